@@ -1,0 +1,83 @@
+# The plain lists in which data goes to the core, and the core's tools for rows.
+
+as_codes <- function(codes, levels = nlevels(codes)) {
+  list(codes = codes, levels = levels)
+}
+
+# Numbers the distinct rows of some factors and numeric vectors, in the order of their values.
+# Returns codes, with the `first` row of each.
+code_patterns <- function(columns, rows = length(columns[[1]])) {
+  call_core("code_patterns", columns = unname(columns), rows = rows)
+}
+
+# The cell of each row in the full grid of some factors, the first of which changes fastest.
+grid_cells <- function(factors, rows = length(factors[[1]])) {
+  if (length(factors) == 1L) {
+    return(as_codes(factors[[1]]))
+  }
+  codes <- call_core("grid_cells", variables = lapply(unname(factors), as_codes), rows = rows)
+  as_codes(codes, prod(vapply(factors, nlevels, numeric(1))))
+}
+
+# Sums of `values * counts` by codes; either is one where it is NULL.
+sum_by <- function(groups, values = NULL, counts = NULL) {
+  call_core("sum_by", groups = groups, values = values, counts = counts)
+}
+
+sparse_rows <- function(row, column, value, height, width) {
+  sorted <- order(row, column)
+  list(
+    starts = c(0L, cumsum(tabulate(row, height))),
+    columns = as.integer(column[sorted]),
+    values = rep_len(as.double(value), length(row))[sorted],
+    width = width
+  )
+}
+
+empty_rows <- function(height, width) {
+  sparse_rows(integer(), integer(), numeric(), height, width)
+}
+
+identity_rows <- function(size, width = size) {
+  sparse_rows(seq_len(size), seq_len(size), 1, size, width)
+}
+
+dense_to_rows <- function(x) {
+  entries <- which(x != 0, arr.ind = TRUE)
+  sparse_rows(entries[, 1], entries[, 2], x[entries], nrow(x), ncol(x))
+}
+
+rows_height <- function(rows) {
+  length(rows$starts) - 1L
+}
+
+# The row of every entry.
+entry_rows <- function(rows) {
+  rep(seq_len(rows_height(rows)), diff(rows$starts))
+}
+
+select_rows <- function(rows, selected) {
+  sizes <- diff(rows$starts)[selected]
+  entries <- sequence(sizes, rows$starts[selected] + 1L)
+  rows[c("starts", "columns", "values")] <-
+    list(c(0L, cumsum(sizes)), rows$columns[entries], rows$values[entries])
+  rows
+}
+
+# The product of sparse rows and a vector or matrix, as a matrix.
+multiply_rows <- function(rows, x) {
+  x <- as.matrix(x)
+  product <- matrix(0, rows_height(rows), ncol(x))
+  terms <- x[rows$columns, , drop = FALSE] * rows$values
+  product[diff(rows$starts) > 0L, ] <- rowsum(terms, entry_rows(rows), reorder = FALSE)
+  product
+}
+
+# One row per sampled unit: the row of its class, times its scale.
+unit_rows <- function(rows, class, scale) {
+  list(rows = rows, class = as.integer(class), scale = as.double(scale))
+}
+
+no_unit_rows <- function(width, units = 0L) {
+  unit_rows(empty_rows(0L, width), rep(1L, units), numeric(units))
+}

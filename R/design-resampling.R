@@ -1,0 +1,162 @@
+# A design as the pseudo-population bootstrap needs it: primary sampling units (PSUs) in strata,
+# each with its expected number of copies.
+
+# `sizes` are the known sizes of the register and of the rest, if there is a population.
+resampling_frame <- function(sample, sizes = NULL) {
+  design <- sample$design
+  check_resampling_design(design)
+  stage <- first_random_stage(design_stages(design))
+  psu <- stage$psu
+  single <- psu$levels == length(sample$weights)
+  if (single && !is.null(sample$order)) {
+    psu <- code_patterns(list(stage$stratum$codes, sample$order))
+  }
+  stratum <- as_codes(stage$stratum$codes[psu$first], stage$stratum$levels)
+  part <- if (single && !is.null(sizes)) sample$part[psu$first] else rep(1L, psu$levels)
+
+  copies <- expected_copies(design, stage, psu, stratum)
+  if (single && !is.null(sizes)) {
+    copies <- scale_copies(copies, part, sizes)
+  } else if (is.null(design$fpc$popsize)) {
+    copies <- check_inverse_probabilities(copies, sample, sizes)
+  }
+  note_unresampled(design, stage, copies[psu$codes])
+  frame <- list(psu = psu[c("codes", "levels")], stratum = stratum, copies = pmax(copies, 1), part = part)
+  frame <- add_absent_psus(frame, stage$sampled[stage$stratum$first])
+  frame$part <- as_codes(frame$part, length(sample_parts))
+  frame$adjustments <- design_adjustments(design)
+  frame
+}
+
+check_resampling_design <- function(design) {
+  if (!inherits(design, "survey.design2") || has_cluster_calibration(design)) {
+    fail("design", c(
+      "This design cannot be resampled.",
+      i = "That takes a design from {.fn survey::svydesign} without joint inclusion probabilities,
+           not calibrated within clusters.",
+      i = "The linearised variance works for it."
+    ))
+  }
+}
+
+# Where a stratum's PSUs were all taken, the units of the next stage are the ones to resample.
+first_random_stage <- function(stages) {
+  result <- stages[[1]]
+  result$labels <- as_label(result$labels)
+  result$depth <- rep(1L, length(result$sampled))
+  for (depth in seq_along(stages)[-1]) {
+    stage <- stages[[depth]]
+    deeper <- is_certain(result$fraction)
+    for (codes in c("stratum", "psu")) {
+      result[[codes]] <- code_patterns(list(result[[codes]]$codes, stage[[codes]]$codes * deeper))
+    }
+    result$sampled[deeper] <- stage$sampled[deeper]
+    result$fraction[deeper] <- stage$fraction[deeper]
+    result$labels[deeper] <- as_label(stage$labels[deeper])
+    result$depth[deeper] <- depth
+  }
+  result$psu <- code_patterns(list(result$stratum$codes, result$psu$codes))
+  result
+}
+
+design_weights <- function(design) {
+  1 / Reduce(`*`, as.data.frame(design$allprob))
+}
+
+# The inverse inclusion probability of each PSU. Where the design does not give it, it is the PSU's
+# smallest weight: exact for whole clusters, and else an upper bound.
+expected_copies <- function(design, stage, psu, stratum) {
+  has_fpc <- stage$fraction[psu$first] > 0
+  from_fpc <- 1 / stage$fraction[psu$first]
+  single <- psu$levels == length(psu$codes) && ncol(design$cluster) == 1L
+  if (all(has_fpc) && (isTRUE(design$pps) || !single)) {
+    return(from_fpc)
+  }
+  staged <- NCOL(design$allprob) > 1L && ncol(design$cluster) > 1L
+  weights <- if (staged) 1 / design$allprob[, 1] else design_weights(design)
+  smallest <- order(psu$codes, ifelse(weights > 0, weights, Inf))
+  copies <- as.double(weights[smallest][!duplicated(psu$codes[smallest])])
+  typical <- divide_or_zero(sum_by(stratum, copies), sum_by(stratum, as.double(copies > 0)))[stratum$codes]
+  relative <- ifelse(copies > 0, copies / typical, 1)
+  ifelse(has_fpc, ifelse(is_certain(1 / from_fpc), 1, from_fpc * relative), pmax(typical * relative, typical == 0))
+}
+
+# Equation (5) of Kuijvenhoven and Scholtus: the copies of each part add up to its known size.
+# Certainty units keep their one copy, unless the weights are no inverse probabilities at all.
+scale_copies <- function(copies, part, sizes) {
+  for (name in names(sizes)) {
+    inside <- part == sample_parts[[name]]
+    certain <- inside & abs(copies - 1) < 1e-7
+    if (sum(copies[inside]) < sizes[[name]] / 2 && mean(copies[inside]) < 2 || identical(certain, inside)) {
+      certain[] <- FALSE
+    }
+    scaled <- inside & !certain
+    copies[scaled] <- copies[scaled] * (sizes[[name]] - sum(certain)) / sum(copies[scaled])
+  }
+  copies
+}
+
+check_inverse_probabilities <- function(copies, sample, sizes) {
+  if (!is.null(sizes)) {
+    scale <- sizes[["outside"]] / sum(design_weights(sample$design)[sample$part == sample_parts[["outside"]]])
+    return(if (abs(log(scale)) > log(2)) copies * scale else copies)
+  }
+  if (mean(copies < 1 - 1e-7) > 0.05 || all(copies < 1 + 1e-7)) {
+    fail("weights", c(
+      "The weights in {.arg design} do not say how large the population is.",
+      i = "Give weights that are inverse inclusion probabilities, or give {.arg fpc}."
+    ))
+  }
+  copies
+}
+
+note_unresampled <- function(design, stage, copies) {
+  lonely <- lonely_units(stage)
+  if (lonely_psu_option() %in% c("adjust", "average")) {
+    note("lonely_psu", paste("stratum", unique(stage$labels[lonely]), recycle0 = TRUE),
+         "Its one sampling unit cannot be resampled, so it adds no variance.")
+  }
+  subsampled <- stage$depth < ncol(design$cluster) & design_weights(design) > 1.001 * copies
+  fraction <- mean(1 / copies[subsampled])
+  if (any(subsampled) && fraction > 0.05) {
+    note("later_stages", "design", "Only whole primary units are resampled. That leaves out about
+         {round(100 * fraction)}% of the variance of the later stages; linearisation includes it.")
+  }
+}
+
+# A subset of a design has lost PSUs. They return without units, so that its size stays random.
+add_absent_psus <- function(frame, sampled) {
+  stratum <- frame$stratum
+  present <- sum_by(stratum)
+  absent <- rep(seq_along(present), pmax(sampled - present, 0))
+  if (length(absent) == 0L) {
+    return(frame)
+  }
+  sorted <- order(c(stratum$codes, absent))
+  list(
+    psu = as_codes(order(sorted)[frame$psu$codes], length(sorted)),
+    stratum = as_codes(c(stratum$codes, absent)[sorted], stratum$levels),
+    copies = c(frame$copies, (sum_by(stratum, frame$copies) / present)[absent])[sorted],
+    part = c(frame$part, rep(sample_parts[["other"]], length(absent)))[sorted]
+  )
+}
+
+resampling_plan <- function(replicates, populations, seed) {
+  check_whole_number(replicates, "replicates", min = 2)
+  check_whole_number(populations, "populations")
+  list(replicates = replicates, populations = populations, seed = resolve_seed(seed))
+}
+
+# The pseudo-population of each replicate that succeeded. Failures are noted.
+surviving_populations <- function(succeeded, plan, reason) {
+  failed <- sum(!succeeded)
+  population <- rep(seq_len(plan$populations), each = plan$replicates)[succeeded]
+  if (failed > length(succeeded) / 2 || !anyDuplicated(population)) {
+    fail("replicates", c("{failed} of {length(succeeded)} replicates failed.", x = "{reason}"))
+  }
+  if (failed > 0L) {
+    note("failed_replicates", "bootstrap", "{failed} of {length(succeeded)} replicates failed and are
+         left out, so standard errors may be too small. {reason}")
+  }
+  population
+}

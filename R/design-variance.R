@@ -1,0 +1,165 @@
+# Design variances of linearised statistics. Stratified, multistage and calibrated designs are
+# described to the core; all others go through `survey::svytotal()`.
+
+# Prepares a sample for statistics whose contributions are `shared` rows times loadings, plus a
+# direct part. `first` are calibrations that apply before the design's own.
+linearization_basis <- function(sample, shared, first = list()) {
+  partitions <- variance_partitions(sample$design)
+  if (is.null(partitions)) {
+    through <- c(sample[c("design", "weights")], list(options = survey_options(), first = first))
+    return(c(given_covariance_basis(shared), list(survey = through)))
+  }
+  design <- list(partitions = partitions, adjustments = design_adjustments(sample$design, first))
+  moments <- call_core("design_moments", design = design, shared = shared)
+  list(design = design, shared = shared, moments = moments)
+}
+
+# A basis without a design, whose shared columns have a known covariance matrix.
+given_covariance_basis <- function(shared, covariance = NULL) {
+  list(
+    design = list(partitions = list(), adjustments = list(steps = list(), order = integer())),
+    shared = shared,
+    moments = list(gram = covariance, projections = numeric())
+  )
+}
+
+survey_options <- function() {
+  names <- c("survey.lonely.psu", "survey.adjust.domain.lonely", "survey.ultimate.cluster")
+  lapply(rlang::set_names(names), getOption)
+}
+
+# The sums of squares in a design's variance, or NULL if only the survey package knows them.
+variance_partitions <- function(design) {
+  if (!inherits(design, "survey.design2") || isTRUE(design$pps) || has_cluster_calibration(design)) {
+    return(NULL)
+  }
+  partitions <- list()
+  reached <- 1
+  for (stage in design_stages(design)) {
+    added <- stage_partitions(stage, reached, is_first = length(partitions) == 0L)
+    if (is.null(added)) {
+      return(NULL)
+    }
+    partitions <- c(partitions, added)
+    reached <- reached * stage$fraction
+  }
+  partitions
+}
+
+# A stratum with n of N units adds (1 - n / N) n / (n - 1) times the squares of its units' totals
+# around their mean, times the sampling fractions of the earlier stages.
+stage_partitions <- function(stage, reached, is_first) {
+  lonely <- lonely_units(stage)
+  if (!core_knows_stage(stage, length(lonely) > 0L, is_first)) {
+    return(NULL)
+  }
+  n <- stage$sampled
+  scale <- reached * ifelse(is_certain(stage$fraction), 0, 1 - stage$fraction) * n / pmax(n - 1, 1)
+  centring <- -scale / n
+  if (lonely_psu_option() == "adjust") {
+    centring[lonely] <- 0
+  } else {
+    scale[lonely] <- centring[lonely] <- 0
+  }
+  strata <- stage$stratum$levels
+  averaging <- if (lonely_psu_option() == "average") {
+    strata / (strata - length(unique(stage$stratum$codes[lonely])))
+  } else {
+    1
+  }
+  if (!is.finite(averaging)) {
+    fail("design", "Every stratum has only one sampling unit, so there is no variance to average.")
+  }
+  single <- stage$psu$levels == length(n)
+  list(
+    list(groups = if (!single) stage$psu, factors = averaging * if (single) scale else scale[stage$psu$first]),
+    list(groups = stage$stratum, factors = averaging * centring[stage$stratum$first])
+  )
+}
+
+core_knows_stage <- function(stage, has_lonely, is_first) {
+  strata <- stage$stratum
+  if (any(stage$fraction != stage$fraction[strata$first][strata$codes])) {
+    return(FALSE)
+  }
+  present <- tabulate(strata$codes[stage$psu$first], strata$levels)
+  if (isTRUE(getOption("survey.adjust.domain.lonely")) && any(present == 1L & stage$sampled[strata$first] > 1)) {
+    return(FALSE)
+  }
+  !has_lonely || switch(lonely_psu_option(),
+    adjust = survey_adjusts_around_zero(),
+    average = is_first,
+    certainty = ,
+    remove = TRUE,
+    FALSE
+  )
+}
+
+# Versions of survey differ in what they centre a lonely unit on.
+survey_adjusts_around_zero <- function() {
+  probe <- data.frame(y = c(1, 1, 4), stratum = c(1, 1, 2), weight = 1)
+  design <- survey::svydesign(~1, strata = ~stratum, weights = ~weight, data = probe)
+  isTRUE(all.equal(c(vcov(survey::svytotal(~y, design))), 16))
+}
+
+# Covariances of `statistics`, which are combinations of linearised `totals`: for the `pairs` with
+# elements `first` and `second`, or else the whole matrix.
+linearized_covariances <- function(basis, totals, statistics, pairs = NULL) {
+  covariances <- if (is.null(basis$survey)) {
+    call_core("design_covariances", !!!basis, totals = totals, statistics = statistics, pairs = pairs)
+  } else {
+    survey_covariances(basis, totals, statistics, pairs) + extra_covariances(totals, statistics, pairs)
+  }
+  if (is.null(pairs)) matrix(covariances, rows_height(statistics)) else covariances
+}
+
+extra_covariances <- function(totals, statistics, pairs) {
+  totals$loadings <- empty_rows(statistics$width, 0L)
+  totals$direct <- no_unit_rows(statistics$width)
+  linearized_covariances(given_covariance_basis(no_unit_rows(0L), numeric()), totals, statistics, pairs)
+}
+
+# The covariance matrix of linear combinations of the shared columns' totals.
+shared_covariance <- function(basis, loadings) {
+  count <- rows_height(loadings)
+  totals <- list(
+    loadings = loadings,
+    direct = no_unit_rows(count, length(basis$shared$scale)),
+    extra = empty_rows(count, count)
+  )
+  linearized_covariances(basis, totals, identity_rows(count))
+}
+
+survey_covariances <- function(basis, totals, statistics, pairs, block = 32L) {
+  covariance_of <- function(selected) {
+    values <- call_core(
+      "design_contributions",
+      shared = basis$shared, totals = totals, statistics = select_rows(statistics, selected)
+    )
+    survey_covariance(basis$survey, matrix(values, ncol = length(selected)))
+  }
+  if (is.null(pairs)) {
+    return(covariance_of(seq_len(rows_height(statistics))))
+  }
+  blocks <- split(seq_along(pairs$first), (seq_along(pairs$first) - 1L) %/% block)
+  covariances <- lapply(cli::cli_progress_along(blocks, "Variances"), function(i) {
+    both <- cbind(pairs$first[blocks[[i]]], pairs$second[blocks[[i]]])
+    selected <- unique(c(both))
+    covariance_of(selected)[matrix(match(both, selected), ncol = 2L)]
+  })
+  covariances <- unlist(covariances)
+  ifelse(pairs$first == pairs$second, pmax(covariances, 0), covariances)
+}
+
+survey_covariance <- function(through, contributions) {
+  for (step in through$first) {
+    contributions <- adjustment_residuals(step, contributions)
+  }
+  values <- contributions / ifelse(through$weights > 0, through$weights, Inf)
+  colnames(values) <- seq_len(ncol(values))
+  total <- tryCatch(
+    rlang::with_options(survey::svytotal(values, through$design), !!!through$options),
+    error = \(error) fail("design", "The survey package cannot compute this design's variance.", error)
+  )
+  unname(as.matrix(vcov(total)))
+}

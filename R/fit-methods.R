@@ -1,0 +1,73 @@
+#' The completed data
+#'
+#' @param x A fit from [mass_impute()].
+#' @param i Which imputation, where there are several.
+#' @return The data that was given, in the same class and row order, filled in. For each imputed
+#'   variable a logical column `<variable>_imp` marks the imputed values. A population given as a
+#'   frequency table comes back as one.
+#' @examples
+#' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
+#' head(completed(fit))
+#' @export
+completed <- function(x, i = 1) {
+  UseMethod("completed")
+}
+
+#' @export
+completed.default <- function(x, i = 1) {
+  fail("argument", "{.arg x} must be a fit that imputes, not {.obj_type_friendly {x}}.")
+}
+
+#' @export
+completed.vcensus_mass_imputation <- function(x, i = 1) {
+  check_whole_number(i, "i", max = 1)
+  target <- check_format(x)$target
+  values <- new_factor(match(target$categories, target$levels)[x$category$codes], target$levels)
+  columns <- rlang::set_names(list(as_type_of(values, target$template)), target$name)
+  data <- fill_in(x$data, columns, list(is.na(x$population$known$codes)))
+  if (is.null(x$count_name)) data else as_frequency_table(data, x$population$count, x$count_name, x$template)
+}
+
+# The rows of `completed()`, without the work where they are those of the population.
+completed_records <- function(fit) {
+  if (is.null(fit$count_name)) fit$data else completed(fit)
+}
+
+# Sets `columns` in the user's data, each with the flags of what was `imputed`.
+fill_in <- function(data, columns, imputed) {
+  flags <- paste0(names(columns), "_imp", recycle0 = TRUE)
+  taken <- intersect(flags, names(data))
+  if (length(taken) > 0L) {
+    fail("column", c("The data already has a column {.var {taken}}.", i = "Rename it, and fit again."))
+  }
+  for (index in seq_along(columns)) {
+    data[[names(columns)[index]]] <- columns[[index]]
+    data[[flags[index]]] <- imputed[[index]]
+  }
+  if (inherits(data, "data.table")) {
+    attr(data, "index") <- NULL
+    if (any(names(columns) %in% attr(data, "sorted"))) {
+      attr(data, "sorted") <- NULL
+    }
+  }
+  own_copy(data)
+}
+
+# The summary of any fit: a heading and some named data frames.
+new_fit_summary <- function(heading, tables, fit) {
+  structure(c(tables, list(heading = heading, diagnostics = fit$diagnostics)), class = "summary.vcensus_fit")
+}
+
+#' @export
+print.summary.vcensus_fit <- function(x, ..., n = 40L) {
+  cat(x$heading, sep = "\n")
+  for (name in setdiff(names(x), c("heading", "diagnostics"))) {
+    cat("\n$", name, "\n", sep = "")
+    print(utils::head(x[[name]], n), digits = 4L, row.names = FALSE)
+    if (nrow(x[[name]]) > n) {
+      cat("... and ", counted(nrow(x[[name]]) - n, "more row"), "\n", sep = "")
+    }
+  }
+  print_diagnostics(x$diagnostics)
+  invisible(x)
+}

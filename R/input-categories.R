@@ -1,0 +1,151 @@
+# Categories come in many types. Inside the package they are factors with UTF-8 levels.
+
+as_category <- function(x, name) {
+  if (is_labelled(x)) {
+    return(labelled_category(x))
+  }
+  if (is.factor(x)) {
+    return(relabel(x, levels(x)))
+  }
+  if (!is.atomic(x) || !is.null(dim(x)) || is.complex(x) || is.raw(x)) {
+    fail("type", "{.var {name}} must hold categories, not {.obj_type_friendly {x}}.")
+  }
+  if (is.logical(x)) {
+    return(new_factor(as.integer(x) + 1L, c("FALSE", "TRUE")))
+  }
+  if (is.character(x)) {
+    values <- unique(x)
+    labels <- as_utf8(values)
+    levels <- sort(unique(labels), method = "radix")
+    return(new_factor(match(labels, levels)[match(x, values)], levels))
+  }
+  numeric_category(x)
+}
+
+numeric_category <- function(x) {
+  keys <- if (inherits(x, "integer64")) list(as.double(x), as.integer(x %% 2048L)) else list(x)
+  patterns <- code_patterns(keys)
+  values <- x[patterns$first]
+  labels <- ifelse(is.na(values), NA, as_label(values))
+  levels <- unique(as.character(labels[!is.na(labels)]))
+  new_factor(match(labels, levels)[patterns$codes], levels)
+}
+
+new_factor <- function(codes, levels) {
+  attributes(codes) <- list(levels = levels, class = "factor")
+  codes
+}
+
+# Gives a factor's levels new labels, merging equal ones. A level for NA is a category.
+relabel <- function(x, labels) {
+  labels <- as_utf8(ifelse(is.na(labels), "<NA>", labels))
+  if (identical(labels, levels(x)) && !anyDuplicated(labels) && all(Encoding(levels(x)) != "latin1")) {
+    return(x)
+  }
+  new_factor(match(labels, unique(labels))[x], unique(labels))
+}
+
+# The same categories under other levels; missing where `levels` lacks them.
+with_levels <- function(x, levels) {
+  if (identical(levels(x), levels)) x else new_factor(match(levels(x), levels)[x], levels)
+}
+
+used_levels <- function(x) {
+  levels(x)[tabulate(x, nlevels(x)) > 0L]
+}
+
+# Values as text, with all the digits of whole numbers.
+as_label <- function(x) {
+  if (is_labelled(x)) {
+    x <- labelled_values(x)
+  }
+  if (!is.double(x) || is.object(x)) {
+    return(as.character(x))
+  }
+  ifelse(is.finite(x) & x == round(x), sprintf("%.0f", x + 0), as.character(x))
+}
+
+# Text without a declared encoding is UTF-8 if it can be. Otherwise it is in the locale's encoding,
+# or where that is UTF-8 or ASCII, in Latin-1.
+as_utf8 <- function(x) {
+  x <- as.character(x)
+  undeclared <- Encoding(x) %in% c("unknown", "bytes")
+  valid <- validUTF8(x)
+  utf8_locale <- l10n_info()[["UTF-8"]]
+  if (!utf8_locale && any(undeclared & valid)) {
+    Encoding(x[undeclared & valid]) <- "UTF-8"
+  }
+  if (any(undeclared & !valid) && (utf8_locale || Sys.getlocale("LC_CTYPE") %in% c("C", "POSIX"))) {
+    Encoding(x[undeclared & !valid]) <- "latin1"
+  }
+  enc2utf8(x)
+}
+
+# Labels of two sources that differ only in case or spaces are a slip, not two categories.
+check_lookalikes <- function(first, second, name, sources) {
+  plain <- \(labels) gsub("[[:space:]\u00a0]+", "", tolower(labels))
+  own <- setdiff(second, first)
+  twin <- first[match(plain(own), plain(first))]
+  if (any(!is.na(twin))) {
+    fail("level", c(
+      "Labels of {.var {name}} differ only in case or spaces.",
+      x = "{sources[1]} has {few(twin[!is.na(twin)])}; {sources[2]} has {few(own[!is.na(twin)])}.",
+      i = "Spell them alike."
+    ))
+  }
+}
+
+# One variable from the population and from the sample, as two factors with the same levels. The
+# order is the population's, unless only the sample declares one.
+align_categories <- function(population, sample, name) {
+  pair <- share_value_labels(list(population = population, sample = sample))
+  declared <- vapply(pair, \(x) is.factor(x) || is_labelled(x), logical(1))
+  factors <- lapply(pair, as_category, name)
+  used <- lapply(factors, used_levels)
+  check_lookalikes(used$population, used$sample, name, c("`population`", "`design`"))
+  if (all(lengths(used) > 0L) && !any(used$sample %in% levels(factors$population)) &&
+    !any(used$population %in% levels(factors$sample))) {
+    fail("level", c(
+      "{.var {name}} has no category in common between {.arg population} and {.arg design}.",
+      x = "{.arg population} has {few(used$population)}; {.arg design} has {few(used$sample)}.",
+      i = "Code both in the same way."
+    ))
+  }
+  levels <- merge_levels(factors, declared, all(vapply(pair, is.numeric, logical(1))))
+  lapply(factors, with_levels, levels)
+}
+
+merge_levels <- function(factors, declared, numeric) {
+  sets <- lapply(factors, levels)
+  if (!any(declared)) {
+    levels <- union(sets[[1]], sets[[2]])
+    return(levels[order(if (numeric) as.double(levels) else levels, method = "radix")])
+  }
+  leads <- if (declared[[1]] && (!declared[[2]] || all(used_levels(factors[[2]]) %in% sets[[1]]))) {
+    1L
+  } else if (!declared[[1]] || all(sets[[1]] %in% sets[[2]])) {
+    2L
+  } else {
+    1L
+  }
+  union(sets[[leads]], used_levels(factors[[3L - leads]]))
+}
+
+# A factor in the type of `template`, a column as the user holds it.
+as_type_of <- function(x, template) {
+  if (is.factor(template)) {
+    levels <- union(as_utf8(levels(template)), used_levels(x))
+    return(structure(match(levels(x), levels)[x], levels = levels, class = class(template)))
+  }
+  values <- if (is_labelled(template)) {
+    labelled_codes(levels(x), template)
+  } else if (!is.object(template)) {
+    suppressWarnings(as.vector(levels(x), typeof(template)))
+  }
+  if (is.null(values) || anyNA(values[match(used_levels(x), levels(x))])) {
+    return(x)
+  }
+  values <- values[x]
+  attributes(values) <- attributes(template)[setdiff(names(attributes(template)), "names")]
+  values
+}

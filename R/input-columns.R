@@ -1,0 +1,211 @@
+# From formulas to the columns that they name.
+
+check_data <- function(data, name) {
+  if (!is.data.frame(data)) {
+    fail("argument", "{.arg {name}} must be a data frame, not {.obj_type_friendly {data}}.")
+  }
+  if (nrow(data) == 0L) {
+    fail("empty", "{.arg {name}} has no rows.")
+  }
+}
+
+# A data.table can be sorted or changed in place, which would corrupt a fit that shared its columns.
+own_copy <- function(data) {
+  if (inherits(data, "data.table") && requireNamespace("data.table", quietly = TRUE)) {
+    data.table::copy(data)
+  } else {
+    data
+  }
+}
+
+# Some rows of a data frame or list of columns, as a plain data frame with all column attributes.
+take_rows <- function(data, rows) {
+  new_frame(lapply(data, take_values, rows), length(rows))
+}
+
+take_values <- function(x, rows) {
+  if (!is.null(dim(x))) {
+    return(x[rows, , drop = FALSE])
+  }
+  if (!is_labelled(x)) {
+    return(x[rows])
+  }
+  values <- unclass(x)[rows]
+  attributes(values) <- attributes(x)[setdiff(names(attributes(x)), "names")]
+  values
+}
+
+new_frame <- function(columns, rows = length(columns[[1]])) {
+  structure(columns, class = "data.frame", row.names = .set_row_names(rows))
+}
+
+check_formula <- function(formula, name, sides = 1L) {
+  if (!rlang::is_formula(formula, scoped = TRUE, lhs = sides == 2L)) {
+    example <- if (sides == 2L) "y ~ x" else "~ x"
+    fail("formula", "{.arg {name}} must be a formula such as {.code {example}}.")
+  }
+}
+
+# The variables of an expression such as `a + b`, as quosures named by their text.
+split_variables <- function(expression, env) {
+  split <- function(part) {
+    if (rlang::is_call(part, c("+", "*", ":", "("))) {
+      return(unlist(lapply(as.list(part)[-1], split), recursive = FALSE))
+    }
+    if (rlang::is_call(part, c("-", "/", "^", "|", "%in%"))) {
+      fail("formula", c(
+        "{.code {deparse1(part)}} is not a list of variables.",
+        i = "Join variables with {.code +}, and wrap arithmetic in {.fn I}."
+      ))
+    }
+    if (is.numeric(part)) list() else list(part)
+  }
+  parts <- unique(split(expression))
+  names(parts) <- vapply(parts, expression_name, character(1))
+  lapply(parts, rlang::new_quosure, env)
+}
+
+expression_name <- function(expression) {
+  if (is.symbol(expression)) as.character(expression) else deparse1(expression)
+}
+
+formula_variables <- function(formula, name) {
+  check_formula(formula, name)
+  split_variables(formula[[2]], environment(formula))
+}
+
+# The whole right side of a formula as one quosure, or NULL.
+formula_expression <- function(formula, name) {
+  if (is.null(formula)) {
+    return(NULL)
+  }
+  check_formula(formula, name)
+  rlang::new_quosure(formula[[2]], environment(formula))
+}
+
+variable_name <- function(variable) {
+  expression_name(rlang::quo_get_expr(variable))
+}
+
+# The names in a formula that may only name columns.
+formula_columns <- function(formula, name) {
+  if (is.null(formula)) {
+    return(character())
+  }
+  variables <- formula_variables(formula, name)
+  if (!all(vapply(variables, rlang::quo_is_symbol, logical(1)))) {
+    fail("formula", "{.arg {name}} must name columns, not compute them.")
+  }
+  as.character(names(variables))
+}
+
+check_columns <- function(columns, data, source) {
+  absent <- setdiff(columns, names(data))
+  if (length(absent) > 0L) {
+    fail("column", c(
+      "{.arg {source}} has no column {.or {.var {absent}}}.",
+      i = "It has {few(names(data), 10L)}."
+    ))
+  }
+  repeated <- intersect(columns, names(data)[duplicated(names(data))])
+  if (length(repeated) > 0L) {
+    fail("column", "{.arg {source}} has more than one column named {.var {repeated}}.")
+  }
+}
+
+# The columns of `data` that a variable uses. Its other names must be found where it was written.
+used_columns <- function(variable, data, source) {
+  used <- all.vars(rlang::quo_get_expr(variable))
+  outside <- !rlang::quo_is_symbol(variable) & any(used %in% names(data)) &
+    vapply(used, exists, logical(1), envir = rlang::quo_get_env(variable))
+  columns <- used[used %in% names(data) | !outside]
+  check_columns(columns, data, source)
+  columns
+}
+
+# A column as expressions and models see it.
+plain_column <- function(x, name) {
+  if (is_labelled(x)) {
+    labelled_covariate(x, name)
+  } else if (inherits(x, "integer64")) {
+    need_package("bit64", "to read 64-bit integers")
+    as.double(x)
+  } else {
+    x
+  }
+}
+
+# A variable's value for every row. A bare name gives the column as it is.
+evaluate_variable <- function(variable, data, source) {
+  columns <- used_columns(variable, data, source)
+  if (rlang::quo_is_symbol(variable)) {
+    return(data[[columns]])
+  }
+  name <- variable_name(variable)
+  mask <- Map(plain_column, unclass(data)[columns], columns)
+  value <- tryCatch(
+    eval(rlang::quo_get_expr(variable), mask, rlang::quo_get_env(variable)),
+    error = \(error) fail("formula", "Cannot compute {.code {name}} in {.arg {source}}.", error)
+  )
+  oldClass(value) <- setdiff(oldClass(value), "AsIs")
+  if (length(columns) == 0L && length(value) == 1L) {
+    value <- rep(value, nrow(data))
+  }
+  if (NROW(value) != nrow(data)) {
+    fail("formula", "{.code {name}} must give one value for each row of {.arg {source}}.")
+  }
+  value
+}
+
+category_variable <- function(variable, data, source) {
+  name <- variable_name(variable)
+  value <- as_category(evaluate_variable(variable, data, source), name)
+  if (sum(tabulate(value, nlevels(value))) < length(value)) {
+    fail_missing(name, which(is.na(value)), source, "To make them a category, use `addNA()`.")
+  }
+  value
+}
+
+numeric_variable <- function(variable, data, source) {
+  as_numbers(evaluate_variable(variable, data, source), variable_name(variable), source)
+}
+
+as_numbers <- function(x, name, source) {
+  x <- if (is_labelled(x)) labelled_values(x) else plain_column(x, name)
+  if (!(is.numeric(x) || is.logical(x)) || !is.null(dim(x))) {
+    fail("type", "{.var {name}} in {.arg {source}} must be numeric, not {.obj_type_friendly {x}}.")
+  }
+  x <- as.double(x)
+  if (!all_finite(x)) {
+    fail_missing(name, which(!is.finite(x)), source)
+  }
+  x
+}
+
+all_finite <- function(x) {
+  length(x) == 0L || (is.finite(min(x)) && is.finite(max(x)))
+}
+
+count_variable <- function(count, data, source) {
+  name <- formula_columns(count, "count")
+  if (length(name) != 1L) {
+    fail("formula", "{.arg count} must name one column.")
+  }
+  counts <- numeric_variable(formula_expression(count, "count"), data, source)
+  bad <- which(counts < 0 | counts != round(counts) | counts > 2^53)
+  if (length(bad) > 0L) {
+    fail("count", c(
+      "{.var {name}} must hold whole numbers of zero or more.",
+      x = "It has {few(counts[bad])}, in {cli::qty(length(bad))}row{?s} {few(bad)}."
+    ))
+  }
+  counts
+}
+
+fail_missing <- function(name, rows, source, remedy = "Fill them in first.") {
+  fail("missing", c(
+    "{.var {name}} is missing or infinite in {counted(length(rows), 'row')} of {.arg {source}}.",
+    x = "See {cli::qty(length(rows))}row{?s} {few(rows)}.",
+    i = "{remedy}"
+  ))
+}

@@ -1,0 +1,92 @@
+# Reads a design of the survey package: its `data`, its `weights`, and the `design` without the data.
+read_design <- function(design) {
+  check_design_class(design)
+  weights <- as.double(unlist(weights(design, "sampling"), use.names = FALSE))
+  bad <- which(!is.finite(weights) | weights < 0)
+  if (length(bad) > 0L) {
+    fail("weights", c(
+      "{counted(length(bad), 'weight')} in {.arg design} {cli::qty(length(bad))}{?is/are} negative,
+       missing or infinite.",
+      x = "See {cli::qty(length(bad))}row{?s} {few(bad)}.",
+      i = "If they come from calibration, calibrate with bounds."
+    ))
+  }
+  if (!any(weights > 0)) {
+    fail("empty", "{.arg design} has no unit with a weight above zero.")
+  }
+  data <- stats::model.frame(design)
+  design[c("variables", "call")] <- NULL
+  list(design = design, data = data, weights = weights)
+}
+
+check_design_class <- function(design) {
+  if (inherits(design, c("analytic", "cal.analytic"))) {
+    fail("design", c(
+      "{.arg design} comes from ReGenesees, whose calibration the survey package misreads.",
+      i = "Make it with {.fn survey::svydesign} and {.fn survey::calibrate}."
+    ))
+  }
+  known <- c("survey.design2", "svyrep.design", "twophase", "twophase2", "pps")
+  if (!inherits(design, known) || inherits(design, c("DBIsvydesign", "ODBCsvydesign"))) {
+    fail("design", c(
+      "{.arg design} must be a survey design held in memory, not {.obj_type_friendly {design}}.",
+      i = "Make it with {.fn survey::svydesign}."
+    ))
+  }
+}
+
+# The stages of sampling that count for the variance. Each has per unit its `psu` and `stratum`
+# codes, the number `sampled` in the stratum, and the sampling `fraction` (zero without an fpc).
+design_stages <- function(design) {
+  as_key <- \(x) if (is.character(x)) as_category(x, "design") else if (is.logical(x)) x + 0L else x
+  count <- if (is.null(design$fpc$popsize)) 1L else ncol(design$cluster)
+  if (isTRUE(getOption("survey.ultimate.cluster"))) {
+    count <- 1L
+  }
+  stages <- list()
+  parent <- list()
+  for (stage in seq_len(count)) {
+    labels <- design$strata[[stage]]
+    stratum <- code_patterns(c(parent, list(as_key(labels))))
+    psu <- code_patterns(list(stratum$codes, as_key(design$cluster[[stage]])))
+    sampled <- as.double(design$fpc$sampsize[, stage])
+    size <- if (is.null(design$fpc$popsize)) Inf else as.double(design$fpc$popsize[, stage])
+    stages[[stage]] <- list(
+      psu = psu, stratum = stratum, labels = labels, sampled = sampled, fraction = sampled / size
+    )
+    parent <- list(psu$codes)
+  }
+  stages
+}
+
+is_certain <- function(fraction) {
+  fraction > 1 - 1e-7
+}
+
+lonely_psu_option <- function() {
+  getOption("survey.lonely.psu") %||% "fail"
+}
+
+# The units that are alone in a stratum that was not taken whole.
+lonely_units <- function(stage) {
+  lonely <- which(stage$sampled == 1 & !is_certain(stage$fraction))
+  if (length(lonely) > 0L && lonely_psu_option() == "fail") {
+    strata <- unique(stage$labels[lonely])
+    fail("design", c(
+      "{cli::qty(length(strata))}Strat{?um/a} {few(strata)} {cli::qty(length(strata))}{?has/have}
+       only one sampling unit.",
+      i = "Merge strata, or choose a rule with {.code options(survey.lonely.psu)}."
+    ))
+  }
+  lonely
+}
+
+# Primary sampling units less strata.
+design_degrees <- function(sample) {
+  design <- sample$design
+  if (is.null(design$cluster)) {
+    return(survey::degf(design))
+  }
+  inside <- sample$weights > 0
+  length(unique(design$cluster[[1]][inside])) - length(unique(design$strata[[1]][inside]))
+}

@@ -1,0 +1,42 @@
+#' The data that vcensus accepts
+#'
+#' All estimators read their input in the same way, and none changes it.
+#'
+#' @section Data frames:
+#' A data frame, tibble or data.table, in any row order. A data.table is copied, because it could
+#' be changed in place after the fit.
+#'
+#' @section Categories:
+#' Factors, text, logicals, integer codes and labelled columns from SPSS or Stata. Sources are
+#' matched by label, in any encoding; labels that differ only in case or spaces are an error.
+#' Declared missing values are missing. The order of the categories is that of the population's
+#' factor, or else the sample's.
+#'
+#' In a model, numbers stay numbers: write `factor(region)` for integer codes. A labelled number is
+#' a category if all its values have labels. Factors, ordered or not, get treatment contrasts.
+#'
+#' @section Ids:
+#' Numbers, text, factors or `integer64`, in one column or several, matched by value. `1e5` equals
+#' `"100000"`, but `"007"` is not `7`. Doubles from 2^53 on are refused, since they may have lost
+#' digits.
+#'
+#' @section Designs:
+#' Designs from [survey::svydesign()], also after [survey::calibrate()], [survey::postStratify()],
+#' [survey::rake()] or [subset()]. The analytical variances also take PPS, two-phase and replicate
+#' designs, through the slower [survey::svytotal()]. Give the finite population correction where
+#' you have it: without one they treat the sample as drawn with replacement. Units with weight zero
+#' count as not sampled. Strata with one sampling unit follow `options(survey.lonely.psu)` as it
+#' stands at the time of the fit.
+#'
+#' @section Frequency tables:
+#' With `count = ~n`, each row of the population stands for `n` units, the sampled ones included.
+#' There is no `id`. The design must then have the population's other columns, or with `keep` only
+#' those of the model, of `keep` and of `register`.
+#'
+#' @section Size limits:
+#' `r paste0("- ", big(size_limits), " ", names(size_limits), collapse = "\n")`
+#'
+#' A data frame has at most 2^31 - 1 rows. Counts are exact up to 2^53.
+#'
+#' @name vcensus-input
+NULL

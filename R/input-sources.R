@@ -1,0 +1,118 @@
+# Joins a population, its register and a sample. The result holds
+# - `data`, the records, and `count`, how many units each stands for (NULL for one);
+# - `sample`, the design, with the `part` of each unit and an `order` that ignores the row order;
+# - `sampled`, the `unit` in the design and the `row` in `data` of the units outside the register;
+# - `in_register` for each record, and the `sizes` of the register and of the rest.
+link_sources <- function(targets, columns, population, design, id, register, count, keep) {
+  sample <- read_design(design)
+  check_columns(targets, sample$data, "design")
+  check_data(population, "population")
+  keep <- if (!is.null(keep)) formula_columns(keep, "keep")
+  check_columns(keep, population, "population")
+  register <- formula_expression(register, "register")
+  sources <- if (is.null(count)) {
+    link_units(targets, own_copy(population), sample, id, register)
+  } else {
+    if (!is.null(id)) {
+      fail("argument", "With {.arg count} the rows are not units: leave out {.arg id}.")
+    }
+    wanted <- if (!is.null(keep)) c(columns, keep)
+    link_counts(targets, population, sample, register, count, wanted)
+  }
+  if (length(sources$sampled$unit) == 0L) {
+    fail("sample", c(
+      "No sampled unit is outside the register.",
+      i = "A unit is in the register if {.var {targets}} is known in {.arg population}. Remove that
+           column, or say with {.arg register} which rows come from the register."
+    ))
+  }
+  sources$sample <- sample
+  sources$sample$order <- sources$order
+  sources$sample$part <- ifelse(sample$weights > 0, sample_parts[["register"]], sample_parts[["other"]])
+  sources$sample$part[sources$sampled$unit] <- sample_parts[["outside"]]
+  in_register <- if (is.null(count)) sum(sources$in_register) else sum(sources$count[sources$in_register])
+  total <- if (is.null(count)) nrow(sources$data) else sum(sources$count)
+  sources$sizes <- c(register = in_register, outside = total - in_register)
+  sources
+}
+
+sample_parts <- c(register = 1L, outside = 2L, other = 3L)
+
+link_units <- function(targets, population, sample, id, register) {
+  if (is.null(id)) {
+    fail("argument", c("{.arg id} is missing.", i = "For a frequency table, give {.arg count}."))
+  }
+  units <- which(sample$weights > 0)
+  link <- link_ids(id, population, sample$data, units)
+  in_register <- register_rows(targets, population, register)
+  outside <- !in_register[link$rows]
+  order <- -seq_along(sample$weights)
+  order[units] <- link$rank[link$rows]
+  list(
+    data = population, in_register = in_register, rank = link$rank, order = order,
+    sampled = list(unit = units[outside], row = link$rows[outside])
+  )
+}
+
+is_known <- function(x) {
+  !is.na(if (is_labelled(x)) labelled_values(x) else x)
+}
+
+register_rows <- function(targets, population, register) {
+  present <- intersect(targets, names(population))
+  if (is.null(register) && length(present) == 0L) {
+    return(logical(nrow(population)))
+  }
+  known <- lapply(unclass(population)[present], is_known)
+  in_register <- if (is.null(register)) Reduce(`|`, known) else register_flags(register, population, "population")
+  if (any(in_register)) {
+    check_columns(targets, population, "population")
+  }
+  for (target in if (!is.null(register) || length(present) > 1L) present) {
+    gaps <- which(in_register & !known[[target]])
+    if (length(gaps) > 0L) {
+      fail_missing(target, gaps, "population", "Rows of the register need a value for every target.")
+    }
+  }
+  in_register
+}
+
+register_flags <- function(register, data, source) {
+  flags <- evaluate_variable(register, data, source)
+  if (!is.logical(flags)) {
+    fail("type", "{.arg register} must give {.code TRUE} or {.code FALSE} for each row.")
+  }
+  if (anyNA(flags)) {
+    fail_missing(variable_name(register), which(is.na(flags)), source, "`%in%` never gives NA.")
+  }
+  as.vector(flags)
+}
+
+# Keeps as `sampled` the units whose targets were all observed. The others stay in the design.
+drop_nonrespondents <- function(sources, targets, consequence) {
+  units <- sources$sampled$unit
+  known <- Reduce(`&`, lapply(unclass(sources$sample$data)[targets], \(x) is_known(x)[units]))
+  if (!any(known)) {
+    fail("sample", "{.var {targets}} is missing for every sampled unit outside the register.")
+  }
+  if (!all(known)) {
+    note("nonresponse", paste(targets, collapse = ", "), "Missing for
+         {counted(sum(!known), 'sampled unit')} outside the register. {consequence}")
+    sources$sample$part[units[!known]] <- sample_parts[["other"]]
+    sources$sampled <- lapply(sources$sampled, `[`, known)
+  }
+  sources
+}
+
+# The factor that makes the respondents' weights add up to the population outside the register.
+weight_scale <- function(sources) {
+  total <- sum(sources$sample$weights[sources$sampled$unit])
+  size <- sources$sizes[["outside"]]
+  # Three standard errors of a random sample size, for small samples.
+  margin <- max(0.1, 3 / sqrt(length(sources$sampled$unit)))
+  if (abs(log(total / size)) > log1p(margin)) {
+    note("weight_total", "design", "The weights outside the register add up to {big(round(total))},
+         but the population there is {big(size)}. They are scaled to it.")
+  }
+  size / total
+}

@@ -1,0 +1,133 @@
+#' The model behind a mass imputation
+#'
+#' Coefficients come by group, then by stage, then by column of the model matrix, and are named
+#' accordingly. A stage of the continuation-ratio model is named after the category whose odds
+#' against all later ones it models; in the multinomial model, after the category that it compares
+#' with the first. Aliased coefficients are `NA`. Their covariance is the design-based sandwich, as
+#' in [survey::svyglm()].
+#'
+#' @param object,x A fit from [mass_impute()].
+#' @param newdata A data frame with the covariates. By default the population.
+#' @param type `"probabilities"` gives a matrix with a column per category, and `"class"` the most
+#'   probable category.
+#' @param ... Must be empty.
+#' @return `summary()` gives a list whose `coefficients` is a data frame with standard errors.
+#'   `predict()` gives `NA` for rows of the register with a level that no respondent has.
+#' @examples
+#' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
+#' summary(fit)
+#' predict(fit, data.frame(sex = "female", age = c("young", "old")))
+#' @export
+predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("probabilities", "class"), ...) {
+  check_dots(...)
+  type <- choose_option(type, "type", c("probabilities", "class"))
+  target <- check_format(object)$target
+  if (!is.null(newdata)) {
+    check_data(newdata, "newdata")
+  }
+  data <- newdata %||% completed_records(object)
+  coded <- recode_model(object, data, strict = !is.null(newdata))
+  found <- call_core(
+    "imputation_predict",
+    specification = coded$specification, coefficients = object$estimates$coefficients
+  )
+  probabilities <- matrix(0, coded$pattern$levels, length(target$levels), dimnames = list(NULL, target$levels))
+  modelled <- match(target$categories[seq_len(target$modelled)], target$levels)
+  probabilities[, modelled] <- matrix(found, ncol = target$modelled, byrow = TRUE)
+  probabilities[coded$unknown, ] <- NA
+  if (type == "class") {
+    return(new_factor(max.col(probabilities, "first")[coded$pattern$codes], target$levels))
+  }
+  probabilities[coded$pattern$codes, , drop = FALSE]
+}
+
+# The fit's specification for other data. Patterns with a level that the model lacks are `unknown`.
+recode_model <- function(fit, data, strict) {
+  model <- fit$model
+  coded <- code_model(model$terms, data, "newdata", lapply(model$by, category_variable, data, "newdata"))
+  unknown <- logical(coded$pattern$levels)
+  recode <- function(x, levels, name) {
+    if (is.factor(x) == is.null(levels)) {
+      fail("type", "{.var {name}} must be {if (is.null(levels)) 'numeric' else 'categorical'}, as in the fit.")
+    }
+    if (is.null(levels)) {
+      return(x)
+    }
+    absent <- setdiff(used_levels(x), levels)
+    if (strict && length(absent) > 0L) {
+      fail("level", "The model does not know {.var {name}} {few(absent)}.")
+    }
+    unknown <<- unknown | x %in% absent
+    new_factor(match(levels(x), levels, nomatch = 1L)[x], levels)
+  }
+  specification <- fit$specification
+  specification$patterns <- coded$pattern$levels
+  specification$terms <- core_terms(model$terms, Map(recode, coded$values, model$levels, names(coded$values)))
+  if (!is.null(model$groups)) {
+    groups <- code_patterns(coded$extra)
+    labels <- new_factor(groups$codes, describe_row(coded$extra, groups$first))
+    specification$group <- as_codes(recode(labels, model$groups, "by"))
+  }
+  list(specification = specification, pattern = coded$pattern, unknown = unknown)
+}
+
+# The coefficients in the user's order, each with its `position` in the core's.
+coefficient_grid <- function(fit) {
+  labels <- list(term = fit$model$columns, stage = stage_labels(fit), group = fit$model$groups %||% "")
+  grid <- expand.grid(labels, stringsAsFactors = FALSE, KEEP.OUT.ATTRS = FALSE)
+  positions <- array(seq_len(nrow(grid)), lengths(labels)[c(2, 1, 3)])
+  grid$position <- c(aperm(positions, c(2, 1, 3)))
+  grid$name <- paste0(grid$group, if (!is.null(fit$model$groups)) ":", grid$stage, ":", grid$term, recycle0 = TRUE)
+  grid$position[!fit$estimates$free[grid$position]] <- NA
+  grid
+}
+
+#' @rdname predict.vcensus_mass_imputation
+#' @export
+coef.vcensus_mass_imputation <- function(object, ...) {
+  grid <- coefficient_grid(check_format(object))
+  rlang::set_names(object$estimates$coefficients[grid$position], grid$name)
+}
+
+#' @rdname predict.vcensus_mass_imputation
+#' @export
+vcov.vcensus_mass_imputation <- function(object, ...) {
+  grid <- coefficient_grid(check_format(object))
+  covariance <- coefficient_covariance(object)[grid$position, grid$position, drop = FALSE]
+  dimnames(covariance) <- list(grid$name, grid$name)
+  covariance
+}
+
+#' @rdname predict.vcensus_mass_imputation
+#' @export
+print.vcensus_mass_imputation <- function(x, ...) {
+  cat(imputation_heading(check_format(x)), sep = "\n")
+  print_diagnostics_count(x)
+  invisible(x)
+}
+
+imputation_heading <- function(fit) {
+  respondents <- length(fit$respondents$weight)
+  groups <- length(fit$model$groups)
+  c(
+    paste0("<vcensus mass imputation> ", fit$target$name, ", ", counted(length(fit$target$levels), "category", "categories")),
+    paste0(
+      "Model: ", chartr("_", "-", fit$specification$family), ", ",
+      counted(sum(fit$estimates$free), "coefficient"), if (groups > 0L) paste(" in", counted(groups, "group")), "."
+    ),
+    paste0(
+      "Units: ", big(fit$sizes[["register"]]), " from the register, ", big(respondents),
+      " from the survey, ", big(fit$sizes[["outside"]] - respondents), " imputed."
+    )
+  )
+}
+
+#' @rdname predict.vcensus_mass_imputation
+#' @export
+summary.vcensus_mass_imputation <- function(object, ...) {
+  grid <- coefficient_grid(check_format(object))
+  coefficients <- grid[c(if (!is.null(object$model$groups)) "group", "stage", "term")]
+  coefficients$estimate <- unname(coef(object))
+  coefficients$se <- unname(sqrt(diag(vcov(object))))
+  new_fit_summary(imputation_heading(object), list(coefficients = coefficients), object)
+}

@@ -1,0 +1,167 @@
+# Specifying and fitting the imputation model.
+
+# The target from both sources. `known` has a code for every record that either observes. The codes
+# follow `categories`: first those that respondents have, which the model has too.
+read_target <- function(name, sources, ordered) {
+  listed <- sources$data[[name]]
+  observed <- take_values(sources$sample$data[[name]], sources$sampled$unit)
+  informative <- !is.null(listed) && (sources$sizes[["register"]] > 0 || is.factor(listed))
+  registered <- if (informative) listed else take_values(observed, integer())
+  pair <- align_categories(registered, observed, name)
+  check_size(nlevels(pair$sample), "categories", "The target", "It must be a categorical variable.")
+  if (ordered) {
+    check_category_order(list(registered, observed), pair, name)
+  }
+  modelled <- used_levels(pair$sample)
+  categories <- union(modelled, levels(pair$sample))
+  codes <- match(levels(pair$sample), categories)
+
+  known <- if (informative) codes[pair$population] else rep(NA_integer_, nrow(sources$data))
+  if (informative) {
+    known <- keep_register_values(known, sources, name)
+    unsampled <- setdiff(categories[tabulate(known, length(categories)) > 0L], modelled)
+    note("unsampled_category", paste(name, "=", unsampled, recycle0 = TRUE),
+         "The register has this category but the respondents do not, so it is never imputed.")
+  }
+  known[sources$sampled$row] <- codes[pair$sample]
+  list(
+    name = name, levels = levels(pair$sample), categories = categories, modelled = length(modelled),
+    template = take_values(if (informative || is_labelled(listed)) listed else observed, integer()),
+    known = as_codes(known, length(categories))
+  )
+}
+
+check_category_order <- function(columns, pair, name) {
+  is_text <- vapply(columns, \(x) is.character(x) && !is_labelled(x), logical(1))
+  ordering <- unlist(lapply(columns[!is_text], \(x) levels(as_category(x, name))))
+  if (all(is_text) || (any(is_text) && !all(used_levels(pair$sample) %in% ordering))) {
+    fail("type", c(
+      "The order of the categories of {.var {name}} is not known, because it is text.",
+      i = "Make it a factor with the levels in order, or use {.code model = \"multinomial\"}."
+    ))
+  }
+}
+
+keep_register_values <- function(known, sources, name) {
+  if (sum(tabulate(known)) == sum(sources$in_register)) {
+    return(known)
+  }
+  stray <- setdiff(which(!sources$in_register & !is.na(known)), sources$sampled$row)
+  if (length(stray) > 0L) {
+    note("replaced_values", name, "It has a value in {counted(length(stray), 'row')} of `population`
+         outside both the register and the sample. Those are imputed.")
+  }
+  replace(known, !sources$in_register, NA)
+}
+
+specify_imputation <- function(terms, groups, family, sources, target) {
+  rows <- sources$sampled$row
+  terms <- fix_bases(terms, sources$data, rows, "population")
+  coded <- code_model(terms, sources$data, "population", lapply(groups, category_variable, sources$data, "population"))
+  check_model_size(terms, coded$values, 1L, family, target)
+  sampled <- coded$pattern$codes[rows]
+  delayedAssign("needed", coded$pattern$codes[is.na(target$known$codes)])
+  values <- keep_sampled_levels(coded$values, sampled, \() needed)
+  group <- model_groups(coded$extra, sampled, \() needed)
+  check_model_size(terms, values, max(length(group$labels), 1L), family, target)
+
+  new_result(list(
+    variances = c("linearization", if (family == "continuation_ratio") "double_sum", "bootstrap"),
+    data = sources$data, count_name = sources$count_name, template = sources$template,
+    sizes = sources$sizes, sample = sources$sample[c("design", "weights", "part", "order")],
+    target = target[setdiff(names(target), "known")],
+    model = list(
+      terms = terms, levels = lapply(values, levels), columns = model_column_names(terms, values),
+      by = groups, groups = group$labels
+    ),
+    specification = list(
+      family = family, categories = target$modelled, patterns = coded$pattern$levels,
+      terms = core_terms(terms, values), group = group$codes
+    ),
+    population = list(pattern = coded$pattern, known = target$known, count = sources$count),
+    respondents = list(
+      unit = as_codes(sources$sampled$unit, length(sources$sample$weights)),
+      row = as_codes(rows, nrow(sources$data)),
+      weight = sources$sample$weights[sources$sampled$unit] * weight_scale(sources)
+    )
+  ), c("vcensus_mass_imputation", "vcensus_fit"))
+}
+
+check_model_size <- function(terms, values, groups, family, target) {
+  values <- lapply(values, \(x) if (is.factor(x)) new_factor(integer(), used_levels(x)) else x)
+  width <- model_width(terms, values)
+  stages <- target$modelled - 1
+  levels <- vapply(values, nlevels, integer(1))
+  remedy <- if (any(levels > 1L)) {
+    sprintf("`%s` has %s levels. Merge levels or drop terms.", names(which.max(levels)), big(max(levels)))
+  } else {
+    "Drop terms."
+  }
+  size <- width * if (family == "multinomial") max(stages, 1) else 1
+  check_size(size, "coefficients in one regression", "The model", remedy)
+  check_size(width * stages * groups, "coefficients", "The model", paste(remedy, "Or use fewer groups."))
+}
+
+# The groups that have respondents. Patterns in other groups are never used, and get the first.
+model_groups <- function(factors, sampled, needed) {
+  if (length(factors) == 0L) {
+    return(NULL)
+  }
+  all <- code_patterns(rev(factors))
+  kept <- sort(unique(all$codes[sampled]))
+  absent <- if (length(kept) < all$levels) setdiff(all$codes[needed()], kept)
+  if (length(absent) > 0L) {
+    fail("level", c(
+      "No sampled unit outside the register is in the group {few(describe_row(factors, all$first[absent]))}.",
+      i = "Merge it with another group."
+    ))
+  }
+  codes <- if (length(kept) < all$levels) match(all$codes, kept, nomatch = 1L) else all$codes
+  list(codes = as_codes(codes, length(kept)), labels = describe_row(factors, all$first[kept]))
+}
+
+fit_imputation <- function(fit) {
+  estimates <- call_imputation("imputation_fit", fit)
+  fit$basis <- linearization_basis(fit$sample, estimates$scores)
+  fit$degrees <- design_degrees(fit$sample)
+  fit$estimates <- estimates[setdiff(names(estimates), "scores")]
+  note_sparse_fits(fit)
+  note_missing_fpc(fit)
+  fit
+}
+
+# The category that each stage is about.
+stage_labels <- function(fit) {
+  modelled <- fit$target$categories[seq_len(fit$target$modelled)]
+  if (fit$specification$family == "multinomial") modelled[-1] else modelled[-length(modelled)]
+}
+
+note_sparse_fits <- function(fit) {
+  groups <- fit$model$groups %||% "model"
+  estimates <- fit$estimates
+  regressions <- if (fit$specification$family == "multinomial") {
+    groups
+  } else {
+    paste0(rep(groups, each = length(stage_labels(fit))), ", stage ", stage_labels(fit))
+  }
+  note("penalty", regressions[which(estimates$penalised)],
+       "The likelihood has no maximum (separation or an empty level), so a weak penalty was used.")
+  unseen <- fit$specification$group$codes[estimates$unseen] %||% rep(1L, length(estimates$unseen))
+  note("unsampled_pattern", groups[sort(unique(unseen))], "Some units have a combination of covariates
+       that the sample cannot predict. They get about the overall proportions, and their standard
+       errors are too small.")
+  independent <- matrix(estimates$independent, ncol = length(groups))
+  for (group in which(colSums(!independent) > 0)) {
+    note("aliased", groups[group], "Left out as collinear or empty:
+         {few(fit$model$columns[!independent[, group]])}.")
+  }
+}
+
+note_missing_fpc <- function(fit) {
+  design <- fit$sample$design
+  fraction <- length(fit$respondents$weight) / fit$sizes[["outside"]]
+  if (inherits(design, "survey.design2") && is.null(design$fpc$popsize) && fraction > 0.25) {
+    note("no_fpc", "design", "{round(100 * fraction)}% of the units were sampled, but the design has no
+         `fpc`. The analytical standard errors are therefore too large.")
+  }
+}

@@ -1,0 +1,134 @@
+# The variances of a mass-imputed table, and its model bias.
+
+# Linearised errors whose direct part is the residuals h (y - p), times `scale` per respondent.
+linearized_imputation <- function(table, fit, loadings, scale, extra = NULL, basis = fit$basis) {
+  count <- table$statistics$width
+  direct <- if (is.null(scale)) no_unit_rows(count) else table$linear$residuals
+  if (!is.null(scale)) {
+    direct$scale[fit$respondents$unit$codes] <- scale
+  }
+  totals <- list(loadings = loadings, direct = direct, extra = extra %||% empty_rows(count, count))
+  linearized_uncertainty(table$layout, table$values, basis, totals, table$statistics, fit$degrees)
+}
+
+imputation_uncertainty <- function(table, fit, options, stage_covariance = NULL) {
+  linear <- table$linear
+  if (is.null(stage_covariance)) {
+    scale <- if (options$correct_bias) fit$respondents$weight else 1
+    return(linearized_imputation(table, fit, linear$loadings, scale, linear$extra))
+  }
+  note_double_sum(table, fit)
+  basis <- given_covariance_basis(no_unit_rows(nrow(stage_covariance)), stage_covariance)
+  linearized_imputation(table, fit, linear$loadings, NULL, linear$extra, basis)
+}
+
+coefficient_covariance <- function(fit) {
+  if (length(fit$estimates$coefficients) == 0L) {
+    return(matrix(0, 0L, 0L))
+  }
+  shared_covariance(fit$basis, fit$estimates$inverse_information)
+}
+
+# The double sum takes the stages to be uncorrelated. A last row and column match the loadings.
+stage_covariance <- function(fit) {
+  covariance <- coefficient_covariance(fit)
+  count <- nrow(covariance)
+  stage <- rep_len(seq_along(stage_labels(fit)), count)
+  padded <- matrix(0, count + 1L, count + 1L)
+  padded[seq_len(count), seq_len(count)] <- covariance * outer(stage, stage, `==`)
+  padded
+}
+
+note_double_sum <- function(table, fit) {
+  factored <- length(table$linear$factored_domains)
+  if (factored > 0L) {
+    note("factored_double_sum", table$layout$name, "In {counted(factored, 'domain')} with over 1,000
+         covariate patterns, the products of two covariances were left out.")
+  }
+  observed <- sum_by_cell(table, table$linear$respondents)
+  gaps <- sum_by_cell(table, table$linear$expected_respondents) - observed
+  fraction <- length(fit$respondents$weight) / fit$sizes[["outside"]]
+  if (fraction > 0.2 && sum(gaps^2) > 0.1 * sum(observed)) {
+    note("condition_2", table$layout$name, "Condition (2) does not hold and the sampling fraction is
+         large, so the double sum may be too small. Linearisation does not need that condition.")
+  }
+}
+
+bootstrap_imputation <- function(fit, tables, options) {
+  for (table in tables) {
+    check_replicate_size(table$layout, options$plan)
+  }
+  rows <- fit$respondents$row$codes
+  errors <- call_core(
+    "imputation_bootstrap",
+    specification = fit$specification, !!!fit$estimates[c("coefficients", "penalised", "unseen")],
+    population = lapply(fit$population[c("pattern", "known")], \(x) as_codes(x$codes[rows], x$levels)),
+    respondents = utils::modifyList(fit$respondents, list(row = as_codes(seq_along(rows), length(rows)))),
+    tables = lapply(unname(tables), `[[`, "core"), corrected = options$correct_bias,
+    frame = resampling_frame(fit$sample, fit$sizes), plan = options$plan
+  )
+  succeeded <- lengths(errors) > 0L
+  population <- surviving_populations(succeeded, options$plan, "Their calibration or model had no solution.")
+  lapply(seq_along(tables), function(index) {
+    errors <- do.call(cbind, lapply(errors[succeeded], `[[`, index))
+    replicated_imputation(tables[[index]], errors, population, fit, options)
+  })
+}
+
+replicated_imputation <- function(table, errors, population, fit, options) {
+  group <- match(population, unique(population))
+  errors <- errors - t(rowsum(t(errors), group) / tabulate(group))[, group, drop = FALSE]
+  changes <- multiply_rows(table$statistics, errors)
+  # Errors of a ratio are linearised: a pseudo-population's small domains are not the real ones.
+  replicates <- table$estimate + cell_changes(table$layout, cell_slopes(table$layout, table$values), changes)
+  reason <- "Imputation replicates are centred on the estimate, so they hold no bias to correct."
+  intervals <- interval_rules(fit$degrees, refused = c(bc = reason, bca = reason))
+  uncertainty <- bootstrap_uncertainty(t(replicates), population, table$estimate, intervals)
+
+  totals <- table$totals
+  sampled <- tabulate(table$core$domain$codes, table$core$domain$levels) > 0L
+  absent <- sum_by_cell(table, sampled[totals$domain]) == 0 &
+    sum_by_cell(table, table$linear$expected != 0) > 0
+  if (any(absent)) {
+    note("no_pseudo_population", table$layout$name, "{counted(sum(absent), 'cell')} in domains without
+         sampled units cannot be resampled, and got the linearised variance.")
+    uncertainty$replicates[, absent] <- rep(table$estimate[absent], each = length(population))
+    linearized <- cell_variances(imputation_uncertainty(table, fit, options), table$layout)
+    uncertainty$added <- ifelse(absent, linearized, 0)
+  }
+  uncertainty
+}
+
+imputation_bias <- function(table, fit, options, n_sample) {
+  layout <- table$layout
+  changes <- multiply_rows(table$statistics, table$linear$bias)
+  # What is left of an exact zero after the iterations is no bias.
+  changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$statistics), abs(table$linear$expected))] <- 0
+  bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
+  if (options$variance == "none") {
+    return(list(estimate = bias, se = rep(NA_real_, layout$cells)))
+  }
+  uncertainty <- linearized_imputation(table, fit, table$linear$bias_loadings, 1 - fit$respondents$weight)
+  se <- sqrt(cell_variances(uncertainty, layout))
+  expected <- sum_by_cell(table, table$linear$expected_respondents)
+  significant <- !options$correct_bias & is_significant(bias, se, n_sample, expected, fit$degrees)
+  if (any(significant)) {
+    note("model_bias", layout$name, "The model is biased in {counted(sum(significant), 'cell')}. Add the
+         table's variables to the model, or use `correct_bias = TRUE`.")
+  }
+  list(estimate = bias, se = se, significant = significant)
+}
+
+abs_rows <- function(rows) {
+  rows$values <- abs(rows$values)
+  rows
+}
+
+# A cell with fewer respondents than the model expects has too small a standard error under the
+# hypothesis of no bias. It is scaled up as for a Poisson count.
+is_significant <- function(bias, se, observed, expected, degrees) {
+  tested <- which(observed > 0 & se > 0)
+  statistic <- bias[tested] / (se[tested] * sqrt(pmax(expected[tested] / observed[tested], 1)))
+  p_values <- stats::p.adjust(2 * stats::pt(-abs(statistic), max(degrees, 1)), "holm")
+  seq_along(bias) %in% tested[p_values < 0.05]
+}

@@ -1,0 +1,202 @@
+# From the right side of a formula to patterns, and to the terms from which the core makes the rows
+# of the model matrix. No matrix of rows by coefficients is built.
+
+# Above this many patterns, merging rows is skipped if it would not halve them.
+many_patterns <- 1e5
+
+model_terms <- function(formula, data, exclude = character()) {
+  columns <- setdiff(names(data), exclude)
+  template <- new_frame(rlang::rep_named(columns, list(logical())), 0L)
+  terms <- tryCatch(
+    stats::delete.response(stats::terms(formula, data = template)),
+    error = \(error) fail("formula", "{.arg formula} is not a valid model.", error)
+  )
+  if (!is.null(attr(terms, "offset"))) {
+    fail("formula", "Offsets are not supported.")
+  }
+  variables <- as.list(attr(terms, "variables"))[-1]
+  layout <- attr(terms, "factors")
+  used <- if (length(layout) > 0L) rowSums(layout) > 0 else logical(length(variables))
+  if (!any(used) && attr(terms, "intercept") == 0L) {
+    fail("formula", "{.arg formula} must have an intercept or a term.")
+  }
+  list(
+    variables = rlang::set_names(
+      lapply(variables[used], rlang::new_quosure, environment(formula)), rownames(layout)[used]
+    ),
+    layout = if (any(used)) layout[used, , drop = FALSE] else matrix(0L, 0L, 0L),
+    intercept = attr(terms, "intercept") == 1L
+  )
+}
+
+terms_columns <- function(terms) {
+  unique(unlist(lapply(terms$variables, all.vars)))
+}
+
+# Bases such as `poly()` and `ns()` depend on the data. Like `lm()`, this fixes them on the rows
+# that are fitted.
+fix_bases <- function(terms, data, rows, source) {
+  fix <- function(variable) {
+    if (rlang::quo_is_symbol(variable)) {
+      return(variable)
+    }
+    columns <- used_columns(variable, data, source)
+    fitted <- take_rows(unclass(data)[columns], rows)
+    value <- tryCatch(
+      suppressWarnings(evaluate_variable(variable, fitted, source)),
+      vcensus_error = function(error) {
+        check_complete(Map(plain_column, unclass(data)[columns], columns), identity, source)
+        stop(error)
+      }
+    )
+    rlang::quo_set_expr(variable, stats::makepredictcall(value, rlang::quo_get_expr(variable)))
+  }
+  fixed <- lapply(terms$variables, fix)
+  terms$is_basis <- !unlist(Map(identical, fixed, terms$variables)) %||% logical()
+  terms$variables <- fixed
+  terms
+}
+
+# Codes the rows of `data` by the model's variables and the factors in `extra`. Returns each row's
+# `pattern`, and per pattern the `values` of the variables and the `extra` factors.
+code_model <- function(terms, data, source, extra = list()) {
+  bases <- terms$variables[terms$is_basis]
+  plain <- Map(model_value, terms$variables[!terms$is_basis], list(data), source)
+  columns <- unique(unlist(lapply(bases, used_columns, data, source)))
+  inputs <- Map(\(x, name) as_model_value(plain_column(x, name), name), unclass(data)[columns], columns)
+
+  keys <- unlist(lapply(c(extra, plain, inputs), matrix_columns), recursive = FALSE)
+  pattern <- code_patterns(keys, nrow(data))
+  per_pattern <- \(values) lapply(values, take_values, pattern$first)
+  if (pattern$levels > max(many_patterns, nrow(data) / 2)) {
+    pattern <- as_codes(seq_len(nrow(data)), nrow(data))
+    per_pattern <- identity
+  }
+  rows_of <- \(patterns) which(pattern$codes %in% patterns)
+  inputs <- check_complete(per_pattern(inputs), rows_of, source)
+  values <- c(per_pattern(plain), lapply(bases, evaluate_basis, inputs, source))
+  list(
+    pattern = pattern[c("codes", "levels")],
+    values = check_complete(values[names(terms$variables)], rows_of, source),
+    extra = per_pattern(extra)
+  )
+}
+
+model_value <- function(variable, data, source) {
+  name <- variable_name(variable)
+  as_model_value(plain_column(evaluate_variable(variable, data, source), name), name)
+}
+
+as_model_value <- function(x, name) {
+  if (is.factor(x) || !typeof(x) %in% c("integer", "double")) {
+    return(as_category(x, name))
+  }
+  if (is.matrix(x)) {
+    return(matrix(as.double(x), nrow(x), dimnames = list(NULL, colnames(x))))
+  }
+  as.double(x)
+}
+
+matrix_columns <- function(x) {
+  if (is.matrix(x)) lapply(seq_len(ncol(x)), \(j) x[, j]) else list(x)
+}
+
+# In blocks, because spline functions need many times the memory of their result.
+evaluate_basis <- function(variable, inputs, source, block = 2^16) {
+  rows <- NROW(inputs[[1]])
+  result <- NULL
+  for (start in seq(1, rows, by = block)) {
+    part <- start:min(start + block - 1, rows)
+    value <- as.matrix(evaluate_variable(variable, take_rows(inputs, part), source))
+    result <- result %||% matrix(0, rows, ncol(value), dimnames = list(NULL, colnames(value)))
+    result[part, ] <- value
+  }
+  result
+}
+
+check_complete <- function(values, rows_of, source) {
+  for (name in names(values)) {
+    x <- values[[name]]
+    complete <- if (is.factor(x)) sum(tabulate(x, nlevels(x))) == length(x) else is_complete(x)
+    if (!complete) {
+      bad <- if (is.numeric(x)) !is.finite(x) else is.na(x)
+      fail_missing(gsub("^`|`$", "", name), rows_of(which(rowSums(as.matrix(bad)) > 0)), source)
+    }
+  }
+  values
+}
+
+is_complete <- function(x) {
+  if (is.numeric(x)) all_finite(x) else !anyNA(x)
+}
+
+# Each term as a list of its variables, and for each whether it is coded by contrasts. Without an
+# intercept the first factor keeps all its levels, as in `model.matrix()`.
+term_codings <- function(terms, values) {
+  layout <- terms$layout
+  factors <- which(layout > 0L & vapply(values, is.factor, logical(1)))
+  if (!terms$intercept && length(factors) > 0L) {
+    layout[factors[1]] <- 2L
+  }
+  codings <- lapply(seq_len(ncol(layout)), function(term) {
+    inside <- layout[, term] > 0L
+    rlang::set_names(layout[inside, term] == 1L, rownames(layout)[inside])
+  })
+  c(if (terms$intercept) list(logical()), codings)
+}
+
+model_width <- function(terms, values) {
+  width <- \(x, contrast) if (is.factor(x)) nlevels(x) - contrast else NCOL(x)
+  term_width <- \(coding) prod(unlist(Map(width, values[names(coding)], coding)))
+  sum(vapply(term_codings(terms, values), term_width, numeric(1)))
+}
+
+model_column_names <- function(terms, values) {
+  labels <- function(x, name, contrast) {
+    suffix <- if (is.factor(x)) {
+      levels(x)[seq_len(nlevels(x)) > contrast]
+    } else if (NCOL(x) > 1L) {
+      colnames(x) %||% seq_len(ncol(x))
+    } else {
+      ""
+    }
+    paste0(name, suffix, recycle0 = TRUE)
+  }
+  term_names <- function(coding) {
+    if (length(coding) == 0L) "(Intercept)" else cross_labels(Map(labels, values[names(coding)], names(coding), coding))
+  }
+  unlist(lapply(term_codings(terms, values), term_names))
+}
+
+# All combinations of some labels, the first changing fastest.
+cross_labels <- function(labels, sep = ":") {
+  grid <- expand.grid(unname(labels), stringsAsFactors = FALSE, KEEP.OUT.ATTRS = FALSE)
+  do.call(paste, c(unname(grid), sep = sep))
+}
+
+core_terms <- function(terms, values) {
+  describe <- function(x, contrast) {
+    if (is.factor(x)) c(as_codes(x), contrast = contrast) else list(values = x, columns = NCOL(x))
+  }
+  lapply(term_codings(terms, values), \(coding) list(factors = Map(describe, values[names(coding)], coding)))
+}
+
+# Drops the levels that no sampled pattern has, after checking that no `needed()` pattern has them.
+# Patterns with such a level are never used, and get the first level instead.
+keep_sampled_levels <- function(values, sampled, needed) {
+  restrict <- function(x, name) {
+    levels <- if (is.factor(x)) used_levels(x[sampled])
+    if (!is.factor(x) || length(levels) == nlevels(x)) {
+      return(x)
+    }
+    absent <- setdiff(used_levels(x[needed()]), levels)
+    if (length(absent) > 0L) {
+      fail("level", c(
+        "No sampled unit outside the register has {.var {name}} {few(absent)}.",
+        i = "Merge {cli::qty(length(absent))}{?that level/those levels} with another."
+      ))
+    }
+    new_factor(match(levels(x), levels, nomatch = 1L)[x], levels)
+  }
+  Map(restrict, values, gsub("^`|`$", "", names(values)))
+}

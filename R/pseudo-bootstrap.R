@@ -1,0 +1,131 @@
+#' The pseudo-population bootstrap of any statistic
+#'
+#' Builds a population from copies of the sampled units, draws samples from it as the original was
+#' drawn, and computes the statistic on each.
+#'
+#' Each primary sampling unit (PSU) is copied as often as the inverse of its inclusion probability,
+#' rounded by Fellegi's method. Samples are drawn without replacement, in the same strata, with
+#' probabilities in proportion to the original ones. Certainty units always stay. A calibrated
+#' design is raked to its margins again in every replicate.
+#'
+#' Resampling \eqn{n} PSUs gives only \eqn{(n - 1) / n} of the variance. A stratum with fewer than 30
+#' therefore draws one fewer with probability \eqn{(1 - f)^2}, where \eqn{f} is its sampling
+#' fraction. That makes the variance of a total unbiased under simple random sampling.
+#'
+#' Clusters are resampled whole, except in strata where all were taken: there the next stage is
+#' resampled. This leaves out a share \eqn{f} of the later stages' variance, which [diagnostics()]
+#' reports when it passes 5%.
+#'
+#' Replicates are shifted by the difference between the statistic in the sample and in the
+#' pseudo-population, which rounding causes.
+#'
+#' @param design A design from [survey::svydesign()].
+#' @param statistic A function that returns a numeric vector, or an object with a `coef()` method.
+#'   If it has one argument, it gets the design with the replicate's weights. If it has two, it gets
+#'   `weights` and `data`, in that order unless it names them so. Units that were not drawn have
+#'   weight zero.
+#' @inheritParams census_table
+#' @return A [table][vcensus_table] with a cell for each element of the statistic.
+#' @references Kuijvenhoven, L. and Scholtus, S. (2010). Estimating accuracy for statistics based on
+#'   register and survey data. Discussion paper 10007, Statistics Netherlands.
+#' @examples
+#' mean_income <- function(weights, data) weighted.mean(data$income, weights)
+#' pseudo_bootstrap(town$design, mean_income, seed = 1)
+#'
+#' shares <- function(design) survey::svymean(~education, design)
+#' pseudo_bootstrap(town$design, shares, replicates = 50, seed = 1)
+#' @export
+pseudo_bootstrap <- function(design, statistic, ..., replicates = 200, populations = 1, seed = NULL) {
+  check_dots(...)
+  check_supplied(c("design", "statistic"))
+  check_function(statistic, "statistic")
+  plan <- resampling_plan(replicates, populations, seed)
+  with_diagnostics(with_seed(plan$seed, {
+    sample <- read_design(design)
+    frame <- resampling_frame(sample)
+    evaluate <- weighted_statistic(statistic, design, sample)
+    estimate <- check_statistic(evaluate(1))
+    layout <- statistic_layout(estimate)
+    check_replicate_size(layout, plan)
+    runs <- replicate_statistic(evaluate, length(estimate), frame, plan)
+    uncertainty <- bootstrap_uncertainty(
+      runs$replicates, runs$population, unname(estimate), interval_rules(design_degrees(sample)), runs$parameters
+    )
+    n_sample <- rep(sum(sample$weights > 0), length(estimate))
+    options <- list(variance = "bootstrap", max_cv = Inf)
+    new_table(layout, unname(estimate), uncertainty, n_sample, "own statistic", options)
+  }))
+}
+
+# The statistic as a function of multipliers of the weights.
+weighted_statistic <- function(statistic, design, sample) {
+  arguments <- formals(args(statistic))
+  required <- sum(vapply(arguments, rlang::is_missing, logical(1)) & names(arguments) != "...")
+  by_name <- all(c("weights", "data") %in% names(arguments))
+  function(multipliers) {
+    weights <- sample$weights * multipliers
+    design$prob[] <- 1 / weights
+    value <- if (by_name) {
+      statistic(weights = weights, data = sample$data)
+    } else if (required >= 2L) {
+      statistic(weights, sample$data)
+    } else {
+      statistic(design)
+    }
+    if (is.list(value) && is.object(value) && !is.data.frame(value) || inherits(value, c("svystat", "svyby"))) {
+      value <- coef(value)
+    }
+    if (is.numeric(value)) rlang::set_names(as.double(value), names(value)) else value
+  }
+}
+
+check_statistic <- function(value) {
+  if (!is.numeric(value) || length(value) == 0L) {
+    fail("statistic", "{.arg statistic} must return numbers, not {.obj_type_friendly {value}}.")
+  }
+  if (!all_finite(value)) {
+    fail("statistic", "{.arg statistic} is missing or infinite for the sample itself.")
+  }
+  value
+}
+
+statistic_layout <- function(estimate) {
+  labels <- rlang::names2(estimate)
+  labels[labels == ""] <- which(labels == "")
+  request <- list(name = "statistic", measure = "statistic", values = list(NULL))
+  table_layout(request, list(statistic = make.unique(labels)))
+}
+
+# Calls `evaluate` on every pseudo-population and resample. Resamples come from the core in batches.
+replicate_statistic <- function(evaluate, size, frame, plan) {
+  reason <- "Their weights could not be calibrated."
+  attempt <- function(multipliers) {
+    value <- if (!is.null(multipliers)) {
+      tryCatch(evaluate(multipliers), error = function(error) {
+        reason <<- paste("The statistic gave the error:", conditionMessage(error))
+        NULL
+      })
+    }
+    if (!is.null(value) && (!is.numeric(value) || length(value) != size)) {
+      fail("statistic", "{.arg statistic} must return {size} number{?s} for every resample.")
+    }
+    if (!is.null(value)) replace(unname(value), !is.finite(value), NA)
+  }
+  batch <- max(1, 5e6 %/% length(frame$psu$codes))
+  values <- list()
+  parameters <- matrix(NA_real_, plan$populations, size)
+  cli::cli_progress_bar("Replicates", total = plan$populations * plan$replicates)
+  for (population in seq_len(plan$populations)) {
+    indices <- as.integer((population - 1) * plan$replicates + seq_len(plan$replicates))
+    for (part in split(indices, (seq_along(indices) - 1L) %/% batch)) {
+      drawn <- call_core("resample_multipliers", frame = frame, seed = plan$seed, population = population, replicates = part)
+      for (multipliers in drawn$resamples) {
+        values <- c(values, list(attempt(multipliers)))
+        cli::cli_progress_update()
+      }
+    }
+    parameters[population, ] <- attempt(drawn$population) %||% NA
+  }
+  population <- surviving_populations(lengths(values) > 0L, plan, reason)
+  list(replicates = do.call(rbind, values), population = population, parameters = parameters)
+}

@@ -1,0 +1,100 @@
+interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
+
+#' Confidence intervals for the cells of a table
+#'
+#' With estimate \eqn{\theta}, standard error \eqn{s} and normal quantile \eqn{z}:
+#'
+#' - `"normal"` is \eqn{\theta \pm z s}.
+#' - `"t"` uses Student's quantile with the design's degrees of freedom, primary sampling units less
+#'   strata.
+#' - `"log"` is \eqn{\theta \exp(\pm z s / \theta)}, which stays above zero. An estimate of zero
+#'   gets \eqn{[0, z s]}.
+#' - `"percentile"` takes quantiles of the bootstrap replicates, interpolated on the normal scale.
+#'   Use 1,000 replicates or more.
+#'
+#' A type that does not suit the estimator is refused with the reason. Where one cell has no
+#' interval it gets `NA`, with a warning.
+#'
+#' @param object A table.
+#' @param parm The cells, by name or position. By default all.
+#' @param level The confidence level.
+#' @param type The kind of interval. By default `"normal"`.
+#' @param ... Must be empty.
+#' @return A matrix with a row per cell and the two limits.
+#' @examples
+#' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
+#' confint(census_table(fit, ~education), type = "log")
+#' @export
+confint.vcensus_table <- function(object, parm, level = 0.95, type = NULL, ...) {
+  check_dots(...)
+  check_number(level, "level", below = 1)
+  rules <- check_format(object)$uncertainty$intervals
+  type <- choose_option(type %||% rules$default, "type", interval_types)
+  if (type %in% names(rules$refused)) {
+    fail("interval", c("This table has no {.val {type}} interval.", i = "{rules$refused[[type]]}"))
+  }
+  names <- cell_names(object$layout)
+  selected <- if (missing(parm)) seq_along(names) else select_cells(parm, names)
+  tails <- c(1 - level, 1 + level) / 2
+  cells <- object$cells[selected, ]
+  limits <- switch(type,
+    normal = cells$estimate + outer(cells$se, stats::qnorm(tails)),
+    t = cells$estimate + outer(cells$se, t_quantiles(tails, rules$degrees)),
+    log = log_limits(cells$estimate, outer(cells$se, t_quantiles(tails, rules$log_degrees))),
+    replicate_limits(object, selected, tails, type)
+  )
+  dimnames(limits) <- list(names[selected], paste(format(100 * tails, trim = TRUE, digits = 3L), "%"))
+  absent <- is.na(limits[, 1]) & !is.na(cells$estimate)
+  if (any(absent)) {
+    warn("There is no {.val {type}} interval for {counted(sum(absent), 'cell')}: {few(rownames(limits)[absent])}.")
+  }
+  limits
+}
+
+select_cells <- function(parm, names) {
+  selected <- if (is.character(parm)) match(parm, names) else seq_along(names)[parm]
+  if (anyNA(selected)) {
+    fail("argument", c("{.arg parm} names cells that the table lacks.", i = "It has {few(names)}."))
+  }
+  selected
+}
+
+t_quantiles <- function(tails, degrees) {
+  if (degrees < 1) {
+    fail("interval", "The design has no degrees of freedom for a {.val t} interval.")
+  }
+  stats::qt(tails, degrees)
+}
+
+log_limits <- function(estimate, distances) {
+  limits <- estimate * exp(distances / estimate)
+  zero <- which(estimate == 0)
+  limits[zero, ] <- pmax(distances[zero, ], 0)
+  limits[which(estimate < 0), ] <- NA
+  limits
+}
+
+replicate_limits <- function(table, selected, tails, type) {
+  limits <- vapply(selected, function(cell) {
+    estimate <- table$cells$estimate[cell]
+    values <- sort(table$uncertainty$replicates[, cell])
+    if (length(values) < 2L || is.na(estimate)) {
+      return(c(NA_real_, NA_real_))
+    }
+    if (diff(range(values)) <= 1e-9 * abs(estimate)) {
+      return(rep(if (identical(table$cells$se[cell], 0)) estimate else NA_real_, 2L))
+    }
+    replicate_quantiles(values, tails)
+  }, numeric(2))
+  t(limits)
+}
+
+# The quantile at p is the (B + 1) p-th of B sorted values, interpolated on the normal scale.
+replicate_quantiles <- function(sorted, levels) {
+  count <- length(sorted)
+  position <- pmin(pmax((count + 1) * levels, 1), count)
+  below <- pmin(floor(position), count - 1)
+  score <- \(position) stats::qnorm(position / (count + 1))
+  share <- (score(position) - score(below)) / (score(below + 1) - score(below))
+  sorted[below] + share * (sorted[below + 1] - sorted[below])
+}

@@ -1,0 +1,122 @@
+#' The result of `census_table()`
+#'
+#' A table holds every cell of its grid, the first variable changing fastest. It also works in
+#' [survey::svycontrast()], with names as in `coef()`.
+#'
+#' `as.data.frame()` gives the table's variables, and then:
+#'
+#' - `estimate`, its standard error `se`, and `cv`, which is `se / abs(estimate)`.
+#' - `n_sample`, the number of sampled units outside the register that fall in the cell.
+#' - `status`, the first that applies of: `structural_zero` (no unit can fall in the cell);
+#'   `no_sample` (no sampled unit does, so the standard error may understate the error);
+#'   `model_bias` (the bias is significant); `imprecise` (`cv` is `max_cv` or more); and `ok`.
+#' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias.
+#'
+#' A variable that has one of these names gets the suffix `.1`. A ratio is `NA` where its
+#' denominator is zero.
+#'
+#' @param x,object A table.
+#' @param ... Not used.
+#' @param row.names,optional Not used.
+#' @param conf.int,conf.level Whether to add the table's default interval, and at what level.
+#' @return `coef()`, `SE()` and `cv()` give named vectors, `vcov()` the covariance matrix (computed
+#'   when asked for), `as.table()` an array of estimates, `tidy()` a data frame with broom's column
+#'   names, and `replicates()` a matrix of replicates by cells.
+#' @examples
+#' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
+#' tab <- census_table(fit, ~ sex + education, variance = "bootstrap", seed = 1)
+#' as.data.frame(tab)
+#' as.table(tab)
+#' survey::svycontrast(tab, c("female:high" = 1, "male:high" = -1))
+#' dim(replicates(tab))
+#' @name vcensus_table
+NULL
+
+named_column <- function(x, column) {
+  rlang::set_names(check_format(x)$cells[[column]], cell_names(x$layout))
+}
+
+#' @rdname vcensus_table
+#' @export
+coef.vcensus_table <- function(object, ...) {
+  named_column(object, "estimate")
+}
+
+#' @rdname vcensus_table
+#' @importFrom survey SE
+#' @export
+SE.vcensus_table <- function(object, ...) { # nolint: object_name_linter.
+  named_column(object, "se")
+}
+
+#' @rdname vcensus_table
+#' @importFrom survey cv
+#' @export
+cv.vcensus_table <- function(object, ...) {
+  named_column(object, "cv")
+}
+
+#' @rdname vcensus_table
+#' @export
+vcov.vcensus_table <- function(object, ...) {
+  layout <- check_format(object)$layout
+  if (object$uncertainty$kind == "none") {
+    fail("argument", "The table was made with {.code variance = \"none\"}.")
+  }
+  check_size(layout$cells, "cells in a covariance matrix", "The result", "Make a smaller table.")
+  covariance <- cell_covariance(object$uncertainty, layout)
+  dimnames(covariance) <- rep(list(cell_names(layout)), 2L)
+  covariance
+}
+
+#' @rdname vcensus_table
+#' @export
+as.data.frame.vcensus_table <- function(x, row.names = NULL, optional = FALSE, ...) { # nolint: object_name_linter.
+  with_variables(check_format(x)$cells, x$layout)
+}
+
+with_variables <- function(columns, layout) {
+  variables <- level_grid(layout$levels)
+  names(variables) <- make.unique(c(names(columns), names(variables)))[-seq_along(columns)]
+  new_frame(c(variables, columns), layout$cells)
+}
+
+#' @rdname vcensus_table
+#' @export
+as.table.vcensus_table <- function(x, ...) {
+  levels <- check_format(x)$layout$levels
+  if (length(levels) == 0L) {
+    return(as.table(coef(x)))
+  }
+  as.table(array(x$cells$estimate, unname(lengths(levels)), levels))
+}
+
+#' @importFrom generics tidy
+#' @export
+generics::tidy
+
+#' @rdname vcensus_table
+#' @export
+tidy.vcensus_table <- function(x, conf.int = FALSE, conf.level = 0.95, ...) { # nolint: object_name_linter.
+  check_flag(conf.int, "conf.int")
+  columns <- check_format(x)$cells
+  names(columns)[names(columns) == "se"] <- "std.error"
+  if (conf.int) {
+    columns[c("conf.low", "conf.high")] <- unname(confint(x, level = conf.level))
+  }
+  with_variables(columns, x$layout)
+}
+
+#' @rdname vcensus_table
+#' @export
+replicates <- function(x) {
+  if (!inherits(x, "vcensus_table")) {
+    fail("argument", "{.arg x} must be a table, not {.obj_type_friendly {x}}.")
+  }
+  if (check_format(x)$uncertainty$kind != "replicates") {
+    fail("argument", "A table with {.code variance = \"{x$variance}\"} has no replicates.")
+  }
+  replicates <- x$uncertainty$replicates
+  colnames(replicates) <- cell_names(x$layout)
+  replicates
+}

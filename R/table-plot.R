@@ -1,0 +1,84 @@
+#' Plot a table
+#'
+#' @param x A table.
+#' @param type `"estimates"` draws each cell with its interval; `"cv"` draws the coefficient of
+#'   variation against the number of sampled units. Colours show the cells' status.
+#' @param level The confidence level of the intervals.
+#' @param ... Graphical parameters for [plot()], such as `main`.
+#' @return `x`, invisibly.
+#' @examples
+#' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
+#' tab <- census_table(fit, ~ age + sex + education)
+#' plot(tab)
+#' plot(tab, type = "cv")
+#' @export
+plot.vcensus_table <- function(x, type = c("estimates", "cv"), level = 0.95, ...) {
+  check_format(x)
+  switch(choose_option(type, "type", c("estimates", "cv")),
+    estimates = plot_estimates(x, level, list(...)),
+    cv = plot_cv(x, list(...))
+  )
+  invisible(x)
+}
+
+status_colours <- c(
+  structural_zero = "grey70", no_sample = "#CC79A7", model_bias = "#D55E00",
+  imprecise = "#E69F00", ok = "#0072B2"
+)
+
+# An empty plot; the user's parameters override the defaults.
+plot_frame <- function(given, ...) {
+  do.call(plot, utils::modifyList(list(..., type = "n", las = 1, bty = "l"), given))
+}
+
+status_legend <- function(status) {
+  shown <- used_levels(status)
+  if (!identical(shown, "ok")) {
+    graphics::legend(
+      "bottom",
+      legend = shown, col = status_colours[shown], pch = 19, horiz = TRUE, bty = "n",
+      inset = c(0, 1), xpd = TRUE, cex = 0.8
+    )
+  }
+}
+
+plot_estimates <- function(x, level, given) {
+  cells <- x$cells
+  limits <- if (x$uncertainty$kind == "none") cbind(cells$estimate, cells$estimate) else confint(x, level = level)
+  if (all(is.na(cells$estimate))) {
+    fail("argument", "No cell has an estimate to plot.")
+  }
+  labelled <- nrow(cells) <= 40L
+  labels <- if (labelled) strtrim(cell_names(x$layout), 30L)
+  margin <- if (labelled) max(graphics::strwidth(labels, "inches", cex = 0.8)) + 0.3 else 0.9
+  old <- graphics::par(mai = replace(graphics::par("mai"), 2L, margin))
+  on.exit(graphics::par(old))
+
+  position <- seq_len(nrow(cells))
+  plot_frame(
+    given, x = range(limits, cells$estimate, finite = TRUE), y = c(1, nrow(cells)),
+    ylim = c(nrow(cells) + 0.5, 0.5), xlab = x$layout$measure, ylab = if (labelled) "" else "cell",
+    yaxt = if (labelled) "n" else "s"
+  )
+  if (labelled) {
+    graphics::axis(2L, position, labels, las = 1, tick = FALSE, cex.axis = 0.8, gap.axis = -1)
+    graphics::abline(h = position, col = "grey92")
+  }
+  colours <- status_colours[as.character(cells$status)]
+  graphics::segments(limits[, 1], position, limits[, 2], position, col = colours, lwd = 1 + labelled)
+  graphics::points(cells$estimate, position, col = colours, pch = 19, cex = if (labelled) 0.9 else 0.3)
+  status_legend(cells$status)
+}
+
+plot_cv <- function(x, given) {
+  cells <- x$cells[which(is.finite(x$cells$cv) & x$cells$n_sample > 0), ]
+  if (nrow(cells) == 0L) {
+    fail("argument", "No cell has both sampled units and a coefficient of variation.")
+  }
+  plot_frame(
+    given, x = cells$n_sample, y = cells$cv, log = "x", ylim = c(0, max(cells$cv)),
+    xlab = "sampled units in the cell", ylab = "coefficient of variation"
+  )
+  graphics::points(cells$n_sample, cells$cv, col = status_colours[as.character(cells$status)], pch = 19, cex = 0.7)
+  status_legend(cells$status)
+}

@@ -1,0 +1,88 @@
+#' @rdname vcensus_table
+#' @param n The number of cells to print. By default all of a small table and ten of a large one.
+#' @export
+print.vcensus_table <- function(x, ..., n = NULL) {
+  cells <- as.data.frame(x)
+  n <- min(n %||% if (nrow(cells) <= 20L) 20L else 10L, nrow(cells))
+  cat(table_heading(x), sep = "\n")
+  print(format_cells(cells[seq_len(n), , drop = FALSE]), row.names = FALSE)
+  if (n < nrow(cells)) {
+    cat("... and ", counted(nrow(cells) - n, "more cell"), ": see as.data.frame()\n", sep = "")
+    cat("Status: ", describe_status(x$cells$status), "\n", sep = "")
+  }
+  print_diagnostics_count(x)
+  invisible(x)
+}
+
+table_heading <- function(x) {
+  replicates <- x$uncertainty$replicates
+  c(
+    paste0("<vcensus table> ", x$layout$measure, ", ", counted(x$layout$cells, "cell")),
+    paste0(
+      "Estimator: ", x$method, ". Variance: ", x$variance,
+      if (!is.null(replicates)) paste0(" (", counted(nrow(replicates), "replicate"), ")"), "."
+    )
+  )
+}
+
+# Shows as many decimals as give the typical standard error three digits.
+format_cells <- function(cells) {
+  sizes <- c(cells$se[which(cells$se > 0)], if (!any(cells$se > 0, na.rm = TRUE)) abs(cells$estimate) / 10)
+  typical <- stats::median(sizes[which(sizes > 0)])
+  decimals <- if (is.na(typical)) 0 else min(max(2 - floor(log10(typical)), 0), 10)
+  for (name in intersect(c("estimate", "se", "bias", "bias_se"), names(cells))) {
+    whole <- all(cells[[name]] == round(cells[[name]]), na.rm = TRUE)
+    digits <- if (whole) 0 else decimals
+    cells[[name]] <- formatC(round(cells[[name]], digits) + 0, format = "f", digits = digits, big.mark = ",")
+  }
+  cells$cv <- formatC(cells$cv, format = "f", digits = 3L)
+  cells
+}
+
+describe_status <- function(status) {
+  counts <- table(status)
+  paste(big(counts[counts > 0]), names(counts)[counts > 0], collapse = ", ")
+}
+
+#' @rdname vcensus_table
+#' @export
+summary.vcensus_table <- function(object, ...) {
+  cells <- check_format(object)$cells
+  structure(list(
+    heading = table_heading(object),
+    status = table(status = cells$status),
+    cv = stats::quantile(cells$cv, c(0, 0.25, 0.5, 0.75, 1), na.rm = TRUE),
+    condition = object$checks$condition,
+    diagnostics = object$diagnostics
+  ), class = "summary.vcensus_table")
+}
+
+#' @export
+print.summary.vcensus_table <- function(x, ...) {
+  cat(x$heading, "", "Cells by status:", sep = "\n")
+  print(c(x$status))
+  if (!anyNA(x$cv)) {
+    cat("\nCoefficient of variation:\n")
+    print(round(x$cv, 3L))
+  }
+  if (!is.null(x$condition)) {
+    cat(
+      "\nCondition (2): predicted and observed sample counts differ by at most ",
+      format(max(abs(x$condition)), digits = 3L), " in a cell.\n",
+      sep = ""
+    )
+  }
+  print_diagnostics(x$diagnostics)
+  invisible(x)
+}
+
+print_diagnostics <- function(found, limit = 10L) {
+  if (nrow(found) > 0L) {
+    shown <- utils::head(found, limit)
+    cat("\nDiagnostics:\n")
+    cat(strwrap(paste0("- ", shown$where, ": ", shown$message), exdent = 2L), sep = "\n")
+    if (nrow(found) > limit) {
+      cat("... and ", nrow(found) - limit, " more: see diagnostics()\n", sep = "")
+    }
+  }
+}

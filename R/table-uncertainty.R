@@ -1,0 +1,111 @@
+# How a table knows its variances. There are three kinds: none, linearised, and replicates.
+# Each also says which intervals suit it: the `default`, the `degrees` of freedom, and the reasons
+# why others are `refused`.
+
+replicate_intervals <- c("percentile", "bc", "bca")
+
+no_uncertainty <- function() {
+  reason <- "The table was made with `variance = \"none\"`."
+  list(kind = "none", intervals = interval_rules(NA, refused = rlang::rep_named(interval_types, reason)))
+}
+
+interval_rules <- function(degrees, default = "normal", refused = character(), log_degrees = Inf) {
+  list(degrees = degrees, default = default, refused = refused, log_degrees = log_degrees)
+}
+
+# `values` are the estimated statistics, at which ratios are linearised.
+linearized_uncertainty <- function(layout, values, basis, totals, statistics, degrees) {
+  reason <- "It needs bootstrap replicates: use `variance = \"bootstrap\"`."
+  list(
+    kind = "linearized", basis = basis, totals = totals, statistics = statistics,
+    slopes = cell_slopes(layout, values),
+    intervals = interval_rules(degrees, refused = rlang::rep_named(replicate_intervals, reason))
+  )
+}
+
+# The variance is the sum over the rows of `replicates` of `scale` times the squared distance from
+# `centre`, plus what is `added`.
+replicate_uncertainty <- function(replicates, centre, scale, intervals, added = 0) {
+  list(
+    kind = "replicates", replicates = replicates, centre = centre,
+    scale = rep_len(scale, nrow(replicates)), added = added, intervals = intervals
+  )
+}
+
+# Bootstrap replicates from one or more pseudo-populations. The variance is pooled within them.
+# Each population's replicates are moved by `estimate` minus its row of `parameters`, the
+# population's own values; without those, their mean is moved to the estimate.
+bootstrap_uncertainty <- function(replicates, population, estimate, intervals, parameters = NULL) {
+  populations <- sort(unique(population))
+  group <- match(population, populations)
+  known <- !is.na(replicates)
+  means <- rowsum(replace(replicates, !known, 0), group) / rowsum(known + 0, group)
+  offset <- if (is.null(parameters)) 0 else colMeans(means - parameters[populations, , drop = FALSE], na.rm = TRUE)
+  centre <- estimate + replace(offset, is.na(offset), 0)
+  shifted <- replicates - means[group, , drop = FALSE] + rep(centre, each = nrow(replicates))
+  dimnames(shifted) <- NULL
+  replicate_uncertainty(shifted, centre, 1 / (length(group) - length(populations)), intervals)
+}
+
+# Deviations whose sums of squares are the variances. Where a cell is undefined in some replicates,
+# its others count for more.
+scaled_deviations <- function(uncertainty) {
+  replicates <- uncertainty$replicates
+  by_cell <- \(x) rep(x, each = nrow(replicates))
+  deviations <- replicates - by_cell(uncertainty$centre)
+  deviations[which(abs(deviations) < 1e-9 * by_cell(abs(uncertainty$centre)))] <- 0
+  known <- colSums(!is.na(deviations))
+  inflation <- ifelse(known > 1L, sqrt(nrow(replicates) / known), NA)
+  replace(deviations, is.na(deviations), 0) * sqrt(uncertainty$scale) * by_cell(inflation)
+}
+
+cell_variances <- function(uncertainty, layout) {
+  switch(uncertainty$kind,
+    none = rep(NA_real_, layout$cells),
+    replicates = replicate_variances(uncertainty, layout),
+    linearized = linearized_variances(uncertainty, layout)
+  )
+}
+
+replicate_variances <- function(uncertainty, layout) {
+  partial <- sum(colSums(is.na(uncertainty$replicates)) > 0 & !is.na(uncertainty$centre))
+  if (partial > 0L) {
+    note("undefined_replicates", layout$name, "Some replicates have no value for
+         {counted(partial, 'cell')}, whose standard errors rest on the others.")
+  }
+  colSums(scaled_deviations(uncertainty)^2) + uncertainty$added
+}
+
+linearized_variances <- function(uncertainty, layout) {
+  covariances <- function(first, second) {
+    sorted <- order(second)
+    pairs <- list(first = first[sorted], second = second[sorted])
+    found <- linearized_covariances(uncertainty$basis, uncertainty$totals, uncertainty$statistics, pairs)
+    found[order(sorted)]
+  }
+  cells <- seq_len(layout$cells)
+  if (is.null(layout$denominator)) {
+    return(covariances(cells, cells))
+  }
+  all <- seq_len(rows_height(uncertainty$statistics))
+  found <- covariances(c(all, cells), c(all, layout$denominator))
+  slopes <- uncertainty$slopes
+  squares <- slopes$numerator^2 * found[cells] + slopes$denominator^2 * found[layout$denominator]
+  variances <- squares + 2 * slopes$numerator * slopes$denominator * found[-all]
+  ifelse(variances < 1e-12 * squares, 0, variances)
+}
+
+cell_covariance <- function(uncertainty, layout) {
+  if (uncertainty$kind == "replicates") {
+    covariance <- crossprod(scaled_deviations(uncertainty))
+    diag(covariance) <- diag(covariance) + uncertainty$added
+    return(covariance)
+  }
+  covariance <- linearized_covariances(uncertainty$basis, uncertainty$totals, uncertainty$statistics)
+  cell_changes(layout, uncertainty$slopes, t(cell_changes(layout, uncertainty$slopes, covariance)))
+}
+
+check_replicate_size <- function(layout, plan) {
+  size <- as.double(layout$cells) * plan$replicates * plan$populations
+  check_size(size, "cells times replicates", paste("The table", layout$name), "Use fewer of either.")
+}

@@ -1,0 +1,148 @@
+//! The columns that all statistics share, and their sums of squares under the design.
+
+use rayon::prelude::*;
+
+use super::{Adjustment, Design, Partition};
+use crate::linalg::add_scaled;
+use crate::sparse::{Accumulator, SparseRows, UnitRows};
+use crate::{Monitor, Result};
+
+/// The shared rows, followed by the columns of each calibration.
+pub struct Basis<'a> {
+    pub(super) design: &'a Design<'a>,
+    /// Each block of columns with its offset.
+    pub(super) blocks: Vec<(usize, &'a UnitRows)>,
+    /// Per partition the totals of its groups, unless the groups are single units.
+    totals: Vec<Option<SparseRows>>,
+    pub(super) width: usize,
+}
+
+/// What every table needs from the basis. It is computed once per fit.
+pub struct Moments {
+    /// The design covariance of the basis' totals before calibration, row after row.
+    pub gram: Vec<f64>,
+    /// A' times the basis, row after row, for one calibration after another.
+    pub projections: Vec<f64>,
+}
+
+impl<'a> Basis<'a> {
+    pub fn new(design: &'a Design<'a>, shared: &'a UnitRows) -> Self {
+        let mut basis = Self { design, blocks: Vec::new(), totals: Vec::new(), width: 0 };
+        let calibrations = design.adjustments.steps.iter().map(|step| &step.outer);
+        for block in std::iter::once(shared).chain(calibrations) {
+            basis.blocks.push((basis.width, block));
+            basis.width += block.rows.width;
+        }
+        basis.totals = design.partitions.par_iter().map(|part| basis.group_totals(part)).collect();
+        basis
+    }
+
+    fn group_totals(&self, partition: &Partition) -> Option<SparseRows> {
+        let members = partition.groups?.members();
+        let mut totals = SparseRows::new(self.width);
+        let mut sum = Accumulator::new(self.width);
+        for group in 0..members.groups() {
+            if partition.factors[group] != 0.0 {
+                for unit in members.of(group) {
+                    self.visit_unit(unit, |column, value| sum.add(column, value));
+                }
+            }
+            sum.finish_row(&mut totals);
+        }
+        Some(totals)
+    }
+
+    #[inline]
+    fn visit_unit(&self, unit: usize, mut visit: impl FnMut(usize, f64)) {
+        for (offset, block) in &self.blocks {
+            let (scale, row) = block.unit(unit);
+            row.entries().for_each(|(column, value)| visit(offset + column, scale * value));
+        }
+    }
+
+    /// Visits the entries of a group's total, in ascending columns.
+    #[inline]
+    pub(super) fn visit_total(
+        &self,
+        partition: usize,
+        group: usize,
+        mut visit: impl FnMut(usize, f64),
+    ) {
+        match &self.totals[partition] {
+            Some(totals) => totals.row(group).entries().for_each(|(j, value)| visit(j, value)),
+            None => self.visit_unit(group, visit),
+        }
+    }
+
+    pub fn moments(&self, monitor: &Monitor) -> Result<Moments> {
+        let steps = &self.design.adjustments.steps;
+        let projections = steps.par_iter().flat_map_iter(|step| self.projection(step)).collect();
+        Ok(Moments { gram: self.gram(monitor)?, projections })
+    }
+
+    fn projection(&self, step: &Adjustment) -> Vec<f64> {
+        let mut projection = vec![0.0; step.outer.rows.width * self.width];
+        for (unit, inner) in step.inner.iter().enumerate() {
+            for (j, x) in step.outer.unit(unit).1.entries() {
+                let target = &mut projection[j * self.width..][..self.width];
+                self.visit_unit(unit, |column, value| target[column] += inner * x * value);
+            }
+        }
+        projection
+    }
+
+    /// Every thread owns some rows and reads all groups, so each sum has one fixed order.
+    fn gram(&self, monitor: &Monitor) -> Result<Vec<f64>> {
+        let width = self.width;
+        let mut gram = vec![0.0; width * width];
+        let tasks = rayon::current_num_threads();
+        let mut owned: Vec<Vec<&mut [f64]>> = (0..tasks).map(|_| Vec::new()).collect();
+        for (j, row) in gram.chunks_mut(width.max(1)).enumerate() {
+            owned[j % tasks].push(row);
+        }
+        owned.into_par_iter().enumerate().try_for_each(|(task, mut rows)| {
+            let mut places = vec![None; width];
+            (task..width).step_by(tasks).enumerate().for_each(|(place, j)| places[j] = Some(place));
+            (0..self.totals.len())
+                .try_for_each(|p| self.add_squares(p, &places, &mut rows, monitor))
+        })?;
+        for j in 0..width {
+            for l in 0..j {
+                gram[l * width + j] = gram[j * width + l];
+            }
+        }
+        Ok(gram)
+    }
+
+    /// Adds one partition's sums to the lower triangle, in the rows that have a place in `rows`.
+    fn add_squares(
+        &self,
+        partition: usize,
+        places: &[Option<usize>],
+        rows: &mut [&mut [f64]],
+        monitor: &Monitor,
+    ) -> Result<()> {
+        let mut entries = Vec::new();
+        let mut dense = vec![0.0; self.width];
+        for (group, &factor) in self.design.partitions[partition].factors.iter().enumerate() {
+            monitor.check()?;
+            entries.clear();
+            self.visit_total(partition, group, |column, value| entries.push((column, value)));
+            let is_dense = 4 * entries.len() > self.width;
+            if is_dense {
+                dense.fill(0.0);
+                entries.iter().for_each(|&(column, value)| dense[column] = value);
+            }
+            for (position, &(j, value)) in entries.iter().enumerate() {
+                let Some(place) = places[j] else { continue };
+                let (row, scale) = (&mut *rows[place], factor * value);
+                if is_dense {
+                    add_scaled(row, scale, &dense[..=j]);
+                } else {
+                    entries[..=position].iter().for_each(|&(l, other)| row[l] += scale * other);
+                }
+            }
+        }
+        Ok(())
+    }
+}

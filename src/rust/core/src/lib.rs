@@ -1,0 +1,25 @@
+//! The computing core of vcensus. It knows nothing of R.
+//!
+//! Methods are built from blocks and never use each other. Work runs on the caller's rayon pool.
+//! Random streams and the order of sums are tied to the data, not to threads, so the size of the
+//! pool never changes a result.
+
+// Foundations
+mod error;
+pub mod linalg;
+mod monitor;
+pub mod random;
+pub mod sparse;
+
+// Building blocks
+pub mod calibration;
+pub mod design;
+pub mod patterns;
+pub mod regression;
+pub mod resampling;
+
+// Methods
+pub mod mass_imputation;
+
+pub use error::{Error, Result};
+pub use monitor::Monitor;

@@ -1,0 +1,149 @@
+//! The pseudo-population bootstrap of imputed tables (section III of the paper).
+//!
+//! A replicate is the error that imputing a pseudo-population makes: imputed minus true totals.
+
+use super::fit::Estimator;
+use super::model::Prediction;
+use super::support::Support;
+use super::{Model, Population, Respondents, Table};
+use crate::linalg::add_scaled;
+use crate::random::{Purpose, multinomial};
+use crate::resampling::{Frame, Plan, PseudoPopulation, Resample};
+use crate::{Error, Monitor, Result};
+
+/// The errors of the totals of each table.
+pub type Replicate = Vec<Vec<f64>>;
+
+pub struct Bootstrap<'a> {
+    pub model: Model<'a>,
+    /// As the fit to the full sample reported them.
+    pub penalised: &'a [bool],
+    pub unseen: &'a [usize],
+    pub population: &'a Population<'a>,
+    pub respondents: &'a Respondents<'a>,
+    pub tables: &'a [Table<'a>],
+    /// Replicate the model-assisted totals instead of the imputed ones.
+    pub corrected: bool,
+}
+
+/// Respondents that no table and no covariate tells apart. A class is imputed in one draw.
+struct Classes {
+    rows: Vec<usize>,
+    /// Each respondent's place in a table by class and category.
+    places: Vec<u32>,
+    size: usize,
+}
+
+impl Classes {
+    fn counts(&self, count: impl Fn(usize) -> f64) -> Vec<f64> {
+        let mut counts = vec![0.0; self.size];
+        for (respondent, &place) in self.places.iter().enumerate() {
+            counts[place as usize] += count(respondent);
+        }
+        counts
+    }
+}
+
+impl Bootstrap<'_> {
+    pub fn run(
+        &self,
+        frame: &Frame,
+        plan: Plan,
+        monitor: &Monitor,
+    ) -> Result<Vec<Option<Replicate>>> {
+        let Self { model, respondents, .. } = *self;
+        let support = Support::new(model.specification, self.population, respondents, self.unseen);
+        let estimator = Estimator::new(model.specification, &support);
+        let classes = self.classes();
+        let weight = |multipliers: &[f64], respondent: usize| {
+            respondents.weight[respondent] * multipliers[respondents.unit.at(respondent)]
+        };
+        let true_counts = |population: &PseudoPopulation| {
+            let multipliers = population.multipliers();
+            classes.counts(|respondent| weight(&multipliers, respondent))
+        };
+        frame.replicate(plan, monitor, true_counts, |truth, resample| {
+            let counts = support.counts(|respondent| weight(&resample.multipliers, respondent));
+            let coefficients =
+                match estimator.refit(&counts, model.coefficients, self.penalised, monitor) {
+                    Err(Error::NoConvergence) => return Ok(None),
+                    other => other?,
+                };
+            let Some(mut predicted) = self.known_counts(frame, &classes, truth, resample) else {
+                return Ok(None);
+            };
+            predicted.iter_mut().zip(truth).for_each(|(known, truth)| *known = truth - *known);
+            let refitted = Model { coefficients: &coefficients, ..model };
+            Ok(Some(self.errors(refitted, &classes, &predicted, plan, resample.index)))
+        })
+    }
+
+    fn classes(&self) -> Classes {
+        let domains = self.tables.iter().map(|table| table.domain);
+        let codes: Vec<_> = std::iter::once(self.population.pattern).chain(domains).collect();
+        let values: Vec<_> = self.tables.iter().flat_map(|table| table.values.clone()).collect();
+        let classes = self.respondents.classes(&codes, &values);
+        let categories = self.model.specification.categories;
+        let place = |respondent: usize| {
+            let category = self.population.known.at(self.respondents.row.at(respondent));
+            (classes.as_codes().at(respondent) * categories + category) as u32
+        };
+        Classes {
+            rows: self.respondents.class_rows(&classes),
+            places: (0..self.respondents.count()).map(place).collect(),
+            size: classes.count() * categories,
+        }
+    }
+
+    /// The counts that the estimator takes from the resample: the drawn copies, or for the
+    /// model-assisted one their weights, scaled to the size of the pseudo-population.
+    fn known_counts(
+        &self,
+        frame: &Frame,
+        classes: &Classes,
+        truth: &[f64],
+        resample: &Resample,
+    ) -> Option<Vec<f64>> {
+        let Respondents { unit, weight, .. } = self.respondents;
+        if !self.corrected {
+            return Some(classes.counts(|r| resample.drawn[frame.psu.at(unit.at(r))].into()));
+        }
+        let weights = classes.counts(|r| weight[r] * resample.multipliers[unit.at(r)]);
+        let scale = truth.iter().sum::<f64>() / weights.iter().sum::<f64>();
+        scale.is_finite().then(|| weights.iter().map(|weight| weight * scale).collect())
+    }
+
+    /// The errors from predicting units whose true counts by class and category are `predicted`.
+    /// Those counts need not be whole: the draws are made for the nearest whole number.
+    fn errors(
+        &self,
+        model: Model,
+        classes: &Classes,
+        predicted: &[f64],
+        plan: Plan,
+        index: usize,
+    ) -> Replicate {
+        let categories = model.specification.categories;
+        let mut stream = plan.seed.stream(Purpose::Reimputation, index);
+        let mut prediction = Prediction::new(model);
+        let mut replicate: Replicate =
+            self.tables.iter().map(|table| vec![0.0; table.totals()]).collect();
+        let mut errors = vec![0.0; categories];
+        for (&row, truth) in classes.rows.iter().zip(predicted.chunks(categories)) {
+            let probabilities = &prediction.at(self.population.pattern.at(row)).categories;
+            let size: f64 = truth.iter().sum();
+            let draws = if self.corrected { 0.0 } else { size.round().max(0.0) };
+            multinomial(draws as u64, probabilities, &mut stream, &mut errors);
+            add_scaled(&mut errors, size - draws, probabilities);
+            add_scaled(&mut errors, -1.0, truth);
+            for (table, totals) in self.tables.iter().zip(&mut replicate) {
+                let block =
+                    totals[table.domain.at(row) * table.block()..].chunks_mut(table.categories);
+                block
+                    .zip(&table.values)
+                    .for_each(|(totals, value)| add_scaled(totals, value.at(row), &errors));
+            }
+        }
+        replicate
+    }
+}

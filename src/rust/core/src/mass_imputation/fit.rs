@@ -1,0 +1,211 @@
+//! Pseudo maximum likelihood for the imputation model.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::model::{Prediction, choices};
+use super::support::{GroupSupport, Support};
+use super::{Family, Model, Population, Respondents, Specification};
+use crate::regression::{Logit, Outcomes, Solution};
+use crate::sparse::{SparseRows, UnitRows};
+use crate::{Monitor, Result};
+
+pub struct Fit {
+    pub coefficients: Vec<f64>,
+    /// For each coefficient, whether it is not aliased.
+    pub free: Vec<bool>,
+    /// For each group and column, whether the column is independent of the earlier ones.
+    pub independent: Vec<bool>,
+    /// For each group and regression, whether it needed the penalty.
+    pub penalised: Vec<bool>,
+    /// Patterns about which the respondents of their group say nothing.
+    pub unseen: Vec<usize>,
+    /// The inverse of the information matrix, with an empty last column to match `scores`.
+    pub inverse_information: SparseRows,
+    /// The weighted scores of the whole sample. A last column holds the respondents' weights.
+    pub scores: UnitRows,
+}
+
+pub fn fit(
+    specification: &Specification,
+    population: &Population,
+    respondents: &Respondents,
+    monitor: &Monitor,
+) -> Result<Fit> {
+    let mut support = Support::new(specification, population, respondents, &[]);
+    let unseen = support.unseen_patterns(specification, population);
+    if !unseen.is_empty() {
+        support = Support::new(specification, population, respondents, &unseen);
+    }
+    let estimator = Estimator::new(specification, &support);
+    let counts = support.counts(|respondent| respondents.weight[respondent]);
+    monitor.expect(estimator.parts.len());
+    let fit_part = |part: &Part| {
+        let counts = part.counts(specification, &counts);
+        let outcomes = Outcomes { counts: &counts, unit_weight: part.support.unit_weight };
+        let solution = part.logit.fit(outcomes, &vec![0.0; part.positions.len()], monitor)?;
+        let inverse = part.logit.inverse_information(outcomes, &solution);
+        monitor.step().map(|()| (solution, inverse))
+    };
+    let (solutions, inverses): (Vec<Solution>, Vec<Vec<f64>>) =
+        estimator.parts.par_iter().map(fit_part).collect::<Result<_>>()?;
+
+    let coefficients =
+        estimator.assemble(solutions.iter().map(|solution| &solution.coefficients[..]));
+    Ok(Fit {
+        free: estimator.assemble(estimator.parts.iter().map(|part| part.logit.free())),
+        independent: support.groups.iter().flat_map(GroupSupport::independent_columns).collect(),
+        penalised: solutions.iter().map(|solution| solution.penalised).collect(),
+        unseen,
+        inverse_information: estimator.block_diagonal(&inverses),
+        scores: scores(
+            Model { specification, coefficients: &coefficients },
+            population,
+            respondents,
+        ),
+        coefficients,
+    })
+}
+
+fn scores(model: Model, population: &Population, respondents: &Respondents) -> UnitRows {
+    let (stages, count) = (model.specification.stages(), model.coefficients.len());
+    let classes = respondents.classes(&[population.pattern, population.known], &[]);
+    let mut rows = SparseRows::new(count + 1);
+    let mut prediction = Prediction::new(model);
+    for row in respondents.class_rows(&classes) {
+        let (at, category) = (prediction.at(population.pattern.at(row)), population.known.at(row));
+        let by_stage = |&(j, x): &(usize, f64)| {
+            (0..stages).map(move |stage| (j * stages + stage, x * at.score(category, stage)))
+        };
+        rows.push_row(at.row.iter().flat_map(by_stage).chain([(count, 1.0)]));
+    }
+    respondents.spread(rows, &classes, |respondent| respondents.weight[respondent])
+}
+
+/// One regression: a stage of a group's continuation-ratio model, or its whole multinomial model.
+struct Part<'a> {
+    support: &'a GroupSupport,
+    stages: Range<usize>,
+    logit: Logit<'a>,
+    /// Where its coefficients stand among all.
+    positions: Vec<usize>,
+}
+
+impl<'a> Part<'a> {
+    fn new(
+        specification: &Specification,
+        support: &'a Support,
+        group: usize,
+        stages: Range<usize>,
+    ) -> Self {
+        let support = &support.groups[group];
+        let allowed = specification.restrictions.is_some().then(|| {
+            let rows =
+                support.patterns.iter().filter_map(|&pattern| specification.allowed(pattern));
+            match specification.family {
+                Family::ContinuationRatio => {
+                    rows.flat_map(|row| choices(row, stages.start)).collect()
+                }
+                Family::Multinomial => rows.flatten().copied().collect(),
+            }
+        });
+        let width = specification.matrix.width();
+        let positions = (group * width..(group + 1) * width)
+            .flat_map(|column| {
+                stages.clone().map(move |stage| column * specification.stages() + stage)
+            })
+            .collect();
+        let logit = Logit::new(&support.rows, stages.len() + 1, allowed, &support.sizes);
+        Self { support, stages, logit, positions }
+    }
+
+    /// This regression's outcomes, from the counts by slot and category.
+    fn counts(&self, specification: &Specification, all: &[f64]) -> Vec<f64> {
+        let categories = specification.categories;
+        let own = &all[self.support.first_slot * categories..]
+            [..self.support.patterns.len() * categories];
+        let stage = self.stages.start;
+        match specification.family {
+            Family::ContinuationRatio => own
+                .chunks(categories)
+                .flat_map(|row| [row[stage + 1..].iter().sum(), row[stage]])
+                .collect(),
+            Family::Multinomial => own.to_vec(),
+        }
+    }
+}
+
+/// All regressions of the model, ready for any weights.
+pub(super) struct Estimator<'a> {
+    specification: &'a Specification<'a>,
+    parts: Vec<Part<'a>>,
+}
+
+impl<'a> Estimator<'a> {
+    pub fn new(specification: &'a Specification<'a>, support: &'a Support) -> Self {
+        let stages = specification.stages();
+        let size = if specification.family == Family::Multinomial { stages.max(1) } else { 1 };
+        let per_group = stages / size;
+        let part = |index: usize| {
+            let first = index % per_group;
+            Part::new(specification, support, index / per_group, first..first + size)
+        };
+        let parts = (0..support.groups.len() * per_group).into_par_iter().map(part).collect();
+        Self { specification, parts }
+    }
+
+    /// Fits to a resample, from the full sample's solution. Where that needed the penalty, so does
+    /// every part of the sample.
+    pub fn refit(
+        &self,
+        counts: &[f64],
+        start: &[f64],
+        penalised: &[bool],
+        monitor: &Monitor,
+    ) -> Result<Vec<f64>> {
+        let mut coefficients = start.to_vec();
+        for (part, &penalised) in self.parts.iter().zip(penalised) {
+            let counts = part.counts(self.specification, counts);
+            let outcomes = Outcomes { counts: &counts, unit_weight: part.support.unit_weight };
+            let start: Vec<f64> = part.positions.iter().map(|&position| start[position]).collect();
+            let solution = if penalised {
+                part.logit.fit_penalised(outcomes, &start, monitor)?
+            } else {
+                part.logit.fit(outcomes, &start, monitor)?
+            };
+            part.positions
+                .iter()
+                .zip(solution.coefficients)
+                .for_each(|(&at, value)| coefficients[at] = value);
+        }
+        Ok(coefficients)
+    }
+
+    /// Puts a value per coefficient of each part in the order of the whole model.
+    fn assemble<'v, T: Copy + Default + 'v>(
+        &self,
+        values: impl Iterator<Item = &'v [T]>,
+    ) -> Vec<T> {
+        let mut all = vec![T::default(); self.specification.coefficients()];
+        for (part, values) in self.parts.iter().zip(values) {
+            part.positions.iter().zip(values).for_each(|(&position, &value)| all[position] = value);
+        }
+        all
+    }
+
+    fn block_diagonal(&self, blocks: &[Vec<f64>]) -> SparseRows {
+        let count = self.specification.coefficients();
+        let mut rows: Vec<(&[usize], &[f64])> = vec![(&[], &[]); count];
+        for (part, block) in self.parts.iter().zip(blocks) {
+            for (&position, row) in part.positions.iter().zip(block.chunks(part.positions.len())) {
+                rows[position] = (&part.positions, row);
+            }
+        }
+        let mut matrix = SparseRows::new(count + 1);
+        for (columns, values) in rows {
+            matrix.push_row(columns.iter().copied().zip(values.iter().copied()));
+        }
+        matrix
+    }
+}

@@ -1,0 +1,72 @@
+//! Derivatives of a domain's expected totals by the coefficients.
+
+use super::Specification;
+use super::model::Prediction;
+use super::table::{PerValue, Table};
+use crate::linalg::add_scaled;
+use crate::sparse::SparseRows;
+
+pub(super) struct Gradient {
+    values: usize,
+    /// The categories of the model, and of the table.
+    modelled: usize,
+    categories: usize,
+    /// Per column of the model, a block by value, category and stage.
+    sums: Vec<f64>,
+    touched: Vec<bool>,
+    block: Vec<f64>,
+}
+
+impl Gradient {
+    pub fn new(specification: &Specification, table: &Table) -> Self {
+        let columns = specification.groups() * specification.matrix.width();
+        let block = table.values.len() * specification.categories * specification.stages();
+        Self {
+            values: table.values.len(),
+            modelled: specification.categories,
+            categories: table.categories,
+            sums: vec![0.0; columns * block],
+            touched: vec![false; columns],
+            block: vec![0.0; block],
+        }
+    }
+
+    /// Adds the derivative of `amounts * p`, which is `amounts * p * score * x`.
+    pub fn add(&mut self, at: &Prediction, amounts: PerValue) {
+        let stages = self.modelled - 1;
+        for (value, amount) in amounts.iter().enumerate().take(self.values) {
+            for (category, probability) in at.categories.iter().enumerate() {
+                let target =
+                    &mut self.block[(value * self.modelled + category) * stages..][..stages];
+                for (stage, derivative) in target.iter_mut().enumerate() {
+                    *derivative = amount * probability * at.score(category, stage);
+                }
+            }
+        }
+        for &(column, x) in &at.row {
+            self.touched[column] = true;
+            add_scaled(&mut self.sums[column * self.block.len()..], x, &self.block);
+        }
+    }
+
+    /// Moves a row for each of the domain's totals to `target`, and starts afresh.
+    pub fn finish(&mut self, target: &mut SparseRows) {
+        let (stages, size) = (self.modelled - 1, self.block.len());
+        let columns: Vec<usize> =
+            (0..self.touched.len()).filter(|&column| self.touched[column]).collect();
+        for total in 0..self.values * self.categories {
+            let (value, category) = (total / self.categories, total % self.categories);
+            let offset = (value * self.modelled + category) * stages;
+            let stages_here = if category < self.modelled { stages } else { 0 };
+            let sums = &self.sums;
+            target.push_row(columns.iter().flat_map(|&column| {
+                (0..stages_here)
+                    .map(move |k| (column * stages + k, sums[column * size + offset + k]))
+            }));
+        }
+        for column in columns {
+            self.touched[column] = false;
+            self.sums[column * size..][..size].fill(0.0);
+        }
+    }
+}

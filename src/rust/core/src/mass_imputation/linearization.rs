@@ -1,0 +1,289 @@
+//! The linearised errors of a table's totals, and its model bias.
+//!
+//! Below, h is the summed value, y the indicator of a category, p its probability and w the weight.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::double_sum::{MAX_PATTERNS, add_products};
+use super::gradient::Gradient;
+use super::model::Prediction;
+use super::table::{Imputed, PerValue, Sums, Table};
+use super::{Model, Population, Respondents};
+use crate::linalg::add_scaled;
+use crate::patterns::Members;
+use crate::sparse::{SparseRows, UnitRows};
+use crate::{Monitor, Result};
+
+/// Domains are divided over about this many tasks.
+const TASKS: usize = 64;
+
+#[derive(Clone, Copy)]
+pub enum Estimand<'a> {
+    /// The totals of the imputed file.
+    Imputed,
+    /// The model-assisted totals.
+    Corrected,
+    /// The totals of the imputed file, by the paper's equation (4). This holds the covariance of the
+    /// coefficients, and the loadings then refer to the coefficients instead of to the scores.
+    DoubleSum(&'a [f64]),
+}
+
+/// Sums for each total, of which all but the first run over the respondents.
+#[derive(Clone, Copy, Default)]
+pub struct TotalSums {
+    /// h p, over the units to impute.
+    pub expected: f64,
+    /// (w - 1) h (p - y)
+    pub bias: f64,
+    /// h (p - y), which the paper's condition (2) takes to be zero.
+    pub imbalance: f64,
+    /// y
+    pub respondents: f64,
+    /// p
+    pub expected_respondents: f64,
+}
+
+pub struct Linearization {
+    pub sums: Vec<TotalSums>,
+    /// The loadings of each total's error on the scores.
+    pub loadings: SparseRows,
+    /// The same for its estimated bias.
+    pub bias_loadings: SparseRows,
+    /// h (y - p) for every sampled unit.
+    pub residuals: UnitRows,
+    /// The covariance from drawing the imputations, and the double sum's products.
+    pub extra: SparseRows,
+    /// Domains with too many patterns for those products.
+    pub factored_domains: Vec<usize>,
+}
+
+pub fn linearize(
+    model: Model,
+    inverse_information: &SparseRows,
+    (population, respondents): (&Population, &Respondents),
+    table: &Table,
+    estimand: Estimand,
+    monitor: &Monitor,
+) -> Result<Linearization> {
+    let (classes, imputed) = rayon::join(
+        || {
+            respondents
+                .classes(&[table.domain, population.pattern, population.known], &table.values)
+        },
+        || Imputed::new(table, population),
+    );
+    let rows = respondents.class_rows(&classes);
+    let job = Job {
+        model,
+        inverse_information,
+        population,
+        table,
+        estimand,
+        imputed,
+        domain_classes: Members::new(table.domain.levels, rows.len(), |class| {
+            Some(table.domain.at(rows[class]))
+        }),
+        class_counts: classes.as_codes().sums(|_| 1.0),
+        class_weights: classes.as_codes().sums(|respondent| respondents.weight[respondent]),
+        class_rows: rows,
+        total_weight: respondents.weight.iter().sum(),
+    };
+    let domains = table.domain.levels;
+    let size = domains.div_ceil(TASKS);
+    monitor.expect(domains);
+    let parts: Vec<Linearization> = (0..domains.div_ceil(size))
+        .into_par_iter()
+        .map(|task| job.run(task * size..domains.min((task + 1) * size), monitor))
+        .collect::<Result<_>>()?;
+
+    let mut whole = job.empty();
+    for part in parts {
+        whole.sums.extend(part.sums);
+        whole.loadings.append(&part.loadings);
+        whole.bias_loadings.append(&part.bias_loadings);
+        whole.residuals.rows.append(&part.residuals.rows);
+        whole.extra.append(&part.extra);
+        whole.factored_domains.extend(part.factored_domains);
+    }
+    whole.residuals = respondents.spread(whole.residuals.rows, &classes, |_| 1.0);
+    Ok(whole)
+}
+
+struct Job<'a> {
+    model: Model<'a>,
+    inverse_information: &'a SparseRows,
+    population: &'a Population<'a>,
+    table: &'a Table<'a>,
+    estimand: Estimand<'a>,
+    imputed: Imputed,
+    /// Classes of alike respondents. They are numbered domain by domain.
+    domain_classes: Members,
+    class_rows: Vec<usize>,
+    class_counts: Vec<f64>,
+    class_weights: Vec<f64>,
+    total_weight: f64,
+}
+
+/// What is being summed for one domain.
+struct Domain<'a> {
+    prediction: Prediction<'a>,
+    gradient: Gradient,
+    bias_gradient: Gradient,
+    sums: Vec<TotalSums>,
+    extra: Vec<f64>,
+    /// For the double sum: the sums of h by pattern, outside the register.
+    members: Vec<(usize, PerValue)>,
+}
+
+impl Job<'_> {
+    fn empty(&self) -> Linearization {
+        let (shared, totals) = (self.inverse_information.width, self.table.totals());
+        Linearization {
+            sums: Vec::new(),
+            loadings: SparseRows::new(shared),
+            bias_loadings: SparseRows::new(shared),
+            residuals: UnitRows {
+                rows: SparseRows::new(totals),
+                class: Vec::new(),
+                scale: Vec::new(),
+            },
+            extra: SparseRows::new(totals),
+            factored_domains: Vec::new(),
+        }
+    }
+
+    fn run(&self, domains: Range<usize>, monitor: &Monitor) -> Result<Linearization> {
+        let block = self.table.block();
+        let mut part = self.empty();
+        let mut work = Domain {
+            prediction: Prediction::new(self.model),
+            gradient: Gradient::new(self.model.specification, self.table),
+            bias_gradient: Gradient::new(self.model.specification, self.table),
+            sums: vec![TotalSums::default(); block],
+            extra: vec![0.0; block * block],
+            members: Vec::new(),
+        };
+        for domain in domains {
+            for (pattern, sums) in self.imputed.of(domain, self.table, self.population) {
+                monitor.check()?;
+                self.add_imputed(pattern, &sums, &mut work);
+            }
+            for class in self.domain_classes.of(domain) {
+                let residuals = self.add_respondents(class, &mut work);
+                part.residuals.rows.push_row((domain * block..).zip(residuals));
+            }
+            if !self.add_double_sum(&mut work) {
+                part.factored_domains.push(domain);
+            }
+            work.gradient.finish(&mut part.loadings);
+            work.bias_gradient.finish(&mut part.bias_loadings);
+            work.extra
+                .chunks(block)
+                .for_each(|row| part.extra.push_row((domain * block..).zip(row.iter().copied())));
+            work.extra.fill(0.0);
+            part.sums.extend(work.sums.iter_mut().map(std::mem::take));
+            monitor.step()?;
+        }
+        part.bias_loadings = self.on_scores(&part.bias_loadings, &part.sums, -1.0);
+        match self.estimand {
+            Estimand::Imputed => part.loadings = self.on_scores(&part.loadings, &part.sums, 0.0),
+            Estimand::Corrected => part.loadings = self.on_scores(&part.loadings, &part.sums, 1.0),
+            Estimand::DoubleSum(_) => {}
+        }
+        Ok(part)
+    }
+
+    fn add_imputed(&self, pattern: usize, sums: &Sums, work: &mut Domain) {
+        let (block, categories) = (self.table.block(), self.table.categories);
+        let at = work.prediction.at(pattern);
+        work.gradient.add(at, sums.values);
+        for v in 0..self.table.values.len() {
+            for (c, &p) in at.categories.iter().enumerate() {
+                let total = v * categories + c;
+                work.sums[total].expected += sums.values[v] * p;
+                if matches!(self.estimand, Estimand::Corrected) {
+                    continue;
+                }
+                // The multinomial covariance: h h' (diag(p) - p p').
+                for (row, product) in work.extra[total * block..][..block]
+                    .chunks_mut(categories)
+                    .zip(sums.products[v])
+                {
+                    add_scaled(row, -product * p, &at.categories);
+                    row[c] += product * p;
+                }
+            }
+        }
+        if matches!(self.estimand, Estimand::DoubleSum(_)) && work.members.len() <= MAX_PATTERNS {
+            work.members.push((pattern, sums.values));
+        }
+    }
+
+    /// Returns the residuals of one unit of the class.
+    fn add_respondents(&self, class: usize, work: &mut Domain) -> Vec<f64> {
+        let (row, count) = (self.class_rows[class], self.class_counts[class]);
+        let excess = self.class_weights[class] - count;
+        let (pattern, values) = (self.population.pattern.at(row), self.table.values_at(row));
+        let at = work.prediction.at(pattern);
+        work.bias_gradient.add(at, values.map(|h| excess * h));
+        match self.estimand {
+            Estimand::Imputed => {}
+            Estimand::Corrected => work.gradient.add(at, values.map(|h| -excess * h)),
+            Estimand::DoubleSum(_) => {
+                work.gradient.add(at, values.map(|h| count * h));
+                work.members.push((pattern, values.map(|h| count * h)));
+            }
+        }
+        let mut residuals = vec![0.0; self.table.block()];
+        for (v, h) in values.iter().enumerate().take(self.table.values.len()) {
+            for (c, p) in at.categories.iter().enumerate() {
+                let (total, y) =
+                    (v * self.table.categories + c, f64::from(c == self.population.known.at(row)));
+                residuals[total] = h * (y - p);
+                let sums = &mut work.sums[total];
+                sums.bias -= excess * residuals[total];
+                sums.imbalance -= count * residuals[total];
+                sums.respondents += count * y;
+                sums.expected_respondents += count * p;
+            }
+        }
+        residuals
+    }
+
+    /// Returns false if the domain needs the double sum's products and has too many patterns.
+    fn add_double_sum(&self, work: &mut Domain) -> bool {
+        let Estimand::DoubleSum(covariance) = self.estimand else { return true };
+        let mut members = std::mem::take(&mut work.members);
+        members.sort_by_key(|member| member.0);
+        members.dedup_by(|repeat, first| {
+            let same = repeat.0 == first.0;
+            if same {
+                add_scaled(&mut first.1, 1.0, &repeat.1);
+            }
+            same
+        });
+        if members.len() <= MAX_PATTERNS {
+            add_products(self.model, covariance, self.table, &members, &mut work.extra);
+        }
+        members.len() <= MAX_PATTERNS
+    }
+
+    /// Turns gradients into loadings on the scores. A statistic that holds `-sign` times the sum of
+    /// w h (p - y) also loads on the sum of the weights, because they were scaled to a known size.
+    fn on_scores(&self, gradients: &SparseRows, sums: &[TotalSums], sign: f64) -> SparseRows {
+        let last = self.inverse_information.width - 1;
+        let mut loadings = SparseRows::new(last + 1);
+        let mut dense = vec![0.0; last + 1];
+        for (gradient, sums) in gradients.rows().zip(sums) {
+            gradient
+                .entries()
+                .for_each(|(j, slope)| self.inverse_information.row(j).add_to(&mut dense, slope));
+            dense[last] = sign * (sums.bias + sums.imbalance) / self.total_weight;
+            let start = if gradient.columns.is_empty() { last } else { 0 };
+            loadings.push_row((start..).zip(dense[start..].iter_mut().map(std::mem::take)));
+        }
+        loadings
+    }
+}

@@ -1,0 +1,86 @@
+//! Mass imputation of a categorical variable, and its variances (Scholtus and Daalmans, 2020).
+
+mod bootstrap;
+mod double_sum;
+mod draw;
+mod fit;
+mod gradient;
+mod linearization;
+mod model;
+mod support;
+mod table;
+
+pub use bootstrap::{Bootstrap, Replicate};
+pub use draw::{draw_counts, draw_units};
+pub use fit::{Fit, fit};
+pub use linearization::{Estimand, Linearization, TotalSums, linearize};
+pub use model::{Family, Model, Restrictions, Specification};
+pub use table::{Table, Tally, tally};
+
+use crate::patterns::{Amounts, Codes, Column, Patterns};
+use crate::sparse::{SparseRows, UnitRows};
+
+pub struct Population<'a> {
+    pub pattern: Codes<'a>,
+    /// The category from the register or the survey; missing for rows to impute. The categories of
+    /// the model come first, then any that no respondent has.
+    pub known: Codes<'a>,
+    /// How many units each row stands for.
+    pub count: Amounts<'a>,
+}
+
+/// The sampled units outside the register whose category was observed.
+pub struct Respondents<'a> {
+    /// Each one's place in the whole sample.
+    pub unit: Codes<'a>,
+    /// Each one's row in the population.
+    pub row: Codes<'a>,
+    /// Weights that add up to the size of the population outside the register.
+    pub weight: &'a [f64],
+}
+
+impl Respondents<'_> {
+    fn count(&self) -> usize {
+        self.weight.len()
+    }
+
+    /// Sorts respondents into classes that agree on some columns of the population.
+    fn classes(&self, codes: &[Codes], amounts: &[Amounts]) -> Patterns {
+        let rows = || (0..self.count()).map(|respondent| self.row.at(respondent));
+        let whole: Vec<Vec<i32>> =
+            codes.iter().map(|c| rows().map(|row| c.codes[row]).collect()).collect();
+        let real: Vec<Vec<f64>> = amounts
+            .iter()
+            .filter_map(|a| a.0)
+            .map(|a| rows().map(|row| a[row]).collect())
+            .collect();
+        let columns: Vec<Column> = whole
+            .iter()
+            .map(|c| Column::Whole(c))
+            .chain(real.iter().map(|c| Column::Real(c)))
+            .collect();
+        Patterns::of(&columns, self.count())
+    }
+
+    /// One population row of each class.
+    fn class_rows(&self, classes: &Patterns) -> Vec<usize> {
+        classes.first.iter().map(|&respondent| self.row.at(respondent as usize)).collect()
+    }
+
+    /// Gives the whole sample the rows of the respondents' classes, scaled by `scale(respondent)`.
+    fn spread(
+        &self,
+        rows: SparseRows,
+        classes: &Patterns,
+        scale: impl Fn(usize) -> f64,
+    ) -> UnitRows {
+        let units = self.unit.levels;
+        let mut spread = UnitRows { rows, class: vec![0; units], scale: vec![0.0; units] };
+        for respondent in 0..self.count() {
+            let unit = self.unit.at(respondent);
+            spread.class[unit] = classes.as_codes().at(respondent) as u32;
+            spread.scale[unit] = scale(respondent);
+        }
+        spread
+    }
+}

@@ -1,0 +1,149 @@
+//! The imputation model and its predictions.
+//!
+//! With C categories there are C - 1 stages. Coefficients are stored by group, then by column of the
+//! model matrix, then by stage.
+
+use rayon::prelude::*;
+
+use crate::patterns::{BLOCK, Codes};
+use crate::regression::{ModelMatrix, linear_predictors, softmax};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Family {
+    /// Stage k models the chance of category k among the units in category k or a later one.
+    ContinuationRatio,
+    /// Stage k models the odds of category k + 1 against the first.
+    Multinomial,
+}
+
+/// The categories that edit rules leave open.
+pub struct Restrictions<'a> {
+    /// Each pattern's row in `allowed`.
+    pub class: Codes<'a>,
+    pub allowed: Vec<bool>,
+}
+
+pub struct Specification<'a> {
+    pub family: Family,
+    pub categories: usize,
+    pub patterns: usize,
+    pub matrix: ModelMatrix<'a>,
+    /// Each pattern's group, where groups have models of their own.
+    pub group: Option<Codes<'a>>,
+    pub restrictions: Option<Restrictions<'a>>,
+}
+
+impl Specification<'_> {
+    pub fn stages(&self) -> usize {
+        self.categories - 1
+    }
+
+    pub fn groups(&self) -> usize {
+        self.group.map_or(1, |group| group.levels)
+    }
+
+    pub fn coefficients(&self) -> usize {
+        self.groups() * self.matrix.width() * self.stages()
+    }
+
+    pub(super) fn group_of(&self, pattern: usize) -> usize {
+        self.group.map_or(0, |group| group.at(pattern))
+    }
+
+    pub(super) fn allowed(&self, pattern: usize) -> Option<&[bool]> {
+        let Restrictions { class, allowed } = self.restrictions.as_ref()?;
+        Some(&allowed[class.at(pattern) * self.categories..][..self.categories])
+    }
+}
+
+/// Whether a unit that reaches a stage may go on, and whether it may stop.
+pub(super) fn choices(allowed: &[bool], stage: usize) -> [bool; 2] {
+    [!allowed[stage] || allowed[stage + 1..].contains(&true), allowed[stage]]
+}
+
+#[derive(Clone, Copy)]
+pub struct Model<'a> {
+    pub specification: &'a Specification<'a>,
+    pub coefficients: &'a [f64],
+}
+
+impl Model<'_> {
+    /// The probabilities of all categories, pattern after pattern.
+    pub fn probabilities(self) -> Vec<f64> {
+        let categories = self.specification.categories;
+        let mut all = vec![0.0; self.specification.patterns * categories];
+        all.par_chunks_mut(BLOCK * categories).enumerate().for_each(|(block, part)| {
+            let mut prediction = Prediction::new(self);
+            for (offset, target) in part.chunks_mut(categories).enumerate() {
+                target.copy_from_slice(&prediction.at(block * BLOCK + offset).categories);
+            }
+        });
+        all
+    }
+}
+
+/// The model at one pattern.
+#[derive(Clone)]
+pub(super) struct Prediction<'a> {
+    model: Model<'a>,
+    pattern: Option<usize>,
+    /// The row of the model matrix. Columns are counted over all groups.
+    pub row: Vec<(usize, f64)>,
+    /// The probability that each stage models.
+    pub stages: Vec<f64>,
+    /// The probability of each category.
+    pub categories: Vec<f64>,
+}
+
+impl<'a> Prediction<'a> {
+    pub fn new(model: Model<'a>) -> Self {
+        let categories = vec![0.0; model.specification.categories];
+        Self { model, pattern: None, row: Vec::new(), stages: categories[1..].to_vec(), categories }
+    }
+
+    /// Moves to a pattern.
+    pub fn at(&mut self, pattern: usize) -> &Self {
+        if self.pattern.replace(pattern) == Some(pattern) {
+            return self;
+        }
+        let specification = self.model.specification;
+        specification.matrix.fill_row(pattern, &mut self.row);
+        let offset = specification.group_of(pattern) * specification.matrix.width();
+        self.row.iter_mut().for_each(|entry| entry.0 += offset);
+        linear_predictors(self.row.iter().copied(), self.model.coefficients, &mut self.stages);
+        match specification.family {
+            Family::ContinuationRatio => self.chain_stages(specification.allowed(pattern)),
+            Family::Multinomial => {
+                self.categories[0] = 0.0;
+                self.categories[1..].copy_from_slice(&self.stages);
+                softmax(&mut self.categories, specification.allowed(pattern));
+                self.stages.copy_from_slice(&self.categories[1..]);
+            }
+        }
+        self
+    }
+
+    fn chain_stages(&mut self, allowed: Option<&[bool]>) {
+        let mut reaching = 1.0;
+        for (stage, stopping) in self.stages.iter_mut().enumerate() {
+            *stopping = match allowed.map(|allowed| choices(allowed, stage)) {
+                Some([_, false]) => 0.0,
+                Some([false, _]) => 1.0,
+                _ => 1.0 / (1.0 + (-*stopping).exp()),
+            };
+            self.categories[stage] = reaching * *stopping;
+            reaching *= 1.0 - *stopping;
+        }
+        self.categories[self.stages.len()] = reaching;
+    }
+
+    /// The derivative of a category's log probability by a stage's linear predictor.
+    #[inline]
+    pub fn score(&self, category: usize, stage: usize) -> f64 {
+        match self.model.specification.family {
+            Family::ContinuationRatio if stage > category => 0.0,
+            Family::ContinuationRatio => f64::from(stage == category) - self.stages[stage],
+            Family::Multinomial => f64::from(stage + 1 == category) - self.stages[stage],
+        }
+    }
+}

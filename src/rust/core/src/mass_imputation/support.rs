@@ -1,0 +1,138 @@
+//! The patterns on which the model is fitted.
+
+use rayon::prelude::*;
+
+use super::{Population, Respondents, Specification};
+use crate::linalg::{COLLINEAR, Cholesky, add_scaled};
+use crate::regression::weighted_gram;
+use crate::sparse::SparseRows;
+
+/// A pattern this far from the span of the sampled ones, in typical column sizes, lies outside it.
+const OUTSIDE_SPAN: f64 = 1e-4;
+
+/// The patterns of one group: those of its respondents, then those that they cannot predict.
+pub struct GroupSupport {
+    pub patterns: Vec<usize>,
+    pub rows: SparseRows,
+    /// The weight of each pattern's respondents; that of a typical one where there is none.
+    pub sizes: Vec<f64>,
+    pub unit_weight: f64,
+    /// The slot of the first pattern, counted over all groups.
+    pub first_slot: usize,
+}
+
+pub struct Support {
+    pub groups: Vec<GroupSupport>,
+    /// Each respondent's place in a table of counts by slot and category.
+    pub places: Vec<u32>,
+    pub table_size: usize,
+}
+
+impl Support {
+    pub fn new(
+        specification: &Specification,
+        population: &Population,
+        respondents: &Respondents,
+        unseen: &[usize],
+    ) -> Self {
+        let classes = respondents.classes(&[population.pattern], &[]);
+        let weights = classes.as_codes().sums(|respondent| respondents.weight[respondent]);
+        let counts = classes.as_codes().sums(|_| 1.0);
+        let sampled =
+            respondents.class_rows(&classes).into_iter().map(|row| population.pattern.at(row));
+        let patterns: Vec<usize> = sampled.chain(unseen.iter().copied()).collect();
+
+        let mut members = vec![Vec::new(); specification.groups()];
+        for (class, &pattern) in patterns.iter().enumerate() {
+            members[specification.group_of(pattern)].push(class);
+        }
+        let (mut slots, mut next_slot) = (vec![0; patterns.len()], 0);
+        let group = |classes: Vec<usize>| {
+            let total = |of: &[f64]| classes.iter().filter_map(|&class| of.get(class)).sum::<f64>();
+            let unit_weight = total(&weights) / total(&counts);
+            let first_slot = next_slot;
+            classes.iter().zip(first_slot..).for_each(|(&class, slot)| slots[class] = slot);
+            next_slot += classes.len();
+            let patterns: Vec<usize> = classes.iter().map(|&class| patterns[class]).collect();
+            GroupSupport {
+                rows: specification.matrix.rows(patterns.iter().copied()),
+                sizes: classes
+                    .iter()
+                    .map(|&class| *weights.get(class).unwrap_or(&unit_weight))
+                    .collect(),
+                patterns,
+                unit_weight,
+                first_slot,
+            }
+        };
+        let groups = members.into_iter().map(group).collect();
+        let place = |respondent: usize| {
+            let category = population.known.at(respondents.row.at(respondent));
+            (slots[classes.as_codes().at(respondent)] * specification.categories + category) as u32
+        };
+        let places = (0..respondents.count()).map(place).collect();
+        Self { groups, places, table_size: next_slot * specification.categories }
+    }
+
+    /// Weighted counts by slot and category.
+    pub fn counts(&self, weight: impl Fn(usize) -> f64) -> Vec<f64> {
+        let mut counts = vec![0.0; self.table_size];
+        for (respondent, &place) in self.places.iter().enumerate() {
+            counts[place as usize] += weight(respondent);
+        }
+        counts
+    }
+
+    /// Patterns with units to impute whose row is no combination of their group's supported rows.
+    pub fn unseen_patterns(
+        &self,
+        specification: &Specification,
+        population: &Population,
+    ) -> Vec<usize> {
+        let blind: Vec<Option<Vec<f64>>> = self.groups.par_iter().map(blind_direction).collect();
+        if blind.iter().all(Option::is_none) {
+            return Vec::new();
+        }
+        let mut needed = vec![false; specification.patterns];
+        for row in (0..population.known.rows()).filter(|&row| population.known.get(row).is_none()) {
+            needed[population.pattern.at(row)] = true;
+        }
+        let mut row = Vec::new();
+        let is_unseen = |&pattern: &usize| {
+            blind[specification.group_of(pattern)].as_ref().is_some_and(|direction| {
+                specification.matrix.fill_row(pattern, &mut row);
+                row.iter().map(|&(j, x)| x * direction[j]).sum::<f64>().abs() > OUTSIDE_SPAN
+            })
+        };
+        (0..needed.len()).filter(|&pattern| needed[pattern]).filter(is_unseen).collect()
+    }
+}
+
+impl GroupSupport {
+    /// For each column, whether it is independent of the earlier ones.
+    pub fn independent_columns(&self) -> Vec<bool> {
+        Cholesky::new(weighted_gram(&self.rows, |row| self.sizes[row]), COLLINEAR).kept()
+    }
+}
+
+/// A general direction in which the coefficients can move without changing any supported row.
+fn blind_direction(group: &GroupSupport) -> Option<Vec<f64>> {
+    let total: f64 = group.sizes.iter().sum();
+    let gram = weighted_gram(&group.rows, |row| group.sizes[row] / total);
+    let factor = Cholesky::new(gram.clone(), COLLINEAR);
+    let kept = factor.kept();
+    if !kept.contains(&false) {
+        return None;
+    }
+    let width = kept.len();
+    let (mut direction, mut explained) = (vec![0.0; width], vec![0.0; width]);
+    for j in (0..width).filter(|&j| !kept[j]) {
+        // Unrelated multiples, so that no two dependencies cancel in a row.
+        let size = if gram[(j, j)] > 0.0 { gram[(j, j)].sqrt() } else { 1.0 };
+        direction[j] = (2.0 + (j as f64).sin()) / size;
+        (0..width).for_each(|l| explained[l] += direction[j] * gram[(l.max(j), l.min(j))]);
+    }
+    factor.solve(&mut explained);
+    add_scaled(&mut direction, -1.0, &explained);
+    Some(direction)
+}

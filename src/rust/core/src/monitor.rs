@@ -1,0 +1,41 @@
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use crate::{Error, Result};
+
+/// The link between workers and whoever watches them: progress goes out, a stop request comes in.
+#[derive(Debug, Default)]
+pub struct Monitor {
+    cancelled: AtomicBool,
+    done: AtomicUsize,
+    total: AtomicUsize,
+}
+
+impl Monitor {
+    /// Announces `steps` more steps of work.
+    pub fn expect(&self, steps: usize) {
+        self.total.fetch_add(steps, Relaxed);
+    }
+
+    /// Counts one step as done, and fails if the work should stop.
+    pub fn step(&self) -> Result<()> {
+        self.done.fetch_add(1, Relaxed);
+        self.check()
+    }
+
+    /// Fails if the work should stop.
+    pub fn check(&self) -> Result<()> {
+        if self.cancelled.load(Relaxed) {
+            return Err(Error::Cancelled);
+        }
+        Ok(())
+    }
+
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Relaxed);
+    }
+
+    /// The share of the announced work that is done.
+    pub fn progress(&self) -> f64 {
+        (self.done.load(Relaxed) as f64 / self.total.load(Relaxed).max(1) as f64).min(1.0)
+    }
+}

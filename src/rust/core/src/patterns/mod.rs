@@ -1,0 +1,130 @@
+//! Rows become patterns: coding, grouping and counting rows, and linking them by id.
+
+mod coding;
+mod ids;
+mod sorting;
+
+pub use coding::{Column, Patterns};
+pub use ids::{Faults, IdColumn, Link, link};
+
+/// The code of a missing category.
+pub const MISSING: i32 = i32::MIN;
+
+/// Rows per parallel task, and per random stream.
+pub const BLOCK: usize = 1 << 16;
+
+/// A categorical variable. Its codes count from one, so that a caller's data needs no copy; the
+/// levels that the methods return count from zero.
+#[derive(Clone, Copy)]
+pub struct Codes<'a> {
+    pub codes: &'a [i32],
+    pub levels: usize,
+}
+
+impl Codes<'_> {
+    pub fn rows(&self) -> usize {
+        self.codes.len()
+    }
+
+    #[inline]
+    pub fn at(&self, row: usize) -> usize {
+        (self.codes[row] - 1) as usize
+    }
+
+    #[inline]
+    pub fn get(&self, row: usize) -> Option<usize> {
+        (self.codes[row] != MISSING).then(|| self.at(row))
+    }
+
+    /// The rows of each level.
+    pub fn members(&self) -> Members {
+        Members::new(self.levels, self.rows(), |row| self.get(row))
+    }
+
+    /// The sum of `value(row)` at each level.
+    pub fn sums(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
+        let mut sums = vec![0.0; self.levels];
+        for row in 0..self.rows() {
+            if let Some(level) = self.get(row) {
+                sums[level] += value(row);
+            }
+        }
+        sums
+    }
+}
+
+/// A number per row; one for every row where there is none.
+#[derive(Clone, Copy, Default)]
+pub struct Amounts<'a>(pub Option<&'a [f64]>);
+
+impl Amounts<'_> {
+    #[inline]
+    pub fn at(&self, row: usize) -> f64 {
+        self.0.map_or(1.0, |amounts| amounts[row])
+    }
+}
+
+/// Each row's cell in the full grid of `variables`, the first of which changes fastest.
+pub fn grid_cells(variables: &[Codes], rows: usize) -> Vec<i32> {
+    use rayon::prelude::*;
+    let mut cells = vec![1; rows];
+    cells.par_chunks_mut(BLOCK).enumerate().for_each(|(block, cells)| {
+        let mut stride = 1;
+        for variable in variables {
+            for (cell, &code) in cells.iter_mut().zip(&variable.codes[block * BLOCK..]) {
+                let known = code != MISSING && *cell != MISSING;
+                *cell = if known { *cell + (code - 1) * stride } else { MISSING };
+            }
+            stride *= variable.levels as i32;
+        }
+    });
+    cells
+}
+
+/// Rows listed by group, ascending within each.
+pub struct Members {
+    starts: Vec<usize>,
+    rows: Vec<u32>,
+}
+
+impl Members {
+    pub fn new(groups: usize, rows: usize, group_of: impl Fn(usize) -> Option<usize>) -> Self {
+        let mut starts = vec![0; groups + 1];
+        (0..rows).filter_map(&group_of).for_each(|group| starts[group + 1] += 1);
+        for group in 0..groups {
+            starts[group + 1] += starts[group];
+        }
+        let mut next = starts.clone();
+        let mut listed = vec![0; starts[groups]];
+        for row in 0..rows {
+            if let Some(group) = group_of(row) {
+                listed[next[group]] = row as u32;
+                next[group] += 1;
+            }
+        }
+        Self { starts, rows: listed }
+    }
+
+    pub fn groups(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline]
+    pub fn of(&self, group: usize) -> impl ExactSizeIterator<Item = usize> + Clone + '_ {
+        self.rows[self.starts[group]..self.starts[group + 1]].iter().map(|&row| row as usize)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_variable_changes_fastest_and_missing_stays_missing() {
+        let first = Codes { codes: &[1, 2, 1, MISSING], levels: 2 };
+        let second = Codes { codes: &[1, 1, 3, 2], levels: 3 };
+        assert_eq!(grid_cells(&[first, second], 4), [1, 2, 5, MISSING]);
+        assert_eq!(first.members().of(0).collect::<Vec<_>>(), [0, 2]);
+        assert_eq!(first.sums(|row| row as f64), [2.0, 1.0]);
+    }
+}

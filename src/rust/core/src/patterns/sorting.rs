@@ -1,0 +1,59 @@
+//! Rows in the order of a 64-bit key.
+
+use rayon::prelude::*;
+
+/// Bits of the key that choose a bucket. Buckets are then small enough to be sorted in cache.
+const BUCKET_BITS: u32 = 11;
+
+/// A row with its key. Packing saves a quarter of the memory.
+#[derive(Clone, Copy, Default)]
+#[repr(C, packed(4))]
+pub struct Keyed {
+    pub key: u64,
+    pub row: u32,
+}
+
+/// All rows by ascending key. Rows with equal keys come in no particular order.
+pub fn sorted_by_key(rows: usize, key: impl Fn(usize) -> u64 + Sync) -> Vec<Keyed> {
+    let (low, high) = (0..rows)
+        .into_par_iter()
+        .map(|row| key(row))
+        .map(|key| (key, key))
+        .reduce(|| (u64::MAX, 0), |a, b| (a.0.min(b.0), a.1.max(b.1)));
+    let shift = (64 - high.saturating_sub(low).leading_zeros()).saturating_sub(BUCKET_BITS);
+    let bucket = |key: u64| ((key - low) >> shift) as usize;
+
+    let mut sizes = vec![0; 1 << BUCKET_BITS];
+    (0..rows).for_each(|row| sizes[bucket(key(row))] += 1);
+    let mut sorted = Vec::new();
+    (0..rows).into_par_iter().map(|_| Keyed::default()).collect_into_vec(&mut sorted);
+
+    let mut slots: Vec<_> = split(&mut sorted, &sizes).into_iter().map(|b| b.iter_mut()).collect();
+    for row in 0..rows {
+        let key = key(row);
+        if let Some(slot) = slots[bucket(key)].next() {
+            *slot = Keyed { key, row: row as u32 };
+        }
+    }
+    split(&mut sorted, &sizes).into_par_iter().for_each(|b| b.sort_unstable_by_key(|k| k.key));
+    sorted
+}
+
+fn split<'a>(mut all: &'a mut [Keyed], sizes: &[usize]) -> Vec<&'a mut [Keyed]> {
+    let mut parts = Vec::with_capacity(sizes.len());
+    for &size in sizes {
+        let (part, rest) = all.split_at_mut(size);
+        parts.push(part);
+        all = rest;
+    }
+    parts
+}
+
+/// A key that orders numbers by value, with both zeros equal and NaN last.
+pub fn real_key(value: f64) -> u64 {
+    if value.is_nan() {
+        return u64::MAX;
+    }
+    let bits = (value + 0.0).to_bits();
+    if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }
+}

@@ -1,0 +1,26 @@
+//! The regression engine: model matrices from coded variables, and multinomial logistic fits.
+
+mod logit;
+mod model_matrix;
+
+pub use logit::{Logit, Outcomes, Solution, linear_predictors, softmax};
+pub use model_matrix::{ModelMatrix, Term, TermFactor};
+
+use faer::Mat;
+
+use crate::sparse::SparseRows;
+
+/// The lower triangle of the sum of `weight(row) * x x'` over the rows x.
+pub fn weighted_gram(rows: &SparseRows, weight: impl Fn(usize) -> f64) -> Mat<f64> {
+    let mut gram = Mat::zeros(rows.width, rows.width);
+    for (index, row) in rows.rows().enumerate() {
+        let weight = weight(index);
+        for (position, (column, value)) in row.entries().enumerate() {
+            let target = gram.col_as_slice_mut(column);
+            for (other, other_value) in row.entries().skip(position) {
+                target[other] += weight * value * other_value;
+            }
+        }
+    }
+    gram
+}

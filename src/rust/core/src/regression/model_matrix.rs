@@ -1,0 +1,118 @@
+//! A model matrix that is never built: its rows are made from the variables when they are needed.
+
+use crate::patterns::Codes;
+use crate::sparse::SparseRows;
+
+/// One variable of a term.
+pub enum TermFactor<'a> {
+    /// An indicator per level. With `contrast`, the first level has none.
+    Categorical { codes: Codes<'a>, contrast: bool },
+    /// Numeric columns, stored one after another.
+    Numeric { values: &'a [f64], columns: usize },
+}
+
+impl TermFactor<'_> {
+    fn width(&self) -> usize {
+        match self {
+            Self::Categorical { codes, contrast } => codes.levels - usize::from(*contrast),
+            Self::Numeric { columns, .. } => *columns,
+        }
+    }
+}
+
+/// All products of the columns of some variables, the first variable changing fastest. A term
+/// without variables is the intercept.
+pub struct Term<'a>(pub Vec<TermFactor<'a>>);
+
+impl Term<'_> {
+    fn width(&self) -> usize {
+        self.0.iter().map(TermFactor::width).product()
+    }
+
+    #[inline]
+    fn push_entries(&self, pattern: usize, offset: usize, entries: &mut Vec<(usize, f64)>) {
+        let start = entries.len();
+        entries.push((offset, 1.0));
+        let mut stride = 1;
+        for factor in &self.0 {
+            match *factor {
+                TermFactor::Categorical { codes, contrast } => {
+                    let Some(level) = codes.at(pattern).checked_sub(contrast.into()) else {
+                        return entries.truncate(start);
+                    };
+                    entries[start..].iter_mut().for_each(|entry| entry.0 += level * stride);
+                }
+                TermFactor::Numeric { values, columns } => {
+                    let (end, patterns) = (entries.len(), values.len() / columns);
+                    for column in 1..columns {
+                        let value = values[column * patterns + pattern];
+                        for index in start..end {
+                            let (position, product) = entries[index];
+                            entries.push((position + column * stride, product * value));
+                        }
+                    }
+                    entries[start..end].iter_mut().for_each(|entry| entry.1 *= values[pattern]);
+                }
+            }
+            stride *= factor.width();
+        }
+    }
+}
+
+pub struct ModelMatrix<'a> {
+    /// Each term with its first column.
+    terms: Vec<(usize, Term<'a>)>,
+    width: usize,
+}
+
+impl<'a> ModelMatrix<'a> {
+    pub fn new(terms: Vec<Term<'a>>) -> Self {
+        let mut matrix = Self { terms: Vec::new(), width: 0 };
+        for term in terms {
+            let width = term.width();
+            matrix.terms.push((matrix.width, term));
+            matrix.width += width;
+        }
+        matrix
+    }
+
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    /// Overwrites `entries` with the row of a pattern, in ascending columns.
+    #[inline]
+    pub fn fill_row(&self, pattern: usize, entries: &mut Vec<(usize, f64)>) {
+        entries.clear();
+        for (offset, term) in &self.terms {
+            term.push_entries(pattern, *offset, entries);
+        }
+    }
+
+    pub fn rows(&self, patterns: impl IntoIterator<Item = usize>) -> SparseRows {
+        let mut rows = SparseRows::new(self.width);
+        let mut entries = Vec::new();
+        for pattern in patterns {
+            self.fill_row(pattern, &mut entries);
+            rows.push_row(entries.iter().copied());
+        }
+        rows
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_interaction_multiplies_its_variables() {
+        let codes = Codes { codes: &[1, 3], levels: 3 };
+        let interaction = Term(vec![
+            TermFactor::Categorical { codes, contrast: true },
+            TermFactor::Numeric { values: &[2.0, 3.0, 4.0, 5.0], columns: 2 },
+        ]);
+        let matrix = ModelMatrix::new(vec![Term(vec![]), interaction]);
+        let expected = [1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 3.0, 0.0, 5.0];
+        assert_eq!(matrix.rows(0..2), SparseRows::from_dense(&expected, 5));
+    }
+}

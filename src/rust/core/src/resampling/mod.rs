@@ -1,0 +1,96 @@
+//! The pseudo-population bootstrap (Kuijvenhoven and Scholtus, 2010).
+//!
+//! A pseudo-population is a number of copies of each primary sampling unit (PSU), and a resample is
+//! the number of those copies that were drawn. No unit is ever copied.
+
+mod pseudo_population;
+mod stratum;
+
+pub use pseudo_population::{PseudoPopulation, Resample};
+
+use rayon::prelude::*;
+
+use crate::calibration::{Method, Problem};
+use crate::design::Adjustments;
+use crate::patterns::Codes;
+use crate::random::Seed;
+use crate::{Monitor, Result};
+
+/// The sample as the bootstrap sees it.
+pub struct Frame<'a> {
+    /// Each unit's PSU.
+    pub psu: Codes<'a>,
+    /// Each PSU's stratum, in ascending order.
+    pub stratum: Codes<'a>,
+    /// Each PSU's expected number of copies: the inverse of its inclusion probability.
+    pub copies: &'a [f64],
+    /// Each PSU's part of the population. Rounding keeps the total copies of every part.
+    pub part: Codes<'a>,
+    /// The design's own calibrations, which every resample repeats.
+    pub adjustments: Adjustments<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Plan {
+    pub populations: usize,
+    /// Resamples from each pseudo-population.
+    pub replicates: usize,
+    pub seed: Seed,
+}
+
+impl Frame<'_> {
+    /// Evaluates a statistic on every resample, one pseudo-population after another. `prepare` makes
+    /// what the resamples of a pseudo-population share. A failed replicate is `None`.
+    pub fn replicate<Shared: Sync, Value: Send>(
+        &self,
+        plan: Plan,
+        monitor: &Monitor,
+        prepare: impl Fn(&PseudoPopulation) -> Shared,
+        statistic: impl Fn(&Shared, &Resample) -> Result<Option<Value>> + Sync,
+    ) -> Result<Vec<Option<Value>>> {
+        monitor.expect(plan.populations * plan.replicates);
+        let mut values = Vec::new();
+        for index in 0..plan.populations {
+            let population = PseudoPopulation::new(self, plan.seed, index);
+            let shared = prepare(&population);
+            let replicates = index * plan.replicates..(index + 1) * plan.replicates;
+            let batch: Result<Vec<_>> = replicates
+                .into_par_iter()
+                .map_init(Resample::default, |resample, replicate| {
+                    monitor.step()?;
+                    if !population.draw(replicate, resample) {
+                        return Ok(None);
+                    }
+                    statistic(&shared, resample)
+                })
+                .collect();
+            values.extend(batch?);
+        }
+        Ok(values)
+    }
+
+    /// Rakes multipliers of the final weights to the margins that those weights meet. Returns
+    /// whether that succeeded.
+    pub fn recalibrate(&self, multipliers: &mut [f64]) -> bool {
+        for &step in &self.adjustments.order {
+            let outer = &self.adjustments.steps[step].outer;
+            let mut margins = vec![0.0; outer.rows.width];
+            for (row, total) in outer.rows.rows().zip(outer.class_sums(|unit| outer.scale[unit])) {
+                row.add_to(&mut margins, total);
+            }
+            let weights = &outer.class_sums(|unit| outer.scale[unit] * multipliers[unit]);
+            let problem =
+                Problem { rows: &outer.rows, weights, margins: &margins, method: Method::RAKING };
+            let calibration = problem.solve();
+            if !calibration.missed.is_empty() {
+                return false;
+            }
+            for (unit, multiplier) in multipliers.iter_mut().enumerate() {
+                if outer.scale[unit] != 0.0 {
+                    *multiplier *= calibration.factors[outer.class[unit] as usize];
+                }
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,185 @@
+use rand::RngExt;
+use rand::seq::SliceRandom;
+
+use super::Frame;
+use super::stratum::Stratum;
+use crate::random::{Purpose, Seed, Stream};
+
+pub struct PseudoPopulation<'a> {
+    frame: &'a Frame<'a>,
+    seed: Seed,
+    /// Copies of each PSU.
+    copies: Vec<f64>,
+    strata: Vec<Stratum>,
+    /// The multiplier that one drawn copy gives the weights in each PSU.
+    per_copy: Vec<f64>,
+}
+
+/// One resample. Its buffers are reused from replicate to replicate.
+#[derive(Default)]
+pub struct Resample {
+    /// Counted over all pseudo-populations.
+    pub index: usize,
+    /// How many copies of each PSU were drawn.
+    pub drawn: Vec<u32>,
+    /// The total weight of each unit's drawn copies, as a multiple of its weight in the sample.
+    pub multipliers: Vec<f64>,
+    per_copy: Vec<f64>,
+}
+
+impl<'a> PseudoPopulation<'a> {
+    pub fn new(frame: &'a Frame<'a>, seed: Seed, index: usize) -> Self {
+        let copies = round_copies(frame, &mut seed.stream(Purpose::PseudoPopulation, index));
+        let mut strata = Vec::new();
+        let mut inclusion = Vec::with_capacity(copies.len());
+        for members in frame.stratum.codes.chunk_by(|a, b| a == b) {
+            let psus = inclusion.len()..inclusion.len() + members.len();
+            inclusion.extend(capped_inclusion(&frame.copies[psus.clone()], &copies[psus.clone()]));
+            strata.push(Stratum::new(psus, &copies, &inclusion));
+        }
+        let per_copy = frame.copies.iter().zip(inclusion).map(|(d, pi)| (d * pi).recip()).collect();
+        Self { frame, seed, copies, strata, per_copy }
+    }
+
+    /// Each unit's number in the pseudo-population, as a multiple of its weight in the sample.
+    pub fn multipliers(&self) -> Vec<f64> {
+        let Frame { psu, copies: expected, .. } = self.frame;
+        (0..psu.rows()).map(|unit| self.copies[psu.at(unit)] / expected[psu.at(unit)]).collect()
+    }
+
+    /// Draws replicate `index` into `resample`. Returns whether its weights could be calibrated.
+    pub fn draw(&self, index: usize, resample: &mut Resample) -> bool {
+        let mut stream = self.seed.stream(Purpose::Resample, index);
+        let Resample { drawn, multipliers, per_copy, .. } = resample;
+        drawn.clear();
+        drawn.resize(self.copies.len(), 1);
+        per_copy.clone_from(&self.per_copy);
+        for stratum in &self.strata {
+            stratum.draw(&mut stream, drawn, per_copy);
+        }
+        let psus = (0..self.frame.psu.rows()).map(|unit| self.frame.psu.at(unit));
+        multipliers.clear();
+        multipliers.extend(psus.map(|psu| f64::from(drawn[psu]) * per_copy[psu]));
+        resample.index = index;
+        self.frame.recalibrate(&mut resample.multipliers)
+    }
+}
+
+/// Fellegi's rounding: a systematic sample of the fractional parts. The PSUs of a stratum are taken
+/// in random order, so that a rhythm in the file cannot decide which are rounded up.
+fn round_copies(frame: &Frame, stream: &mut Stream) -> Vec<f64> {
+    let mut order: Vec<usize> = (0..frame.copies.len()).collect();
+    for stratum in order.chunk_by_mut(|&a, &b| frame.stratum.at(a) == frame.stratum.at(b)) {
+        stratum.shuffle(stream);
+    }
+    let mut carried: Vec<f64> = (0..frame.part.levels).map(|_| stream.random()).collect();
+    let mut copies = vec![0.0; order.len()];
+    for psu in order {
+        let carry = &mut carried[frame.part.at(psu)];
+        let reached = *carry + frame.copies[psu];
+        copies[psu] = reached.floor();
+        *carry = reached - copies[psu];
+    }
+    copies
+}
+
+/// Inclusion probabilities in proportion to the original ones, at most one, that add up to the
+/// sample size over all copies (appendix B of the paper). Certainty units stay certain.
+fn capped_inclusion(expected: &[f64], copies: &[f64]) -> Vec<f64> {
+    let mut inclusion: Vec<f64> = expected.iter().map(|expected| expected.recip()).collect();
+    loop {
+        let (mut wanted, mut found) = (expected.len() as f64, 0.0);
+        for (&probability, copies) in inclusion.iter().zip(copies) {
+            if probability < 1.0 {
+                found += copies * probability;
+            } else {
+                wanted -= copies;
+            }
+        }
+        let mut capped = false;
+        for probability in inclusion.iter_mut().filter(|probability| **probability < 1.0) {
+            *probability *= wanted / found;
+            if *probability > 1.0 - 1e-12 {
+                (*probability, capped) = (1.0, true);
+            }
+        }
+        if !capped {
+            return inclusion;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::patterns::Codes;
+
+    /// The resampled totals of `values` from a one-stratum sample of single units.
+    fn totals(weights: &[f64], values: &[f64], check: impl Fn(&Resample, &[f64])) -> Vec<f64> {
+        let psus: Vec<i32> = (1..=weights.len() as i32).collect();
+        let ones = Codes { codes: &vec![1; weights.len()], levels: 1 };
+        let frame = Frame {
+            psu: Codes { codes: &psus, levels: psus.len() },
+            stratum: ones,
+            copies: weights,
+            part: ones,
+            adjustments: Default::default(),
+        };
+        let population = PseudoPopulation::new(&frame, Seed(1), 0);
+        let size: f64 = population.copies.iter().sum();
+        assert!((size - weights.iter().sum::<f64>()).abs() < 1.0);
+        let mut resample = Resample::default();
+        let total = |index| {
+            assert!(population.draw(index, &mut resample));
+            check(&resample, &population.copies);
+            (0..values.len()).map(|i| resample.multipliers[i] * weights[i] * values[i]).sum()
+        };
+        (0..40_000).map(total).collect()
+    }
+
+    fn mean_and_variance(values: &[f64]) -> (f64, f64) {
+        let count = values.len() as f64;
+        let mean = values.iter().sum::<f64>() / count;
+        (mean, values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0))
+    }
+
+    #[test]
+    fn simple_random_samples_of_any_size_get_the_textbook_variance() {
+        for (n, weight) in [(2, 50.0), (2, 2.0), (5, 3.0), (100, 2.0), (100, 1e6)] {
+            let values: Vec<f64> = (0..n).map(|unit| f64::from(unit * unit % 7)).collect();
+            let (mean, variance) =
+                mean_and_variance(&totals(&vec![weight; n as usize], &values, |_, _| ()));
+            let (value_mean, spread) = mean_and_variance(&values);
+            let size = weight * f64::from(n);
+            let expected = size * size * (1.0 - 1.0 / weight) * spread / f64::from(n);
+            assert!((variance / expected - 1.0).abs() < 0.035, "{n} {weight}");
+            assert!((mean - size * value_mean).abs() < 0.02 * expected.sqrt());
+        }
+    }
+
+    #[test]
+    fn unequal_probabilities_keep_the_size_and_the_certainty_units() {
+        let weights: Vec<f64> =
+            (0..60).map(|unit| 1.0 + f64::from(unit / 3).powi(2) / 7.0).collect();
+        totals(&weights, &weights, |resample, copies| {
+            assert_eq!(resample.drawn.iter().sum::<u32>(), 60);
+            assert_eq!(resample.multipliers[..3], [1.0; 3]);
+            assert!(
+                resample
+                    .drawn
+                    .iter()
+                    .zip(copies)
+                    .all(|(&drawn, &copies)| f64::from(drawn) <= copies)
+            );
+        });
+    }
+
+    #[test]
+    fn inclusion_probabilities_are_capped_and_add_up() {
+        let copies = [1.0, 1.0, 2.0, 9.0];
+        let inclusion = capped_inclusion(&[1.0, 1.05, 2.9, 9.9], &copies);
+        assert_eq!(inclusion[..2], [1.0, 1.0]);
+        assert!((crate::linalg::dot(&inclusion, &copies) - 4.0).abs() < 1e-12);
+        assert!((inclusion[2] / inclusion[3] - 9.9 / 2.9).abs() < 1e-12);
+    }
+}

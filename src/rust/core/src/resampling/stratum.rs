@@ -1,0 +1,145 @@
+//! Samples of fixed size, without replacement, from the copies in one stratum.
+//!
+//! Every copy is first drawn independently. Copies are then removed in proportion to one minus their
+//! probability, or added in proportion to it, until the size is right. With equal probabilities this
+//! is exactly simple random sampling; with unequal ones the two corrections balance, which gives a
+//! sample of high entropy with the intended probabilities up to terms of order 1 / size.
+
+use std::ops::Range;
+
+use rand::{Rng, RngExt};
+
+use crate::random::Stream;
+
+/// Resampling n PSUs gives (n - 1) / n of the variance. Strata with fewer than this make up for it.
+const SMALL: usize = 30;
+/// Binomial counts below this are read from a table.
+const TABLED: usize = 4;
+const TWO_TO_32: f64 = 4_294_967_296.0;
+
+struct Candidate {
+    psu: usize,
+    copies: f64,
+    inclusion: f64,
+}
+
+impl Candidate {
+    /// The binomial distribution function of the number of drawn copies, at 0, 1, 2, ...
+    fn cumulative(&self) -> impl Iterator<Item = f64> {
+        let odds = self.inclusion / (1.0 - self.inclusion);
+        let mut mass = (self.copies * (-self.inclusion).ln_1p()).exp();
+        let (mut sum, copies) = (0.0, self.copies);
+        (0..).map(f64::from).map(move |count| {
+            sum += mass;
+            mass *= odds * (copies - count) / (count + 1.0);
+            if count >= copies || mass == 0.0 { 1.0 } else { sum }
+        })
+    }
+
+    /// The largest random words that give at most 0, 1, 2, ... copies.
+    fn limits(&self) -> impl Iterator<Item = u32> {
+        self.cumulative().map(|probability| (probability * TWO_TO_32) as u32)
+    }
+}
+
+pub struct Stratum {
+    /// The PSUs that are not certain to be drawn.
+    candidates: Vec<Candidate>,
+    limits: Vec<[u32; TABLED]>,
+    /// The certain PSUs that have more than one copy.
+    multiples: Vec<(usize, u32)>,
+    /// Copies to draw from the candidates.
+    size: usize,
+    /// The chance of drawing one copy fewer. With sampling fraction f it is (1 - f)^2, which makes
+    /// the variance of a total under simple random sampling exactly the unbiased one.
+    shortening: f64,
+    largest_expected: f64,
+    largest_exclusion: f64,
+}
+
+impl Stratum {
+    pub fn new(psus: Range<usize>, copies: &[f64], inclusion: &[f64]) -> Self {
+        let (certain, uncertain): (Vec<_>, Vec<_>) = psus.partition(|&psu| inclusion[psu] >= 1.0);
+        let candidates: Vec<_> = uncertain
+            .into_iter()
+            .map(|psu| Candidate { psu, copies: copies[psu], inclusion: inclusion[psu] })
+            .collect();
+        let expected = || candidates.iter().map(|unit| unit.copies * unit.inclusion);
+        let size = expected().sum::<f64>().round() as usize;
+        let fraction =
+            candidates.iter().map(|unit| unit.inclusion).sum::<f64>() / candidates.len() as f64;
+        let table = |unit: &Candidate| {
+            let mut limits = unit.limits();
+            std::array::from_fn(|_| limits.next().unwrap_or(u32::MAX))
+        };
+        Self {
+            limits: candidates.iter().map(table).collect(),
+            multiples: certain
+                .into_iter()
+                .map(|psu| (psu, copies[psu] as u32))
+                .filter(|m| m.1 > 1)
+                .collect(),
+            size,
+            shortening: if (2..SMALL).contains(&size) { (1.0 - fraction).powi(2) } else { 0.0 },
+            largest_expected: expected().fold(0.0, f64::max),
+            largest_exclusion: candidates
+                .iter()
+                .map(|unit| 1.0 - unit.inclusion)
+                .fold(0.0, f64::max),
+            candidates,
+        }
+    }
+
+    /// Sets the drawn copies of this stratum's PSUs, which come in as one. If it draws a copy fewer,
+    /// it raises `per_copy` to make up for it.
+    pub fn draw(&self, stream: &mut Stream, drawn: &mut [u32], per_copy: &mut [f64]) {
+        self.multiples.iter().for_each(|&(psu, copies)| drawn[psu] = copies);
+        let (mut size, most) = self.draw_independently(stream, drawn);
+        while size > self.size {
+            let bound = f64::from(most) * self.largest_exclusion;
+            let psu = self
+                .pick(stream, bound, |unit| f64::from(drawn[unit.psu]) * (1.0 - unit.inclusion));
+            drawn[psu] -= 1;
+            size -= 1;
+        }
+        while size < self.size {
+            let left =
+                |unit: &Candidate| (unit.copies - f64::from(drawn[unit.psu])) * unit.inclusion;
+            let psu = self.pick(stream, self.largest_expected, left);
+            drawn[psu] += 1;
+            size += 1;
+        }
+        if self.shortening > 0.0 && stream.random::<f64>() < self.shortening {
+            let psu = self.pick(stream, size as f64, |unit| drawn[unit.psu].into());
+            drawn[psu] -= 1;
+            let factor = size as f64 / (size - 1) as f64;
+            self.candidates.iter().for_each(|unit| per_copy[unit.psu] *= factor);
+        }
+    }
+
+    /// Returns how many copies were drawn in all, and the most from one PSU.
+    fn draw_independently(&self, stream: &mut Stream, drawn: &mut [u32]) -> (usize, u32) {
+        let (mut size, mut most) = (0, 0);
+        for (unit, limits) in self.candidates.iter().zip(&self.limits) {
+            let word = stream.next_u32();
+            let mut count = limits.iter().map(|&limit| u32::from(word > limit)).sum();
+            if count == TABLED as u32 {
+                count = unit.limits().take_while(|&limit| word > limit).count() as u32;
+            }
+            drawn[unit.psu] = count;
+            size += count as usize;
+            most = most.max(count);
+        }
+        (size, most)
+    }
+
+    /// A PSU in proportion to `chance`, which is at most `bound`.
+    fn pick(&self, stream: &mut Stream, bound: f64, chance: impl Fn(&Candidate) -> f64) -> usize {
+        loop {
+            let unit = &self.candidates[stream.random_range(0..self.candidates.len())];
+            if stream.random::<f64>() * bound < chance(unit) {
+                return unit.psu;
+            }
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! Sparse rows: the form in which model matrices, scores and loadings are held.
+
+/// A sparse matrix, stored row after row. Columns ascend within a row.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SparseRows {
+    /// Where each row begins, and where the last one ends.
+    pub starts: Vec<usize>,
+    pub columns: Vec<u32>,
+    pub values: Vec<f64>,
+    pub width: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct Row<'a> {
+    pub columns: &'a [u32],
+    pub values: &'a [f64],
+}
+
+impl SparseRows {
+    pub fn new(width: usize) -> Self {
+        Self { starts: vec![0], columns: Vec::new(), values: Vec::new(), width }
+    }
+
+    /// The entries of a dense matrix that is stored row after row.
+    pub fn from_dense(values: &[f64], width: usize) -> Self {
+        let mut rows = Self::new(width);
+        for row in values.chunks(width.max(1)) {
+            rows.push_row(row.iter().copied().enumerate());
+        }
+        rows
+    }
+
+    pub fn height(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline]
+    pub fn row(&self, index: usize) -> Row<'_> {
+        let span = self.starts[index]..self.starts[index + 1];
+        Row { columns: &self.columns[span.clone()], values: &self.values[span] }
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {
+        (0..self.height()).map(|index| self.row(index))
+    }
+
+    /// Adds a row, leaving out zeros.
+    pub fn push_row(&mut self, entries: impl IntoIterator<Item = (usize, f64)>) {
+        entries.into_iter().for_each(|(column, value)| {
+            if value != 0.0 {
+                self.columns.push(column as u32);
+                self.values.push(value);
+            }
+        });
+        self.starts.push(self.values.len());
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        let offset = self.values.len();
+        self.starts.extend(other.starts[1..].iter().map(|start| start + offset));
+        self.columns.extend_from_slice(&other.columns);
+        self.values.extend_from_slice(&other.values);
+    }
+
+    pub fn transposed(&self) -> Self {
+        let mut starts = vec![0; self.width + 1];
+        for &column in &self.columns {
+            starts[column as usize + 1] += 1;
+        }
+        for column in 0..self.width {
+            starts[column + 1] += starts[column];
+        }
+        let mut next = starts.clone();
+        let mut columns = vec![0; self.values.len()];
+        let mut values = vec![0.0; self.values.len()];
+        for (index, row) in self.rows().enumerate() {
+            for (column, value) in row.entries() {
+                columns[next[column]] = index as u32;
+                values[next[column]] = value;
+                next[column] += 1;
+            }
+        }
+        Self { starts, columns, values, width: self.height() }
+    }
+
+    /// The matrix product with `right`.
+    pub fn times(&self, right: &Self) -> Self {
+        let mut product = Self::new(right.width);
+        let mut sum = Accumulator::new(right.width);
+        for row in self.rows() {
+            sum.add_combination(row, right);
+            sum.finish_row(&mut product);
+        }
+        product
+    }
+}
+
+impl<'a> Row<'a> {
+    #[inline]
+    pub fn entries(self) -> impl Iterator<Item = (usize, f64)> + Clone + 'a {
+        self.columns.iter().zip(self.values).map(|(&column, &value)| (column as usize, value))
+    }
+
+    #[inline]
+    pub fn dot(self, dense: &[f64]) -> f64 {
+        self.entries().map(|(column, value)| value * dense[column]).sum()
+    }
+
+    /// `dense += factor * self`
+    #[inline]
+    pub fn add_to(self, dense: &mut [f64], factor: f64) {
+        for (column, value) in self.entries() {
+            dense[column] += factor * value;
+        }
+    }
+
+    /// The sum of `weight(column) * self * other` over the columns that both rows have.
+    pub fn weighted_product(self, other: Row, weight: impl Fn(usize) -> f64) -> f64 {
+        if self.columns.len() > other.columns.len() {
+            return other.weighted_product(self, weight);
+        }
+        let (mut sum, mut position) = (0.0, 0);
+        for (&column, value) in self.columns.iter().zip(self.values) {
+            if other.columns.get(position).is_some_and(|&next| next < column) {
+                position += other.columns[position..].partition_point(|&next| next < column);
+            }
+            if other.columns.get(position) == Some(&column) {
+                sum += weight(column as usize) * value * other.values[position];
+                position += 1;
+            }
+        }
+        sum
+    }
+}
+
+/// Builds one sparse row after another from entries that come in any order.
+pub struct Accumulator {
+    sums: Vec<f64>,
+    seen: Vec<bool>,
+    touched: Vec<u32>,
+}
+
+impl Accumulator {
+    pub fn new(width: usize) -> Self {
+        Self { sums: vec![0.0; width], seen: vec![false; width], touched: Vec::new() }
+    }
+
+    #[inline]
+    pub fn add(&mut self, column: usize, value: f64) {
+        if !self.seen[column] {
+            self.seen[column] = true;
+            self.touched.push(column as u32);
+        }
+        self.sums[column] += value;
+    }
+
+    /// Adds the rows of `matrix`, each times its entry in `weights`.
+    pub fn add_combination(&mut self, weights: Row, matrix: &SparseRows) {
+        for (index, weight) in weights.entries() {
+            for (column, value) in matrix.row(index).entries() {
+                self.add(column, weight * value);
+            }
+        }
+    }
+
+    /// Moves the sums to a new row of `target`, and starts afresh.
+    pub fn finish_row(&mut self, target: &mut SparseRows) {
+        self.touched.sort_unstable();
+        target.push_row(self.touched.drain(..).map(|column| {
+            let column = column as usize;
+            self.seen[column] = false;
+            (column, std::mem::take(&mut self.sums[column]))
+        }));
+    }
+}
+
+/// One row per sampled unit, where many units have the same row up to a factor.
+#[derive(Clone, Debug)]
+pub struct UnitRows {
+    /// One row per class of alike units.
+    pub rows: SparseRows,
+    pub class: Vec<u32>,
+    /// Each unit's factor. A unit with factor zero has an empty row, whatever its class.
+    pub scale: Vec<f64>,
+}
+
+impl UnitRows {
+    pub fn units(&self) -> usize {
+        self.scale.len()
+    }
+
+    /// A unit's factor and the row of its class.
+    #[inline]
+    pub fn unit(&self, unit: usize) -> (f64, Row<'_>) {
+        let scale = self.scale[unit];
+        if scale == 0.0 {
+            return (0.0, Row { columns: &[], values: &[] });
+        }
+        (scale, self.rows.row(self.class[unit] as usize))
+    }
+
+    /// The sum of `value(unit)` in each class, over the units that have a row.
+    pub fn class_sums(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
+        let mut sums = vec![0.0; self.rows.height()];
+        for unit in (0..self.units()).filter(|&unit| self.scale[unit] != 0.0) {
+            sums[self.class[unit] as usize] += value(unit);
+        }
+        sums
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn products_and_transposes_equal_the_dense_ones() {
+        let a = SparseRows::from_dense(&[1.0, 0.0, 2.0, 0.0, 0.0, 0.0, 0.0, 3.0, 4.0], 3);
+        let expected = [5.0, 0.0, 8.0, 0.0, 0.0, 0.0, 8.0, 0.0, 25.0];
+        assert_eq!(a.times(&a.transposed()), SparseRows::from_dense(&expected, 3));
+        assert_eq!(a.row(0).weighted_product(a.row(2), |column| column as f64), 16.0);
+    }
+}

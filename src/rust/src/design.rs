@@ -1,0 +1,74 @@
+use vcensus_core::design::{
+    Adjustment, Adjustments, Basis, Covariances, Design, Linearized, Moments, Partition,
+};
+
+use crate::boundary::{Result, Session};
+use crate::record::Record;
+use crate::value::{Value, fields};
+
+pub fn adjustments<'r>(record: &Record<'r>) -> Result<Adjustments<'r>> {
+    let step = |step: &Record<'r>| {
+        Ok(Adjustment { outer: step.unit_rows("outer")?, inner: step.reals("inner")? })
+    };
+    Ok(Adjustments { steps: record.each("steps", step)?, order: record.indices("order")? })
+}
+
+fn design<'r>(record: &Record<'r>) -> Result<Design<'r>> {
+    let partition = |part: &Record<'r>| {
+        Ok(Partition {
+            groups: part.optional("groups", Record::codes)?,
+            factors: part.reals("factors")?,
+        })
+    };
+    Ok(Design {
+        partitions: record.each("partitions", partition)?,
+        adjustments: adjustments(&record.record("adjustments")?)?,
+    })
+}
+
+fn linearized(record: &Record) -> Result<Linearized> {
+    Ok(Linearized {
+        loadings: record.sparse_rows("loadings")?,
+        direct: record.unit_rows("direct")?,
+        extra: record.sparse_rows("extra")?,
+    })
+}
+
+pub fn moments(arguments: &Record, session: &Session) -> Result<Value> {
+    let (design, shared) = (design(&arguments.record("design")?)?, arguments.unit_rows("shared")?);
+    let moments = session.run(|monitor| Basis::new(&design, &shared).moments(monitor))?;
+    Ok(fields! { gram: moments.gram, projections: moments.projections })
+}
+
+/// The covariances of the given pairs of statistics, or without pairs their whole matrix.
+pub fn covariances(arguments: &Record, session: &Session) -> Result<Value> {
+    let (design, shared) = (design(&arguments.record("design")?)?, arguments.unit_rows("shared")?);
+    let stored = arguments.record("moments")?;
+    let moments = Moments {
+        gram: stored.reals("gram")?.to_vec(),
+        projections: stored.reals("projections")?.to_vec(),
+    };
+    let (totals, statistics) =
+        (linearized(&arguments.record("totals")?)?, arguments.sparse_rows("statistics")?);
+    let pairs: Option<Vec<(usize, usize)>> = match arguments.optional("pairs", Record::record)? {
+        Some(pairs) => {
+            Some(pairs.indices("first")?.into_iter().zip(pairs.indices("second")?).collect())
+        }
+        None => None,
+    };
+    session.run(|monitor| {
+        let basis = Basis::new(&design, &shared);
+        let covariances = Covariances::new(&basis, &moments, &totals);
+        match &pairs {
+            Some(pairs) => covariances.of_pairs(&statistics, pairs, monitor).map(Value::from),
+            None => covariances.matrix(&statistics, monitor).map(Value::from),
+        }
+    })
+}
+
+pub fn contributions(arguments: &Record, session: &Session) -> Result<Value> {
+    let (shared, totals) =
+        (arguments.unit_rows("shared")?, linearized(&arguments.record("totals")?)?);
+    let statistics = arguments.sparse_rows("statistics")?;
+    session.run(|_| Ok(totals.contributions(&shared, &statistics).into()))
+}

@@ -1,0 +1,58 @@
+//! The R bindings: borrow R's vectors, call the core, and hand back values or errors.
+//!
+//! Every routine takes a named list of arguments and the session; see `R/core.R`.
+
+mod boundary;
+mod design;
+mod mass_imputation;
+mod patterns;
+mod record;
+mod regression;
+mod resampling;
+mod value;
+
+use extendr_api::prelude::*;
+
+use boundary::{Failure, Session};
+use record::Record;
+use value::Value;
+
+type Routine = fn(&Record, &Session) -> boundary::Result<Value>;
+
+fn routine(name: &str) -> Option<Routine> {
+    Some(match name {
+        "code_patterns" => patterns::code_patterns,
+        "grid_cells" => patterns::grid_cells,
+        "link_ids" => patterns::link_ids,
+        "sum_by" => patterns::sum_by,
+        "model_rows" => regression::model_rows,
+        "design_moments" => design::moments,
+        "design_covariances" => design::covariances,
+        "design_contributions" => design::contributions,
+        "resample_multipliers" => resampling::multipliers,
+        "imputation_fit" => mass_imputation::fit,
+        "imputation_predict" => mass_imputation::predict,
+        "imputation_draw_units" => mass_imputation::draw_units,
+        "imputation_draw_counts" => mass_imputation::draw_counts,
+        "imputation_tally" => mass_imputation::tally,
+        "imputation_linearize" => mass_imputation::linearize,
+        "imputation_bootstrap" => mass_imputation::bootstrap,
+        _ => return None,
+    })
+}
+
+/// The one entry point. It never raises an R error itself; see [`boundary::guard`].
+#[extendr]
+fn call_routine(name: Robj, arguments: Robj, session: Robj) -> Robj {
+    boundary::guard(|| {
+        let name = name.as_str().unwrap_or_default();
+        let routine =
+            routine(name).ok_or_else(|| Failure::Internal(format!("no routine `{name}`")))?;
+        routine(&Record::new(arguments), &Session::new(&Record::new(session))?)
+    })
+}
+
+extendr_module! {
+    mod vcensus;
+    fn call_routine;
+}

@@ -1,0 +1,147 @@
+use vcensus_core::mass_imputation::{
+    self as core, Bootstrap, Estimand, Family, Model, Population, Respondents, Restrictions,
+    Specification, Table, TotalSums,
+};
+
+use crate::boundary::{Result, Session};
+use crate::record::Record;
+use crate::regression::model_matrix;
+use crate::resampling::{frame, plan};
+use crate::value::{Value, fields};
+
+fn specification<'r>(arguments: &Record<'r>) -> Result<Specification<'r>> {
+    let record = arguments.record("specification")?;
+    let families =
+        [("continuation_ratio", Family::ContinuationRatio), ("multinomial", Family::Multinomial)];
+    let restrictions = match record.optional("restrictions", Record::record)? {
+        Some(rules) => {
+            Some(Restrictions { class: rules.codes("class")?, allowed: rules.flags("allowed")? })
+        }
+        None => None,
+    };
+    Ok(Specification {
+        family: record.choice("family", &families)?,
+        categories: record.size("categories")?,
+        patterns: record.size("patterns")?,
+        matrix: model_matrix(&record)?,
+        group: record.optional("group", Record::codes)?,
+        restrictions,
+    })
+}
+
+fn model<'r>(arguments: &Record<'r>, specification: &'r Specification) -> Result<Model<'r>> {
+    Ok(Model { specification, coefficients: arguments.reals("coefficients")? })
+}
+
+fn population<'r>(arguments: &Record<'r>) -> Result<Population<'r>> {
+    let record = arguments.record("population")?;
+    Ok(Population {
+        pattern: record.codes("pattern")?,
+        known: record.codes("known")?,
+        count: record.amounts("count")?,
+    })
+}
+
+fn respondents<'r>(arguments: &Record<'r>) -> Result<Respondents<'r>> {
+    let record = arguments.record("respondents")?;
+    Ok(Respondents {
+        unit: record.codes("unit")?,
+        row: record.codes("row")?,
+        weight: record.reals("weight")?,
+    })
+}
+
+fn table<'r>(record: &Record<'r>) -> Result<Table<'r>> {
+    Ok(Table {
+        domain: record.codes("domain")?,
+        values: record.each("values", |value| value.amounts("amounts"))?,
+        categories: record.size("categories")?,
+    })
+}
+
+pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
+    let (specification, population) = (specification(arguments)?, population(arguments)?);
+    let respondents = respondents(arguments)?;
+    let fit =
+        session.run(|monitor| core::fit(&specification, &population, &respondents, monitor))?;
+    Ok(fields! {
+        coefficients: fit.coefficients,
+        free: fit.free,
+        independent: fit.independent,
+        penalised: fit.penalised,
+        unseen: Value::positions(fit.unseen),
+        inverse_information: fit.inverse_information,
+        scores: fit.scores,
+    })
+}
+
+pub fn predict(arguments: &Record, session: &Session) -> Result<Value> {
+    let specification = specification(arguments)?;
+    let model = model(arguments, &specification)?;
+    session.run(|_| Ok(model.probabilities().into()))
+}
+
+pub fn draw_units(arguments: &Record, session: &Session) -> Result<Value> {
+    let (specification, population) = (specification(arguments)?, population(arguments)?);
+    let (model, rank, seed) =
+        (model(arguments, &specification)?, arguments.integers("rank")?, arguments.seed()?);
+    session
+        .run(|monitor| core::draw_units(model, &population, rank, seed, monitor).map(Value::from))
+}
+
+pub fn draw_counts(arguments: &Record, session: &Session) -> Result<Value> {
+    let (specification, pattern) = (specification(arguments)?, arguments.codes("pattern")?);
+    let (model, sizes, seed) =
+        (model(arguments, &specification)?, arguments.reals("sizes")?, arguments.seed()?);
+    session.run(|monitor| core::draw_counts(model, pattern, sizes, seed, monitor).map(Value::from))
+}
+
+pub fn tally(arguments: &Record, _: &Session) -> Result<Value> {
+    let table = table(&arguments.record("table")?)?;
+    let tally = core::tally(&table, arguments.codes("category")?, arguments.amounts("count")?);
+    Ok(fields! { totals: tally.totals, sizes: tally.sizes })
+}
+
+pub fn linearize(arguments: &Record, session: &Session) -> Result<Value> {
+    let (specification, population) = (specification(arguments)?, population(arguments)?);
+    let (model, respondents) = (model(arguments, &specification)?, respondents(arguments)?);
+    let (table, inverse) =
+        (table(&arguments.record("table")?)?, arguments.sparse_rows("inverse_information")?);
+    let estimand = match arguments.optional("stage_covariance", Record::reals)? {
+        Some(covariance) => Estimand::DoubleSum(covariance),
+        None if arguments.flag("corrected")? => Estimand::Corrected,
+        None => Estimand::Imputed,
+    };
+    let sources = (&population, &respondents);
+    let found = session
+        .run(|monitor| core::linearize(model, &inverse, sources, &table, estimand, monitor))?;
+    let column = |field: fn(&TotalSums) -> f64| found.sums.iter().map(field).collect::<Vec<_>>();
+    Ok(fields! {
+        expected: column(|sums| sums.expected),
+        bias: column(|sums| sums.bias),
+        imbalance: column(|sums| sums.imbalance),
+        respondents: column(|sums| sums.respondents),
+        expected_respondents: column(|sums| sums.expected_respondents),
+        loadings: found.loadings,
+        bias_loadings: found.bias_loadings,
+        residuals: found.residuals,
+        extra: found.extra,
+        factored_domains: Value::positions(found.factored_domains),
+    })
+}
+
+pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
+    let specification = specification(arguments)?;
+    let bootstrap = Bootstrap {
+        model: model(arguments, &specification)?,
+        penalised: &arguments.flags("penalised")?,
+        unseen: &arguments.indices("unseen")?,
+        population: &population(arguments)?,
+        respondents: &respondents(arguments)?,
+        tables: &arguments.each("tables", table)?,
+        corrected: arguments.flag("corrected")?,
+    };
+    let (frame, plan) = (frame(arguments)?, plan(arguments)?);
+    let replicates = session.run(|monitor| bootstrap.run(&frame, plan, monitor))?;
+    Ok(Value::list(replicates.into_iter().map(|replicate| replicate.map(Value::list))))
+}

@@ -1,0 +1,67 @@
+use extendr_api::AsTypedSlice;
+use extendr_api::prelude::*;
+use vcensus_core::patterns::{self, Column, Faults, IdColumn, Patterns};
+
+use crate::boundary::{Failure, Result, Session};
+use crate::record::Record;
+use crate::value::{Value, fields};
+
+fn column<'r>(vector: &Robj) -> Result<Column<'r>> {
+    let whole = vector.as_typed_slice().map(Column::Whole);
+    whole
+        .or(vector.as_typed_slice().map(Column::Real))
+        .ok_or(Failure::Internal("a column is not numeric".into()))
+}
+
+fn id_column<'r>(vector: &Robj) -> Result<IdColumn<'r>> {
+    if let Some(texts) = vector.as_str_iter() {
+        return Ok(IdColumn::Text(
+            texts.map(|text| if text.is_na() { "" } else { text }).collect(),
+        ));
+    }
+    Ok(match column(vector)? {
+        Column::Whole(ids) => IdColumn::Whole(ids),
+        Column::Real(ids) if vector.inherits("integer64") => IdColumn::Wide(ids),
+        Column::Real(ids) => IdColumn::Real(ids),
+    })
+}
+
+pub fn code_patterns(arguments: &Record, session: &Session) -> Result<Value> {
+    let columns: Vec<Column> =
+        arguments.items("columns")?.iter().map(column).collect::<Result<_>>()?;
+    let rows = arguments.size("rows")?;
+    let patterns = session.run(|_| Ok(Patterns::of(&columns, rows)))?;
+    Ok(
+        fields! { levels: vec![patterns.count() as i32], codes: patterns.codes, first: Value::positions(patterns.first) },
+    )
+}
+
+pub fn grid_cells(arguments: &Record, session: &Session) -> Result<Value> {
+    let (variables, rows) =
+        (arguments.each("variables", Record::as_codes)?, arguments.size("rows")?);
+    session.run(|_| Ok(patterns::grid_cells(&variables, rows).into()))
+}
+
+pub fn sum_by(arguments: &Record, _: &Session) -> Result<Value> {
+    let (values, counts) = (arguments.amounts("values")?, arguments.amounts("counts")?);
+    Ok(arguments.codes("groups")?.sums(|row| values.at(row) * counts.at(row)).into())
+}
+
+pub fn link_ids(arguments: &Record, session: &Session) -> Result<Value> {
+    let ids = |name| arguments.items(name)?.iter().map(id_column).collect::<Result<Vec<_>>>();
+    let (population, sample) = (ids("population")?, ids("sample")?);
+    let link = session.run(|_| Ok(patterns::link(&population, &sample)))?;
+    let faults = |faults: Faults| {
+        fields! {
+            missing: Value::positions(faults.missing),
+            inexact: Value::positions(faults.inexact),
+            duplicated: Value::positions(faults.duplicated),
+        }
+    };
+    Ok(fields! {
+        rank: link.rank,
+        rows: link.rows.iter().map(|row| row.map_or(patterns::MISSING, |row| row as i32 + 1)).collect::<Vec<_>>(),
+        population: faults(link.population_faults),
+        sample: faults(link.sample_faults),
+    })
+}

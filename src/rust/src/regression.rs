@@ -1,0 +1,22 @@
+use vcensus_core::regression::{ModelMatrix, Term, TermFactor};
+
+use crate::boundary::{Result, Session};
+use crate::record::Record;
+use crate::value::Value;
+
+fn term_factor<'r>(record: &Record<'r>) -> Result<TermFactor<'r>> {
+    Ok(if record.has("codes") {
+        TermFactor::Categorical { codes: record.as_codes()?, contrast: record.flag("contrast")? }
+    } else {
+        TermFactor::Numeric { values: record.reals("values")?, columns: record.size("columns")? }
+    })
+}
+
+pub fn model_matrix<'r>(record: &Record<'r>) -> Result<ModelMatrix<'r>> {
+    let terms = record.each("terms", |term| term.each("factors", term_factor).map(Term))?;
+    Ok(ModelMatrix::new(terms))
+}
+
+pub fn model_rows(arguments: &Record, _: &Session) -> Result<Value> {
+    Ok(model_matrix(arguments)?.rows(arguments.indices("patterns")?).into())
+}

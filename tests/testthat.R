@@ -1,0 +1,4 @@
+library(testthat)
+library(vcensus)
+
+test_check("vcensus")
