@@ -7,7 +7,7 @@ as_codes <- function(codes, levels = nlevels(codes)) {
 # Numbers the distinct rows of some factors and numeric vectors, in the order of their values.
 # Returns codes, with the `first` row of each.
 code_patterns <- function(columns, rows = length(columns[[1]])) {
-  call_core("code_patterns", columns = unname(columns), rows = rows)
+  call_core("code_patterns", columns = unname(as.list(columns)), rows = rows)
 }
 
 # The cell of each row in the full grid of some factors, the first of which changes fastest.

@@ -77,7 +77,7 @@ coefficient_grid <- function(fit) {
   grid <- expand.grid(labels, stringsAsFactors = FALSE, KEEP.OUT.ATTRS = FALSE)
   positions <- array(seq_len(nrow(grid)), lengths(labels)[c(2, 1, 3)])
   grid$position <- c(aperm(positions, c(2, 1, 3)))
-  grid$name <- paste0(grid$group, if (!is.null(fit$model$groups)) ":", grid$stage, ":", grid$term, recycle0 = TRUE)
+  grid$name <- do.call(paste, c(grid[c(if (!is.null(fit$model$groups)) "group", "stage", "term")], sep = ":"))
   grid$position[!fit$estimates$free[grid$position]] <- NA
   grid
 }

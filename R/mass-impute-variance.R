@@ -106,7 +106,7 @@ imputation_bias <- function(table, fit, options, n_sample) {
   changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$statistics), abs(table$linear$expected))] <- 0
   bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
   if (options$variance == "none") {
-    return(list(estimate = bias, se = rep(NA_real_, layout$cells)))
+    return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE))
   }
   uncertainty <- linearized_imputation(table, fit, table$linear$bias_loadings, 1 - fit$respondents$weight)
   se <- sqrt(cell_variances(uncertainty, layout))

@@ -1,9 +1,6 @@
 # From the right side of a formula to patterns, and to the terms from which the core makes the rows
 # of the model matrix. No matrix of rows by coefficients is built.
 
-# Above this many patterns, merging rows is skipped if it would not halve them.
-many_patterns <- 1e5
-
 model_terms <- function(formula, data, exclude = character()) {
   columns <- setdiff(names(data), exclude)
   template <- new_frame(rlang::rep_named(columns, list(logical())), 0L)
@@ -66,12 +63,9 @@ code_model <- function(terms, data, source, extra = list()) {
   inputs <- Map(\(x, name) as_model_value(plain_column(x, name), name), unclass(data)[columns], columns)
 
   keys <- unlist(lapply(c(extra, plain, inputs), matrix_columns), recursive = FALSE)
-  pattern <- code_patterns(keys, nrow(data))
-  per_pattern <- \(values) lapply(values, take_values, pattern$first)
-  if (pattern$levels > max(many_patterns, nrow(data) / 2)) {
-    pattern <- as_codes(seq_len(nrow(data)), nrow(data))
-    per_pattern <- identity
-  }
+  distinct <- rows_look_distinct(keys, nrow(data))
+  pattern <- if (distinct) as_codes(seq_len(nrow(data)), nrow(data)) else code_patterns(keys, nrow(data))
+  per_pattern <- \(values) if (distinct) values else lapply(values, take_values, pattern$first)
   rows_of <- \(patterns) which(pattern$codes %in% patterns)
   inputs <- check_complete(per_pattern(inputs), rows_of, source)
   values <- c(per_pattern(plain), lapply(bases, evaluate_basis, inputs, source))
@@ -80,6 +74,14 @@ code_model <- function(terms, data, source, extra = list()) {
     values = check_complete(values[names(terms$variables)], rows_of, source),
     extra = per_pattern(extra)
   )
+}
+
+# Merging rows is not worth its cost if nearly all of an evenly spaced probe differ.
+rows_look_distinct <- function(keys, rows, probe = 1e5) {
+  if (rows < 2 * probe || all(vapply(keys, is.factor, logical(1)))) {
+    return(FALSE)
+  }
+  code_patterns(lapply(keys, `[`, round(seq(1, rows, length.out = probe))))$levels > 0.98 * probe
 }
 
 model_value <- function(variable, data, source) {

@@ -5,7 +5,7 @@ for (name in c("stratified", "clustered", "calibrated")) {
     for (stage in 1:3) {
       reached <- subset(design, !in_register & as.integer(education) >= stage)
       reference <- suppressWarnings(survey::svyglm(
-        I(as.integer(education) == stage) ~ sex * (age + income), reached,
+        stops ~ sex * (age + income), update(reached, stops = as.integer(education) == stage),
         family = quasibinomial(), control = list(epsilon = 1e-14)
       ))
       names <- paste0(levels(people$education)[stage], ":", names(coef(reference)))

@@ -3,14 +3,16 @@
 use faer::Mat;
 use rayon::prelude::*;
 
+use super::direct::{DirectSums, PartitionSums};
 use super::{Basis, Moments};
 use crate::linalg::{COLLINEAR, Cholesky, add_scaled, dot};
-use crate::patterns::Members;
 use crate::sparse::{Accumulator, Row, SparseRows, UnitRows};
 use crate::{Monitor, Result};
 
 /// A variance below this share of the terms that cancelled in it is zero.
 const CANCELLATION: f64 = 1e-12;
+/// Statistics are prepared this many at a time, so that they share one pass over the Gram matrix.
+const BATCH: usize = 32;
 
 /// Linearised totals. Statistics are linear combinations of them.
 pub struct Linearized {
@@ -46,9 +48,7 @@ pub struct Covariances<'a> {
     basis: &'a Basis<'a>,
     moments: &'a Moments,
     totals: &'a Linearized,
-    /// Per total, its direct entry in each class of units.
-    direct_classes: SparseRows,
-    class_members: Members,
+    direct: DirectSums,
     /// The factored A'B of each calibration.
     calibrations: Vec<Cholesky>,
 }
@@ -58,7 +58,8 @@ struct Prepared<'s> {
     weights: Row<'s>,
     /// Loadings on the whole basis, after calibration.
     loadings: Vec<f64>,
-    /// Per partition a row with the groups' direct totals, then a row with the extra covariances.
+    /// Per partition a row with the direct totals of its groups, or with the entries of the classes
+    /// where units are groups of their own. Then a row with the extra covariances.
     sums: SparseRows,
     /// The covariance of the direct part with the basis.
     cross: Vec<f64>,
@@ -68,19 +69,8 @@ struct Prepared<'s> {
 
 impl<'a> Covariances<'a> {
     pub fn new(basis: &'a Basis<'a>, moments: &'a Moments, totals: &'a Linearized) -> Self {
-        let direct = &totals.direct;
-        let class_members = Members::new(direct.rows.height(), direct.units(), |unit| {
-            (direct.scale[unit] != 0.0).then(|| direct.class[unit] as usize)
-        });
-        let direct_classes = direct.rows.transposed();
-        let mut this = Self {
-            basis,
-            moments,
-            totals,
-            direct_classes,
-            class_members,
-            calibrations: Vec::new(),
-        };
+        let direct = DirectSums::new(basis, &totals.direct);
+        let mut this = Self { basis, moments, totals, direct, calibrations: Vec::new() };
         for &(offset, block) in &basis.blocks[1..] {
             let size = block.rows.width;
             let product = Mat::from_fn(size, size, |j, l| this.projection(offset + j)[offset + l]);
@@ -97,33 +87,33 @@ impl<'a> Covariances<'a> {
         monitor: &Monitor,
     ) -> Result<Vec<f64>> {
         monitor.expect(pairs.len());
-        let workspace = Workspaces::default();
-        let runs: Vec<Vec<f64>> = pairs
-            .par_chunk_by(|a, b| a.1 == b.1)
-            .map(|run| {
-                let anchor = workspace.prepare(self, statistics.row(run[0].1));
-                let with_anchor = |&(first, second): &(usize, usize)| {
-                    monitor.step()?;
-                    if first == second {
-                        return Ok(self.variance(&anchor));
-                    }
-                    Ok(self.covariance(&workspace.prepare(self, statistics.row(first)), &anchor))
-                };
-                run.par_iter().map(with_anchor).collect()
-            })
-            .collect::<Result<_>>()?;
-        Ok(runs.concat())
+        let workspaces = Workspaces::default();
+        let batch = |pairs: &[(usize, usize)]| {
+            let mut needed: Vec<usize> = pairs.iter().flat_map(|pair| [pair.0, pair.1]).collect();
+            needed.sort_unstable();
+            needed.dedup();
+            let prepared = workspaces.prepare(self, needed.iter().map(|&s| statistics.row(s)));
+            let find = |statistic| &prepared[needed.partition_point(|&other| other < statistic)];
+            let of_pair = |&(a, b): &(usize, usize)| {
+                monitor.step()?;
+                Ok(if a == b { self.variance(find(a)) } else { self.covariance(find(a), find(b)) })
+            };
+            pairs.iter().map(of_pair).collect()
+        };
+        Ok(pairs.par_chunks(BATCH).map(batch).collect::<Result<Vec<Vec<f64>>>>()?.concat())
     }
 
     /// The whole covariance matrix of the statistics.
     pub fn matrix(&self, statistics: &SparseRows, monitor: &Monitor) -> Result<Vec<f64>> {
         let count = statistics.height();
-        monitor.expect(2 * count);
-        let workspace = Workspaces::default();
-        let prepared: Vec<Prepared> = (0..count)
-            .into_par_iter()
-            .map(|index| monitor.step().map(|()| workspace.prepare(self, statistics.row(index))))
+        monitor.expect(count);
+        let workspaces = Workspaces::default();
+        let rows: Vec<Row> = statistics.rows().collect();
+        let batches: Vec<Vec<Prepared>> = rows
+            .par_chunks(BATCH)
+            .map(|rows| monitor.check().map(|()| workspaces.prepare(self, rows.iter().copied())))
             .collect::<Result<_>>()?;
+        let prepared: Vec<Prepared> = batches.into_iter().flatten().collect();
         let mut matrix = vec![0.0; count * count];
         matrix.par_chunks_mut(count.max(1)).enumerate().try_for_each(|(a, row)| {
             row[a] = self.variance(&prepared[a]);
@@ -153,53 +143,56 @@ impl<'a> Covariances<'a> {
         for (total, weight) in weights.entries() {
             self.totals.loadings.row(total).add_to(&mut loadings, weight);
         }
-        let direct = self.direct_entries(weights, sum);
-        self.calibrate(&direct, &mut loadings);
+        let mut classes = SparseRows::new(0);
+        sum.add_combination(weights, &self.direct.classes);
+        sum.finish_row(&mut classes);
+        self.calibrate(classes.row(0), &mut loadings);
 
         let mut sums = SparseRows::new(0);
         let mut cross = vec![0.0; width];
-        for (index, partition) in self.basis.design.partitions.iter().enumerate() {
-            for &(unit, value) in &direct {
-                sum.add(partition.groups.map_or(unit, |groups| groups.at(unit)), value);
-            }
-            sum.finish_row(&mut sums);
-            for (group, total) in sums.row(index).entries() {
-                let scale = partition.factors[group] * total;
-                self.basis.visit_total(index, group, |j, value| cross[j] += scale * value);
+        for (index, partition) in self.direct.partitions.iter().enumerate() {
+            match partition {
+                PartitionSums::Groups(totals) => {
+                    sum.add_combination(classes.row(0), totals);
+                    sum.finish_row(&mut sums);
+                    for (group, total) in sums.row(index).entries() {
+                        let scale = self.factors(index)[group] * total;
+                        self.basis.visit_total(index, group, |j, value| cross[j] += scale * value);
+                    }
+                }
+                PartitionSums::Units { crosses, .. } => {
+                    sums.append(&classes);
+                    add_blocks(classes.row(0), crosses, &self.basis.blocks, &mut cross);
+                }
             }
         }
         sum.add_combination(weights, &self.totals.extra);
         sum.finish_row(&mut sums);
-
-        let mut image = cross.clone();
-        for (j, &loading) in loadings.iter().enumerate().filter(|(_, loading)| **loading != 0.0) {
-            add_scaled(&mut image, loading, &self.moments.gram[j * width..]);
-        }
-        Prepared { weights, loadings, sums, cross, image }
+        Prepared { weights, loadings, sums, image: cross.clone(), cross }
     }
 
-    /// The units that contribute directly, with their contributions.
-    fn direct_entries(&self, weights: Row, sum: &mut Accumulator) -> Vec<(usize, f64)> {
-        let mut classes = SparseRows::new(0);
-        sum.add_combination(weights, &self.direct_classes);
-        sum.finish_row(&mut classes);
-        let mut entries = Vec::new();
-        for (class, value) in classes.row(0).entries() {
-            let members = self.class_members.of(class);
-            entries.extend(members.map(|unit| (unit, value * self.totals.direct.scale[unit])));
+    /// Completes each image with the Gram matrix times the loadings.
+    fn add_gram(&self, batch: &mut [Prepared]) {
+        for (j, row) in self.moments.gram.chunks(self.basis.width.max(1)).enumerate() {
+            for prepared in batch.iter_mut().filter(|prepared| prepared.loadings[j] != 0.0) {
+                add_scaled(&mut prepared.image, prepared.loadings[j], row);
+            }
         }
-        entries
+    }
+
+    /// The factors that go with a partition's row in `Prepared::sums`.
+    fn factors(&self, partition: usize) -> &[f64] {
+        match &self.direct.partitions[partition] {
+            PartitionSums::Groups(_) => self.basis.design.partitions[partition].factors,
+            PartitionSums::Units { squares, .. } => squares,
+        }
     }
 
     /// Takes each calibration's residuals, by giving its columns loadings.
-    fn calibrate(&self, direct: &[(usize, f64)], loadings: &mut [f64]) {
+    fn calibrate(&self, classes: Row, loadings: &mut [f64]) {
         let adjustments = &self.basis.design.adjustments;
         let mut projected = vec![0.0; loadings.len()];
-        for (step, (offset, _)) in adjustments.steps.iter().zip(&self.basis.blocks[1..]) {
-            for &(unit, value) in direct {
-                step.outer.unit(unit).1.add_to(&mut projected[*offset..], step.inner[unit] * value);
-            }
-        }
+        add_blocks(classes, &self.direct.projections, &self.basis.blocks[1..], &mut projected);
         for &step in &adjustments.order {
             let (offset, block) = self.basis.blocks[step + 1];
             let mut coefficients: Vec<f64> = (offset..offset + block.rows.width)
@@ -213,7 +206,8 @@ impl<'a> Covariances<'a> {
     fn covariance(&self, a: &Prepared, b: &Prepared) -> f64 {
         let partitions = &self.basis.design.partitions;
         let direct: f64 = (0..partitions.len())
-            .map(|p| a.sums.row(p).weighted_product(b.sums.row(p), |g| partitions[p].factors[g]))
+            .map(|p| (p, self.factors(p)))
+            .map(|(p, factors)| a.sums.row(p).weighted_product(b.sums.row(p), |g| factors[g]))
             .sum();
         let extra = a.weights.weighted_product(b.sums.row(partitions.len()), |_| 1.0);
         direct + extra + dot(&a.loadings, &b.image) + dot(&b.loadings, &a.cross)
@@ -221,8 +215,9 @@ impl<'a> Covariances<'a> {
 
     fn variance(&self, a: &Prepared) -> f64 {
         let mut magnitude = 0.0;
-        for (partition, sums) in self.basis.design.partitions.iter().zip(a.sums.rows()) {
-            magnitude += sums.weighted_product(sums, |group| partition.factors[group].abs());
+        for partition in 0..self.direct.partitions.len() {
+            let (factors, sums) = (self.factors(partition), a.sums.row(partition));
+            magnitude += sums.entries().map(|(g, sum)| factors[g].abs() * sum * sum).sum::<f64>();
         }
         for (j, loading) in a.loadings.iter().enumerate() {
             magnitude += loading * loading * self.moments.gram[j * (self.basis.width + 1)].abs();
@@ -236,18 +231,40 @@ impl<'a> Covariances<'a> {
     }
 }
 
+/// Adds each block's rows to `target`, in the combination that `weights * combinations` gives.
+fn add_blocks(
+    weights: Row,
+    combinations: &[SparseRows],
+    blocks: &[(usize, &UnitRows)],
+    target: &mut [f64],
+) {
+    for (combination, (offset, block)) in combinations.iter().zip(blocks) {
+        for (class, weight) in weights.entries() {
+            for (row, factor) in combination.row(class).entries() {
+                block.rows.row(row).add_to(&mut target[*offset..], weight * factor);
+            }
+        }
+    }
+}
+
 /// Accumulators as long as the sample are too large to make for every statistic.
 #[derive(Default)]
 struct Workspaces(std::sync::Mutex<Vec<Accumulator>>);
 
 impl Workspaces {
-    fn prepare<'s>(&self, covariances: &Covariances, weights: Row<'s>) -> Prepared<'s> {
+    fn prepare<'s>(
+        &self,
+        covariances: &Covariances,
+        rows: impl Iterator<Item = Row<'s>>,
+    ) -> Vec<Prepared<'s>> {
         let idle = self.0.lock().ok().and_then(|mut idle| idle.pop());
         let mut sum = idle.unwrap_or_else(|| {
             let Linearized { direct, extra, .. } = covariances.totals;
             Accumulator::new(direct.units().max(direct.rows.height()).max(extra.width))
         });
-        let prepared = covariances.prepare(weights, &mut sum);
+        let mut prepared: Vec<_> =
+            rows.map(|weights| covariances.prepare(weights, &mut sum)).collect();
+        covariances.add_gram(&mut prepared);
         if let Ok(mut idle) = self.0.lock() {
             idle.push(sum);
         }

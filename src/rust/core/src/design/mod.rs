@@ -6,6 +6,7 @@
 
 mod basis;
 mod covariance;
+mod direct;
 
 pub use basis::{Basis, Moments};
 pub use covariance::{Covariances, Linearized};

@@ -18,6 +18,8 @@ use crate::{Monitor, Result};
 
 /// Domains are divided over about this many tasks.
 const TASKS: usize = 64;
+/// Patterns are read into the cache this many at a time.
+const PRELOADED: usize = 128;
 
 #[derive(Clone, Copy)]
 pub enum Estimand<'a> {
@@ -166,9 +168,14 @@ impl Job<'_> {
             members: Vec::new(),
         };
         for domain in domains {
-            for (pattern, sums) in self.imputed.of(domain, self.table, self.population) {
+            let mut imputed = self.imputed.of(domain, self.table, self.population).peekable();
+            while imputed.peek().is_some() {
                 monitor.check()?;
-                self.add_imputed(pattern, &sums, &mut work);
+                let batch: Vec<_> = imputed.by_ref().take(PRELOADED).collect();
+                self.model.specification.preload(batch.iter().map(|(pattern, _)| *pattern));
+                batch
+                    .iter()
+                    .for_each(|(pattern, sums)| self.add_imputed(*pattern, sums, &mut work));
             }
             for class in self.domain_classes.of(domain) {
                 let residuals = self.add_respondents(class, &mut work);

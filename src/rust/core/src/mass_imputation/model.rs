@@ -50,6 +50,11 @@ impl Specification<'_> {
         self.group.map_or(0, |group| group.at(pattern))
     }
 
+    pub(super) fn preload(&self, patterns: impl Iterator<Item = usize> + Clone) {
+        self.matrix.preload(patterns.clone());
+        self.group.inspect(|group| group.preload(patterns));
+    }
+
     pub(super) fn allowed(&self, pattern: usize) -> Option<&[bool]> {
         let Restrictions { class, allowed } = self.restrictions.as_ref()?;
         Some(&allowed[class.at(pattern) * self.categories..][..self.categories])

@@ -29,6 +29,11 @@ enum Id<'a> {
 
 impl<'a> Id<'a> {
     #[inline]
+    fn from_whole(value: i32) -> Self {
+        if value == MISSING { Self::Missing } else { Self::Number(value.into()) }
+    }
+
+    #[inline]
     fn from_real(value: f64) -> Self {
         if !value.is_finite() {
             Self::Missing
@@ -86,8 +91,7 @@ impl<'a> IdColumn<'a> {
     #[inline]
     fn at(&self, row: usize) -> Id<'a> {
         match self {
-            Self::Whole(ids) if ids[row] == MISSING => Id::Missing,
-            Self::Whole(ids) => Id::Number(ids[row].into()),
+            Self::Whole(ids) => Id::from_whole(ids[row]),
             Self::Real(ids) => Id::from_real(ids[row]),
             Self::Wide(ids) if ids[row].to_bits() as i64 == i64::MIN => Id::Missing,
             Self::Wide(ids) => Id::Number(ids[row].to_bits() as i64),
@@ -124,15 +128,23 @@ impl<'a> Ids<'a> {
     }
 
     fn sorted(self) -> Vec<Keyed> {
-        if self.0.iter().any(|column| matches!(column, IdColumn::Text(_))) {
-            let keys: Vec<u64> =
-                (0..self.rows()).into_par_iter().map(|row| self.key(row)).collect();
-            return sorted_by_key(self.rows(), |row| keys[row]);
+        match self.0 {
+            [IdColumn::Whole(ids)] => {
+                sorted_by_key(ids.len(), |row| Id::from_whole(ids[row]).key())
+            }
+            [IdColumn::Real(ids)] => sorted_by_key(ids.len(), |row| Id::from_real(ids[row]).key()),
+            _ => {
+                let keys: Vec<u64> =
+                    (0..self.rows()).into_par_iter().map(|row| self.key(row)).collect();
+                sorted_by_key(self.rows(), |row| keys[row])
+            }
         }
-        sorted_by_key(self.rows(), |row| self.key(row))
     }
 
-    fn rows_with(self, fault: Id) -> Vec<u32> {
+    fn rows_with(self, fault: Id, sorted: &[Keyed]) -> Vec<u32> {
+        if self.0.len() == 1 && sorted.first().is_none_or(|first| first.key != fault.key()) {
+            return Vec::new();
+        }
         let has_fault = |&row: &u32| self.0.iter().any(|column| column.at(row as usize) == fault);
         (0..self.rows() as u32).into_par_iter().filter(has_fault).collect()
     }
@@ -161,23 +173,28 @@ pub fn link(population: &[IdColumn], sample: &[IdColumn]) -> Link {
     let (listed, population_faults) = list(population);
     let (wanted, sample_faults) = list(sample);
 
-    let mut rows = vec![None; sample.rows()];
-    let mut position = 0;
-    for unit in &wanted {
-        position += listed[position..].iter().take_while(|entry| entry.key < unit.key).count();
-        rows[unit.row as usize] = listed[position..]
-            .iter()
-            .take_while(|entry| entry.key == unit.key)
-            .find(|entry| population.at(entry.row as usize).eq(sample.at(unit.row as usize)))
-            .map(|entry| entry.row);
-        if !population_faults.duplicated.is_empty() {
-            break;
+    let find_rows = || {
+        let mut rows = vec![None; sample.rows()];
+        let mut position = 0;
+        // Many equal ids would make the search quadratic.
+        for unit in wanted.iter().filter(|_| population_faults.duplicated.is_empty()) {
+            position += listed[position..].iter().take_while(|entry| entry.key < unit.key).count();
+            rows[unit.row as usize] = listed[position..]
+                .iter()
+                .take_while(|entry| entry.key == unit.key)
+                .find(|entry| population.at(entry.row as usize).eq(sample.at(unit.row as usize)))
+                .map(|entry| entry.row);
         }
-    }
-    let mut rank = vec![0; population.rows()];
-    for (place, entry) in listed.iter().enumerate() {
-        rank[entry.row as usize] = place as i32;
-    }
+        rows
+    };
+    let find_ranks = || {
+        let mut rank = vec![0; population.rows()];
+        for (place, entry) in listed.iter().enumerate() {
+            rank[entry.row as usize] = place as i32;
+        }
+        rank
+    };
+    let (rows, rank) = rayon::join(find_rows, find_ranks);
     Link { rank, rows, population_faults, sample_faults }
 }
 
@@ -191,9 +208,7 @@ fn list(ids: Ids) -> (Vec<Keyed>, Faults) {
         duplicated.extend(repeats.map(|pair| pair[1].row));
     }
     duplicated.sort_unstable();
-    let missing = ids.rows_with(Id::Missing);
-    let has_doubles = ids.0.iter().any(|column| matches!(column, IdColumn::Real(_)));
-    let inexact = if has_doubles { ids.rows_with(Id::Inexact) } else { Vec::new() };
+    let [missing, inexact] = [Id::Missing, Id::Inexact].map(|fault| ids.rows_with(fault, &sorted));
     (sorted, Faults { missing, inexact, duplicated })
 }
 

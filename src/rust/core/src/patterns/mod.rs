@@ -36,6 +36,11 @@ impl Codes<'_> {
         (self.codes[row] != MISSING).then(|| self.at(row))
     }
 
+    /// Reads scattered rows into the cache.
+    pub fn preload(&self, rows: impl Iterator<Item = usize>) {
+        std::hint::black_box(rows.map(|row| self.codes[row]).max());
+    }
+
     /// The rows of each level.
     pub fn members(&self) -> Members {
         Members::new(self.levels, self.rows(), |row| self.get(row))

@@ -15,11 +15,8 @@ pub struct Keyed {
 
 /// All rows by ascending key. Rows with equal keys come in no particular order.
 pub fn sorted_by_key(rows: usize, key: impl Fn(usize) -> u64 + Sync) -> Vec<Keyed> {
-    let (low, high) = (0..rows)
-        .into_par_iter()
-        .map(|row| key(row))
-        .map(|key| (key, key))
-        .reduce(|| (u64::MAX, 0), |a, b| (a.0.min(b.0), a.1.max(b.1)));
+    let extremes = |a: (u64, u64), b: (u64, u64)| (a.0.min(b.0), a.1.max(b.1));
+    let (low, high) = (0..rows).map(&key).map(|key| (key, key)).fold((u64::MAX, 0), extremes);
     let shift = (64 - high.saturating_sub(low).leading_zeros()).saturating_sub(BUCKET_BITS);
     let bucket = |key: u64| ((key - low) >> shift) as usize;
 

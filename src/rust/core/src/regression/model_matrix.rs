@@ -80,6 +80,21 @@ impl<'a> ModelMatrix<'a> {
         self.width
     }
 
+    /// Reads the variables of some scattered patterns into the cache. In these tight loops the
+    /// processor overlaps the reads, which it cannot do while it builds rows.
+    pub fn preload(&self, patterns: impl Iterator<Item = usize> + Clone) {
+        for factor in self.terms.iter().flat_map(|(_, term)| &term.0) {
+            match *factor {
+                TermFactor::Categorical { codes, .. } => codes.preload(patterns.clone()),
+                TermFactor::Numeric { values, columns } => {
+                    for column in values.chunks(values.len() / columns) {
+                        std::hint::black_box(patterns.clone().map(|at| column[at]).sum::<f64>());
+                    }
+                }
+            }
+        }
+    }
+
     /// Overwrites `entries` with the row of a pattern, in ascending columns.
     #[inline]
     pub fn fill_row(&self, pattern: usize, entries: &mut Vec<(usize, f64)>) {

@@ -1,0 +1,49 @@
+# Real populations, from the folder that VCENSUS_TEST_DATA names, and designs to sample them with.
+
+read_public <- function(file) {
+  folder <- Sys.getenv("VCENSUS_TEST_DATA")
+  if (!nzchar(folder)) {
+    stop("Set VCENSUS_TEST_DATA to the folder with the public test data.")
+  }
+  read.csv(file.path(folder, file))
+}
+
+draw_simple <- function(data, size) {
+  survey::svydesign(~1, fpc = ~units, data = cbind(data[sample(nrow(data), size), ], units = nrow(data)))
+}
+
+# `rates` has a sampling fraction for every level of `data$stratum`.
+draw_stratified <- function(data, rates) {
+  strata <- split(seq_len(nrow(data)), data$stratum)
+  data$units <- lengths(strata)[data$stratum]
+  rows <- Map(\(rows, rate) sample(rows, round(rate * length(rows))), strata, rates)
+  survey::svydesign(~1, strata = ~stratum, fpc = ~units, data = data[unlist(rows), ])
+}
+
+draw_clustered <- function(data, count) {
+  clusters <- unique(data$cluster)
+  data$units <- length(clusters)
+  survey::svydesign(~cluster, fpc = ~units, data = data[data$cluster %in% sample(clusters, count), ])
+}
+
+# Random systematic sampling in proportion to `data$size`, with certainty units where it is large.
+draw_unequal <- function(data, count) {
+  data$chance <- sampling::inclusionprobabilities(data$size, count)
+  rows <- sample(nrow(data))
+  rows <- rows[diff(floor(cumsum(c(runif(1), data$chance[rows])))) > 0]
+  survey::svydesign(~1, fpc = ~chance, data = data[rows, ], pps = "brewer")
+}
+
+# The adults of the England and Wales file, with a made-up selective register. Clusters are 20
+# persons of one region who are alike in ethnic group and social grade.
+england_and_wales <- function() {
+  data <- subset(read_public("ew_census_2011_teaching_50k.csv.gz"), age > 1 & approximated_social_grade > 0)
+  set.seed(1)
+  data <- data[order(data$region, data$ethnic_group + data$approximated_social_grade + rnorm(nrow(data), sd = 3)), ]
+  data.frame(
+    person = data$person_id, lapply(data[c("region", "sex", "age", "health", "marital_status")], factor),
+    grade = factor(data$approximated_social_grade), stratum = factor(data$region),
+    cluster = (seq_len(nrow(data)) - 1) %/% 20, size = rlnorm(nrow(data), data$age / 8, 0.4),
+    in_register = runif(nrow(data)) < plogis(1.5 - 0.3 * data$age - 0.3 * data$approximated_social_grade)
+  )
+}

@@ -1,0 +1,6 @@
+library(vcensus)
+scripts <- lapply(c("bench", "dev"), lintr::lint_dir, relative_path = FALSE)
+lints <- c(lintr::lint_package(), unlist(scripts, recursive = FALSE))
+invisible(lapply(lints, print))
+cat("lintr:", length(lints), "problems\n")
+quit(status = as.integer(length(lints) > 0))

@@ -1,0 +1,18 @@
+# Prints the R packages that "runtime" or "development" needs and that are not installed. With a
+# second argument it installs them from CRAN.
+arguments <- commandArgs(trailingOnly = TRUE)
+fields <- c("Imports", if (arguments[1] == "development") c("Suggests", "Config/Needs/development"))
+entries <- unlist(strsplit(read.dcf("DESCRIPTION", fields), ","))
+packages <- trimws(sub("[(].*", "", entries))
+absent <- \() packages[!nzchar(vapply(packages, \(name) system.file(package = name), ""))]
+
+if (length(arguments) == 1) {
+  cat(absent())
+} else {
+  mirror <- getOption("repos")
+  if ("@CRAN@" %in% mirror) {
+    chooseCRANmirror(ind = 1, local.only = TRUE)
+  }
+  install.packages(absent(), lib = ".library")
+  stopifnot(length(absent()) == 0)
+}
