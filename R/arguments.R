@@ -71,6 +71,7 @@ size_limits <- c(
   `cells times coefficients` = 1e9,
   `cells times categories` = 2e8,
   `cells times replicates` = 5e8,
+  `jackknife replicates` = 50000,
   `cells in a covariance matrix` = 20000
 )
 

@@ -1,9 +1,11 @@
 # A design as the pseudo-population bootstrap needs it: primary sampling units (PSUs) in strata,
 # each with its expected number of copies.
 
-# `sizes` are the known sizes of the register and of the rest, if there is a population.
-resampling_frame <- function(sample, sizes = NULL) {
+# `sample$sizes` are the known sizes of the register and of the rest, if there is a population.
+# `sample$scale` is about the factor that makes the weights add up to the population, if known.
+resampling_frame <- function(sample, variance = "bootstrap") {
   design <- sample$design
+  sizes <- sample$sizes
   check_resampling_design(design)
   stage <- first_random_stage(design_stages(design))
   psu <- stage$psu
@@ -18,10 +20,14 @@ resampling_frame <- function(sample, sizes = NULL) {
   if (single && !is.null(sizes)) {
     copies <- scale_copies(copies, part, sizes)
   } else if (is.null(design$fpc$popsize)) {
-    copies <- check_inverse_probabilities(copies, sample, sizes)
+    copies <- check_inverse_probabilities(copies, sample)
   }
-  note_unresampled(design, stage, copies[psu$codes])
-  frame <- list(psu = psu[c("codes", "levels")], stratum = stratum, copies = pmax(copies, 1), part = part)
+  note_lonely_psus(stage, variance)
+  note_later_stages(design, stage, if (variance == "bootstrap") 1 / copies[psu$codes] else stage$fraction)
+  frame <- list(
+    psu = psu[c("codes", "levels")], stratum = stratum, copies = pmax(copies, 1), part = part,
+    fraction = stage$fraction[psu$first]
+  )
   frame <- add_absent_psus(frame, stage$sampled[stage$stratum$first])
   frame$part <- as_codes(frame$part, length(sample_parts))
   frame$adjustments <- design_adjustments(design)
@@ -96,9 +102,10 @@ scale_copies <- function(copies, part, sizes) {
   copies
 }
 
-check_inverse_probabilities <- function(copies, sample, sizes) {
-  if (!is.null(sizes)) {
-    scale <- sizes[["outside"]] / sum(design_weights(sample$design)[sample$part == sample_parts[["outside"]]])
+check_inverse_probabilities <- function(copies, sample) {
+  outside <- sample$part == sample_parts[["outside"]]
+  scale <- sample$scale %||% (sample$sizes[["outside"]] / sum(design_weights(sample$design)[outside]))
+  if (length(scale) > 0L) {
     return(if (abs(log(scale)) > log(2)) copies * scale else copies)
   }
   if (mean(copies < 1 - 1e-7) > 0.05 || all(copies < 1 + 1e-7)) {
@@ -110,14 +117,17 @@ check_inverse_probabilities <- function(copies, sample, sizes) {
   copies
 }
 
-note_unresampled <- function(design, stage, copies) {
+note_lonely_psus <- function(stage, variance) {
   lonely <- lonely_units(stage)
-  if (lonely_psu_option() %in% c("adjust", "average")) {
+  if (variance == "bootstrap" && lonely_psu_option() %in% c("adjust", "average")) {
     note("lonely_psu", paste("stratum", unique(stage$labels[lonely]), recycle0 = TRUE),
          "Its one sampling unit cannot be resampled, so it adds no variance.")
   }
-  subsampled <- stage$depth < ncol(design$cluster) & design_weights(design) > 1.001 * copies
-  fraction <- mean(1 / copies[subsampled])
+}
+
+note_later_stages <- function(design, stage, fractions) {
+  subsampled <- stage$depth < ncol(design$cluster) & design_weights(design) * fractions > 1.001
+  fraction <- mean(fractions[subsampled])
   if (any(subsampled) && fraction > 0.05) {
     note("later_stages", "design", "Only whole primary units are resampled. That leaves out about
          {round(100 * fraction)}% of the variance of the later stages; linearisation includes it.")
@@ -133,10 +143,11 @@ add_absent_psus <- function(frame, sampled) {
     return(frame)
   }
   sorted <- order(c(stratum$codes, absent))
+  with_typical <- \(x) c(x, (sum_by(stratum, x) / present)[absent])[sorted]
   list(
     psu = as_codes(order(sorted)[frame$psu$codes], length(sorted)),
     stratum = as_codes(c(stratum$codes, absent)[sorted], stratum$levels),
-    copies = c(frame$copies, (sum_by(stratum, frame$copies) / present)[absent])[sorted],
+    copies = with_typical(frame$copies), fraction = with_typical(frame$fraction),
     part = c(frame$part, rep(sample_parts[["other"]], length(absent)))[sorted]
   )
 }
@@ -147,16 +158,24 @@ resampling_plan <- function(replicates, populations, seed) {
   list(replicates = replicates, populations = populations, seed = resolve_seed(seed))
 }
 
+replicate_count <- function(plan) {
+  as.double(plan$replicates) * plan$populations
+}
+
 # The pseudo-population of each replicate that succeeded. Failures are noted.
 surviving_populations <- function(succeeded, plan, reason) {
-  failed <- sum(!succeeded)
   population <- rep(seq_len(plan$populations), each = plan$replicates)[succeeded]
-  if (failed > length(succeeded) / 2 || !anyDuplicated(population)) {
+  check_failures(succeeded, "bootstrap", reason, enough = anyDuplicated(population) > 0L)
+  population
+}
+
+check_failures <- function(succeeded, variance, reason, enough = TRUE) {
+  failed <- sum(!succeeded)
+  if (failed > length(succeeded) / 2 || !enough) {
     fail("replicates", c("{failed} of {length(succeeded)} replicates failed.", x = "{reason}"))
   }
   if (failed > 0L) {
-    note("failed_replicates", "bootstrap", "{failed} of {length(succeeded)} replicates failed and are
+    note("failed_replicates", variance, "{failed} of {length(succeeded)} replicates failed and are
          left out, so standard errors may be too small. {reason}")
   }
-  population
 }

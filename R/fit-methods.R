@@ -53,6 +53,12 @@ fill_in <- function(data, columns, imputed) {
   own_copy(data)
 }
 
+print_fit <- function(fit, heading) {
+  cat(heading, sep = "\n")
+  print_diagnostics_count(fit)
+  invisible(fit)
+}
+
 # The summary of any fit: a heading and some named data frames.
 new_fit_summary <- function(heading, tables, fit) {
   structure(c(tables, list(heading = heading, diagnostics = fit$diagnostics)), class = "summary.vcensus_fit")

@@ -97,17 +97,17 @@ check_lookalikes <- function(first, second, name, sources) {
 
 # One variable from the population and from the sample, as two factors with the same levels. The
 # order is the population's, unless only the sample declares one.
-align_categories <- function(population, sample, name) {
+align_categories <- function(population, sample, name, sources = c("`population`", "`design`")) {
   pair <- share_value_labels(list(population = population, sample = sample))
   declared <- vapply(pair, \(x) is.factor(x) || is_labelled(x), logical(1))
   factors <- lapply(pair, as_category, name)
   used <- lapply(factors, used_levels)
-  check_lookalikes(used$population, used$sample, name, c("`population`", "`design`"))
+  check_lookalikes(used$population, used$sample, name, sources)
   if (all(lengths(used) > 0L) && !any(used$sample %in% levels(factors$population)) &&
     !any(used$population %in% levels(factors$sample))) {
     fail("level", c(
-      "{.var {name}} has no category in common between {.arg population} and {.arg design}.",
-      x = "{.arg population} has {few(used$population)}; {.arg design} has {few(used$sample)}.",
+      "{.var {name}} has no category in common between {sources[1]} and {sources[2]}.",
+      x = "{sources[1]} has {few(used$population)}; {sources[2]} has {few(used$sample)}.",
       i = "Code both in the same way."
     ))
   }

@@ -159,7 +159,10 @@ evaluate_variable <- function(variable, data, source) {
 
 category_variable <- function(variable, data, source) {
   name <- variable_name(variable)
-  value <- as_category(evaluate_variable(variable, data, source), name)
+  check_categories(as_category(evaluate_variable(variable, data, source), name), name, source)
+}
+
+check_categories <- function(value, name, source) {
   if (sum(tabulate(value, nlevels(value))) < length(value)) {
     fail_missing(name, which(is.na(value)), source, "To make them a category, use `addNA()`.")
   }

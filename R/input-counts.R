@@ -86,7 +86,7 @@ check_enough_units <- function(left, available, classes, sample, units) {
   }
 }
 
-# "sex = male, age = 25"
+# Rows in words, such as "sex = male, age = 25".
 describe_row <- function(data, rows) {
   if (length(data) == 0L) {
     return(rep("the whole population", length(rows)))

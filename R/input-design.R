@@ -19,6 +19,11 @@ read_design <- function(design) {
   list(design = design, data = data, weights = weights)
 }
 
+# What a fit keeps of its sample.
+without_data <- function(sample) {
+  sample[names(sample) != "data"]
+}
+
 check_design_class <- function(design) {
   if (inherits(design, c("analytic", "cal.analytic"))) {
     fail("design", c(

@@ -1,8 +1,9 @@
 # Joins a population, its register and a sample. The result holds
 # - `data`, the records, and `count`, how many units each stands for (NULL for one);
-# - `sample`, the design, with the `part` of each unit and an `order` that ignores the row order;
+# - `sample`, the design, with the `part` of each unit, an `order` that ignores the row order, and
+#   the `sizes` of the register and of the rest of the population;
 # - `sampled`, the `unit` in the design and the `row` in `data` of the units outside the register;
-# - `in_register` for each record, and the `sizes` of the register and of the rest.
+# - `in_register` for each record.
 link_sources <- function(targets, columns, population, design, id, register, count, keep) {
   sample <- read_design(design)
   check_columns(targets, sample$data, "design")
@@ -32,7 +33,7 @@ link_sources <- function(targets, columns, population, design, id, register, cou
   sources$sample$part[sources$sampled$unit] <- sample_parts[["outside"]]
   in_register <- if (is.null(count)) sum(sources$in_register) else sum(sources$count[sources$in_register])
   total <- if (is.null(count)) nrow(sources$data) else sum(sources$count)
-  sources$sizes <- c(register = in_register, outside = total - in_register)
+  sources$sample$sizes <- c(register = in_register, outside = total - in_register)
   sources
 }
 
@@ -107,7 +108,7 @@ drop_nonrespondents <- function(sources, targets, consequence) {
 # The factor that makes the respondents' weights add up to the population outside the register.
 weight_scale <- function(sources) {
   total <- sum(sources$sample$weights[sources$sampled$unit])
-  size <- sources$sizes[["outside"]]
+  size <- sources$sample$sizes[["outside"]]
   # Three standard errors of a random sample size, for small samples.
   margin <- max(0.1, 3 / sqrt(length(sources$sampled$unit)))
   if (abs(log(total / size)) > log1p(margin)) {

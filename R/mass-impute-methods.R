@@ -101,23 +101,22 @@ vcov.vcensus_mass_imputation <- function(object, ...) {
 #' @rdname predict.vcensus_mass_imputation
 #' @export
 print.vcensus_mass_imputation <- function(x, ...) {
-  cat(imputation_heading(check_format(x)), sep = "\n")
-  print_diagnostics_count(x)
-  invisible(x)
+  print_fit(x, imputation_heading(check_format(x)))
 }
 
 imputation_heading <- function(fit) {
   respondents <- length(fit$respondents$weight)
   groups <- length(fit$model$groups)
+  categories <- counted(length(fit$target$levels), "category", "categories")
   c(
-    paste0("<vcensus mass imputation> ", fit$target$name, ", ", counted(length(fit$target$levels), "category", "categories")),
+    paste0("<vcensus mass imputation> ", fit$target$name, ", ", categories),
     paste0(
       "Model: ", chartr("_", "-", fit$specification$family), ", ",
       counted(sum(fit$estimates$free), "coefficient"), if (groups > 0L) paste(" in", counted(groups, "group")), "."
     ),
     paste0(
-      "Units: ", big(fit$sizes[["register"]]), " from the register, ", big(respondents),
-      " from the survey, ", big(fit$sizes[["outside"]] - respondents), " imputed."
+      "Units: ", big(fit$sample$sizes[["register"]]), " from the register, ", big(respondents),
+      " from the survey, ", big(fit$sample$sizes[["outside"]] - respondents), " imputed."
     )
   )
 }

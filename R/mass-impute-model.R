@@ -5,7 +5,7 @@
 read_target <- function(name, sources, ordered) {
   listed <- sources$data[[name]]
   observed <- take_values(sources$sample$data[[name]], sources$sampled$unit)
-  informative <- !is.null(listed) && (sources$sizes[["register"]] > 0 || is.factor(listed))
+  informative <- !is.null(listed) && (sources$sample$sizes[["register"]] > 0 || is.factor(listed))
   registered <- if (informative) listed else take_values(observed, integer())
   pair <- align_categories(registered, observed, name)
   check_size(nlevels(pair$sample), "categories", "The target", "It must be a categorical variable.")
@@ -58,17 +58,18 @@ specify_imputation <- function(terms, groups, family, sources, target) {
   rows <- sources$sampled$row
   terms <- fix_bases(terms, sources$data, rows, "population")
   coded <- code_model(terms, sources$data, "population", lapply(groups, category_variable, sources$data, "population"))
-  check_model_size(terms, coded$values, 1L, family, target)
+  stages <- target$modelled - 1
+  together <- if (family == "multinomial") max(stages, 1) else 1
+  check_model_size(terms, coded$values, together, stages)
   sampled <- coded$pattern$codes[rows]
   delayedAssign("needed", coded$pattern$codes[is.na(target$known$codes)])
   values <- keep_sampled_levels(coded$values, sampled, \() needed)
   group <- model_groups(coded$extra, sampled, \() needed)
-  check_model_size(terms, values, max(length(group$labels), 1L), family, target)
+  check_model_size(terms, values, together, stages * max(length(group$labels), 1L))
 
   new_result(list(
-    variances = c("linearization", if (family == "continuation_ratio") "double_sum", "bootstrap"),
     data = sources$data, count_name = sources$count_name, template = sources$template,
-    sizes = sources$sizes, sample = sources$sample[c("design", "weights", "part", "order")],
+    sample = without_data(sources$sample),
     target = target[setdiff(names(target), "known")],
     model = list(
       terms = terms, levels = lapply(values, levels), columns = model_column_names(terms, values),
@@ -85,21 +86,6 @@ specify_imputation <- function(terms, groups, family, sources, target) {
       weight = sources$sample$weights[sources$sampled$unit] * weight_scale(sources)
     )
   ), c("vcensus_mass_imputation", "vcensus_fit"))
-}
-
-check_model_size <- function(terms, values, groups, family, target) {
-  values <- lapply(values, \(x) if (is.factor(x)) new_factor(integer(), used_levels(x)) else x)
-  width <- model_width(terms, values)
-  stages <- target$modelled - 1
-  levels <- vapply(values, nlevels, integer(1))
-  remedy <- if (any(levels > 1L)) {
-    sprintf("`%s` has %s levels. Merge levels or drop terms.", names(which.max(levels)), big(max(levels)))
-  } else {
-    "Drop terms."
-  }
-  size <- width * if (family == "multinomial") max(stages, 1) else 1
-  check_size(size, "coefficients in one regression", "The model", remedy)
-  check_size(width * stages * groups, "coefficients", "The model", paste(remedy, "Or use fewer groups."))
 }
 
 # The groups that have respondents. Patterns in other groups are never used, and get the first.
@@ -159,7 +145,7 @@ note_sparse_fits <- function(fit) {
 
 note_missing_fpc <- function(fit) {
   design <- fit$sample$design
-  fraction <- length(fit$respondents$weight) / fit$sizes[["outside"]]
+  fraction <- length(fit$respondents$weight) / fit$sample$sizes[["outside"]]
   if (inherits(design, "survey.design2") && is.null(design$fpc$popsize) && fraction > 0.25) {
     note("no_fpc", "design", "{round(100 * fraction)}% of the units were sampled, but the design has no
          `fpc`. The analytical standard errors are therefore too large.")

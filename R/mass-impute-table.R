@@ -3,8 +3,7 @@
 # The core works on totals by domain, value and category, where a domain is a combination of the
 # table's variables other than the target. This file maps those totals to cells.
 
-#' @export
-estimate_tables.vcensus_mass_imputation <- function(x, requests, options) {
+mass_imputation_tables <- function(x, requests, options) {
   if (options$variance == "double_sum" && options$correct_bias) {
     fail("argument", c(
       "The double sum is a variance of the imputed table, not of the corrected one.",
@@ -37,6 +36,7 @@ split_request <- function(request, fit) {
   }
   values <- lapply(request$values, evaluate, numeric_variable)
   value_on_target <- vapply(request$values, is_target, logical(1))
+  category_values <- Map(\(value, on_target) if (on_target) value, values, value_on_target)
   layout <- table_layout(request, lapply(factors, levels))
   list(
     layout = layout,
@@ -45,7 +45,7 @@ split_request <- function(request, fit) {
       values = Map(\(value, on_target) list(amounts = if (!on_target) value), values, value_on_target),
       categories = length(target$categories)
     ),
-    totals = map_totals(layout, factors, on_target, Map(\(value, on_target) if (on_target) value, values, value_on_target), target)
+    totals = map_totals(layout, factors, on_target, category_values, target)
   )
 }
 
@@ -86,7 +86,8 @@ map_totals <- function(layout, factors, on_target, category_values, target) {
 
 tabulate_imputation <- function(request, fit, options, stage_covariance) {
   table <- split_request(request, fit)
-  tally <- \(category) call_core("imputation_tally", table = table$core, category = category, count = fit$population$count)
+  count <- fit$population$count
+  tally <- \(category) call_core("imputation_tally", table = table$core, category = category, count = count)
   completed <- tally(fit$category)
   per_group <- length(fit$estimates$coefficients) / max(length(fit$model$groups), 1L)
   check_size(

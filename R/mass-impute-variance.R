@@ -47,7 +47,7 @@ note_double_sum <- function(table, fit) {
   }
   observed <- sum_by_cell(table, table$linear$respondents)
   gaps <- sum_by_cell(table, table$linear$expected_respondents) - observed
-  fraction <- length(fit$respondents$weight) / fit$sizes[["outside"]]
+  fraction <- length(fit$respondents$weight) / fit$sample$sizes[["outside"]]
   if (fraction > 0.2 && sum(gaps^2) > 0.1 * sum(observed)) {
     note("condition_2", table$layout$name, "Condition (2) does not hold and the sampling fraction is
          large, so the double sum may be too small. Linearisation does not need that condition.")
@@ -56,7 +56,7 @@ note_double_sum <- function(table, fit) {
 
 bootstrap_imputation <- function(fit, tables, options) {
   for (table in tables) {
-    check_replicate_size(table$layout, options$plan)
+    check_replicate_size(table$layout, replicate_count(options$plan))
   }
   rows <- fit$respondents$row$codes
   errors <- call_core(
@@ -65,7 +65,7 @@ bootstrap_imputation <- function(fit, tables, options) {
     population = lapply(fit$population[c("pattern", "known")], \(x) as_codes(x$codes[rows], x$levels)),
     respondents = utils::modifyList(fit$respondents, list(row = as_codes(seq_along(rows), length(rows)))),
     tables = lapply(unname(tables), `[[`, "core"), corrected = options$correct_bias,
-    frame = resampling_frame(fit$sample, fit$sizes), plan = options$plan
+    frame = resampling_frame(fit$sample), plan = options$plan
   )
   succeeded <- lengths(errors) > 0L
   population <- surviving_populations(succeeded, options$plan, "Their calibration or model had no solution.")

@@ -153,6 +153,20 @@ model_width <- function(terms, values) {
   sum(vapply(term_codings(terms, values), term_width, numeric(1)))
 }
 
+# The model has so many linear `predictors`, of which some are fitted `together`.
+check_model_size <- function(terms, values, together = 1, predictors = together) {
+  values <- lapply(values, \(x) if (is.factor(x)) new_factor(integer(), used_levels(x)) else x)
+  width <- model_width(terms, values)
+  levels <- vapply(values, nlevels, integer(1))
+  remedy <- if (any(levels > 1L)) {
+    sprintf("`%s` has %s levels. Merge levels or drop terms.", names(which.max(levels)), big(max(levels)))
+  } else {
+    "Drop terms."
+  }
+  check_size(width * together, "coefficients in one regression", "The model", remedy)
+  check_size(width * predictors, "coefficients", "The model", remedy)
+}
+
 model_column_names <- function(terms, values) {
   labels <- function(x, name, contrast) {
     suffix <- if (is.factor(x)) {

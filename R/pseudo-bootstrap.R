@@ -17,7 +17,8 @@
 #' reports when it passes 5%.
 #'
 #' Replicates are shifted by the difference between the statistic in the sample and in the
-#' pseudo-population, which rounding causes.
+#' pseudo-population, which rounding causes. BCa intervals need a jackknife, so the statistic is
+#' called up to `max(200, replicates * populations)` more times.
 #'
 #' @param design A design from [survey::svydesign()].
 #' @param statistic A function that returns a numeric vector, or an object with a `coef()` method.
@@ -42,18 +43,13 @@ pseudo_bootstrap <- function(design, statistic, ..., replicates = 200, populatio
   plan <- resampling_plan(replicates, populations, seed)
   with_diagnostics(with_seed(plan$seed, {
     sample <- read_design(design)
-    frame <- resampling_frame(sample)
     evaluate <- weighted_statistic(statistic, design, sample)
     estimate <- check_statistic(evaluate(1))
-    layout <- statistic_layout(estimate)
-    check_replicate_size(layout, plan)
-    runs <- replicate_statistic(evaluate, length(estimate), frame, plan)
-    uncertainty <- bootstrap_uncertainty(
-      runs$replicates, runs$population, unname(estimate), interval_rules(design_degrees(sample)), runs$parameters
-    )
+    table <- list(layout = statistic_layout(estimate), estimate = unname(estimate), cells = identity)
+    options <- list(variance = "bootstrap", max_cv = Inf, plan = plan)
+    uncertainty <- replicated_uncertainties(list(table), sample, options, statistic_replicator(evaluate, estimate))
     n_sample <- rep(sum(sample$weights > 0), length(estimate))
-    options <- list(variance = "bootstrap", max_cv = Inf)
-    new_table(layout, unname(estimate), uncertainty, n_sample, "own statistic", options)
+    new_table(table$layout, table$estimate, uncertainty[[1]], n_sample, "own statistic", options)
   }))
 }
 
@@ -96,9 +92,10 @@ statistic_layout <- function(estimate) {
   table_layout(request, list(statistic = make.unique(labels)))
 }
 
-# Calls `evaluate` on every pseudo-population and resample. Resamples come from the core in batches.
-replicate_statistic <- function(evaluate, size, frame, plan) {
-  reason <- "Their weights could not be calibrated."
+# A replicator that calls `evaluate` on the weights' multipliers.
+statistic_replicator <- function(evaluate, estimate) {
+  size <- length(estimate)
+  reason <- NULL
   attempt <- function(multipliers) {
     value <- if (!is.null(multipliers)) {
       tryCatch(evaluate(multipliers), error = function(error) {
@@ -111,21 +108,8 @@ replicate_statistic <- function(evaluate, size, frame, plan) {
     }
     if (!is.null(value)) replace(unname(value), !is.finite(value), NA)
   }
-  batch <- max(1, 5e6 %/% length(frame$psu$codes))
-  values <- list()
-  parameters <- matrix(NA_real_, plan$populations, size)
-  cli::cli_progress_bar("Replicates", total = plan$populations * plan$replicates)
-  for (population in seq_len(plan$populations)) {
-    indices <- as.integer((population - 1) * plan$replicates + seq_len(plan$replicates))
-    for (part in split(indices, (seq_along(indices) - 1L) %/% batch)) {
-      drawn <- call_core("resample_multipliers", frame = frame, seed = plan$seed, population = population, replicates = part)
-      for (multipliers in drawn$resamples) {
-        values <- c(values, list(attempt(multipliers)))
-        cli::cli_progress_update()
-      }
-    }
-    parameters[population, ] <- attempt(drawn$population) %||% NA
+  function(scheme) {
+    found <- replicate_in_batches(scheme, \(part) call_core("resample_multipliers", !!!part), attempt)
+    c(found, list(reason = reason))
   }
-  population <- surviving_populations(lengths(values) > 0L, plan, reason)
-  list(replicates = do.call(rbind, values), population = population, parameters = parameters)
 }

@@ -10,7 +10,14 @@ interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
 #' - `"log"` is \eqn{\theta \exp(\pm z s / \theta)}, which stays above zero. An estimate of zero
 #'   gets \eqn{[0, z s]}.
 #' - `"percentile"` takes quantiles of the bootstrap replicates, interpolated on the normal scale.
-#'   Use 1,000 replicates or more.
+#'   Use 1,000 replicates or more for this type and the next two.
+#' - `"bc"` moves each tail's normal quantile \eqn{z} to \eqn{2 z_0 + z}, where \eqn{\Phi(z_0)} is the
+#'   share of replicates below the estimate. Those equal to it count for half.
+#' - `"bca"` moves it to \eqn{z_0 + (z_0 + z) / (1 - a (z_0 + z))}. The acceleration is
+#'   \eqn{a = \sum (1 - f)(1 - 2f) L^3 / (6 (\sum (1 - f) L^2)^{3/2})}, with sampling fractions \eqn{f}
+#'   and the jackknife's influence values \eqn{L}, centred and scaled by \eqn{(n_h - 1) / n_h} in
+#'   each stratum. Where the sampling units outnumber both 200 and the replicates, that jackknife
+#'   deletes them in 100 groups.
 #'
 #' A type that does not suit the estimator is refused with the reason. Where one cell has no
 #' interval it gets `NA`, with a warning.
@@ -18,9 +25,11 @@ interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
 #' @param object A table.
 #' @param parm The cells, by name or position. By default all.
 #' @param level The confidence level.
-#' @param type The kind of interval. By default `"normal"`.
+#' @param type The kind of interval. By default `"bca"` for the bootstrap of [dual_system()], `"t"` for
+#'   its jackknife, and else `"normal"`.
 #' @param ... Must be empty.
 #' @return A matrix with a row per cell and the two limits.
+#' @inherit dual_system references
 #' @examples
 #' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
 #' confint(census_table(fit, ~education), type = "log")
@@ -84,9 +93,23 @@ replicate_limits <- function(table, selected, tails, type) {
     if (diff(range(values)) <= 1e-9 * abs(estimate)) {
       return(rep(if (identical(table$cells$se[cell], 0)) estimate else NA_real_, 2L))
     }
-    replicate_quantiles(values, tails)
+    levels <- switch(type,
+      percentile = tails,
+      bc = corrected_levels(tails, values, estimate, 0),
+      bca = corrected_levels(tails, values, estimate, table$uncertainty$acceleration[cell])
+    )
+    replicate_quantiles(values, levels)
   }, numeric(2))
   t(limits)
+}
+
+# NA where all replicates lie on one side of the estimate, or the acceleration is too large.
+corrected_levels <- function(tails, values, estimate, acceleration) {
+  tied <- abs(values - estimate) <= 1e-12 * abs(estimate)
+  bias <- stats::qnorm(mean(ifelse(tied, 0.5, values < estimate)))
+  shifted <- bias + stats::qnorm(tails)
+  divisor <- 1 - acceleration * shifted
+  if (is.finite(bias) && isTRUE(all(divisor > 0))) stats::pnorm(bias + shifted / divisor) else c(NA_real_, NA_real_)
 }
 
 # The quantile at p is the (B + 1) p-th of B sorted values, interpolated on the normal scale.

@@ -114,3 +114,11 @@ cell_changes <- function(layout, slopes, changes) {
   }
   result + slopes$denominator * changes[layout$denominator, , drop = FALSE]
 }
+
+# For each cell, whether no unit has its levels of `factors`, which are some of the table's variables.
+in_empty_domain <- function(layout, factors) {
+  if (length(factors) == 0L) {
+    return(logical(layout$cells))
+  }
+  (sum_by(grid_cells(factors)) == 0)[grid_cells(level_grid(layout$levels)[names(factors)])$codes]
+}

@@ -8,12 +8,16 @@
 #' - `estimate`, its standard error `se`, and `cv`, which is `se / abs(estimate)`.
 #' - `n_sample`, the number of sampled units outside the register that fall in the cell.
 #' - `status`, the first that applies of: `structural_zero` (no unit can fall in the cell);
-#'   `no_sample` (no sampled unit does, so the standard error may understate the error);
+#'   `no_sample` (no sampled unit does, so the standard error may understate the error: where it is
+#'   zero, it prints as a dash and `cv` is `NA`);
 #'   `model_bias` (the bias is significant); `imprecise` (`cv` is `max_cv` or more); and `ok`.
 #' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias.
 #'
 #' A variable that has one of these names gets the suffix `.1`. A ratio is `NA` where its
 #' denominator is zero.
+#'
+#' `summary()` counts the cells by status. For the bootstrap it holds `monte_carlo_error`, the
+#' standard deviation of each cell's standard error over repeated bootstraps.
 #'
 #' @param x,object A table.
 #' @param ... Not used.

@@ -2,7 +2,8 @@
 #'
 #' @param x A table.
 #' @param type `"estimates"` draws each cell with its interval; `"cv"` draws the coefficient of
-#'   variation against the number of sampled units. Colours show the cells' status.
+#'   variation against the number of sampled units. Colours show the cells' status. `"convergence"`
+#'   draws each bootstrap standard error against the number of replicates, for at most 200 cells.
 #' @param level The confidence level of the intervals.
 #' @param ... Graphical parameters for [plot()], such as `main`.
 #' @return `x`, invisibly.
@@ -12,11 +13,12 @@
 #' plot(tab)
 #' plot(tab, type = "cv")
 #' @export
-plot.vcensus_table <- function(x, type = c("estimates", "cv"), level = 0.95, ...) {
+plot.vcensus_table <- function(x, type = c("estimates", "cv", "convergence"), level = 0.95, ...) {
   check_format(x)
-  switch(choose_option(type, "type", c("estimates", "cv")),
+  switch(choose_option(type, "type", c("estimates", "cv", "convergence")),
     estimates = plot_estimates(x, level, list(...)),
-    cv = plot_cv(x, list(...))
+    cv = plot_cv(x, list(...)),
+    convergence = plot_convergence(x, list(...))
   )
   invisible(x)
 }
@@ -81,4 +83,23 @@ plot_cv <- function(x, given) {
   )
   graphics::points(cells$n_sample, cells$cv, col = status_colours[as.character(cells$status)], pch = 19, cex = 0.7)
   status_legend(cells$status)
+}
+
+plot_convergence <- function(x, given) {
+  varying <- which(x$cells$se > 0)
+  if (x$variance != "bootstrap" || length(varying) == 0L) {
+    fail("argument", "This plot needs bootstrap replicates that vary.")
+  }
+  shown <- varying[unique(round(seq(1, length(varying), length.out = 200L)))]
+  squares <- scaled_deviations(x$uncertainty)[, shown, drop = FALSE]^2
+  count <- seq_len(nrow(squares))
+  added <- rep_len(x$uncertainty$added, nrow(x$cells))[shown]
+  paths <- sqrt(apply(squares, 2L, cumsum) * nrow(squares) / count + rep(added, each = nrow(squares)))
+  count <- count[count >= min(10L, nrow(squares) - 1L)]
+  plot_frame(
+    given, x = range(count), y = range(0, paths[count, ]), xlab = "replicates", ylab = "standard error"
+  )
+  colours <- status_colours[as.character(x$cells$status[shown])]
+  graphics::matlines(count, paths[count, , drop = FALSE], col = colours, lty = 1)
+  status_legend(x$cells$status[shown])
 }

@@ -30,12 +30,14 @@ format_cells <- function(cells) {
   sizes <- c(cells$se[which(cells$se > 0)], if (!any(cells$se > 0, na.rm = TRUE)) abs(cells$estimate) / 10)
   typical <- stats::median(sizes[which(sizes > 0)])
   decimals <- if (is.na(typical)) 0 else min(max(2 - floor(log10(typical)), 0), 10)
+  misleading <- which(cells$status == "no_sample" & cells$se == 0)
   for (name in intersect(c("estimate", "se", "bias", "bias_se"), names(cells))) {
     whole <- all(cells[[name]] == round(cells[[name]]), na.rm = TRUE)
     digits <- if (whole) 0 else decimals
     cells[[name]] <- formatC(round(cells[[name]], digits) + 0, format = "f", digits = digits, big.mark = ",")
   }
   cells$cv <- formatC(cells$cv, format = "f", digits = 3L)
+  cells[misleading, c("se", "cv")] <- "-"
   cells
 }
 
@@ -52,6 +54,10 @@ summary.vcensus_table <- function(object, ...) {
     heading = table_heading(object),
     status = table(status = cells$status),
     cv = stats::quantile(cells$cv, c(0, 0.25, 0.5, 0.75, 1), na.rm = TRUE),
+    se = SE(object),
+    monte_carlo_error = if (object$variance == "bootstrap") {
+      rlang::set_names(monte_carlo_errors(object$uncertainty), cell_names(object$layout))
+    },
     condition = object$checks$condition,
     diagnostics = object$diagnostics
   ), class = "summary.vcensus_table")
@@ -64,6 +70,10 @@ print.summary.vcensus_table <- function(x, ...) {
   if (!anyNA(x$cv)) {
     cat("\nCoefficient of variation:\n")
     print(round(x$cv, 3L))
+  }
+  if (any(x$monte_carlo_error > 0, na.rm = TRUE)) {
+    percent <- signif(100 * stats::quantile(x$monte_carlo_error / x$se, c(0.5, 1), na.rm = TRUE), 2L)
+    cat("\nMonte Carlo error of the standard errors: median ", percent[1], "%, largest ", percent[2], "%.\n", sep = "")
   }
   if (!is.null(x$condition)) {
     cat(

@@ -24,10 +24,10 @@ linearized_uncertainty <- function(layout, values, basis, totals, statistics, de
 }
 
 # The variance is the sum over the rows of `replicates` of `scale` times the squared distance from
-# `centre`, plus what is `added`.
+# `centre`, plus what is `added`. Bootstrap replicates may also get BCa's `acceleration`.
 replicate_uncertainty <- function(replicates, centre, scale, intervals, added = 0) {
   list(
-    kind = "replicates", replicates = replicates, centre = centre,
+    kind = "replicates", replicates = unname(replicates), centre = centre,
     scale = rep_len(scale, nrow(replicates)), added = added, intervals = intervals
   )
 }
@@ -38,13 +38,16 @@ replicate_uncertainty <- function(replicates, centre, scale, intervals, added = 
 bootstrap_uncertainty <- function(replicates, population, estimate, intervals, parameters = NULL) {
   populations <- sort(unique(population))
   group <- match(population, populations)
-  known <- !is.na(replicates)
-  means <- rowsum(replace(replicates, !known, 0), group) / rowsum(known + 0, group)
+  means <- group_means(replicates, group)
   offset <- if (is.null(parameters)) 0 else colMeans(means - parameters[populations, , drop = FALSE], na.rm = TRUE)
   centre <- estimate + replace(offset, is.na(offset), 0)
   shifted <- replicates - means[group, , drop = FALSE] + rep(centre, each = nrow(replicates))
-  dimnames(shifted) <- NULL
   replicate_uncertainty(shifted, centre, 1 / (length(group) - length(populations)), intervals)
+}
+
+# Column means in each group of rows, without the missing values.
+group_means <- function(x, group) {
+  rowsum(x, group, na.rm = TRUE) / rowsum(1 - is.na(x), group)
 }
 
 # Deviations whose sums of squares are the variances. Where a cell is undefined in some replicates,
@@ -55,7 +58,7 @@ scaled_deviations <- function(uncertainty) {
   deviations <- replicates - by_cell(uncertainty$centre)
   deviations[which(abs(deviations) < 1e-9 * by_cell(abs(uncertainty$centre)))] <- 0
   known <- colSums(!is.na(deviations))
-  inflation <- ifelse(known > 1L, sqrt(nrow(replicates) / known), NA)
+  inflation <- ifelse(known > 1L | nrow(replicates) == 1L, sqrt(nrow(replicates) / known), NA)
   replace(deviations, is.na(deviations), 0) * sqrt(uncertainty$scale) * by_cell(inflation)
 }
 
@@ -105,7 +108,15 @@ cell_covariance <- function(uncertainty, layout) {
   cell_changes(layout, uncertainty$slopes, t(cell_changes(layout, uncertainty$slopes, covariance)))
 }
 
-check_replicate_size <- function(layout, plan) {
-  size <- as.double(layout$cells) * plan$replicates * plan$populations
+# How far each standard error may be from its value with endless replicates.
+monte_carlo_errors <- function(uncertainty) {
+  squares <- scaled_deviations(uncertainty)^2
+  variances <- colSums(squares)
+  spread <- sqrt(pmax(colSums(squares^2) - variances^2 / nrow(squares), 0))
+  divide_or_zero(spread, 2 * sqrt(variances + uncertainty$added))
+}
+
+check_replicate_size <- function(layout, replicates) {
+  size <- as.double(layout$cells) * replicates
   check_size(size, "cells times replicates", paste("The table", layout$name), "Use fewer of either.")
 }

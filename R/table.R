@@ -2,7 +2,7 @@
 #'
 #' Makes a table from a fitted estimator, with the accuracy of every cell.
 #'
-#' @param x A fit from [mass_impute()].
+#' @param x A fit from [mass_impute()], [reweight()] or [dual_system()].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
 #'   formulas gives a list of tables from one set of replicates.
@@ -41,7 +41,7 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     fail("argument", "{.arg correct_bias} applies only to {.fn mass_impute}.")
   }
   check_number(max_cv, "max_cv")
-  variance <- choose_option(variance, "variance", c(x$variances, "none"))
+  variance <- choose_option(variance, "variance", c(estimator_of(x)$variances, "none"))
   options <- list(
     variance = variance, correct_bias = correct_bias, max_cv = max_cv,
     plan = resampling_plan(replicates, populations, if (variance == "bootstrap") seed else seed %||% 0)
@@ -51,13 +51,21 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   if (length(requests) == 0L) {
     return(list())
   }
-  tables <- with_diagnostics(estimate_tables(x, requests, options))
+  tables <- with_diagnostics(estimator_of(x)$tables(x, requests, options))
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
 }
 
-# Each estimator has a method that returns a `new_table()` for every request.
-estimate_tables <- function(x, requests, options) {
-  UseMethod("estimate_tables")
+# What `census_table()` needs of each class of fit: its `variances`, the default first, and a
+# function that returns a `new_table()` for every request.
+estimator_of <- function(fit) {
+  switch(class(fit)[1],
+    vcensus_mass_imputation = list(
+      variances = c("linearization", if (fit$specification$family != "multinomial") "double_sum", "bootstrap"),
+      tables = mass_imputation_tables
+    ),
+    vcensus_reweighting = list(variances = c("bootstrap", "linearization", "jackknife"), tables = reweighted_tables),
+    vcensus_dual_system = list(variances = c("bootstrap", "jackknife"), tables = dual_system_tables)
+  )
 }
 
 # `flags` says per cell whether it is a `structural_zero` and whether it shows `model_bias`.
@@ -72,6 +80,7 @@ new_table <- function(layout, estimate, uncertainty, n_sample, method, options,
   se <- replace(sqrt(cell_variances(uncertainty, layout)), undefined, NA)
   cv <- ifelse(estimate == 0 & se == 0, NA_real_, se / abs(estimate))
   flags$no_sample <- n_sample == 0
+  cv[which(flags$no_sample & se == 0)] <- NA
   flags$imprecise <- cv >= options$max_cv
   cells <- list(estimate = estimate, se = se, cv = cv, n_sample = n_sample, status = cell_status(flags))
   new_result(list(

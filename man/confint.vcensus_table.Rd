@@ -13,7 +13,8 @@
 
 \item{level}{The confidence level.}
 
-\item{type}{The kind of interval. By default \code{"normal"}.}
+\item{type}{The kind of interval. By default \code{"bca"} for the bootstrap of \code{\link[=dual_system]{dual_system()}}, \code{"t"} for
+its jackknife, and else \code{"normal"}.}
 
 \item{...}{Must be empty.}
 }
@@ -31,7 +32,14 @@ strata.
 \item \code{"log"} is \eqn{\theta \exp(\pm z s / \theta)}, which stays above zero. An estimate of zero
 gets \eqn{[0, z s]}.
 \item \code{"percentile"} takes quantiles of the bootstrap replicates, interpolated on the normal scale.
-Use 1,000 replicates or more.
+Use 1,000 replicates or more for this type and the next two.
+\item \code{"bc"} moves each tail's normal quantile \eqn{z} to \eqn{2 z_0 + z}, where \eqn{\Phi(z_0)} is the
+share of replicates below the estimate. Those equal to it count for half.
+\item \code{"bca"} moves it to \eqn{z_0 + (z_0 + z) / (1 - a (z_0 + z))}. The acceleration is
+\eqn{a = \sum (1 - f)(1 - 2f) L^3 / (6 (\sum (1 - f) L^2)^{3/2})}, with sampling fractions \eqn{f}
+and the jackknife's influence values \eqn{L}, centred and scaled by \eqn{(n_h - 1) / n_h} in
+each stratum. Where the sampling units outnumber both 200 and the replicates, that jackknife
+deletes them in 100 groups.
 }
 
 A type that does not suit the estimator is refused with the reason. Where one cell has no
@@ -40,4 +48,8 @@ interval it gets \code{NA}, with a warning.
 \examples{
 fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
 confint(census_table(fit, ~education), type = "log")
+}
+\references{
+Baillie, M., Brown, J., Taylor, A. and Abbott, O. Variance estimation. Office for
+National Statistics, on the 2011 Census coverage assessment.
 }

@@ -4,13 +4,14 @@
 \alias{plot.vcensus_table}
 \title{Plot a table}
 \usage{
-\method{plot}{vcensus_table}(x, type = c("estimates", "cv"), level = 0.95, ...)
+\method{plot}{vcensus_table}(x, type = c("estimates", "cv", "convergence"), level = 0.95, ...)
 }
 \arguments{
 \item{x}{A table.}
 
 \item{type}{\code{"estimates"} draws each cell with its interval; \code{"cv"} draws the coefficient of
-variation against the number of sampled units. Colours show the cells' status.}
+variation against the number of sampled units. Colours show the cells' status. \code{"convergence"}
+draws each bootstrap standard error against the number of replicates, for at most 200 cells.}
 
 \item{level}{The confidence level of the intervals.}
 

@@ -51,7 +51,8 @@ resampled. This leaves out a share \eqn{f} of the later stages' variance, which 
 reports when it passes 5\%.
 
 Replicates are shifted by the difference between the statistic in the sample and in the
-pseudo-population, which rounding causes.
+pseudo-population, which rounding causes. BCa intervals need a jackknife, so the statistic is
+called up to \code{max(200, replicates * populations)} more times.
 }
 \examples{
 mean_income <- function(weights, data) weighted.mean(data$income, weights)

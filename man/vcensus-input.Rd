@@ -57,6 +57,7 @@ those of the model, of \code{keep} and of \code{register}.
 \item 1,000,000,000 cells times coefficients
 \item 200,000,000 cells times categories
 \item 500,000,000 cells times replicates
+\item 50,000 jackknife replicates
 \item 20,000 cells in a covariance matrix
 }
 

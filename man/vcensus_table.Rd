@@ -16,9 +16,9 @@
 \usage{
 \method{coef}{vcensus_table}(object, ...)
 
-SE.vcensus_table(object, ...)
+\method{SE}{vcensus_table}(object, ...)
 
-cv.vcensus_table(object, ...)
+\method{cv}{vcensus_table}(object, ...)
 
 \method{vcov}{vcensus_table}(object, ...)
 
@@ -26,7 +26,7 @@ cv.vcensus_table(object, ...)
 
 \method{as.table}{vcensus_table}(x, ...)
 
-tidy.vcensus_table(x, conf.int = FALSE, conf.level = 0.95, ...)
+\method{tidy}{vcensus_table}(x, conf.int = FALSE, conf.level = 0.95, ...)
 
 replicates(x)
 
@@ -60,13 +60,17 @@ A table holds every cell of its grid, the first variable changing fastest. It al
 \item \code{estimate}, its standard error \code{se}, and \code{cv}, which is \code{se / abs(estimate)}.
 \item \code{n_sample}, the number of sampled units outside the register that fall in the cell.
 \item \code{status}, the first that applies of: \code{structural_zero} (no unit can fall in the cell);
-\code{no_sample} (no sampled unit does, so the standard error may understate the error);
+\code{no_sample} (no sampled unit does, so the standard error may understate the error: where it is
+zero, it prints as a dash and \code{cv} is \code{NA});
 \code{model_bias} (the bias is significant); \code{imprecise} (\code{cv} is \code{max_cv} or more); and \code{ok}.
 \item After \code{\link[=mass_impute]{mass_impute()}}, \code{bias} and \code{bias_se}: the imputed cell's estimated model bias.
 }
 
 A variable that has one of these names gets the suffix \code{.1}. A ratio is \code{NA} where its
 denominator is zero.
+
+\code{summary()} counts the cells by status. For the bootstrap it holds \code{monte_carlo_error}, the
+standard deviation of each cell's standard error over repeated bootstraps.
 }
 \examples{
 fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)

@@ -4,12 +4,14 @@
 
 mod boundary;
 mod design;
+mod dual_system;
 mod mass_imputation;
 mod patterns;
 mod record;
 mod regression;
 mod resampling;
 mod value;
+mod weighting;
 
 use extendr_api::prelude::*;
 
@@ -26,6 +28,7 @@ fn routine(name: &str) -> Option<Routine> {
         "link_ids" => patterns::link_ids,
         "sum_by" => patterns::sum_by,
         "model_rows" => regression::model_rows,
+        "model_totals" => regression::model_totals,
         "design_moments" => design::moments,
         "design_covariances" => design::covariances,
         "design_contributions" => design::contributions,
@@ -37,6 +40,11 @@ fn routine(name: &str) -> Option<Routine> {
         "imputation_tally" => mass_imputation::tally,
         "imputation_linearize" => mass_imputation::linearize,
         "imputation_bootstrap" => mass_imputation::bootstrap,
+        "weighting_calibrate" => weighting::calibrate,
+        "weighting_replicate_weights" => weighting::replicate_weights,
+        "weighting_replicate_totals" => weighting::replicate_totals,
+        "coverage_ratios" => dual_system::ratios,
+        "coverage_replicate_ratios" => dual_system::replicate_ratios,
         _ => return None,
     })
 }

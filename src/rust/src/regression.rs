@@ -20,3 +20,8 @@ pub fn model_matrix<'r>(record: &Record<'r>) -> Result<ModelMatrix<'r>> {
 pub fn model_rows(arguments: &Record, _: &Session) -> Result<Value> {
     Ok(model_matrix(arguments)?.rows(arguments.indices("patterns")?).into())
 }
+
+pub fn model_totals(arguments: &Record, session: &Session) -> Result<Value> {
+    let (matrix, counts) = (model_matrix(arguments)?, arguments.reals("counts")?);
+    session.run(|_| Ok(matrix.totals(counts).into()))
+}

@@ -1,5 +1,4 @@
-use rayon::prelude::*;
-use vcensus_core::resampling::{Frame, Plan, PseudoPopulation, Resample};
+use vcensus_core::resampling::{Frame, Plan, Scheme};
 
 use crate::boundary::{Result, Session};
 use crate::design::adjustments;
@@ -26,18 +25,23 @@ pub fn plan(arguments: &Record) -> Result<Plan> {
     })
 }
 
-/// The weights' multipliers in one pseudo-population and in some of its resamples.
+/// Replicates a statistic as the arguments `frame`, `wanted`, and `plan` or `deleted` say.
+pub fn reweigh(
+    arguments: &Record,
+    session: &Session,
+    statistic: impl Fn(&[f64]) -> Option<Vec<f64>> + Send + Sync,
+) -> Result<Value> {
+    let (frame, wanted) = (frame(arguments)?, arguments.indices("wanted")?);
+    let scheme = match arguments.optional("deleted", Record::codes)? {
+        Some(group) => Scheme::Jackknife(group),
+        None => Scheme::Bootstrap(plan(arguments)?),
+    };
+    let found = session.run(|monitor| frame.reweigh(scheme, &wanted, monitor, statistic))?;
+    Ok(
+        fields! { replicates: Value::list(found.replicates), populations: Value::list(found.populations) },
+    )
+}
+
 pub fn multipliers(arguments: &Record, session: &Session) -> Result<Value> {
-    let (frame, seed) = (frame(arguments)?, arguments.seed()?);
-    let (index, replicates) = (arguments.size("population")? - 1, arguments.indices("replicates")?);
-    session.run(|monitor| {
-        let population = PseudoPopulation::new(&frame, seed, index);
-        let draw = |&replicate: &usize| {
-            let mut resample = Resample::default();
-            monitor.check().map(|()| population.draw(replicate, &mut resample).then_some(resample.multipliers))
-        };
-        let resamples: Vec<_> = replicates.par_iter().map(draw).collect::<vcensus_core::Result<_>>()?;
-        let mut whole = population.multipliers();
-        Ok(fields! { population: frame.recalibrate(&mut whole).then_some(whole), resamples: Value::list(resamples) })
-    })
+    reweigh(arguments, session, |multipliers| Some(multipliers.to_vec()))
 }

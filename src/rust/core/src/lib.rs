@@ -19,7 +19,9 @@ pub mod regression;
 pub mod resampling;
 
 // Methods
+pub mod dual_system;
 pub mod mass_imputation;
+pub mod weighting;
 
 pub use error::{Error, Result};
 pub use monitor::Monitor;

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::{Population, Respondents, Specification};
 use crate::linalg::{COLLINEAR, Cholesky, add_scaled};
-use crate::regression::weighted_gram;
+use crate::regression::{independent_columns, weighted_gram};
 use crate::sparse::SparseRows;
 
 /// A pattern this far from the span of the sampled ones, in typical column sizes, lies outside it.
@@ -109,9 +109,8 @@ impl Support {
 }
 
 impl GroupSupport {
-    /// For each column, whether it is independent of the earlier ones.
     pub fn independent_columns(&self) -> Vec<bool> {
-        Cholesky::new(weighted_gram(&self.rows, |row| self.sizes[row]), COLLINEAR).kept()
+        independent_columns(&self.rows, |row| self.sizes[row])
     }
 }
 

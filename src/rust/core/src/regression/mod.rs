@@ -8,7 +8,13 @@ pub use model_matrix::{ModelMatrix, Term, TermFactor};
 
 use faer::Mat;
 
+use crate::linalg::{COLLINEAR, Cholesky};
 use crate::sparse::SparseRows;
+
+/// For each column, whether it is independent of the earlier ones.
+pub fn independent_columns(rows: &SparseRows, weight: impl Fn(usize) -> f64) -> Vec<bool> {
+    Cholesky::new(weighted_gram(rows, weight), COLLINEAR).kept()
+}
 
 /// The lower triangle of the sum of `weight(row) * x x'` over the rows x.
 pub fn weighted_gram(rows: &SparseRows, weight: impl Fn(usize) -> f64) -> Mat<f64> {

@@ -104,6 +104,16 @@ impl<'a> ModelMatrix<'a> {
         }
     }
 
+    /// The column totals, where each pattern occurs as often as `counts` says.
+    pub fn totals(&self, counts: &[f64]) -> Vec<f64> {
+        let (mut totals, mut entries) = (vec![0.0; self.width], Vec::new());
+        for (pattern, count) in counts.iter().enumerate().filter(|(_, count)| **count > 0.0) {
+            self.fill_row(pattern, &mut entries);
+            entries.iter().for_each(|&(column, value)| totals[column] += count * value);
+        }
+        totals
+    }
+
     pub fn rows(&self, patterns: impl IntoIterator<Item = usize>) -> SparseRows {
         let mut rows = SparseRows::new(self.width);
         let mut entries = Vec::new();

@@ -1,12 +1,15 @@
-//! The pseudo-population bootstrap (Kuijvenhoven and Scholtus, 2010).
+//! The pseudo-population bootstrap (Kuijvenhoven and Scholtus, 2010), and the jackknife.
 //!
 //! A pseudo-population is a number of copies of each primary sampling unit (PSU), and a resample is
 //! the number of those copies that were drawn. No unit is ever copied.
 
+mod jackknife;
 mod pseudo_population;
+mod scheme;
 mod stratum;
 
 pub use pseudo_population::{PseudoPopulation, Resample};
+pub use scheme::{Replicated, Scheme};
 
 use rayon::prelude::*;
 

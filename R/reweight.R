@@ -1,0 +1,181 @@
+#' Weight a survey to the population outside a register
+#'
+#' Estimates a total as the register's total plus the weighted total of the sampled units outside
+#' the register, \eqn{\sum_R y_k + \sum_{s'} w_k y_k}. The weights are calibrated to the margins of
+#' the population outside the register.
+#'
+#' @section Calibration:
+#' A weight is the design's weight times \eqn{F(x' \lambda)}, where \eqn{x} is the unit's row of the
+#' weighting model. \eqn{F(u)} is \eqn{1 + u} for `"linear"` and \eqn{e^u} for `"raking"`, both cut
+#' off at any bounds, and a logistic curve between the bounds for `"logit"`. The weights equal those
+#' of [survey::calibrate()]. Margins that cannot be met are an error.
+#'
+#' @section Variances:
+#' - `"bootstrap"`, the default, is the paper's: see [pseudo_bootstrap()]. The pseudo-population is
+#'   built from the whole sample, so the overlap with the register is random, and every replicate is
+#'   calibrated again.
+#' - `"linearization"` is the design variance of the weighted calibration residuals.
+#' - `"jackknife"` deletes each primary sampling unit in turn and calibrates again. It equals the
+#'   survey package's JKn with its default centring.
+#'
+#' A cell without a respondent rests on the register alone. Its variance estimate is zero although
+#' units may be missing from it, so it gets the status `no_sample`.
+#'
+#' @param formula The targets on the left, joined by `+`, and the weighting model on the right.
+#' @param design A survey design with the whole sample, the targets and the id. A sampled unit in
+#'   the register keeps the register's values and gets no weight.
+#' @param method The calibration function.
+#' @param bounds The smallest and largest factor by which a design weight may change, such as
+#'   `c(0.5, 2)`. `"logit"` needs them.
+#' @inheritParams mass_impute
+#' @param object,x A fit from `reweight()`.
+#' @return A fit of class `vcensus_reweighting`, for [census_table()], [as_svrepdesign()] and
+#'   [diagnostics()]. `weights()` has a value for each row of the design: zero for units in the
+#'   register and for those that lack a target.
+#' @inherit pseudo_bootstrap references
+#' @examples
+#' people <- synthetic_census(20000, seed = 1)
+#' design <- survey::svydesign(~1, fpc = ~size, data = cbind(people[1:2000, ], size = 20000))
+#' people$education[!people$in_register] <- NA
+#'
+#' fit <- reweight(education ~ sex + age, people, design, id = ~person)
+#' summary(weights(fit))
+#' census_table(fit, ~ sex + education, seed = 1)
+#' @export
+reweight <- function(formula, population, design, id, ..., register = NULL, count = NULL, keep = NULL,
+                     method = c("linear", "raking", "logit"), bounds = NULL) {
+  check_dots(...)
+  check_supplied(c("formula", "population", "design"))
+  method <- calibration_method(choose_option(method, "method", c("linear", "raking", "logit")), bounds)
+  targets <- target_names(formula)
+  id <- if (!missing(id)) id
+  with_diagnostics({
+    sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
+    sources <- drop_nonrespondents(sources, targets, "The others are weighted to make up for them.")
+    terms <- model_terms(formula, sources$data, exclude = c(targets, all.vars(id)))
+    weighting <- c(specify_weighting(terms, sources), method)
+    rows <- c(sources$sampled$row, which(sources$in_register))
+    new_result(list(
+      data = sources$data, count = sources$count, count_name = sources$count_name, rows = rows,
+      targets = lapply(rlang::set_names(targets), observed_target, sources),
+      sample = without_data(sources$sample), weighting = weighting, weights = calibrate_weights(weighting)
+    ), c("vcensus_reweighting", "vcensus_fit"))
+  })
+}
+
+calibration_method <- function(method, bounds) {
+  if (method == "logit" && !(is.numeric(bounds) && all(is.finite(bounds)))) {
+    fail("argument", "{.code method = \"logit\"} needs finite {.arg bounds}, such as {.code c(0.5, 2)}.")
+  }
+  bounds <- bounds %||% c(-Inf, Inf)
+  if (!is.numeric(bounds) || length(bounds) != 2L || !isTRUE(bounds[1] < 1 && bounds[2] > 1)) {
+    fail("argument", "{.arg bounds} must be two numbers, the first below 1 and the second above.")
+  }
+  list(method = method, lower = bounds[[1]], upper = bounds[[2]])
+}
+
+specify_weighting <- function(terms, sources) {
+  weight_scale(sources)
+  terms <- fix_bases(terms, sources$data, sources$sampled$row, "population")
+  coded <- code_model(terms, sources$data, "population")
+  check_model_size(terms, coded$values)
+  outside <- as_codes(replace(coded$pattern$codes, sources$in_register, NA), coded$pattern$levels)
+  counts <- sum_by(outside, sources$count)
+  sampled <- coded$pattern$codes[sources$sampled$row]
+  values <- keep_sampled_levels(coded$values, sampled, \() which(counts > 0))
+  classes <- code_patterns(list(sampled))
+  model <- core_terms(terms, values)
+  list(
+    rows = call_core("model_rows", terms = model, patterns = sampled[classes$first]),
+    class = classes[c("codes", "levels")],
+    unit = as_codes(sources$sampled$unit, length(sources$sample$weights)),
+    start = sources$sample$weights[sources$sampled$unit],
+    margins = call_core("model_totals", terms = model, counts = counts),
+    columns = model_column_names(terms, values)
+  )
+}
+
+calibrate_weights <- function(weighting) {
+  found <- call_core("weighting_calibrate", weighting = weighting)
+  if (length(found$missed) > 0L) {
+    fail_margins(weighting, found)
+  }
+  if (!all(found$independent)) {
+    note("redundant_margin", "model", "Implied by the other margins: {few(weighting$columns[!found$independent])}.")
+  }
+  if (any(found$weights < 0)) {
+    note("negative_weights", "model", "{counted(sum(found$weights < 0), 'weight')} came out negative. Raking or
+         bounds would prevent that.")
+  }
+  found$weights
+}
+
+fail_margins <- function(weighting, found) {
+  gaps <- abs(found$reached - weighting$margins) / pmax(abs(weighting$margins), 1)
+  missed <- found$missed[order(-gaps[found$missed])]
+  shown <- sprintf(
+    "%s (%.7g instead of %.7g)", weighting$columns[missed], found$reached[missed], weighting$margins[missed]
+  )
+  bounded <- is.finite(weighting$lower) || is.finite(weighting$upper)
+  fail("calibration", c(
+    "The weights cannot meet {counted(length(missed), 'margin')}.",
+    x = "{few(shown, quote = FALSE)}.",
+    i = if (bounded) "Widen {.arg bounds}, or simplify the model." else "Merge groups that have few sampled units."
+  ))
+}
+
+# A target for the respondents and then for the register's rows: numbers if both sources have
+# numbers, and else categories.
+observed_target <- function(name, sources) {
+  observed <- take_values(sources$sample$data[[name]], sources$sampled$unit)
+  listed <- sources$data[[name]]
+  if (!any(sources$in_register) && !is.factor(listed)) {
+    return(observed)
+  }
+  registered <- take_values(listed, which(sources$in_register))
+  if (is.numeric(observed) && is.numeric(registered) && !is_labelled(observed) && !is_labelled(registered)) {
+    return(c(as_numbers(observed, name, "design"), as_numbers(registered, name, "population")))
+  }
+  pair <- align_categories(registered, observed, name)
+  as_type_of(new_factor(c(unclass(pair$sample), unclass(pair$population)), levels(pair$sample)), registered)
+}
+
+#' @rdname reweight
+#' @export
+weights.vcensus_reweighting <- function(object, ...) {
+  unit <- check_format(object)$weighting$unit
+  replace(numeric(unit$levels), unit$codes, object$weights)
+}
+
+#' @rdname reweight
+#' @export
+print.vcensus_reweighting <- function(x, ...) {
+  print_fit(x, reweighting_heading(check_format(x)))
+}
+
+reweighting_heading <- function(fit) {
+  factors <- signif(range(fit$weights / fit$weighting$start), 3L)
+  c(
+    paste0("<vcensus reweighting> ", paste(names(fit$targets), collapse = ", ")),
+    paste0(
+      "Calibration: ", fit$weighting$method, ", ", counted(length(fit$weighting$margins), "margin"),
+      ", factors from ", factors[1], " to ", factors[2], "."
+    ),
+    paste0(
+      "Units: ", big(fit$sample$sizes[["register"]]), " from the register, ", big(length(fit$weights)),
+      " from the survey, weighted to ", big(fit$sample$sizes[["outside"]]), "."
+    )
+  )
+}
+
+#' @rdname reweight
+#' @export
+summary.vcensus_reweighting <- function(object, ...) {
+  weighting <- check_format(object)$weighting
+  before <- sum_by(weighting$class, weighting$start)[entry_rows(weighting$rows)]
+  margins <- data.frame(
+    margin = weighting$columns, population = weighting$margins,
+    before_calibration = sum_by(as_codes(weighting$rows$columns, weighting$rows$width), weighting$rows$values, before)
+  )
+  new_fit_summary(reweighting_heading(object), list(margins = margins), object)
+}

@@ -1,0 +1,65 @@
+//! Replicates of a statistic that depends on the weights alone.
+
+use rayon::prelude::*;
+
+use super::jackknife::Jackknife;
+use super::{Frame, Plan, PseudoPopulation, Resample};
+use crate::patterns::Codes;
+use crate::{Monitor, Result};
+
+#[derive(Clone, Copy)]
+pub enum Scheme<'a> {
+    Bootstrap(Plan),
+    /// Holds the replicate that deletes each PSU.
+    Jackknife(Codes<'a>),
+}
+
+/// A statistic's values. They are `None` where it or a calibration failed.
+pub struct Replicated<T> {
+    pub replicates: Vec<Option<T>>,
+    /// Its value in each pseudo-population that those replicates came from.
+    pub populations: Vec<Option<T>>,
+}
+
+impl Frame<'_> {
+    /// Evaluates a function of the weights' multipliers on the `wanted` replicates, in ascending order.
+    pub fn reweigh<T: Send>(
+        &self,
+        scheme: Scheme,
+        wanted: &[usize],
+        monitor: &Monitor,
+        statistic: impl Fn(&[f64]) -> Option<T> + Sync,
+    ) -> Result<Replicated<T>> {
+        monitor.expect(wanted.len());
+        let evaluate = |wanted: &[usize], draw: &(dyn Fn(usize, &mut Resample) -> bool + Sync)| {
+            let one = |resample: &mut Resample, &replicate: &usize| {
+                monitor.step()?;
+                Ok(draw(replicate, resample).then(|| statistic(&resample.multipliers)).flatten())
+            };
+            wanted.par_iter().map_init(Resample::default, one).collect::<Result<Vec<_>>>()
+        };
+        let mut found = Replicated { replicates: Vec::new(), populations: Vec::new() };
+        match scheme {
+            Scheme::Jackknife(group) => {
+                let jackknife = Jackknife::new(self, group);
+                found.replicates = evaluate(wanted, &|index, resample| {
+                    jackknife.delete(index, &mut resample.multipliers)
+                })?;
+            }
+            Scheme::Bootstrap(plan) => {
+                for wanted in wanted.chunk_by(|a, b| a / plan.replicates == b / plan.replicates) {
+                    let population =
+                        PseudoPopulation::new(self, plan.seed, wanted[0] / plan.replicates);
+                    let mut whole = population.multipliers();
+                    found
+                        .populations
+                        .push(self.recalibrate(&mut whole).then(|| statistic(&whole)).flatten());
+                    found.replicates.extend(evaluate(wanted, &|index, resample| {
+                        population.draw(index, resample)
+                    })?);
+                }
+            }
+        }
+        Ok(found)
+    }
+}

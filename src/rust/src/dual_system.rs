@@ -1,0 +1,27 @@
+use vcensus_core::dual_system::Captures;
+use vcensus_core::patterns::Amounts;
+
+use crate::boundary::{Result, Session};
+use crate::record::Record;
+use crate::resampling::reweigh;
+use crate::value::Value;
+
+fn captures<'r>(arguments: &Record<'r>) -> Result<Captures<'r>> {
+    let record = arguments.record("captures")?;
+    Ok(Captures {
+        class: record.codes("class")?,
+        weight: record.reals("weight")?,
+        census: record.reals("census")?,
+        survey: record.reals("survey")?,
+        matched: record.reals("matched")?,
+    })
+}
+
+pub fn ratios(arguments: &Record, _: &Session) -> Result<Value> {
+    Ok(captures(arguments)?.ratios(Amounts(None)).into())
+}
+
+pub fn replicate_ratios(arguments: &Record, session: &Session) -> Result<Value> {
+    let captures = captures(arguments)?;
+    reweigh(arguments, session, |multipliers| Some(captures.ratios(Amounts(Some(multipliers)))))
+}

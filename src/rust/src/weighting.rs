@@ -1,0 +1,58 @@
+use vcensus_core::calibration::{Distance, Method};
+use vcensus_core::patterns::Amounts;
+use vcensus_core::regression::independent_columns;
+use vcensus_core::weighting::{Table, Weighting, totals};
+
+use crate::boundary::{Result, Session};
+use crate::record::Record;
+use crate::resampling::reweigh;
+use crate::value::{Value, fields};
+
+fn weighting<'r>(arguments: &Record<'r>) -> Result<Weighting<'r>> {
+    let record = arguments.record("weighting")?;
+    let distances =
+        [("linear", Distance::Linear), ("raking", Distance::Raking), ("logit", Distance::Logit)];
+    Ok(Weighting {
+        rows: record.sparse_rows("rows")?,
+        class: record.codes("class")?,
+        unit: record.codes("unit")?,
+        start: record.reals("start")?,
+        margins: record.reals("margins")?,
+        method: Method {
+            distance: record.choice("method", &distances)?,
+            lower: record.number("lower")?,
+            upper: record.number("upper")?,
+        },
+    })
+}
+
+pub fn calibrate(arguments: &Record, session: &Session) -> Result<Value> {
+    let weighting = weighting(arguments)?;
+    session.run(|_| {
+        let (weights, calibration) = weighting.calibrate(Amounts(None));
+        Ok(fields! {
+            weights: weights,
+            reached: calibration.reached,
+            missed: Value::positions(calibration.missed),
+            independent: independent_columns(&weighting.rows, |_| 1.0),
+        })
+    })
+}
+
+pub fn replicate_weights(arguments: &Record, session: &Session) -> Result<Value> {
+    let weighting = weighting(arguments)?;
+    reweigh(arguments, session, |multipliers| weighting.replicate_weights(multipliers))
+}
+
+pub fn replicate_totals(arguments: &Record, session: &Session) -> Result<Value> {
+    let weighting = weighting(arguments)?;
+    let tables = arguments.each("tables", |table| {
+        Ok(Table {
+            cell: table.codes("cell")?,
+            values: table.each("values", |value| value.amounts("amounts"))?,
+        })
+    })?;
+    reweigh(arguments, session, |multipliers| {
+        Some(totals(&tables, &weighting.replicate_weights(multipliers)?))
+    })
+}
