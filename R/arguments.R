@@ -72,7 +72,11 @@ size_limits <- c(
   `cells times categories` = 2e8,
   `cells times replicates` = 5e8,
   `jackknife replicates` = 50000,
-  `cells in a covariance matrix` = 20000
+  `cells in a covariance matrix` = 20000,
+  `levels of nesting` = 100,
+  `combinations in one rule` = 2000,
+  `combinations in all rules` = 20000,
+  `bytes in a rule file` = 1e7
 )
 
 check_size <- function(size, what, subject, remedy) {

@@ -4,6 +4,25 @@ as_codes <- function(codes, levels = nlevels(codes)) {
   list(codes = codes, levels = levels)
 }
 
+code_factor <- function(x) {
+  new_factor(x$codes, as.character(seq_len(x$levels)))
+}
+
+# An order of the rows that depends on their values alone: by some `keys`, then by the other columns.
+record_order <- function(keys, data) {
+  patterns <- code_patterns(keys, nrow(data))
+  for (x in data) {
+    if (patterns$levels < nrow(data) && is.atomic(x) && is.null(dim(x)) && !is.complex(x) && !is.raw(x)) {
+      x <- as.vector(unclass(x))
+      key <- if (is.character(x)) as_category(x, "") else if (is.logical(x)) as.integer(x) else x
+      if (!identical(key, key[patterns$first][patterns$codes])) {
+        patterns <- code_patterns(list(patterns$codes, key))
+      }
+    }
+  }
+  order(patterns$codes, method = "radix")
+}
+
 # Numbers the distinct rows of some factors and numeric vectors, in the order of their values.
 # Returns codes, with the `first` row of each.
 code_patterns <- function(columns, rows = length(columns[[1]])) {

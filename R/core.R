@@ -11,6 +11,7 @@ call_core <- function(routine, ...) {
   }
   advice <- switch(outcome$cause,
     convergence = "Use a simpler model.",
+    size = "Use fewer rules, or rules on fewer variables.",
     threads = "Lower {.code options(vcensus.threads)}.",
     "This is a bug in vcensus, unless the object was changed by hand."
   )

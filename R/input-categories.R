@@ -54,6 +54,11 @@ used_levels <- function(x) {
   levels(x)[tabulate(x, nlevels(x)) > 0L]
 }
 
+levels_by_frequency <- function(x) {
+  counts <- tabulate(x, nlevels(x))
+  levels(x)[order(-counts, levels(x), method = "radix")][seq_len(sum(counts > 0L))]
+}
+
 # Values as text, with all the digits of whole numbers.
 as_label <- function(x) {
   if (is_labelled(x)) {
@@ -129,6 +134,11 @@ merge_levels <- function(factors, declared, numeric) {
     1L
   }
   union(sets[[leads]], used_levels(factors[[3L - leads]]))
+}
+
+# Some of a variable's `levels`, as values of the type of `template`.
+typed_levels <- function(labels, template, levels = labels) {
+  as_type_of(new_factor(match(labels, levels), levels), template)
 }
 
 # A factor in the type of `template`, a column as the user holds it.

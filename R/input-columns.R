@@ -99,6 +99,28 @@ formula_columns <- function(formula, name) {
   as.character(names(variables))
 }
 
+# The columns on the left of a formula.
+target_names <- function(formula, argument = "formula") {
+  check_formula(formula, argument, sides = 2L)
+  targets <- formula_columns(formula[-3], paste("The left side of", argument))
+  repeated <- intersect(targets, all.vars(formula[[3]]))
+  if (length(repeated) > 0L) {
+    fail("formula", "{.var {repeated}} cannot be on both sides of {.arg {argument}}.")
+  }
+  if (length(targets) == 0L) {
+    fail("formula", "The left side of {.arg {argument}} must name the target.")
+  }
+  targets
+}
+
+single_target <- function(formula, argument = "formula") {
+  name <- target_names(formula, argument)
+  if (length(name) != 1L) {
+    fail("formula", "The left side of {.arg {argument}} must name one variable.")
+  }
+  name
+}
+
 check_columns <- function(columns, data, source) {
   absent <- setdiff(columns, names(data))
   if (length(absent) > 0L) {

@@ -44,8 +44,16 @@ predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("pr
 # The fit's specification for other data. Patterns with a level that the model lacks are `unknown`.
 recode_model <- function(fit, data, strict) {
   model <- fit$model
-  coded <- code_model(model$terms, data, "newdata", lapply(model$by, category_variable, data, "newdata"))
-  unknown <- logical(coded$pattern$levels)
+  restrictions <- if (length(model$edits) > 0L) {
+    rules <- bind_target_edits(model$edits, fit$target, data, "newdata", strict = FALSE)
+    target_restrictions(rules, fit$target, nrow(data))
+  }
+  extra <- c(lapply(model$by, category_variable, data, "newdata"), restriction_factor(restrictions))
+  coded <- code_model(model$terms, data, "newdata", extra)
+  specification <- fit$specification
+  specification$restrictions <- core_restrictions(restrictions, coded$extra[[length(extra)]], fit$target$modelled)
+  unknown <- specification$restrictions$closed[specification$restrictions$class$codes] %||%
+    logical(coded$pattern$levels)
   recode <- function(x, levels, name) {
     if (is.factor(x) == is.null(levels)) {
       fail("type", "{.var {name}} must be {if (is.null(levels)) 'numeric' else 'categorical'}, as in the fit.")
@@ -60,12 +68,12 @@ recode_model <- function(fit, data, strict) {
     unknown <<- unknown | x %in% absent
     new_factor(match(levels(x), levels, nomatch = 1L)[x], levels)
   }
-  specification <- fit$specification
   specification$patterns <- coded$pattern$levels
   specification$terms <- core_terms(model$terms, Map(recode, coded$values, model$levels, names(coded$values)))
   if (!is.null(model$groups)) {
-    groups <- code_patterns(coded$extra)
-    labels <- new_factor(groups$codes, describe_row(coded$extra, groups$first))
+    factors <- coded$extra[seq_along(model$by)]
+    groups <- code_patterns(factors)
+    labels <- new_factor(groups$codes, describe_row(factors, groups$first))
     specification$group <- as_codes(recode(labels, model$groups, "by"))
   }
   list(specification = specification, pattern = coded$pattern, unknown = unknown)

@@ -54,17 +54,19 @@ keep_register_values <- function(known, sources, name) {
   replace(known, !sources$in_register, NA)
 }
 
-specify_imputation <- function(terms, groups, family, sources, target) {
+specify_imputation <- function(terms, groups, family, sources, target, edits) {
   rows <- sources$sampled$row
   terms <- fix_bases(terms, sources$data, rows, "population")
-  coded <- code_model(terms, sources$data, "population", lapply(groups, category_variable, sources$data, "population"))
+  restrictions <- restrict_target(edits, target, sources$data)
+  extra <- c(lapply(groups, category_variable, sources$data, "population"), restriction_factor(restrictions))
+  coded <- code_model(terms, sources$data, "population", extra)
   stages <- target$modelled - 1
   together <- if (family == "multinomial") max(stages, 1) else 1
   check_model_size(terms, coded$values, together, stages)
   sampled <- coded$pattern$codes[rows]
   delayedAssign("needed", coded$pattern$codes[is.na(target$known$codes)])
   values <- keep_sampled_levels(coded$values, sampled, \() needed)
-  group <- model_groups(coded$extra, sampled, \() needed)
+  group <- model_groups(coded$extra[seq_along(groups)], sampled, \() needed)
   check_model_size(terms, values, together, stages * max(length(group$labels), 1L))
 
   new_result(list(
@@ -73,11 +75,12 @@ specify_imputation <- function(terms, groups, family, sources, target) {
     target = target[setdiff(names(target), "known")],
     model = list(
       terms = terms, levels = lapply(values, levels), columns = model_column_names(terms, values),
-      by = groups, groups = group$labels
+      by = groups, groups = group$labels, edits = edits
     ),
     specification = list(
       family = family, categories = target$modelled, patterns = coded$pattern$levels,
-      terms = core_terms(terms, values), group = group$codes
+      terms = core_terms(terms, values), group = group$codes,
+      restrictions = core_restrictions(restrictions, coded$extra[[length(extra)]], target$modelled)
     ),
     population = list(pattern = coded$pattern, known = target$known, count = sources$count),
     respondents = list(

@@ -51,7 +51,7 @@ split_request <- function(request, fit) {
 
 # The categories as expressions see them: in the user's type, so that comparisons work.
 target_values <- function(target) {
-  as_type_of(new_factor(match(target$categories, target$levels), target$levels), target$template)
+  typed_levels(target$categories, target$template, target$levels)
 }
 
 uses_target <- function(variable, name, data) {
@@ -107,7 +107,13 @@ tabulate_imputation <- function(request, fit, options, stage_covariance) {
   table$statistics <- layout_statistics(table$layout, table$totals$cell, table$totals$value, table$totals$weight)
   table$values <- multiply_rows(table$statistics, totals)
   table$estimate <- drop(cell_values(table$layout, table$values))
-  table$sizes <- completed$sizes
+  restrictions <- fit$specification$restrictions
+  table$possible <- if (is.null(restrictions)) {
+    completed$sizes[table$totals$domain] > 0
+  } else {
+    class <- as.integer(restrictions$class$codes)[fit$population$pattern$codes]
+    possible_totals(table$totals, table$core$domain, class, restrictions$categories)
+  }
   table$core <- respondents_part(table$core, fit$respondents$row$codes)
   table
 }
@@ -133,7 +139,7 @@ new_imputed_table <- function(table, uncertainty, fit, options) {
     method = if (options$correct_bias) "mass imputation, corrected for bias" else "mass imputation",
     options = options,
     flags = list(
-      structural_zero = sum_by_cell(table, table$sizes[table$totals$domain]) == 0,
+      structural_zero = sum_by_cell(table, table$possible) == 0,
       model_bias = bias$significant
     ),
     columns = list(bias = bias$estimate, bias_se = bias$se),

@@ -76,14 +76,7 @@ bootstrap_imputation <- function(fit, tables, options) {
 }
 
 replicated_imputation <- function(table, errors, population, fit, options) {
-  group <- match(population, unique(population))
-  errors <- errors - t(rowsum(t(errors), group) / tabulate(group))[, group, drop = FALSE]
-  changes <- multiply_rows(table$statistics, errors)
-  # Errors of a ratio are linearised: a pseudo-population's small domains are not the real ones.
-  replicates <- table$estimate + cell_changes(table$layout, cell_slopes(table$layout, table$values), changes)
-  reason <- "Imputation replicates are centred on the estimate, so they hold no bias to correct."
-  intervals <- interval_rules(fit$degrees, refused = c(bc = reason, bca = reason))
-  uncertainty <- bootstrap_uncertainty(t(replicates), population, table$estimate, intervals)
+  uncertainty <- imputation_replicates(table, multiply_rows(table$statistics, errors), population, fit$degrees)
 
   totals <- table$totals
   sampled <- tabulate(table$core$domain$codes, table$core$domain$levels) > 0L

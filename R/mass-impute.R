@@ -48,6 +48,8 @@
 #' @param keep With `count`, the table variables that are needed beyond those of the model.
 #' @param model The continuation-ratio model takes the categories in their order. The multinomial
 #'   model needs no order.
+#' @param edits Rules on the target and the population's columns: see [edit_rules()]. A forbidden
+#'   category has probability zero in the fit, the draws and every variance.
 #' @param seed A seed for the draws. A unit's draw follows from the ids, not from the row order.
 #'
 #' @return A fit of class `vcensus_mass_imputation`, for [census_table()], [completed()],
@@ -64,44 +66,24 @@
 #' @export
 mass_impute <- function(formula, population, design, id, ..., register = NULL, by = NULL,
                         count = NULL, keep = NULL, model = c("continuation_ratio", "multinomial"),
-                        seed = NULL) {
+                        edits = NULL, seed = NULL) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
   family <- choose_option(model, "model", c("continuation_ratio", "multinomial"))
   name <- single_target(formula)
   groups <- if (!is.null(by)) formula_variables(by, "by")
   id <- if (!missing(id)) id
+  edits <- as_edit_rules(edits %||% list())
   seed <- resolve_seed(seed)
   with_diagnostics({
-    columns <- c(all.vars(formula[[3]]), all.vars(by))
+    columns <- c(all.vars(formula[[3]]), all.vars(by), edit_variables(edits))
     sources <- link_sources(name, columns, population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, name, "They are imputed too.")
     target <- read_target(name, sources, ordered = family == "continuation_ratio")
     terms <- model_terms(formula, sources$data, exclude = c(name, all.vars(id), all.vars(by)))
-    fit <- specify_imputation(terms, groups, family, sources, target)
+    fit <- specify_imputation(terms, groups, family, sources, target, edits)
     draw_imputations(fit_imputation(fit), sources$rank, seed)
   })
-}
-
-target_names <- function(formula) {
-  check_formula(formula, "formula", sides = 2L)
-  targets <- formula_columns(formula[-3], "The left side of `formula`")
-  repeated <- intersect(targets, all.vars(formula[[3]]))
-  if (length(repeated) > 0L) {
-    fail("formula", "{.var {repeated}} cannot be on both sides of {.arg formula}.")
-  }
-  if (length(targets) == 0L) {
-    fail("formula", "The left side of {.arg formula} must name the target.")
-  }
-  targets
-}
-
-single_target <- function(formula) {
-  name <- target_names(formula)
-  if (length(name) != 1L) {
-    fail("formula", "The left side of {.arg formula} must name one variable.")
-  }
-  name
 }
 
 draw_imputations <- function(fit, rank, seed) {

@@ -33,6 +33,11 @@ plot_frame <- function(given, ...) {
   do.call(plot, utils::modifyList(list(..., type = "n", las = 1, bty = "l"), given))
 }
 
+# Splits the device into panels. Returns the parameters to restore.
+panel_grid <- function(count, margins = c(3, 3, 2, 0.5)) {
+  graphics::par(mfrow = rev(grDevices::n2mfrow(count)), mar = margins, mgp = c(2, 0.6, 0), font.main = 1, cex.main = 1)
+}
+
 status_legend <- function(status) {
   shown <- used_levels(status)
   if (!identical(shown, "ok")) {

@@ -45,6 +45,17 @@ bootstrap_uncertainty <- function(replicates, population, estimate, intervals, p
   replicate_uncertainty(shifted, centre, 1 / (length(group) - length(populations)), intervals)
 }
 
+# The bootstrap of an imputation, from a matrix with a table's `statistics` in each replicate. Errors
+# of a ratio are linearised, because a pseudo-population's small domains are not the real ones.
+imputation_replicates <- function(table, statistics, population, degrees) {
+  group <- match(population, sort(unique(population)))
+  errors <- statistics - t(group_means(t(statistics), group))[, group, drop = FALSE]
+  replicates <- table$estimate + cell_changes(table$layout, cell_slopes(table$layout, table$values), errors)
+  reason <- "Imputation replicates are centred on the estimate, so they hold no bias to correct."
+  intervals <- interval_rules(degrees, refused = c(bc = reason, bca = reason))
+  bootstrap_uncertainty(t(replicates), population, table$estimate, intervals)
+}
+
 # Column means in each group of rows, without the missing values.
 group_means <- function(x, group) {
   rowsum(x, group, na.rm = TRUE) / rowsum(1 - is.na(x), group)

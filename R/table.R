@@ -64,7 +64,8 @@ estimator_of <- function(fit) {
       tables = mass_imputation_tables
     ),
     vcensus_reweighting = list(variances = c("bootstrap", "linearization", "jackknife"), tables = reweighted_tables),
-    vcensus_dual_system = list(variances = c("bootstrap", "jackknife"), tables = dual_system_tables)
+    vcensus_dual_system = list(variances = c("bootstrap", "jackknife"), tables = dual_system_tables),
+    vcensus_calibrated_imputation = list(variances = "bootstrap", tables = calibrated_tables)
   )
 }
 

@@ -15,6 +15,7 @@ mass_impute(
   count = NULL,
   keep = NULL,
   model = c("continuation_ratio", "multinomial"),
+  edits = NULL,
   seed = NULL
 )
 }
@@ -43,6 +44,9 @@ values.}
 
 \item{model}{The continuation-ratio model takes the categories in their order. The multinomial
 model needs no order.}
+
+\item{edits}{Rules on the target and the population's columns: see \code{\link[=edit_rules]{edit_rules()}}. A forbidden
+category has probability zero in the fit, the draws and every variance.}
 
 \item{seed}{A seed for the draws. A unit's draw follows from the ids, not from the row order.}
 }

@@ -59,6 +59,10 @@ those of the model, of \code{keep} and of \code{register}.
 \item 500,000,000 cells times replicates
 \item 50,000 jackknife replicates
 \item 20,000 cells in a covariance matrix
+\item 100 levels of nesting
+\item 2,000 combinations in one rule
+\item 20,000 combinations in all rules
+\item 10,000,000 bytes in a rule file
 }
 
 A data frame has at most 2^31 - 1 rows. Counts are exact up to 2^53.

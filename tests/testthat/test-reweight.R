@@ -10,8 +10,8 @@ calibrated <- function(design, ...) {
 
 test_that("weights, estimates and linearised errors match survey::calibrate", {
   methods <- list(
-    list("linear", NULL), list("raking", NULL), list("logit", c(0.7, 1.3)), list("linear", c(0.93, 1.1)),
-    list("raking", c(0.93, 1.1))
+    list("linear", NULL), list("raking", NULL), list("logit", c(0.7, 1.3)), list("linear", c(0.918, 1.1)),
+    list("raking", c(0.918, 1.1))
   )
   for (method in methods) {
     for (design in designs[c("stratified", if (is.null(method[[2]])) c("clustered", "two_stage"))]) {

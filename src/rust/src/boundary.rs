@@ -30,6 +30,7 @@ impl Failure {
         match self {
             Self::Core(Error::Cancelled) => "interrupt",
             Self::Core(Error::NoConvergence) => "convergence",
+            Self::Core(Error::HardEdits | Error::TooManyEdits) => "size",
             Self::Threads(_) => "threads",
             Self::Internal(_) => "internal",
         }

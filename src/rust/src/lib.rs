@@ -3,13 +3,16 @@
 //! Every routine takes a named list of arguments and the session; see `R/core.R`.
 
 mod boundary;
+mod calibrated_imputation;
 mod design;
 mod dual_system;
+mod edits;
 mod mass_imputation;
 mod patterns;
 mod record;
 mod regression;
 mod resampling;
+mod rounding;
 mod value;
 mod weighting;
 
@@ -33,6 +36,12 @@ fn routine(name: &str) -> Option<Routine> {
         "design_covariances" => design::covariances,
         "design_contributions" => design::contributions,
         "resample_multipliers" => resampling::multipliers,
+        "edits_completable" => edits::completable,
+        "edits_implied" => edits::implied,
+        "adjust_probabilities" => rounding::adjust,
+        "round_controlled" => rounding::round,
+        "calibrated_impute" => calibrated_imputation::impute,
+        "calibrated_bootstrap" => calibrated_imputation::bootstrap,
         "imputation_fit" => mass_imputation::fit,
         "imputation_predict" => mass_imputation::predict,
         "imputation_draw_units" => mass_imputation::draw_units,

@@ -5,6 +5,7 @@
 //! pool never changes a result.
 
 // Foundations
+pub mod ascent;
 mod error;
 pub mod linalg;
 mod monitor;
@@ -14,11 +15,14 @@ pub mod sparse;
 // Building blocks
 pub mod calibration;
 pub mod design;
+pub mod edits;
 pub mod patterns;
 pub mod regression;
 pub mod resampling;
+pub mod rounding;
 
 // Methods
+pub mod calibrated_imputation;
 pub mod dual_system;
 pub mod mass_imputation;
 pub mod weighting;

@@ -2,10 +2,12 @@
 
 mod coding;
 mod ids;
+mod records;
 mod sorting;
 
 pub use coding::{Column, Patterns};
 pub use ids::{Faults, IdColumn, Link, link};
+pub use records::{Records, UNKNOWN};
 
 /// The code of a missing category.
 pub const MISSING: i32 = i32::MIN;

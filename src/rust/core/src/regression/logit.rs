@@ -5,6 +5,7 @@
 
 use faer::Mat;
 
+use super::triangle;
 use crate::linalg::{COLLINEAR, Cholesky, add_scaled, dot};
 use crate::sparse::SparseRows;
 use crate::{Error, Monitor, Result};
@@ -86,10 +87,6 @@ struct Evaluation {
     gradient: Vec<f64>,
     /// For each pair of columns, the triangle of pairs of predictors.
     packed_information: Vec<f64>,
-}
-
-fn triangle(size: usize) -> usize {
-    size * (size + 1) / 2
 }
 
 impl<'a> Logit<'a> {

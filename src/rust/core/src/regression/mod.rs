@@ -2,14 +2,21 @@
 
 mod logit;
 mod model_matrix;
+mod ridge;
 
 pub use logit::{Logit, Outcomes, Solution, linear_predictors, softmax};
 pub use model_matrix::{ModelMatrix, Term, TermFactor};
+pub use ridge::{Observations, Ridge};
 
 use faer::Mat;
 
 use crate::linalg::{COLLINEAR, Cholesky};
 use crate::sparse::SparseRows;
+
+/// The number of entries in the lower triangle of a square matrix.
+fn triangle(size: usize) -> usize {
+    size * (size + 1) / 2
+}
 
 /// For each column, whether it is independent of the earlier ones.
 pub fn independent_columns(rows: &SparseRows, weight: impl Fn(usize) -> f64) -> Vec<bool> {

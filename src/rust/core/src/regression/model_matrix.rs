@@ -30,11 +30,17 @@ impl Term<'_> {
     }
 
     #[inline]
-    fn push_entries(&self, pattern: usize, offset: usize, entries: &mut Vec<(usize, f64)>) {
+    fn push_entries(
+        &self,
+        at: impl Fn(usize) -> usize,
+        offset: usize,
+        entries: &mut Vec<(usize, f64)>,
+    ) {
         let start = entries.len();
         entries.push((offset, 1.0));
         let mut stride = 1;
-        for factor in &self.0 {
+        for (index, factor) in self.0.iter().enumerate() {
+            let pattern = at(index);
             match *factor {
                 TermFactor::Categorical { codes, contrast } => {
                     let Some(level) = codes.at(pattern).checked_sub(contrast.into()) else {
@@ -98,9 +104,17 @@ impl<'a> ModelMatrix<'a> {
     /// Overwrites `entries` with the row of a pattern, in ascending columns.
     #[inline]
     pub fn fill_row(&self, pattern: usize, entries: &mut Vec<(usize, f64)>) {
+        self.fill_row_at(|_| pattern, entries);
+    }
+
+    /// The same where each factor, counted over all terms, is read at a position of its own.
+    #[inline]
+    pub fn fill_row_at(&self, at: impl Fn(usize) -> usize, entries: &mut Vec<(usize, f64)>) {
         entries.clear();
+        let mut first = 0;
         for (offset, term) in &self.terms {
-            term.push_entries(pattern, *offset, entries);
+            term.push_entries(|factor| at(first + factor), *offset, entries);
+            first += term.0.len();
         }
     }
 

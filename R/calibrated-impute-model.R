@@ -1,0 +1,131 @@
+# The models of a calibrated imputation, and the records as the core holds them.
+#
+# Every column of those records is coded: first the targets, then covariates, rule variables and
+# groups. A model's variable is a table of values by the codes of one column, so it follows when a
+# target is drawn again.
+
+# Whole numbers with at most this many different values are categories in the default model.
+most_codes <- 50L
+
+specify_sweeps <- function(targets, rules, formulas, data) {
+  formulas <- read_formulas(formulas, targets, data)
+  defaults <- if (!all(names(targets) %in% names(formulas))) default_predictors(targets, data)
+  models <- lapply(targets, function(target) {
+    formula <- formulas[[target$name]]
+    if (is.null(formula)) default_model(defaults, target$name) else chosen_model(formula, targets, data)
+  })
+  columns <- lapply(targets, \(target) as_codes(target$codes, length(target$categories)))
+  position <- function(column) {
+    if (!any(vapply(columns, identical, logical(1), column))) {
+      columns[[length(columns) + 1L]] <<- column
+    }
+    Position(\(other) identical(other, column), columns)
+  }
+  locate <- \(name, column) if (is.null(column)) match(name, names(targets)) else position(column)
+  variables <- unname(Map(core_variable, targets, models, list(locate)))
+  edits <- core_edits(rules, vapply(names(rules$levels), \(name) locate(name, rules$columns[[name]]), integer(1)))
+
+  order <- record_order(lapply(columns, `[[`, "codes"), data)
+  sorted <- lapply(unname(columns), \(column) as_codes(column$codes[order], column$levels))
+  list(
+    core = list(variables = variables, edits = edits, columns = sorted, rows = nrow(data)), order = order,
+    columns = lapply(models, \(model) model_column_names(model$terms, lapply(model$predictors, `[[`, "values")))
+  )
+}
+
+core_variable <- function(target, model, locate) {
+  values <- lapply(model$predictors, `[[`, "values")
+  check_model_size(model$terms, values, predictors = length(target$categories))
+  positions <- vapply(model$predictors, \(predictor) locate(predictor$target, predictor$column), integer(1))
+  list(
+    categories = length(target$categories), terms = core_terms(model$terms, values),
+    predictors = unname(positions[unlist(lapply(term_codings(model$terms, values), names))]),
+    needed = c(target$needed), groups = target$group$levels,
+    group_column = if (!is.null(target$group)) locate(NULL, target$group)
+  )
+}
+
+read_formulas <- function(formulas, targets, data) {
+  formulas <- if (rlang::is_formula(formulas)) list(formulas) else as.list(formulas)
+  name_of <- function(formula, name) {
+    one_sided <- nzchar(name) && rlang::is_formula(formula, lhs = FALSE)
+    single_target(if (one_sided) rlang::new_formula(as.name(name), formula[[2]]) else formula, "formulas")
+  }
+  names(formulas) <- as.character(Map(name_of, formulas, rlang::names2(formulas)))
+  check_columns(names(formulas), data, "data")
+  if (anyDuplicated(names(formulas))) {
+    fail("formula", "{.arg formulas} has two models for {.var {names(formulas)[duplicated(names(formulas))]}}.")
+  }
+  note("unused_formula", setdiff(names(formulas), names(targets)), "It has no missing values, so it needs no model.")
+  Map(\(formula, name) `attr<-`(formula, "target", name), formulas, names(formulas))
+}
+
+# A predictor has `values` by the codes of a `target`, or of a `column` of its own.
+target_predictor <- function(target) {
+  list(target = target$name, values = new_factor(seq_along(target$categories), target$categories))
+}
+
+observed_predictor <- function(x, name) {
+  check_complete(rlang::set_names(list(x), name), identity, "data")
+  if (!is.factor(x)) {
+    patterns <- code_patterns(matrix_columns(x), NROW(x))
+    return(list(column = patterns[c("codes", "levels")], values = take_values(standardise(x), patterns$first)))
+  }
+  x <- with_levels(x, levels_by_frequency(x))
+  list(column = as_codes(as.integer(x), nlevels(x)), values = new_factor(seq_len(nlevels(x)), levels(x)))
+}
+
+standardise <- function(x) {
+  if (is.matrix(x)) {
+    x[] <- apply(x, 2L, standardise)
+    return(x)
+  }
+  centred <- x / max(abs(x), 1e-300) - mean(x / max(abs(x), 1e-300))
+  divide_or_zero(centred, sqrt(mean(centred^2)))
+}
+
+default_predictors <- function(targets, data) {
+  read <- function(x, name) {
+    if (name %in% names(targets)) {
+      return(target_predictor(targets[[name]]))
+    }
+    x <- as_model_value(plain_column(x, name), name)
+    discrete <- is.factor(x) || is.null(dim(x)) && all(is.finite(x) & x == round(x))
+    distinct <- if (discrete) length(unique(unclass(x))) else Inf
+    if (distinct == nrow(data) && distinct > 2L) {
+      note("id_column", name, "It differs in every row, so the default models leave it out.")
+      return(NULL)
+    }
+    observed_predictor(if (distinct <= most_codes) as_category(x, name) else x, name)
+  }
+  Filter(Negate(is.null), Map(read, as.list(data), names(data)))
+}
+
+default_model <- function(predictors, target) {
+  predictors <- predictors[names(predictors) != target]
+  layout <- diag(1L, length(predictors))
+  rownames(layout) <- names(predictors)
+  list(terms = list(layout = layout, intercept = TRUE), predictors = predictors)
+}
+
+chosen_model <- function(formula, targets, data) {
+  terms <- model_terms(formula, data, exclude = attr(formula, "target"))
+  read <- function(variable) {
+    name <- variable_name(variable)
+    columns <- used_columns(variable, data, "data")
+    if (!any(columns %in% names(targets))) {
+      return(observed_predictor(model_value(variable, data, "data"), name))
+    }
+    if (length(columns) > 1L) {
+      fail("formula", c("{.code {name}} mixes an imputed variable with other columns.", i = "Use an interaction."))
+    }
+    target <- targets[[columns]]
+    if (rlang::quo_is_symbol(variable)) {
+      return(target_predictor(target))
+    }
+    categories <- rlang::set_names(list(typed_levels(target$categories, target$template, target$levels)), columns)
+    predictor <- observed_predictor(model_value(variable, new_frame(categories), "data"), name)
+    list(target = columns, values = take_values(predictor$values, predictor$column$codes))
+  }
+  list(terms = terms, predictors = lapply(terms$variables, read))
+}

@@ -1,0 +1,155 @@
+#' Impute several variables under edit rules and known totals
+#'
+#' Fills in every missing value of a file, so that no record breaks a rule and totals that are
+#' already known come out exactly.
+#'
+#' A start-up phase gives each hole a first value with which its record can still pass the rules.
+#' It places the variables with totals first. Each sweep then takes the variables in turn: it fits a
+#' multinomial model to the records in which the variable was observed, sets forbidden categories to
+#' zero, and draws again. Where totals are known, the probabilities are first adjusted to them by
+#' [adjust_probabilities()] and the draw is [round_controlled()].
+#'
+#' Whether one variable's totals can be met is decided exactly. For several variables that rules
+#' link, the start-up searches for 500 rounds and then gives an error.
+#'
+#' @section Models:
+#' A variable with missing values is categorical. By default its model has the main effects of all
+#' other columns, in which whole numbers with at most 50 different values are categories. A column
+#' of text or whole numbers that differs in every row is taken for an id, and left out.
+#'
+#' Rules and rare categories make separation the usual case, so every coefficient has a weak ridge:
+#' a normal prior with standard deviation 5, on standardised numeric covariates. A level that nobody
+#' has is imputed only if the totals or the rules call for it.
+#'
+#' @section Variance:
+#' `"bootstrap"` is that of the paper's section 6. It builds a file of the same size from copies of
+#' the complete records, deals out the observed patterns of missing values at random, and imputes it
+#' to its own totals. It measures the error of the imputation in this file, not of any sampling. It
+#' assumes that values are missing completely at random, and [diagnostics()] reports clear signs
+#' that they are not. In a table, `n_sample` counts the records whose table variables were all observed.
+#'
+#' @param data A data frame with a row per unit. See [vcensus-input].
+#' @param ... Must be empty.
+#' @param edits Rules that every record must pass: see [edit_rules()].
+#' @param totals A list of known counts for the whole file, such as `list(education = table(...))`.
+#'   Each is a named vector, table or data frame. It is about one variable with missing values, and
+#'   may cross it with fully observed ones.
+#' @param formulas A formula or a list of them, such as `education ~ age * sex`, to replace the
+#'   default model of the variable on the left.
+#' @param iterations The number of sweeps.
+#' @param adjust How probabilities are adjusted to totals.
+#' @param seed A seed for the draws. The order of the rows does not affect them.
+#' @return A fit of class `vcensus_calibrated_imputation`, for [completed()], [census_table()],
+#'   [diagnostics()] and [plot()][plot.vcensus_calibrated_imputation].
+#' @references de Waal, T. and Daalmans, J. (2023). Calibrated imputation for multivariate categorical
+#'   data. AStA Advances in Statistical Analysis. \doi{10.1007/s10182-023-00481-z}
+#' @examples
+#' people <- synthetic_town[c("sex", "age", "education")]
+#' people$education[people$age == "young" & people$education == "high"] <- "medium"
+#' known <- table(people$education)
+#' people$education[seq(1, 3725, by = 4)] <- NA
+#' people$age[seq(1, 3725, by = 7)] <- NA
+#'
+#' rules <- edit_rules(if (age == "young") education != "high")
+#' fit <- calibrated_impute(people, edits = rules, totals = list(education = known), seed = 1)
+#' table(completed(fit)$education)
+#' census_table(fit, ~ age + education, replicates = 50, seed = 1)
+#' @export
+calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas = NULL, iterations = 10,
+                              adjust = c("ipf", "poisson", "binomial"), seed = NULL) {
+  check_dots(...)
+  check_supplied("data")
+  check_data(data, "data")
+  check_columns(names(data), data, "data")
+  check_whole_number(iterations, "iterations", max = 10000)
+  settings <- list(adjustment = choose_option(adjust, "adjust", adjustments), sweeps = iterations)
+  edits <- as_edit_rules(edits %||% list())
+  seed <- resolve_seed(seed)
+  with_diagnostics({
+    data <- own_copy(data)
+    targets <- with_known_totals(incomplete_variables(data), totals, data)
+    setting <- restrict_categories(targets, edits, data)
+    problem <- specify_sweeps(setting$targets, setting$rules, formulas, data)
+    run_sweeps(c(problem, setting, list(data = data)), settings, seed)
+  })
+}
+
+# Each variable with missing values: its `levels`, the `observed` factor and a `template` of its type.
+incomplete_variables <- function(data) {
+  read <- function(x, name) {
+    if (is.double(x) && !is.object(x) && any(x != round(x) | is.infinite(x), na.rm = TRUE)) {
+      fail_missing(name, which(!is.finite(x)), "data", "Only categories are imputed: fill it in first, or leave it out.")
+    }
+    observed <- as_category(x, name)
+    check_size(nlevels(observed), "categories", paste0("`", name, "`"), "Only categorical variables are imputed.")
+    list(name = name, levels = levels(observed), observed = observed, template = take_values(x, integer()))
+  }
+  incomplete <- Filter(\(x) !all(is_known(x)), as.list(data))
+  Map(read, incomplete, as.character(names(incomplete)))
+}
+
+# Gives each target its `categories` in the core, and the `codes` of its observed values. They are the
+# levels in use, unless the rules need others, and come by falling frequency so that neither labels
+# nor their order affect the draws.
+restrict_categories <- function(targets, edits, data) {
+  bind <- function(all_levels) {
+    targets <- lapply(targets, choose_categories, all_levels, edit_variables(edits))
+    open <- lapply(targets, \(target) typed_levels(target$categories, target$template, target$levels))
+    list(targets = targets, rules = bind_edits(edits, data, "data", open))
+  }
+  observed <- \(setting) lapply(setting$targets, `[[`, "codes")
+  setting <- bind(FALSE)
+  if (length(failing_rows(setting$rules, observed(setting), nrow(data))) > 0L) {
+    setting <- bind(TRUE)
+    check_records(setting$rules, observed(setting), nrow(data), "data", \(names, row) describe_row(unclass(data)[names], row))
+    note("unobserved_category", "edits", "Some records can pass only with a category that nobody has.")
+  }
+  setting
+}
+
+choose_categories <- function(target, all_levels, in_rules) {
+  counts <- tabulate(target$observed, length(target$levels))
+  needed <- if (is.null(target$needed)) 0 else rowSums(target$needed)
+  kept <- counts + needed > 0 | (all_levels && target$name %in% in_rules)
+  if (!any(kept)) {
+    fail("missing", c("{.var {target$name}} has no observed value.", i = "Leave it out, or give its totals."))
+  }
+  sorted <- order(-counts, target$levels, method = "radix")
+  kept <- sorted[kept[sorted]]
+  target$categories <- target$levels[kept]
+  target$codes <- match(as.integer(target$observed), kept)
+  if (!is.null(target$needed)) {
+    target$needed <- target$needed[kept, , drop = FALSE]
+  }
+  target
+}
+
+run_sweeps <- function(problem, settings, seed) {
+  core <- c(problem$core, settings)
+  found <- call_core("calibrated_impute", !!!core, seed = seed)
+  if (is.null(found$history)) {
+    fail_unmet_totals(found, problem$targets)
+  }
+  note_models(found$history, problem$targets, problem$columns)
+  keep <- function(target, imputed, history) {
+    target$codes[problem$order] <- imputed
+    target$history <- list(counts = matrix(history$counts, ncol = core$sweeps), plausibility = history$plausibility)
+    c(target[c("name", "levels", "template", "categories", "codes", "history")], has_totals = !is.null(target$needed))
+  }
+  new_result(list(
+    data = problem$data, targets = Map(keep, problem$targets, found$imputed, found$history),
+    rules = problem$rules, core = core, order = problem$order
+  ), c("vcensus_calibrated_imputation", "vcensus_fit"))
+}
+
+note_models <- function(history, targets, columns) {
+  flagged <- \(flag) names(targets)[vapply(history, flag, logical(1))]
+  note("penalty", flagged(\(model) model$has_empty_cells),
+       "A category never occurs with some level of a covariate, so the weak penalty decides its chance there.")
+  note("no_convergence", flagged(\(model) !model$converged), "Its model did not converge in the last sweep.")
+  for (index in seq_along(history)) {
+    aliased <- columns[[index]][!history[[index]]$independent]
+    note("aliased", names(targets)[index][length(aliased) > 0L], "Collinear or empty, and left to the penalty:
+         {few(aliased)}.")
+  }
+}

@@ -1,0 +1,109 @@
+# Rule files, in the encodings and layouts in which people save them.
+
+#' @rdname edit_rules
+#' @export
+read_edits <- function(path) {
+  check_supplied("path")
+  if (!rlang::is_string(path) || !utils::file_test("-f", path) || file.access(path, 4L) != 0L) {
+    fail("file", "{.arg path} must name a file that can be read.")
+  }
+  lines <- read_text_lines(path)
+  header <- find_header(lines)
+  rules <- if (grepl("[.]ya?ml$", path, ignore.case = TRUE) || any(grepl("^rules *: *($|#|\\[)", lines))) {
+    yaml_rules(lines, path)
+  } else if (!is.null(header)) {
+    table_rules(read_rule_table(lines[seq(header$line, length(lines))], header$separator, path))
+  } else if (grepl("[.][ct]sv$", path, ignore.case = TRUE)) {
+    fail("edits", "{.file {path}} has no header with a column {.var rule} or {.var edit}.")
+  } else {
+    parse_rules(lines, path)
+  }
+  if (length(rules) == 0L) {
+    fail("edits", "{.file {path}} holds no rules.")
+  }
+  new_edits(rules)
+}
+
+read_text_lines <- function(path) {
+  check_size(file.size(path), "bytes in a rule file", "This file", "Is it a file of rules?")
+  bytes <- readBin(normalizePath(path), "raw", file.size(path))
+  zeros <- which(bytes == 0)
+  encoding <- if (length(zeros) > 0L) {
+    if (bytes[1] == 0xfe || bytes[1] != 0xff && mean(zeros %% 2L) > 0.5) "UTF-16BE" else "UTF-16LE"
+  } else if (validUTF8(rawToChar(bytes))) {
+    "UTF-8"
+  } else {
+    "CP1252"
+  }
+  text <- tryCatch(iconv(list(bytes), encoding, "UTF-8"), error = \(error) NA)
+  if (is.na(text) || !validUTF8(text) || grepl("[\001-\010]", text, useBytes = TRUE)) {
+    fail("file", c("{.file {path}} is not a text file.", i = "Save it as text or CSV, in UTF-8."))
+  }
+  strsplit(gsub("\ufeff|\u001a", "", text), "\r*\n|\r")[[1]]
+}
+
+find_header <- function(lines) {
+  field <- sprintf("(?i)(^|[,;\t]) *\"? *(%s) *\"? *($|[,;\t])", paste(rule_columns, collapse = "|"))
+  found <- which(grepl(field, lines, perl = TRUE) & !grepl("^\\s*#|[=%<>!&|]", lines))
+  if (length(found) == 0L) {
+    return(NULL)
+  }
+  separators <- c("\t", ";", ",")
+  counts <- vapply(separators, \(separator) sum(strsplit(lines[found[1]], "")[[1]] == separator), integer(1))
+  list(line = found[1], separator = if (any(counts > 0L)) separators[which.max(counts)] else "\n")
+}
+
+# `read.table()` would strip the quotes inside an unquoted rule. Here a field is quoted only if its
+# quotes enclose all of it.
+read_rule_table <- function(lines, separator, path) {
+  text <- paste0(lines[!grepl("^\\s*#", lines)], "\n", collapse = "")
+  quoted <- " *\"((?:[^\"]++|\"\")*+)\" *"
+  fields <- regmatches(text, gregexpr(sprintf("(%s|[^%2$s\n]*)[%2$s\n]", quoted, separator), text, perl = TRUE))[[1]]
+  row <- cumsum(c(1L, utils::head(endsWith(fields, "\n"), -1L)))
+  fields <- substr(fields, 1L, nchar(fields) - 1L)
+  whole <- paste0("^", quoted, "$")
+  is_quoted <- grepl(whole, fields, perl = TRUE)
+  fields[is_quoted] <- gsub("\"\"", "\"", sub(whole, "\\1", fields[is_quoted], perl = TRUE))
+  rows <- Filter(\(cells) any(nzchar(cells)), split(trimws(fields), row))
+  header <- rows[[1]]
+  long <- Filter(\(cells) any(nzchar(cells[-seq_along(header)])), rows)
+  if (length(long) > 0L) {
+    fail("edits", c(
+      "A row of {.file {path}} has more fields than its header: {few(long[[1]])}.",
+      i = "Put quotes around a rule that contains the separator."
+    ))
+  }
+  column <- \(index) vapply(rows[-1], `[`, character(1), index, USE.NAMES = FALSE)
+  new_frame(rlang::set_names(lapply(seq_along(header), column), header))
+}
+
+yaml_rules <- function(lines, path) {
+  need_package("yaml", "to read rules in YAML")
+  content <- paste(lines[!grepl("^\\s*#", lines)], collapse = "\n")
+  if (grepl("expr[\"']? *:\\s*(#.*\\s*)?(&\\S+\\s+)?!", content, perl = TRUE)) {
+    fail("edits", c(
+      "{.file {path}} has an unquoted rule that starts with {.code !}, which YAML would drop.",
+      i = "Put the rule in quotes."
+    ))
+  }
+  documents <- lapply(split(lines, cumsum(grepl("^---\\s*$", lines))), read_yaml_document, path)
+  entries <- do.call(c, unname(lapply(documents, `[[`, "rules")))
+  field <- \(entry, name) if (is.list(entry) && rlang::is_string(entry[[name]])) entry[[name]] else ""
+  texts <- vapply(entries, field, character(1), "expr", USE.NAMES = FALSE)
+  if (!all(nzchar(texts))) {
+    fail("edits", "Rule {which(!nzchar(texts))[1]} in {.file {path}} has no {.field expr}.")
+  }
+  listed_rules(rlang::set_names(texts, vapply(entries, field, character(1), "name")))
+}
+
+read_yaml_document <- function(lines, path) {
+  as_text <- rlang::rep_named(c("bool#yes", "bool#no", "int", "float#fix"), list(identity))
+  document <- tryCatch(
+    suppressWarnings(yaml::yaml.load(paste(lines, collapse = "\n"), handlers = as_text, eval.expr = FALSE)),
+    error = \(error) fail("edits", "{.file {path}} is not valid YAML.", error)
+  )
+  if (length(document) > 0L && (!any(c("rules", "options") %in% names(document)) || "include" %in% names(document))) {
+    fail("edits", "{.file {path}} must list all its rules under {.field rules}, without {.field include}.")
+  }
+  as.list(document)
+}

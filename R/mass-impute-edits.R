@@ -1,0 +1,61 @@
+# Edit rules in mass imputation: each record has a class, which allows some of the categories.
+
+bind_target_edits <- function(edits, target, data, source, strict = TRUE) {
+  bind_edits(edits, data, source, rlang::set_names(list(target_values(target)), target$name), strict)
+}
+
+target_restrictions <- function(rules, target, rows) {
+  allowed_options(rules, rlang::set_names(list(seq_along(target$categories)), target$name), rows)
+}
+
+# Checks the known values against the rules, and that the model has something to impute for the rest.
+restrict_target <- function(edits, target, data) {
+  if (length(edits) == 0L) {
+    return(NULL)
+  }
+  rules <- bind_target_edits(edits, target, data, "population")
+  known <- target$known$codes
+  describe <- function(names, row) {
+    record <- take_rows(unclass(data)[setdiff(names, target$name)], row)
+    record[[target$name]] <- target$categories[known[row]]
+    describe_row(record, 1L)
+  }
+  check_records(rules, rlang::set_names(list(known), target$name), nrow(data), "population", describe)
+  restrictions <- target_restrictions(rules, target, nrow(data))
+  closed <- colSums(restrictions$allowed[seq_len(target$modelled), , drop = FALSE]) == 0
+  stuck <- if (any(closed)) which(closed[restrictions$class$codes] & is.na(known))
+  if (length(stuck) > 0L) {
+    allowed <- target$categories[restrictions$allowed[, restrictions$class$codes[stuck[1]]]]
+    fail("edits", c(
+      "The rules leave {counted(length(stuck), 'row')} of {.arg population} only categories that no respondent has.",
+      x = "Row {stuck[1]} can only have {few(allowed)}.",
+      i = "Fill those values in, so that they count as part of the register."
+    ))
+  }
+  restrictions
+}
+
+restriction_factor <- function(restrictions) {
+  if (!is.null(restrictions)) list(code_factor(restrictions$class))
+}
+
+# `class` is per pattern. A class that allows no category of the model is never imputed.
+core_restrictions <- function(restrictions, class, modelled) {
+  if (is.null(restrictions)) {
+    return(NULL)
+  }
+  allowed <- restrictions$allowed[seq_len(modelled), , drop = FALSE]
+  closed <- colSums(allowed) == 0
+  allowed[, closed] <- TRUE
+  list(class = as_codes(class), allowed = c(allowed), closed = closed, categories = restrictions$allowed)
+}
+
+# For each of a table's totals, whether any unit of its domain may have its category.
+possible_totals <- function(totals, domain, class, allowed) {
+  pairs <- code_patterns(list(domain$codes, class))
+  by_pair <- t(allowed)[class[pairs$first], , drop = FALSE] + 0
+  present <- as.integer(domain$codes[pairs$first])
+  possible <- matrix(FALSE, domain$levels, nrow(allowed))
+  possible[sort(unique(present)), ] <- rowsum(by_pair, present) > 0
+  possible[cbind(totals$domain, totals$category)]
+}

@@ -1,0 +1,167 @@
+//! Maximising a smooth function: limited-memory BFGS steps that start from an approximate curvature.
+//!
+//! The curvature is costly and changes slowly, so it is kept for several steps, and from one
+//! maximisation to the next of a like function.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crate::linalg::{add_scaled, dot};
+use crate::{Monitor, Result};
+
+const MEMORY: usize = 12;
+const MAX_TRIALS: usize = 40;
+
+/// Multiplies a vector by the inverse of a positive definite stand-in for the negative Hessian.
+pub type Curvature = Arc<dyn Fn(&mut [f64]) + Send + Sync>;
+
+pub struct Slope {
+    pub value: f64,
+    pub gradient: Vec<f64>,
+}
+
+pub trait Objective {
+    fn slope(&self, point: &[f64]) -> Slope;
+    fn curvature(&self, point: &[f64]) -> Curvature;
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// The ascent ends when a step promises less than this.
+    pub gain: f64,
+    pub steps: usize,
+    pub steps_per_curvature: usize,
+}
+
+#[derive(Clone)]
+pub struct Ascent {
+    pub point: Vec<f64>,
+    pub value: f64,
+    pub converged: bool,
+    curvature: Option<Curvature>,
+}
+
+/// A step, and the fall in the gradient along it.
+struct Secant {
+    step: Vec<f64>,
+    fall: Vec<f64>,
+    product: f64,
+}
+
+impl Ascent {
+    pub fn from(point: Vec<f64>) -> Self {
+        Self { point, value: f64::NEG_INFINITY, converged: false, curvature: None }
+    }
+
+    pub fn climb(
+        &mut self,
+        objective: &impl Objective,
+        limits: Limits,
+        monitor: &Monitor,
+    ) -> Result<()> {
+        let mut slope = objective.slope(&self.point);
+        let mut secants = VecDeque::new();
+        let mut age = 0;
+        self.converged = false;
+        for _ in 0..limits.steps {
+            monitor.check()?;
+            let fresh = self.curvature.is_none() || age == limits.steps_per_curvature;
+            if fresh {
+                (self.curvature, age) = (None, 0);
+                secants.clear();
+            }
+            let curvature = self.curvature.get_or_insert_with(|| objective.curvature(&self.point));
+            let direction = direction(&slope.gradient, &secants, curvature);
+            self.converged = dot(&direction, &slope.gradient) / 2.0 <= limits.gain;
+            if self.converged {
+                break;
+            }
+            match self.advance(objective, &mut slope, &direction) {
+                Some(secant) => {
+                    secants.truncate(MEMORY - 1);
+                    if secant.product > 0.0 {
+                        secants.push_front(secant);
+                    }
+                    age += 1;
+                }
+                None if fresh => break,
+                None => self.curvature = None,
+            }
+        }
+        self.value = slope.value;
+        Ok(())
+    }
+
+    /// Moves along `direction`, as far as the rise is a fair share of what the slope promises.
+    fn advance(
+        &mut self,
+        objective: &impl Objective,
+        slope: &mut Slope,
+        direction: &[f64],
+    ) -> Option<Secant> {
+        let promise = dot(direction, &slope.gradient);
+        let mut length = 1.0;
+        for _ in 0..MAX_TRIALS {
+            let mut trial = self.point.clone();
+            add_scaled(&mut trial, length, direction);
+            let found = objective.slope(&trial);
+            let rise = found.value - slope.value;
+            if rise.is_finite() && rise >= 1e-4 * length * promise {
+                let step: Vec<f64> = direction.iter().map(|change| length * change).collect();
+                let mut fall = std::mem::replace(slope, found).gradient;
+                add_scaled(&mut fall, -1.0, &slope.gradient);
+                self.point = trial;
+                return Some(Secant { product: dot(&step, &fall), step, fall });
+            }
+            let vertex = 0.5 * length * promise / (length * promise - rise);
+            length *= if vertex.is_nan() { 0.1 } else { vertex.clamp(0.1, 0.5) };
+        }
+        None
+    }
+}
+
+/// The two-loop recursion, with the newest secant first.
+fn direction(gradient: &[f64], secants: &VecDeque<Secant>, curvature: &Curvature) -> Vec<f64> {
+    let mut direction = gradient.to_vec();
+    let mut shares = Vec::new();
+    for secant in secants {
+        let share = dot(&secant.step, &direction) / secant.product;
+        add_scaled(&mut direction, -share, &secant.fall);
+        shares.push(share);
+    }
+    curvature(&mut direction);
+    for (secant, share) in secants.iter().zip(shares).rev() {
+        let back = dot(&secant.fall, &direction) / secant.product;
+        add_scaled(&mut direction, share - back, &secant.step);
+    }
+    direction
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Rosenbrock;
+
+    impl Objective for Rosenbrock {
+        fn slope(&self, point: &[f64]) -> Slope {
+            let (x, bend) = (point[0], point[1] - point[0] * point[0]);
+            Slope {
+                value: -(1.0 - x).powi(2) - 100.0 * bend * bend,
+                gradient: vec![2.0 * (1.0 - x) + 400.0 * x * bend, -200.0 * bend],
+            }
+        }
+
+        fn curvature(&self, _: &[f64]) -> Curvature {
+            Arc::new(|vector| vector.iter_mut().for_each(|entry| *entry /= 200.0))
+        }
+    }
+
+    #[test]
+    fn a_curved_ridge_is_climbed() {
+        let mut ascent = Ascent::from(vec![-1.2, 1.0]);
+        let limits = Limits { gain: 1e-16, steps: 2000, steps_per_curvature: 20 };
+        ascent.climb(&Rosenbrock, limits, &Monitor::default()).unwrap();
+        assert!(ascent.converged && ascent.point.iter().all(|x| (x - 1.0).abs() < 1e-5));
+    }
+}

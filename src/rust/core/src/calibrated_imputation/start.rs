@@ -1,0 +1,235 @@
+//! The start-up phase: first values that pass the edits and meet the totals.
+//!
+//! Variables with totals come first. Each is balanced by a flow over the categories that the others
+//! leave open. Where that is not enough, some records move anyway and their other values give way,
+//! to be balanced in turn. Any value that is set leaves its record completable.
+
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+
+use rand::RngExt;
+use rand::seq::SliceRandom;
+
+use super::{Holes, Method, Unmet};
+
+use crate::patterns::{Records, UNKNOWN};
+use crate::random::{Stream, category_at};
+use crate::rounding::Allocation;
+use crate::{Monitor, Result};
+
+/// Meeting several linked totals is a hard problem in general, so the search ends after this many rounds.
+const MAX_ROUNDS: usize = 500;
+
+type Levels = Rc<[bool]>;
+
+pub fn fill(
+    method: &Method,
+    records: &mut Records,
+    holes: &[Holes],
+    stream: &mut Stream,
+    monitor: &Monitor,
+) -> Result<Option<Unmet>> {
+    let (bound, free): (Vec<usize>, Vec<usize>) =
+        (0..holes.len()).partition(|&column| holes[column].needed.is_some());
+    let shares = (0..holes.len()).map(|column| observed_shares(method, records, column)).collect();
+    let known = vec![HashMap::new(); holes.len()];
+    let mut start = Start { method, records, holes, stream, monitor, bound, shares, known };
+    for column in start.bound.clone() {
+        start.draw_all(column)?;
+        if let Some(unmet) = start.check_alone(column)? {
+            return Ok(Some(unmet));
+        }
+    }
+    if !start.meet_totals()? {
+        return Ok(Some(Unmet::Together));
+    }
+    free.into_iter().try_for_each(|column| start.draw_all(column)).map(|()| None)
+}
+
+/// In proportion to the observed counts, with a little for categories that nobody has.
+fn observed_shares(method: &Method, records: &Records, column: usize) -> Vec<f64> {
+    let mut counts = vec![0.01; method.variables[column].categories];
+    records
+        .rows()
+        .filter(|record| record[column] != UNKNOWN)
+        .for_each(|record| counts[record[column] as usize] += 1.0);
+    counts
+}
+
+struct Start<'a> {
+    method: &'a Method<'a>,
+    records: &'a mut Records,
+    holes: &'a [Holes],
+    stream: &'a mut Stream,
+    monitor: &'a Monitor,
+    /// The variables with totals.
+    bound: Vec<usize>,
+    shares: Vec<Vec<f64>>,
+    /// For each variable, the levels that were found to be open in other records.
+    known: Vec<HashMap<Vec<u32>, Levels>>,
+}
+
+/// Records that are alike for the balancing of one variable.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Class {
+    value: usize,
+    /// The levels that are open given the values set so far, and given the observed ones only.
+    open: Levels,
+    possible: Levels,
+    bound_values: Vec<u32>,
+}
+
+impl Start<'_> {
+    fn completions(&mut self, mut record: Vec<u32>, column: usize) -> Result<Levels> {
+        record[column] = UNKNOWN;
+        let key: Vec<u32> = self.method.edits.relevant(&record).collect();
+        if let Some(levels) = self.known[column].get(&key) {
+            return Ok(levels.clone());
+        }
+        self.monitor.check()?;
+        let categories = self.method.variables[column].categories;
+        let levels: Levels = self.method.edits.completions(&record, column, categories)?.into();
+        self.known[column].insert(key, levels.clone());
+        Ok(levels)
+    }
+
+    fn open_levels(&mut self, row: usize, column: usize) -> Result<Levels> {
+        self.completions(self.records.row(row).to_vec(), column)
+    }
+
+    fn bound_holes(&self, row: usize) -> Vec<usize> {
+        self.bound.iter().copied().filter(|&column| self.holes[column].is_hole[row]).collect()
+    }
+
+    fn draw(&mut self, row: usize, column: usize) -> Result<()> {
+        let open = self.open_levels(row, column)?;
+        let weights: Vec<f64> = self.shares[column]
+            .iter()
+            .zip(open.iter())
+            .map(|(share, &open)| share * f64::from(open))
+            .collect();
+        let point = self.stream.random::<f64>() * weights.iter().sum::<f64>();
+        self.records.row_mut(row)[column] = category_at(&weights, point) as u32;
+        Ok(())
+    }
+
+    fn draw_all(&mut self, column: usize) -> Result<()> {
+        self.holes[column].rows().try_for_each(|row| self.draw(row, column))
+    }
+
+    /// The records of a group by class, all in random order.
+    fn classes(&mut self, column: usize, group: usize) -> Result<Vec<(Class, Vec<usize>)>> {
+        let mut classes: BTreeMap<Class, Vec<usize>> = BTreeMap::new();
+        for &row in &self.holes[column].groups[group] {
+            let mut record = self.records.row(row).to_vec();
+            let value = record[column] as usize;
+            let bound_values = self.bound.iter().map(|&other| record[other]).collect();
+            self.bound_holes(row).into_iter().for_each(|other| record[other] = UNKNOWN);
+            let (open, possible) =
+                (self.open_levels(row, column)?, self.completions(record, column)?);
+            classes.entry(Class { value, open, possible, bound_values }).or_default().push(row);
+        }
+        let mut classes: Vec<_> = classes.into_iter().collect();
+        classes.shuffle(self.stream);
+        classes.iter_mut().for_each(|(_, rows)| rows.shuffle(self.stream));
+        Ok(classes)
+    }
+
+    fn needed(&self, column: usize, group: usize) -> Vec<f64> {
+        let categories = self.method.variables[column].categories;
+        self.holes[column]
+            .needed
+            .iter()
+            .flatten()
+            .skip(group * categories)
+            .take(categories)
+            .copied()
+            .collect()
+    }
+
+    fn check_alone(&mut self, variable: usize) -> Result<Option<Unmet>> {
+        for group in 0..self.holes[variable].groups.len() {
+            let (classes, needed) = (self.classes(variable, group)?, self.needed(variable, group));
+            if let Some(crowded) =
+                allocation(&classes, needed.len(), |class| &class.possible).rebalance(&needed)
+            {
+                return Ok(Some(Unmet::Alone { variable, group, crowded }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn meet_totals(&mut self) -> Result<bool> {
+        for _ in 0..MAX_ROUNDS {
+            self.monitor.check()?;
+            let mut settled = true;
+            for column in self.bound.clone() {
+                for group in 0..self.holes[column].groups.len() {
+                    settled &= self.balance(column, group)?;
+                }
+            }
+            if settled {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Returns whether the totals were met without touching another variable.
+    fn balance(&mut self, column: usize, group: usize) -> Result<bool> {
+        let (classes, needed) = (self.classes(column, group)?, self.needed(column, group));
+        let mut allocation = allocation(&classes, needed.len(), |class| &class.open);
+        let settled = allocation.rebalance(&needed).is_none();
+        if !settled {
+            // A random half of the other moves opens, so that rounds do not repeat themselves.
+            let possible = classes.iter().flat_map(|(class, _)| class.possible.iter());
+            for (allowed, possible) in allocation.allowed.iter_mut().zip(possible) {
+                *allowed |= possible & self.stream.random_bool(0.5);
+            }
+            allocation.rebalance(&needed);
+        }
+        for ((class, rows), counts) in classes.iter().zip(allocation.counts.chunks(needed.len())) {
+            let values = counts
+                .iter()
+                .enumerate()
+                .flat_map(|(value, &count)| std::iter::repeat_n(value, count as usize));
+            for (&row, value) in rows.iter().zip(values) {
+                self.records.row_mut(row)[column] = value as u32;
+                if !class.open[value] {
+                    self.give_way(row, column)?;
+                }
+            }
+        }
+        Ok(settled)
+    }
+
+    /// Keeps as many of a record's other values as go with the new one in `column`.
+    fn give_way(&mut self, row: usize, column: usize) -> Result<()> {
+        let mut others = self.bound_holes(row);
+        others.retain(|&other| other != column);
+        others.shuffle(self.stream);
+        let before = self.records.row(row).to_vec();
+        others.iter().for_each(|&other| self.records.row_mut(row)[other] = UNKNOWN);
+        for other in others {
+            if self.open_levels(row, other)?[before[other] as usize] {
+                self.records.row_mut(row)[other] = before[other];
+            } else {
+                self.draw(row, other)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn allocation(
+    classes: &[(Class, Vec<usize>)],
+    categories: usize,
+    levels: impl Fn(&Class) -> &Levels,
+) -> Allocation {
+    let mut counts = vec![0.0; classes.len() * categories];
+    for ((class, rows), counts) in classes.iter().zip(counts.chunks_mut(categories)) {
+        counts[class.value] = rows.len() as f64;
+    }
+    let allowed = classes.iter().flat_map(|(class, _)| levels(class).iter().copied()).collect();
+    Allocation { categories, allowed, counts }
+}

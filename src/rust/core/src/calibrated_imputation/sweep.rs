@@ -1,0 +1,110 @@
+//! The imputation phase: one variable at a time is modelled on the others and drawn again.
+
+use rand::RngExt;
+use rand::seq::SliceRandom;
+
+use super::{History, Holes, Method, Variable};
+use crate::patterns::Records;
+use crate::random::{Stream, category_at};
+use crate::regression::{Observations, Ridge, independent_columns};
+use crate::rounding::{adjust, round_controlled};
+use crate::{Error, Monitor, Result};
+
+/// No allowed category gets less than this, so that totals can always be met.
+const LEAST_PROBABILITY: f64 = 1e-12;
+
+pub struct Imputer<'a> {
+    method: &'a Method<'a>,
+    variable: &'a Variable<'a>,
+    column: usize,
+    holes: &'a Holes,
+    model: Ridge,
+    pub history: History,
+}
+
+impl<'a> Imputer<'a> {
+    pub fn new(method: &'a Method<'a>, column: usize, holes: &'a Holes) -> Self {
+        let variable = &method.variables[column];
+        let model = Ridge::new(variable.matrix.width(), variable.categories);
+        Self { method, variable, column, holes, model, history: History::default() }
+    }
+
+    pub fn impute(
+        &mut self,
+        records: &mut Records,
+        examine: bool,
+        stream: &mut Stream,
+        monitor: &Monitor,
+    ) -> Result<()> {
+        self.fit(records, examine, monitor)?;
+        let categories = self.variable.categories;
+        let (mut counts, mut plausibility) = (vec![0.0; categories], 0.0);
+        for (group, rows) in self.holes.groups.iter().enumerate() {
+            // Controlled rounding balances neighbours, so they must be neighbours by chance.
+            let mut rows = rows.clone();
+            rows.shuffle(stream);
+            let modelled = self.probabilities(records, &rows);
+            let mut chances = modelled.clone();
+            if let Some(needed) = &self.holes.needed {
+                let needed = &needed[group * categories..][..categories];
+                if adjust(&mut chances, needed, self.method.adjustment, monitor)?.is_some() {
+                    return Err(Error::NoConvergence);
+                }
+                round_controlled(&mut chances, categories, stream, monitor)?;
+            }
+            for (index, row) in rows.into_iter().enumerate() {
+                let category =
+                    category_at(&chances[index * categories..][..categories], stream.random());
+                records.row_mut(row)[self.column] = category as u32;
+                counts[category] += 1.0;
+                plausibility += modelled[index * categories + category];
+            }
+        }
+        self.history.plausibility.push(plausibility / counts.iter().sum::<f64>());
+        self.history.counts.extend(counts);
+        Ok(())
+    }
+
+    /// Fits to the records in which the variable was observed. Equal neighbours count as one row.
+    fn fit(&mut self, records: &Records, examine: bool, monitor: &Monitor) -> Result<()> {
+        let mut observations =
+            Observations::new(self.variable.matrix.width(), self.variable.categories);
+        let alternatives = self.method.edits.alternatives(self.column);
+        let (mut row, mut allowed) = (Vec::new(), vec![true; self.variable.categories]);
+        let mut observed =
+            records.rows().zip(&self.holes.is_hole).filter(|(_, is_hole)| !**is_hole).peekable();
+        while let Some((record, _)) = observed.next() {
+            let repeats = std::iter::from_fn(|| observed.next_if(|next| next.0 == record)).count();
+            self.fill_row(record, &mut row);
+            alternatives(record, &mut allowed);
+            observations.push(&row, record[self.column] as usize, 1.0 + repeats as f64, &allowed);
+        }
+        self.history.converged = self.model.fit(&observations, monitor)?;
+        if examine {
+            self.history.has_empty_cells = observations.has_empty_cells();
+            self.history.independent = independent_columns(&observations.rows, |_| 1.0);
+        }
+        Ok(())
+    }
+
+    fn probabilities(&self, records: &Records, rows: &[usize]) -> Vec<f64> {
+        let alternatives = self.method.edits.alternatives(self.column);
+        let (mut entries, mut allowed) = (Vec::new(), vec![true; self.variable.categories]);
+        let mut all = vec![0.0; rows.len() * allowed.len()];
+        for (&row, probabilities) in rows.iter().zip(all.chunks_mut(allowed.len())) {
+            self.fill_row(records.row(row), &mut entries);
+            alternatives(records.row(row), &mut allowed);
+            self.model.predict(&entries, &allowed, probabilities);
+            for (p, &allowed) in probabilities.iter_mut().zip(&allowed) {
+                *p = p.max(f64::from(allowed) * LEAST_PROBABILITY);
+            }
+        }
+        all
+    }
+
+    fn fill_row(&self, record: &[u32], entries: &mut Vec<(usize, f64)>) {
+        self.variable
+            .matrix
+            .fill_row_at(|factor| record[self.variable.predictors[factor]] as usize, entries);
+    }
+}

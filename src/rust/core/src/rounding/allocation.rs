@@ -1,0 +1,133 @@
+//! A flow of units from classes to the categories that each class allows.
+
+use std::collections::VecDeque;
+
+use crate::linalg::add_scaled;
+
+/// Amounts below this are rounding error.
+const NOTHING: f64 = 1e-9;
+
+pub struct Allocation {
+    pub categories: usize,
+    /// For each class and category, whether the class may be put there.
+    pub allowed: Vec<bool>,
+    /// For each class and category, how many units are there.
+    pub counts: Vec<f64>,
+}
+
+/// How a category was reached: from which other, by moving units of which class.
+#[derive(Clone, Copy)]
+enum Arrival {
+    Start,
+    From(usize, usize),
+}
+
+impl Allocation {
+    /// Moves units along shortest chains until the totals are met. If they cannot be, returns the
+    /// categories that together hold more units than their totals, none of which can leave them.
+    pub fn rebalance(&mut self, totals: &[f64]) -> Option<Vec<bool>> {
+        let mut excess: Vec<f64> = totals.iter().map(|total| -total).collect();
+        self.counts.chunks(self.categories).for_each(|counts| add_scaled(&mut excess, 1.0, counts));
+        while excess.iter().any(|&excess| excess < -NOTHING) {
+            let arrivals = self.explore(
+                |category| excess[category] > NOTHING,
+                |category| excess[category] < -NOTHING,
+            );
+            let reached = |category: &usize| arrivals[*category].is_some();
+            let Some(end) =
+                (0..self.categories).filter(reached).find(|&category| excess[category] < -NOTHING)
+            else {
+                let crowded: Vec<bool> = arrivals.iter().map(Option::is_some).collect();
+                return crowded.contains(&true).then_some(crowded);
+            };
+            let (mut moves, mut start) = (Vec::new(), end);
+            while let Some(Arrival::From(origin, class)) = arrivals[start] {
+                moves.push((class * self.categories + origin, class * self.categories + start));
+                start = origin;
+            }
+            let amount = moves
+                .iter()
+                .map(|&(from, _)| self.counts[from])
+                .fold(excess[start].min(-excess[end]), f64::min);
+            for (from, to) in moves {
+                self.counts[from] -= amount;
+                self.counts[to] += amount;
+            }
+            excess[start] -= amount;
+            excess[end] += amount;
+        }
+        None
+    }
+
+    /// The allowed cells that some allocation with the present totals uses. A class can enter a
+    /// category only if a chain of moves leads from there back to the class.
+    pub fn usable(&self) -> Vec<bool> {
+        let mut usable = self.allowed.clone();
+        for category in 0..self.categories {
+            let arrivals = self.explore(|start| start == category, |_| false);
+            for (usable, counts) in
+                usable.chunks_mut(self.categories).zip(self.counts.chunks(self.categories))
+            {
+                usable[category] &= counts
+                    .iter()
+                    .zip(&arrivals)
+                    .any(|(&count, arrival)| count > NOTHING && arrival.is_some());
+            }
+        }
+        usable
+    }
+
+    /// Breadth-first search over the categories, until it reaches a goal.
+    fn explore(
+        &self,
+        is_start: impl Fn(usize) -> bool,
+        is_goal: impl Fn(usize) -> bool,
+    ) -> Vec<Option<Arrival>> {
+        let size = self.categories;
+        let mut arrivals: Vec<_> =
+            (0..size).map(|category| is_start(category).then_some(Arrival::Start)).collect();
+        let mut queue: VecDeque<usize> = (0..size).filter(|&category| is_start(category)).collect();
+        let mut seen = vec![false; self.counts.len() / size];
+        while let Some(origin) = queue.pop_front() {
+            for (class, seen) in seen.iter_mut().enumerate() {
+                if self.counts[class * size + origin] <= NOTHING || std::mem::replace(seen, true) {
+                    continue;
+                }
+                for (category, &allowed) in self.allowed[class * size..][..size].iter().enumerate()
+                {
+                    if allowed && arrivals[category].is_none() {
+                        arrivals[category] = Some(Arrival::From(origin, class));
+                        queue.push_back(category);
+                        if is_goal(category) {
+                            return arrivals;
+                        }
+                    }
+                }
+            }
+        }
+        arrivals
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn chain() -> Allocation {
+        let allowed = vec![true, true, false, false, true, true];
+        Allocation { categories: 3, allowed, counts: vec![2.0, 0.0, 0.0, 0.0, 2.0, 0.0] }
+    }
+
+    #[test]
+    fn units_move_along_chains_and_tight_totals_close_cells() {
+        let mut allocation = chain();
+        assert_eq!(allocation.rebalance(&[1.0, 1.0, 2.0]), None);
+        assert_eq!(allocation.counts, [1.0, 1.0, 0.0, 0.0, 0.0, 2.0]);
+        assert_eq!(allocation.usable(), [true, true, false, false, false, true]);
+    }
+
+    #[test]
+    fn impossible_totals_name_the_crowded_categories() {
+        assert_eq!(chain().rebalance(&[3.0, 0.0, 1.0]), Some(vec![false, true, true]));
+    }
+}

@@ -1,0 +1,89 @@
+//! Cox's (1987) unbiased controlled rounding.
+//!
+//! The fractional entries are the edges of a graph on rows and columns. They arrive one by one, and
+//! each cycle is cancelled as it closes, so the graph stays a forest with fewer branching rows than
+//! there are columns.
+
+use rand::RngExt;
+
+use crate::random::Stream;
+use crate::{Monitor, Result};
+
+/// Entries this close to zero or one are whole.
+const WHOLE: f64 = 1e-12;
+
+/// Rounds entries between zero and one, whose rows and columns have whole sums, keeping those sums.
+pub fn round_controlled(
+    x: &mut [f64],
+    columns: usize,
+    stream: &mut Stream,
+    monitor: &Monitor,
+) -> Result<()> {
+    let mut forest = Forest { parents: vec![None; columns + x.len() / columns], path: Vec::new() };
+    for entry in 0..x.len() {
+        if entry % (1 << 16) == 0 {
+            monitor.check()?;
+        }
+        if is_fractional(x[entry]) {
+            forest.add(columns + entry / columns, entry % columns, entry, x, stream);
+        }
+    }
+    // With whole margins the forest has no edges left, other than rounding error.
+    x.iter_mut().for_each(|value| *value = value.round().abs());
+    Ok(())
+}
+
+fn is_fractional(value: f64) -> bool {
+    value > WHOLE && value < 1.0 - WHOLE
+}
+
+struct Forest {
+    /// For the columns and then the rows: the parent, and the entry that joins them.
+    parents: Vec<Option<(usize, usize)>>,
+    /// The nodes from a column up to its root, each with the entry above it.
+    path: Vec<(usize, usize)>,
+}
+
+impl Forest {
+    fn add(&mut self, row: usize, column: usize, entry: usize, x: &mut [f64], stream: &mut Stream) {
+        self.make_root(row);
+        self.path.clear();
+        let mut top = column;
+        while let Some((parent, above)) = self.parents[top] {
+            self.path.push((top, above));
+            top = parent;
+        }
+        if top == row {
+            shift(self.path.iter().map(|step| step.1).chain([entry]), x, stream);
+            for &(node, _) in self.path.iter().filter(|step| !is_fractional(x[step.1])) {
+                self.parents[node] = None;
+            }
+        }
+        if is_fractional(x[entry]) {
+            self.parents[row] = Some((column, entry));
+        }
+    }
+
+    fn make_root(&mut self, mut node: usize) {
+        let mut below = None;
+        while let Some((parent, entry)) = std::mem::replace(&mut self.parents[node], below) {
+            (below, node) = (Some((node, entry)), parent);
+        }
+    }
+}
+
+/// Raises and lowers the entries of a cycle in turn until one is whole. The direction is drawn so
+/// that the expected change is zero.
+fn shift(cycle: impl Iterator<Item = usize> + Clone, x: &mut [f64], stream: &mut Stream) {
+    let mut room = [1.0_f64; 2];
+    for (position, entry) in cycle.clone().enumerate() {
+        room[position % 2] = room[position % 2].min(1.0 - x[entry]);
+        room[1 - position % 2] = room[1 - position % 2].min(x[entry]);
+    }
+    let mut change =
+        if stream.random::<f64>() * (room[0] + room[1]) < room[1] { room[0] } else { -room[1] };
+    for entry in cycle {
+        x[entry] += change;
+        change = -change;
+    }
+}
