@@ -12,7 +12,7 @@ specify_sweeps <- function(targets, rules, formulas, data) {
   defaults <- if (!all(names(targets) %in% names(formulas))) default_predictors(targets, data)
   models <- lapply(targets, function(target) {
     formula <- formulas[[target$name]]
-    if (is.null(formula)) default_model(defaults, target$name) else chosen_model(formula, targets, data)
+    if (is.null(formula)) default_model(defaults, target$name) else chosen_model(formula, target$name, targets, data)
   })
   columns <- lapply(targets, \(target) as_codes(target$codes, length(target$categories)))
   position <- function(column) {
@@ -46,18 +46,10 @@ core_variable <- function(target, model, locate) {
 }
 
 read_formulas <- function(formulas, targets, data) {
-  formulas <- if (rlang::is_formula(formulas)) list(formulas) else as.list(formulas)
-  name_of <- function(formula, name) {
-    one_sided <- nzchar(name) && rlang::is_formula(formula, lhs = FALSE)
-    single_target(if (one_sided) rlang::new_formula(as.name(name), formula[[2]]) else formula, "formulas")
-  }
-  names(formulas) <- as.character(Map(name_of, formulas, rlang::names2(formulas)))
+  formulas <- named_formulas(formulas, "formulas")
   check_columns(names(formulas), data, "data")
-  if (anyDuplicated(names(formulas))) {
-    fail("formula", "{.arg formulas} has two models for {.var {names(formulas)[duplicated(names(formulas))]}}.")
-  }
   note("unused_formula", setdiff(names(formulas), names(targets)), "It has no missing values, so it needs no model.")
-  Map(\(formula, name) `attr<-`(formula, "target", name), formulas, names(formulas))
+  formulas
 }
 
 # A predictor has `values` by the codes of a `target`, or of a `column` of its own.
@@ -81,7 +73,7 @@ standardise <- function(x) {
     return(x)
   }
   centred <- x / max(abs(x), 1e-300) - mean(x / max(abs(x), 1e-300))
-  divide_or_zero(centred, sqrt(mean(centred^2)))
+  centred / max(sqrt(mean(centred^2)), 1e-12)
 }
 
 default_predictors <- function(targets, data) {
@@ -108,8 +100,8 @@ default_model <- function(predictors, target) {
   list(terms = list(layout = layout, intercept = TRUE), predictors = predictors)
 }
 
-chosen_model <- function(formula, targets, data) {
-  terms <- model_terms(formula, data, exclude = attr(formula, "target"))
+chosen_model <- function(formula, modelled, targets, data) {
+  terms <- model_terms(formula, data, exclude = modelled)
   read <- function(variable) {
     name <- variable_name(variable)
     columns <- used_columns(variable, data, "data")

@@ -143,13 +143,14 @@ run_sweeps <- function(problem, settings, seed) {
 }
 
 note_models <- function(history, targets, columns) {
-  flagged <- \(flag) names(targets)[vapply(history, flag, logical(1))]
-  note("penalty", flagged(\(model) model$has_empty_cells),
-       "A category never occurs with some level of a covariate, so the weak penalty decides its chance there.")
-  note("no_convergence", flagged(\(model) !model$converged), "Its model did not converge in the last sweep.")
-  for (index in seq_along(history)) {
-    aliased <- columns[[index]][!history[[index]]$independent]
-    note("aliased", names(targets)[index][length(aliased) > 0L], "Collinear or empty, and left to the penalty:
-         {few(aliased)}.")
+  note_for <- function(flags, kind, message) {
+    note(kind, if (any(flags)) paste(names(targets)[flags], collapse = ", "), message, parent.frame())
   }
+  flags <- \(name) vapply(history, `[[`, logical(1), name)
+  note_for(flags("has_empty_cells"), "penalty", "Some category never occurs with some level of a covariate.
+           The weak penalty decides its chance there.")
+  note_for(!flags("converged"), "no_convergence", "The model did not converge in the last sweep.")
+  aliased <- Map(\(columns, model) columns[!model$independent], columns, history)
+  note_for(lengths(aliased) > 0L, "aliased", "Collinear or empty, and left to the penalty:
+           {few(unique(unlist(aliased)))}.")
 }

@@ -28,7 +28,7 @@ has_cluster_calibration <- function(design) {
 }
 
 divide_or_zero <- function(x, y) {
-  ifelse(y == 0, 0, x / y)
+  replace(x / y, y == 0, 0)
 }
 
 poststratum_adjustment <- function(poststrata, weighted) {

@@ -124,7 +124,7 @@ set_members <- function(set, context) {
 comparable_sides <- function(sides, is_equality, grid, context) {
   bare <- vapply(sides, is.symbol, logical(1))
   constant <- lengths(lapply(sides, all.vars)) == 0L
-  domains <- context$domains[as.character(sides[bare])]
+  domains <- context$domains[vapply(sides[bare], as.character, character(1))]
   if (any(bare) && any(constant)) {
     value <- set_members(sides[[which(constant)]], context)[[1]]
     ranked <- isTRUE(domains[[1]]$ordered) && (is.character(value) || as_label(value) %in% domains[[1]]$labels)
@@ -152,7 +152,7 @@ arithmetic <- function(x, grid, context) {
   if (is.symbol(x)) {
     numbers <- context$domains[[as.character(x)]]$numbers
     if (is.null(numbers)) {
-      fail_comparison(context, sprintf("`%s` has no order or codes to compare. Make it an ordered factor.", x))
+      fail_comparison(context, paste0("`", as.character(x), "` has no order or codes. Make it an ordered factor."))
     }
     return(as.double(numbers)[grid[[as.character(x)]]])
   }

@@ -22,7 +22,11 @@ parse_rules <- function(text, source = "the rule") {
   parsed <- tryCatch(suppressWarnings(parse(text = code, keep.source = FALSE)), error = identity)
   if (inherits(parsed, "error") || length(parsed) != 1L || !rlang::is_call(parsed[[1]], "{")) {
     reason <- if (inherits(parsed, "error")) as_utf8(conditionMessage(parsed)) else "Its braces do not match."
-    fail("edits", c("Cannot read {source}.", x = "{sub('<text>:', 'Line ', reason, fixed = TRUE)}"))
+    line <- min(read_numbers(sub("(?s)^<text>:([0-9]+).*", "\\1", reason, perl = TRUE)), length(text))
+    fail("edits", c(
+      "Cannot read {source}.",
+      x = if (!is.na(line)) "Line {line} has a syntax error: {.code {strtrim(text[line], 80L)}}" else "{reason}"
+    ))
   }
   as.list(parsed[[1]])[-1]
 }

@@ -114,7 +114,7 @@ validator_table <- function(x) {
   (convert %||% as.data.frame)(x)
 }
 
-rule_columns <- c("rule", "edit", "rules", "edits", "expr")
+rule_columns <- c("rule", "edit", "expr")
 
 table_rules <- function(table) {
   headers <- tolower(trimws(names(table)))

@@ -121,6 +121,20 @@ single_target <- function(formula, argument = "formula") {
   name
 }
 
+# A formula or a list of them, each named after its left side unless it is named and has none.
+named_formulas <- function(formulas, argument) {
+  formulas <- if (is.null(formulas) || rlang::is_bare_list(formulas)) as.list(formulas) else list(formulas)
+  name_of <- function(formula, name) {
+    one_sided <- nzchar(name) && rlang::is_formula(formula, lhs = FALSE)
+    single_target(if (one_sided) rlang::new_formula(as.name(name), formula[[2]]) else formula, argument)
+  }
+  names <- as.character(Map(name_of, formulas, rlang::names2(formulas)))
+  if (anyDuplicated(names)) {
+    fail("formula", "{.arg {argument}} has two models for {.var {names[duplicated(names)]}}.")
+  }
+  rlang::set_names(formulas, names)
+}
+
 check_columns <- function(columns, data, source) {
   absent <- setdiff(columns, names(data))
   if (length(absent) > 0L) {

@@ -1,7 +1,8 @@
 # Edit rules in mass imputation: each record has a class, which allows some of the categories.
 
 bind_target_edits <- function(edits, target, data, source, strict = TRUE) {
-  bind_edits(edits, data, source, rlang::set_names(list(target_values(target)), target$name), strict)
+  values <- typed_levels(target$categories, target$template, target$levels)
+  bind_edits(edits, data, source, rlang::set_names(list(values), target$name), strict)
 }
 
 target_restrictions <- function(rules, target, rows) {
@@ -48,14 +49,4 @@ core_restrictions <- function(restrictions, class, modelled) {
   closed <- colSums(allowed) == 0
   allowed[, closed] <- TRUE
   list(class = as_codes(class), allowed = c(allowed), closed = closed, categories = restrictions$allowed)
-}
-
-# For each of a table's totals, whether any unit of its domain may have its category.
-possible_totals <- function(totals, domain, class, allowed) {
-  pairs <- code_patterns(list(domain$codes, class))
-  by_pair <- t(allowed)[class[pairs$first], , drop = FALSE] + 0
-  present <- as.integer(domain$codes[pairs$first])
-  possible <- matrix(FALSE, domain$levels, nrow(allowed))
-  possible[sort(unique(present)), ] <- rowsum(by_pair, present) > 0
-  possible[cbind(totals$domain, totals$category)]
 }

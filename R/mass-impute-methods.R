@@ -52,29 +52,17 @@ recode_model <- function(fit, data, strict) {
   coded <- code_model(model$terms, data, "newdata", extra)
   specification <- fit$specification
   specification$restrictions <- core_restrictions(restrictions, coded$extra[[length(extra)]], fit$target$modelled)
-  unknown <- specification$restrictions$closed[specification$restrictions$class$codes] %||%
-    logical(coded$pattern$levels)
-  recode <- function(x, levels, name) {
-    if (is.factor(x) == is.null(levels)) {
-      fail("type", "{.var {name}} must be {if (is.null(levels)) 'numeric' else 'categorical'}, as in the fit.")
-    }
-    if (is.null(levels)) {
-      return(x)
-    }
-    absent <- setdiff(used_levels(x), levels)
-    if (strict && length(absent) > 0L) {
-      fail("level", "The model does not know {.var {name}} {few(absent)}.")
-    }
-    unknown <<- unknown | x %in% absent
-    new_factor(match(levels(x), levels, nomatch = 1L)[x], levels)
-  }
+  values <- recode_values(coded$values, model$levels, coded$pattern$levels, strict)
   specification$patterns <- coded$pattern$levels
-  specification$terms <- core_terms(model$terms, Map(recode, coded$values, model$levels, names(coded$values)))
+  specification$terms <- core_terms(model$terms, values$values)
+  unknown <- values$unknown | (specification$restrictions$closed[specification$restrictions$class$codes] %||% FALSE)
   if (!is.null(model$groups)) {
     factors <- coded$extra[seq_along(model$by)]
     groups <- code_patterns(factors)
     labels <- new_factor(groups$codes, describe_row(factors, groups$first))
-    specification$group <- as_codes(recode(labels, model$groups, "by"))
+    group <- recode_values(list(by = labels), list(model$groups), coded$pattern$levels, strict)
+    specification$group <- as_codes(group$values$by)
+    unknown <- unknown | group$unknown
   }
   list(specification = specification, pattern = coded$pattern, unknown = unknown)
 }

@@ -199,7 +199,7 @@ core_terms <- function(terms, values) {
 
 # Drops the levels that no sampled pattern has, after checking that no `needed()` pattern has them.
 # Patterns with such a level are never used, and get the first level instead.
-keep_sampled_levels <- function(values, sampled, needed) {
+keep_sampled_levels <- function(values, sampled, needed, unit = "sampled unit outside the register") {
   restrict <- function(x, name) {
     levels <- if (is.factor(x)) used_levels(x[sampled])
     if (!is.factor(x) || length(levels) == nlevels(x)) {
@@ -208,11 +208,29 @@ keep_sampled_levels <- function(values, sampled, needed) {
     absent <- setdiff(used_levels(x[needed()]), levels)
     if (length(absent) > 0L) {
       fail("level", c(
-        "No sampled unit outside the register has {.var {name}} {few(absent)}.",
+        "No {unit} has {.var {name}} {few(absent)}.",
         i = "Merge {cli::qty(length(absent))}{?that level/those levels} with another."
       ))
     }
     new_factor(match(levels(x), levels, nomatch = 1L)[x], levels)
   }
   Map(restrict, values, gsub("^`|`$", "", names(values)))
+}
+
+# Other data's `values` under a model's `levels`. Patterns with a level that it lacks are an error if
+# `strict`, and else `unknown`.
+recode_values <- function(values, levels, patterns, strict) {
+  recode <- function(x, levels, name) {
+    if (is.factor(x) == is.null(levels)) {
+      fail("type", "{.var {name}} must be {if (is.null(levels)) 'numeric' else 'categorical'}, as in the fit.")
+    }
+    absent <- if (is.factor(x)) setdiff(used_levels(x), levels)
+    if (strict && length(absent) > 0L) {
+      fail("level", "The model does not know {.var {name}} {few(absent)}.")
+    }
+    if (is.factor(x)) with_levels(x, levels) else x
+  }
+  values <- Map(recode, values, levels, names(values))
+  unknown <- Reduce(`|`, lapply(Filter(is.factor, values), is.na), logical(patterns))
+  list(values = lapply(values, \(x) if (is.factor(x)) replace(x, is.na(x), levels(x)[1]) else x), unknown = unknown)
 }

@@ -6,9 +6,9 @@ interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
 #'
 #' - `"normal"` is \eqn{\theta \pm z s}.
 #' - `"t"` uses Student's quantile with the design's degrees of freedom, primary sampling units less
-#'   strata.
+#'   strata. After [milc()] they are \eqn{m - 1}.
 #' - `"log"` is \eqn{\theta \exp(\pm z s / \theta)}, which stays above zero. An estimate of zero
-#'   gets \eqn{[0, z s]}.
+#'   gets \eqn{[0, z s]}. [milc()] has its own rule for counts, and uses Student's quantile.
 #' - `"percentile"` takes quantiles of the bootstrap replicates, interpolated on the normal scale.
 #'   Use 1,000 replicates or more for this type and the next two.
 #' - `"bc"` moves each tail's normal quantile \eqn{z} to \eqn{2 z_0 + z}, where \eqn{\Phi(z_0)} is the
@@ -25,8 +25,8 @@ interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
 #' @param object A table.
 #' @param parm The cells, by name or position. By default all.
 #' @param level The confidence level.
-#' @param type The kind of interval. By default `"bca"` for the bootstrap of [dual_system()], `"t"` for
-#'   its jackknife, and else `"normal"`.
+#' @param type The kind of interval. The default is `"normal"`, except for [dual_system()] (`"bca"`, or
+#'   `"t"` with the jackknife) and [milc()] (`"log"` for counts, else `"t"`).
 #' @param ... Must be empty.
 #' @return A matrix with a row per cell and the two limits.
 #' @inherit dual_system references
@@ -49,7 +49,11 @@ confint.vcensus_table <- function(object, parm, level = 0.95, type = NULL, ...) 
   limits <- switch(type,
     normal = cells$estimate + outer(cells$se, stats::qnorm(tails)),
     t = cells$estimate + outer(cells$se, t_quantiles(tails, rules$degrees)),
-    log = log_limits(cells$estimate, outer(cells$se, t_quantiles(tails, rules$log_degrees))),
+    log = if (rules$pool_logs) {
+      pooled_log_limits(object$uncertainty, selected, t_quantiles(tails, rules$degrees))
+    } else {
+      log_limits(cells$estimate, outer(cells$se, t_quantiles(tails, if (object$variance == "between") rules$degrees else Inf)))
+    },
     replicate_limits(object, selected, tails, type)
   )
   dimnames(limits) <- list(names[selected], paste(format(100 * tails, trim = TRUE, digits = 3L), "%"))
@@ -81,6 +85,14 @@ log_limits <- function(estimate, distances) {
   limits[zero, ] <- pmax(distances[zero, ], 0)
   limits[which(estimate < 0), ] <- NA
   limits
+}
+
+pooled_log_limits <- function(uncertainty, selected, quantiles) {
+  values <- uncertainty$replicates[, selected, drop = FALSE]
+  shift <- 0.5 * (colSums(values == 0) > 0)
+  logs <- log(t(values) + shift)
+  se <- sqrt(uncertainty$scale[1] * rowSums((logs - rowMeans(logs))^2))
+  pmax((uncertainty$centre[selected] + shift) * exp(outer(se, quantiles)) - shift, 0)
 }
 
 replicate_limits <- function(table, selected, tails, type) {

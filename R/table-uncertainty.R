@@ -9,8 +9,9 @@ no_uncertainty <- function() {
   list(kind = "none", intervals = interval_rules(NA, refused = rlang::rep_named(interval_types, reason)))
 }
 
-interval_rules <- function(degrees, default = "normal", refused = character(), log_degrees = Inf) {
-  list(degrees = degrees, default = default, refused = refused, log_degrees = log_degrees)
+# With `pool_logs`, the log interval comes from the logarithms of the replicates.
+interval_rules <- function(degrees, default = "normal", refused = character(), pool_logs = FALSE) {
+  list(degrees = degrees, default = default, refused = refused, pool_logs = pool_logs)
 }
 
 # `values` are the estimated statistics, at which ratios are linearised.

@@ -2,7 +2,7 @@
 #'
 #' Makes a table from a fitted estimator, with the accuracy of every cell.
 #'
-#' @param x A fit from [mass_impute()], [reweight()] or [dual_system()].
+#' @param x A fit from [mass_impute()], [reweight()], [dual_system()], [calibrated_impute()] or [milc()].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
 #'   formulas gives a list of tables from one set of replicates.
@@ -65,7 +65,8 @@ estimator_of <- function(fit) {
     ),
     vcensus_reweighting = list(variances = c("bootstrap", "linearization", "jackknife"), tables = reweighted_tables),
     vcensus_dual_system = list(variances = c("bootstrap", "jackknife"), tables = dual_system_tables),
-    vcensus_calibrated_imputation = list(variances = "bootstrap", tables = calibrated_tables)
+    vcensus_calibrated_imputation = list(variances = "bootstrap", tables = calibrated_tables),
+    vcensus_milc = list(variances = "between", tables = milc_tables)
   )
 }
 

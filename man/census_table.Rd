@@ -20,7 +20,7 @@ census_table(
 )
 }
 \arguments{
-\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=reweight]{reweight()}} or \code{\link[=dual_system]{dual_system()}}.}
+\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=reweight]{reweight()}}, \code{\link[=dual_system]{dual_system()}}, \code{\link[=calibrated_impute]{calibrated_impute()}} or \code{\link[=milc]{milc()}}.}
 
 \item{formula}{The table's variables, such as \code{~ age + education}. They may be in the model or
 not, and may be expressions such as \code{cut(income, 4)}. \code{~1} is the grand total. A list of

@@ -7,7 +7,7 @@
 completed(x, i = 1)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}.}
+\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_impute]{calibrated_impute()}} or \code{\link[=milc]{milc()}}.}
 
 \item{i}{Which imputation, where there are several.}
 }

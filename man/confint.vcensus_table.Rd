@@ -13,8 +13,8 @@
 
 \item{level}{The confidence level.}
 
-\item{type}{The kind of interval. By default \code{"bca"} for the bootstrap of \code{\link[=dual_system]{dual_system()}}, \code{"t"} for
-its jackknife, and else \code{"normal"}.}
+\item{type}{The kind of interval. The default is \code{"normal"}, except for \code{\link[=dual_system]{dual_system()}} (\code{"bca"}, or
+\code{"t"} with the jackknife) and \code{\link[=milc]{milc()}} (\code{"log"} for counts, else \code{"t"}).}
 
 \item{...}{Must be empty.}
 }
@@ -28,9 +28,9 @@ With estimate \eqn{\theta}, standard error \eqn{s} and normal quantile \eqn{z}:
 \itemize{
 \item \code{"normal"} is \eqn{\theta \pm z s}.
 \item \code{"t"} uses Student's quantile with the design's degrees of freedom, primary sampling units less
-strata.
+strata. After \code{\link[=milc]{milc()}} they are \eqn{m - 1}.
 \item \code{"log"} is \eqn{\theta \exp(\pm z s / \theta)}, which stays above zero. An estimate of zero
-gets \eqn{[0, z s]}.
+gets \eqn{[0, z s]}. \code{\link[=milc]{milc()}} has its own rule for counts, and uses Student's quantile.
 \item \code{"percentile"} takes quantiles of the bootstrap replicates, interpolated on the normal scale.
 Use 1,000 replicates or more for this type and the next two.
 \item \code{"bc"} moves each tail's normal quantile \eqn{z} to \eqn{2 z_0 + z}, where \eqn{\Phi(z_0)} is the

@@ -56,6 +56,9 @@ those of the model, of \code{keep} and of \code{register}.
 \item 20,000 coefficients
 \item 1,000,000,000 cells times coefficients
 \item 200,000,000 cells times categories
+\item 20,000,000 domains times categories
+\item 10,000 joint classes
+\item 4,000 latent class parameters
 \item 500,000,000 cells times replicates
 \item 50,000 jackknife replicates
 \item 20,000 cells in a covariance matrix

@@ -4,7 +4,8 @@ use vcensus_core::patterns::Records;
 use vcensus_core::random::Purpose;
 
 use crate::boundary::{Result, Session};
-use crate::edits::{edits, records};
+use crate::edits::edits;
+use crate::patterns::records;
 use crate::record::Record;
 use crate::regression::model_matrix;
 use crate::rounding::adjustment;

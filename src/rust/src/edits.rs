@@ -1,8 +1,8 @@
 use rayon::prelude::*;
 use vcensus_core::edits::Edits;
-use vcensus_core::patterns::Records;
 
 use crate::boundary::{Result, Session};
+use crate::patterns::records;
 use crate::record::Record;
 use crate::value::{Value, fields};
 
@@ -16,10 +16,6 @@ pub fn edits(arguments: &Record) -> Result<Edits> {
         record.size("count")?,
         &record.flags("failing")?,
     ))
-}
-
-pub fn records(arguments: &Record) -> Result<Records> {
-    Ok(Records::new(&arguments.each("columns", Record::as_codes)?, arguments.size("rows")?))
 }
 
 pub fn completable(arguments: &Record, session: &Session) -> Result<Value> {

@@ -7,6 +7,7 @@ mod calibrated_imputation;
 mod design;
 mod dual_system;
 mod edits;
+mod latent_class;
 mod mass_imputation;
 mod patterns;
 mod record;
@@ -54,6 +55,11 @@ fn routine(name: &str) -> Option<Routine> {
         "weighting_replicate_totals" => weighting::replicate_totals,
         "coverage_ratios" => dual_system::ratios,
         "coverage_replicate_ratios" => dual_system::replicate_ratios,
+        "latent_fit" => latent_class::fit,
+        "latent_resample" => latent_class::resample,
+        "latent_posteriors" => latent_class::posteriors,
+        "latent_draw" => latent_class::draw,
+        "latent_tally" => latent_class::tally,
         _ => return None,
     })
 }

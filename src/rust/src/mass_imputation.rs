@@ -1,9 +1,10 @@
 use vcensus_core::mass_imputation::{
     self as core, Bootstrap, Estimand, Family, Model, Population, Respondents, Restrictions,
-    Specification, Table, TotalSums,
+    Specification, TotalSums,
 };
 
 use crate::boundary::{Result, Session};
+use crate::patterns::table;
 use crate::record::Record;
 use crate::regression::model_matrix;
 use crate::resampling::{frame, plan};
@@ -48,14 +49,6 @@ fn respondents<'r>(arguments: &Record<'r>) -> Result<Respondents<'r>> {
         unit: record.codes("unit")?,
         row: record.codes("row")?,
         weight: record.reals("weight")?,
-    })
-}
-
-fn table<'r>(record: &Record<'r>) -> Result<Table<'r>> {
-    Ok(Table {
-        domain: record.codes("domain")?,
-        values: record.each("values", |value| value.amounts("amounts"))?,
-        categories: record.size("categories")?,
     })
 }
 

@@ -1,6 +1,6 @@
 use extendr_api::AsTypedSlice;
 use extendr_api::prelude::*;
-use vcensus_core::patterns::{self, Column, Faults, IdColumn, Patterns};
+use vcensus_core::patterns::{self, Column, Faults, IdColumn, Patterns, Records, Table};
 
 use crate::boundary::{Failure, Result, Session};
 use crate::record::Record;
@@ -23,6 +23,18 @@ fn id_column<'r>(vector: &Robj) -> Result<IdColumn<'r>> {
         Column::Whole(ids) => IdColumn::Whole(ids),
         Column::Real(ids) if vector.inherits("integer64") => IdColumn::Wide(ids),
         Column::Real(ids) => IdColumn::Real(ids),
+    })
+}
+
+pub fn records(record: &Record) -> Result<Records> {
+    Ok(Records::new(&record.each("columns", Record::as_codes)?, record.size("rows")?))
+}
+
+pub fn table<'r>(record: &Record<'r>) -> Result<Table<'r>> {
+    Ok(Table {
+        domain: record.codes("domain")?,
+        values: record.each("values", |value| value.amounts("amounts"))?,
+        categories: record.size("categories")?,
     })
 }
 

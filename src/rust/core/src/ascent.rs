@@ -53,6 +53,10 @@ impl Ascent {
         Self { point, value: f64::NEG_INFINITY, converged: false, curvature: None }
     }
 
+    pub fn without_curvature(self) -> Self {
+        Self { curvature: None, ..self }
+    }
+
     pub fn climb(
         &mut self,
         objective: &impl Objective,

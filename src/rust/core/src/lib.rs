@@ -11,6 +11,7 @@ pub mod linalg;
 mod monitor;
 pub mod random;
 pub mod sparse;
+mod tasks;
 
 // Building blocks
 pub mod calibration;
@@ -24,6 +25,7 @@ pub mod rounding;
 // Methods
 pub mod calibrated_imputation;
 pub mod dual_system;
+pub mod latent_class;
 pub mod mass_imputation;
 pub mod weighting;
 

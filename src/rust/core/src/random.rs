@@ -13,6 +13,7 @@ pub enum Purpose {
     PseudoPopulation = 2,
     Resample = 3,
     Reimputation = 4,
+    Start = 5,
 }
 
 #[derive(Clone, Copy)]
@@ -48,16 +49,22 @@ pub fn category_at(probabilities: &[f64], uniform: f64) -> usize {
 /// Spreads `size` units over the categories, overwriting `counts`.
 pub fn multinomial(size: u64, probabilities: &[f64], stream: &mut Stream, counts: &mut [f64]) {
     counts.fill(0.0);
-    if size <= 4 * probabilities.len() as u64 {
+    if probabilities.len() <= 64 && size <= 4 * probabilities.len() as u64 {
         for _ in 0..size {
             counts[category_at(probabilities, stream.random())] += 1.0;
         }
         return;
     }
+    // Until its draw, each count holds the probability of its category and all later ones.
+    let mut rest = 0.0;
+    for (count, probability) in counts.iter_mut().zip(probabilities).rev() {
+        rest += probability;
+        *count = rest;
+    }
     let mut left = size;
-    for (category, count) in counts.iter_mut().enumerate() {
-        if left > 0 && probabilities[category] > 0.0 {
-            let share = probabilities[category] / probabilities[category..].iter().sum::<f64>();
+    for (count, &probability) in counts.iter_mut().zip(probabilities) {
+        let share = probability / std::mem::take(count);
+        if left > 0 && probability > 0.0 {
             let drawn = Binomial::new(left, share).map_or(left, |law| law.sample(stream));
             *count = drawn as f64;
             left -= drawn;

@@ -5,8 +5,9 @@
 use super::fit::Estimator;
 use super::model::Prediction;
 use super::support::Support;
-use super::{Model, Population, Respondents, Table};
+use super::{Model, Population, Respondents};
 use crate::linalg::add_scaled;
+use crate::patterns::Table;
 use crate::random::{Purpose, multinomial};
 use crate::resampling::{Frame, Plan, PseudoPopulation, Resample};
 use crate::{Error, Monitor, Result};

@@ -6,8 +6,9 @@
 
 use super::Model;
 use super::model::Prediction;
-use super::table::{PerValue, Table};
+use super::table::PerValue;
 use crate::linalg::add_scaled;
+use crate::patterns::Table;
 use crate::regression::linear_predictors;
 
 /// The products are summed for domains with at most this many distinct patterns.

@@ -2,8 +2,9 @@
 
 use super::Specification;
 use super::model::Prediction;
-use super::table::{PerValue, Table};
+use super::table::PerValue;
 use crate::linalg::add_scaled;
+use crate::patterns::Table;
 use crate::sparse::SparseRows;
 
 pub(super) struct Gradient {

@@ -9,10 +9,10 @@ use rayon::prelude::*;
 use super::double_sum::{MAX_PATTERNS, add_products};
 use super::gradient::Gradient;
 use super::model::Prediction;
-use super::table::{Imputed, PerValue, Sums, Table};
+use super::table::{Imputed, PerValue, Sums};
 use super::{Model, Population, Respondents};
 use crate::linalg::add_scaled;
-use crate::patterns::Members;
+use crate::patterns::{Members, Table};
 use crate::sparse::{SparseRows, UnitRows};
 use crate::{Monitor, Result};
 

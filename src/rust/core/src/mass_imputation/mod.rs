@@ -15,7 +15,7 @@ pub use draw::{draw_counts, draw_units};
 pub use fit::{Fit, fit};
 pub use linearization::{Estimand, Linearization, TotalSums, linearize};
 pub use model::{Family, Model, Restrictions, Specification};
-pub use table::{Table, Tally, tally};
+pub use table::{Tally, tally};
 
 use crate::patterns::{Amounts, Codes, Column, Patterns};
 use crate::sparse::{SparseRows, UnitRows};

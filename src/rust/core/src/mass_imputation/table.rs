@@ -1,38 +1,13 @@
 //! What a table needs to know about the population.
 
 use super::Population;
-use crate::patterns::{Amounts, Codes, Members};
+use crate::patterns::{Amounts, Codes, Members, Table};
 
 /// Domains by patterns are tallied in a full table up to this size.
 const TALLIED_CLASSES: usize = 1 << 19;
 
-/// The totals behind a table: one per domain, summed value and category, in that order of nesting.
-/// A domain is a combination of the table's variables other than the imputed one.
-pub struct Table<'a> {
-    pub domain: Codes<'a>,
-    /// One summed value, or the two of a ratio.
-    pub values: Vec<Amounts<'a>>,
-    pub categories: usize,
-}
-
 /// A number for each of a table's values; zero for a second value that it lacks.
 pub type PerValue = [f64; 2];
-
-impl Table<'_> {
-    /// The number of totals in a domain.
-    pub fn block(&self) -> usize {
-        self.values.len() * self.categories
-    }
-
-    pub fn totals(&self) -> usize {
-        self.domain.levels * self.block()
-    }
-
-    #[inline]
-    pub(super) fn values_at(&self, row: usize) -> PerValue {
-        [self.values[0].at(row), self.values.get(1).map_or(0.0, |value| value.at(row))]
-    }
-}
 
 pub struct Tally {
     /// The totals of the completed population.
@@ -46,12 +21,8 @@ pub fn tally(table: &Table, completed: Codes, count: Amounts) -> Tally {
         Tally { totals: vec![0.0; table.totals()], sizes: vec![0.0; table.domain.levels] };
     for row in 0..completed.rows() {
         let Some(category) = completed.get(row) else { continue };
-        let (domain, count) = (table.domain.at(row), count.at(row));
-        tally.sizes[domain] += count;
-        for (index, value) in table.values.iter().enumerate() {
-            tally.totals[domain * table.block() + index * table.categories + category] +=
-                count * value.at(row);
-        }
+        tally.sizes[table.domain.at(row)] += count.at(row);
+        table.add(&mut tally.totals, row, category, count.at(row));
     }
     tally
 }

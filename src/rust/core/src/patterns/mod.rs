@@ -4,10 +4,12 @@ mod coding;
 mod ids;
 mod records;
 mod sorting;
+mod table;
 
 pub use coding::{Column, Patterns};
 pub use ids::{Faults, IdColumn, Link, link};
 pub use records::{Records, UNKNOWN};
+pub use table::Table;
 
 /// The code of a missing category.
 pub const MISSING: i32 = i32::MIN;

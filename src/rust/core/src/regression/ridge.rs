@@ -3,7 +3,6 @@
 //! Every category has coefficients, held finite by a weak ridge. The curvature treats the categories
 //! as independent, so that its cost is linear in their number.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use faer::Mat;
@@ -13,6 +12,7 @@ use super::{linear_predictors, softmax, triangle};
 use crate::ascent::{Ascent, Curvature, Limits, Objective, Slope};
 use crate::linalg::{Cholesky, add_scaled, dot};
 use crate::sparse::SparseRows;
+use crate::tasks::sum_rows;
 use crate::{Monitor, Result};
 
 /// The ridge: a normal prior with standard deviation 5 on every coefficient.
@@ -21,10 +21,6 @@ const PRECISION: f64 = 0.04;
 const GAIN_PER_COEFFICIENT: f64 = 5e-4;
 /// Categories are handled this many at a time, in registers.
 const LANES: usize = 4;
-const MIN_TASK_ROWS: usize = 1024;
-const MAX_TASKS: usize = 16;
-/// The numbers that the tasks' partial sums may hold together.
-const MAX_PARTIAL_SUMS: usize = 1 << 25;
 
 /// Rows of a model with the category that was observed at each.
 pub struct Observations {
@@ -132,28 +128,15 @@ impl<'a> Likelihood<'a> {
         add: impl Fn(usize, &mut [f64], &mut [f64]) + Sync,
     ) -> (Vec<f64>, f64) {
         let factors: Vec<f64> = coefficients.iter().map(|coefficient| coefficient.exp()).collect();
-        let task = |rows: Range<usize>| {
-            let (mut sums, mut logs) = (vec![0.0; size], 0.0);
-            let mut p = vec![0.0; self.data.stride()];
+        sum_rows(self.data.counts.len(), size, |rows, sums| {
+            let (mut p, mut logs) = (vec![0.0; self.data.stride()], 0.0);
             for row in rows {
                 logs +=
                     self.data.counts[row] * self.probabilities(row, coefficients, &factors, &mut p);
-                add(row, &mut p, &mut sums);
+                add(row, &mut p, sums);
             }
-            (sums, logs)
-        };
-        let rows = self.data.counts.len();
-        let tasks = (rows / MIN_TASK_ROWS).min(MAX_PARTIAL_SUMS / size.max(1)).clamp(1, MAX_TASKS);
-        let mut parts: Vec<_> = (0..tasks)
-            .into_par_iter()
-            .map(|t| task(t * rows / tasks..(t + 1) * rows / tasks))
-            .collect();
-        let (mut sums, mut logs) = parts.remove(0);
-        for part in parts {
-            add_scaled(&mut sums, 1.0, &part.0);
-            logs += part.1;
-        }
-        (sums, logs)
+            logs
+        })
     }
 
     /// With indicator columns the odds are products of the coefficients' `factors`, which spares the

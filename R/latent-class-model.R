@@ -1,0 +1,118 @@
+# From data to the contexts and patterns of a latent class model.
+
+# Returns the `model`, the core's `specification`, each row's `pattern`, and per pattern whether it is
+# `complete` and the `counts` of the cases that are fitted.
+specify_latent <- function(variables, covariates, edits, units, options) {
+  data <- units$data
+  indicators <- indicator_codes(variables, data, "data")
+  complete <- Reduce(`&`, lapply(indicators, \(indicator) !is.na(indicator$codes)))
+  fitted <- if (options$cases == "complete") which(complete) else seq_len(nrow(data))
+  if (length(fitted) == 0L) {
+    fail("sample", c("No row has all its indicators.", i = "Use {.code cases = \"all\"}."))
+  }
+  formulas <- covariate_formulas(covariates, names(variables))
+  excluded <- c(names(variables), names(indicators), units$count_name)
+  distinct <- lapply(unique(formulas), code_covariates, data, fitted, excluded)
+  coded <- distinct[vapply(formulas, \(formula) Position(\(x) identical(x, formula), unique(formulas)), integer(1))]
+  describe <- function(variable, coded) {
+    columns <- model_column_names(coded$terms, coded$values)
+    c(variable, list(terms = coded$terms, covariate_levels = lapply(coded$values, levels), columns = columns))
+  }
+  model <- list(
+    variables = Map(describe, variables, coded), edits = as_edit_rules(edits %||% list()),
+    association = options$association
+  )
+  check_parameter_count(model)
+  found <- code_responses(model, coded, indicators, latent_restrictions(model, indicators, units, "data"), nrow(data))
+  found$complete <- complete[found$pattern$first]
+  found$counts <- sum_by(found$pattern, units$count) * (found$complete | options$cases == "all")
+  c(found, list(model = model))
+}
+
+covariate_formulas <- function(covariates, names) {
+  formulas <- rlang::rep_named(names, list(stats::as.formula("~1", baseenv())))
+  if (is.null(covariates) || rlang::is_formula(covariates, lhs = FALSE)) {
+    return(lapply(formulas, \(default) covariates %||% default))
+  }
+  given <- named_formulas(covariates, "covariates")
+  if (!all(names(given) %in% names)) {
+    fail("formula", "{.arg covariates} names {.var {setdiff(names(given), names)}}, which is not a latent variable.")
+  }
+  replace(formulas, names(given), given)
+}
+
+code_covariates <- function(formula, data, fitted, excluded) {
+  terms <- model_terms(formula, data, exclude = excluded)
+  taken <- intersect(terms_columns(terms), excluded)
+  if (length(taken) > 0L) {
+    fail("formula", "{.var {taken}} cannot be a covariate: it is a latent variable, an indicator or the count.")
+  }
+  terms <- fix_bases(terms, data, fitted, "data")
+  coded <- code_model(terms, data, "data")
+  check_model_size(terms, coded$values)
+  values <- keep_sampled_levels(
+    coded$values, coded$pattern$codes[fitted], \() seq_len(coded$pattern$levels), "complete case"
+  )
+  list(terms = terms, pattern = coded$pattern, values = values)
+}
+
+check_parameter_count <- function(model) {
+  classes <- lengths(lapply(model$variables, `[[`, "categories"))
+  widths <- lengths(lapply(model$variables, `[[`, "columns"))
+  levels <- vapply(model$variables, \(x) sum(lengths(lapply(x$indicators, `[[`, "levels"))), numeric(1))
+  pairs <- model$association * (sum(classes - 1)^2 - sum((classes - 1)^2)) / 2
+  count <- sum(widths * (classes - 1) + classes * levels) + pairs
+  check_size(count, "latent class parameters", "The model", "Merge categories, or use fewer covariates.")
+}
+
+# Each row's `class` under the rules, and the joint classes that each class has `allowed`.
+latent_restrictions <- function(model, indicators, units, source, strict = TRUE) {
+  data <- units$data
+  open <- lapply(model$variables, \(variable) typed_levels(variable$categories, variable$template, variable$levels))
+  rules <- bind_edits(model$edits, data, source, open, strict)
+  known <- exact_classes(model$variables, indicators)
+  describe <- function(names, row) {
+    shown <- Map(\(variable, codes) variable$categories[codes[row]], model$variables[names(known)], known)
+    record <- c(take_rows(unclass(data)[setdiff(names, names(open))], row), shown)
+    describe_row(record[intersect(names(record), names)], 1L)
+  }
+  if (length(model$edits) > 0L) {
+    check_records(rules, known, nrow(data), source, describe, units$rows)
+  }
+  allowed_options(rules, lapply(level_grid(lapply(model$variables, `[[`, "categories")), as.integer), nrow(data))
+}
+
+# `coded` has each latent variable's covariates.
+code_responses <- function(model, coded, indicators, restrictions, rows) {
+  keys <- unique(lapply(coded, \(covariates) covariates$pattern$codes))
+  context <- code_patterns(c(keys, list(restrictions$class$codes)), rows)
+  pattern <- code_patterns(c(list(context$codes), lapply(indicators, `[[`, "codes")), rows)
+  select <- \(x, rows) replace(x, "codes", list(unclass(x$codes)[rows]))
+  describe <- function(variable, covariates) {
+    list(
+      classes = length(variable$categories), tied = variable$tied, row = select(covariates$pattern, context$first),
+      terms = core_terms(covariates$terms, covariates$values)
+    )
+  }
+  list(pattern = pattern, specification = list(
+    variables = unname(Map(describe, model$variables, coded)), association = model$association,
+    rule_class = select(restrictions$class, context$first), allowed = restrictions$allowed,
+    contexts = context$codes[pattern$first], columns = lapply(unname(indicators), select, pattern$first),
+    rows = pattern$levels
+  ))
+}
+
+# A fitted model's patterns in other data. Rows with a level that the model lacks are `unknown`.
+recode_latent <- function(model, data, source) {
+  recode <- function(variable) {
+    coded <- code_model(variable$terms, data, source)
+    found <- recode_values(coded$values, variable$covariate_levels, coded$pattern$levels, strict = source == "newdata")
+    list(terms = variable$terms, pattern = coded$pattern, values = found$values, unknown = found$unknown[coded$pattern$codes])
+  }
+  coded <- lapply(model$variables, recode)
+  indicators <- indicator_codes(model$variables, data, source)
+  restrictions <- latent_restrictions(model, if (source == "newdata") indicators, list(data = data), source, FALSE)
+  lost <- Map(\(indicator, x) is.na(indicator$codes) & is_known(x), indicators, unclass(data)[names(indicators)])
+  unknown <- Reduce(`|`, c(lapply(coded, `[[`, "unknown"), lost))
+  c(code_responses(model, coded, indicators, restrictions, nrow(data)), list(unknown = unknown))
+}

@@ -1,0 +1,158 @@
+#' Latent class models of several sources
+#'
+#' Where sources measure the same variable and disagree, a latent class model takes the true value
+#' as unobserved and estimates each source's error rates. [milc()] imputes from such a model.
+#'
+#' With true classes \eqn{x}, indicators \eqn{y} and covariates \eqn{q}, the likelihood of a record is
+#' \deqn{P(y | q) = \sum_x P(x | q) \prod_l P(y_l | x_{h(l)}),}
+#' where \eqn{h(l)} is the latent variable that indicator \eqn{l} measures. Missing indicators drop
+#' out of the product. \eqn{P(x | q)} is log-linear, with the covariates' effects on each latent
+#' variable, a term for each pair of them, and zeros where the rules forbid a combination. So sources
+#' are assumed to err independently of each other and of the covariates, given the true value.
+#'
+#' Two indicators identify a model only with the help of covariates or of other latent variables.
+#' [diagnostics()] reports a model that is not identified, an entropy R-squared below 0.7, a fit
+#' that did not converge, and any sign that two classes have swapped labels.
+#'
+#' @param latent A formula or a list of them, with a latent variable on the left and its indicators
+#'   on the right: `sex ~ sex_register + sex_survey`. `exact()` marks an indicator without error.
+#' @param data A data frame with the indicators and covariates. See [vcensus-input].
+#' @param ... Must be empty.
+#' @param classes By default the classes are the indicators' categories, which must correspond. A
+#'   number, or a named number for each latent variable that needs one, gives unnamed classes
+#'   instead. They are numbered by falling size, unless rules refer to them.
+#' @param covariates A model formula such as `~ age * sex` for all latent variables, or a list with
+#'   one for each, named or with the variable on its left.
+#' @param edits Rules on the latent variables and the columns of `data`: see [edit_rules()].
+#' @param association Whether each pair of latent variables gets a term. Without it they are
+#'   independent given the covariates, as in the paper, and their joint tables are biased.
+#' @param count For a frequency table, the column of counts, such as `~n`.
+#' @param prior The number of pseudo-observations that are spread over the classes, and over each
+#'   indicator's table. They keep estimates off zero. `0` is pure maximum likelihood.
+#' @param starts The number of starting points, of which the best fit is kept.
+#' @param seed A seed for the starting points.
+#' @return A model of class `vcensus_latent_class`, with [methods][misclassification] for its
+#'   likelihood, posterior probabilities and error rates.
+#' @references Boeschoten, L., Scholtus, S., Daalmans, J., Vermunt, J. K. and de Waal, T. (2022). Using
+#'   Multiple Imputation of Latent Classes to construct population census tables with data from
+#'   multiple sources. Survey Methodology, 48(1).
+#' @examples
+#' set.seed(1)
+#' people <- synthetic_town[c("age", "income", "education")]
+#' misreport <- function(x, rate) replace(x, runif(length(x)) < rate, "medium")
+#' people$register <- misreport(people$education, 0.1)
+#' people$survey <- misreport(people$education, 0.05)
+#'
+#' model <- latent_class(level ~ register + survey, people, covariates = ~ age + income, seed = 1)
+#' model
+#' misclassification(model)
+#' head(predict(model))
+#' @export
+latent_class <- function(latent, data, ..., classes = NULL, covariates = NULL, edits = NULL, association = TRUE,
+                         count = NULL, prior = 1, starts = 10, seed = NULL) {
+  check_dots(...)
+  check_supplied(c("latent", "data"))
+  check_whole_number(starts, "starts", max = 10000)
+  options <- latent_options(association, prior, starts, seed)
+  with_diagnostics({
+    units <- read_units(data, count)
+    coded <- specify_latent(read_latent(latent, units$data, classes), covariates, edits, units, options)
+    new_result(c(fit_latent(coded, options), list(data = own_copy(data))), "vcensus_latent_class")
+  })
+}
+
+latent_options <- function(association, prior, starts, seed, cases = "all") {
+  check_flag(association, "association")
+  if (!is_number(prior) || prior < 0 || prior > 1e9) {
+    fail("argument", "{.arg prior} must be a number from 0 to a billion.")
+  }
+  list(association = association, prior = prior, starts = starts, seed = resolve_seed(seed), cases = cases)
+}
+
+# The rows that stand for any unit, with their `count` if they have one.
+read_units <- function(data, count) {
+  check_data(data, "data")
+  if (is.null(count)) {
+    return(list(data = data))
+  }
+  counts <- count_variable(count, data, "data")
+  if (sum(counts) == 0 || sum(counts) > 2^53) {
+    fail("count", "The counts in {.arg data} must add up to more than zero, and to at most 2^53.")
+  }
+  rows <- which(counts > 0)
+  list(data = take_rows(data, rows), count = counts[rows], count_name = all.vars(count), rows = rows)
+}
+
+fit_latent <- function(coded, options) {
+  found <- call_core("latent_fit", specification = coded$specification, counts = coded$counts, !!!options)
+  model <- coded$model
+  shares <- split(found$shares, rep(seq_along(model$variables), lengths(lapply(model$variables, `[[`, "categories"))))
+  model$variables <- Map(name_classes, model$variables, shares, list(edit_variables(model$edits)))
+  spread <- vapply(shares, \(p) -sum(p[p > 0] * log(p[p > 0])), numeric(1))
+  answered <- Reduce(`|`, lapply(coded$specification$columns, \(column) !is.na(column$codes)))
+  fit <- c(found[c("parameters", "free", "log_likelihood", "maxima")], list(
+    model = model, units = sum(coded$counts[answered]),
+    entropy = rlang::set_names(pmax(1 - divide_or_zero(found$entropy, spread), 0), names(model$variables))
+  ))
+  note_latent_fit(fit, found, options)
+  fit
+}
+
+name_classes <- function(variable, shares, in_rules) {
+  if (!variable$tied && !variable$name %in% in_rules) {
+    variable$categories <- as.character(rank(-shares, ties.method = "first"))
+  }
+  c(variable, list(shares = shares))
+}
+
+note_latent_fit <- function(fit, found, options) {
+  variables <- fit$model$variables
+  if (found$identified < sum(found$free)) {
+    note("not_identified", "model", "The data can identify only {found$identified} of its {sum(found$free)}
+         parameters, so the estimates are arbitrary. Add an indicator or a covariate, or use fewer classes.")
+  }
+  if (!found$converged) {
+    note("no_convergence", "model", "The fit did not converge.")
+  }
+  if (options$starts > 1L && sum(found$maxima > max(found$maxima) - 0.01) == 1L) {
+    note("single_maximum", "model", "Only one start reached the best maximum. More `starts` may find a better one.")
+  }
+  note("low_entropy", names(variables)[fit$entropy < 0.7], "The entropy R-squared is below 0.7: the indicators
+       separate the classes poorly.")
+  note_swapped_labels(fit$model, list(fit$parameters))
+  for (index in seq_along(variables)) {
+    aliased <- variables[[index]]$columns[!found$independent[[index]]]
+    note("aliased", names(variables)[index][length(aliased) > 0L], "Collinear or empty: {few(aliased)}.")
+  }
+  on_boundary <- vapply(error_tables(fit$model, fit$parameters, exact = FALSE), \(p) any(p < 1e-7), logical(1))
+  note("boundary", names(on_boundary)[on_boundary & options$prior == 0], "Some of its probabilities are estimated at
+       zero. A `prior` above zero prevents that.")
+}
+
+# A class should be the likeliest source of its own category, and report that category most often.
+note_swapped_labels <- function(model, parameter_sets) {
+  tied <- unlist(lapply(Filter(\(variable) variable$tied, model$variables), \(variable) names(variable$indicators)))
+  is_doubtful <- \(p) diag(p) < pmax(apply(p, 1L, max), apply(p, 2L, max))
+  tables <- lapply(parameter_sets, error_tables, model = model)
+  for (indicator in tied) {
+    doubtful <- Reduce(`|`, lapply(tables, \(table) is_doubtful(table[[indicator]])))
+    note("swapped_labels", indicator[any(doubtful)], "The labels of {few(names(which(doubtful)))} may have
+         swapped: such a class is more often reported as another. Do not use the results before you know why.")
+  }
+}
+
+# For each indicator, a matrix of the probabilities of its levels given the class.
+error_tables <- function(model, parameters, exact = TRUE) {
+  indicators <- unlist(lapply(unname(model$variables), function(variable) {
+    lapply(variable$indicators, \(indicator) c(indicator, variable["categories"], variable = variable$name))
+  }), recursive = FALSE)
+  sizes <- vapply(indicators, \(x) length(x$categories) * length(x$levels) * !x$exact, numeric(1))
+  table <- function(indicator, last, size) {
+    classes <- length(indicator$categories)
+    logits <- matrix(parameters[length(parameters) - sum(sizes) + last - size + seq_len(size)], classes, byrow = TRUE)
+    p <- if (indicator$exact) diag(classes) else proportions(exp(logits - apply(logits, 1L, max)), 1L)
+    dimnames(p) <- rlang::set_names(list(indicator$categories, indicator$levels), c(indicator$variable, indicator$name))
+    p[order(match(indicator$categories, model$variables[[indicator$variable]]$levels)), , drop = FALSE]
+  }
+  Map(table, indicators, cumsum(sizes), sizes)[exact | sizes > 0]
+}

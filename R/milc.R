@@ -1,0 +1,133 @@
+#' Correct misclassification by multiple imputation of latent classes
+#'
+#' Fits a [latent_class()] model to `m` bootstrap samples of the cases, drawn with replacement. From
+#' each fit it imputes every unit's true classes, given its indicators and covariates. The imputations
+#' are not stored: each is drawn again from its parameters and the seed.
+#'
+#' @section Tables:
+#' [census_table()] takes latent and observed variables, and averages the `m` tables. The variance,
+#' `"between"`, is \eqn{(1 + 1/m)} times the variance between them, the paper's equation (2.7). It has
+#' \eqn{m - 1} degrees of freedom, so use `m = 20` or more for standard errors that you publish.
+#' `n_sample` is the mean number of a cell's units that have all their indicators.
+#'
+#' Counts get `"log"` intervals by default, from the variance of the logarithms of the `m` values. If
+#' one of those is zero, a half is added to all and taken off the limits again.
+#'
+#' The bootstrap suits a survey that is a simple or stratified random sample, with the strata among
+#' the covariates. No variance includes the bias of a table variable that the model lacks.
+#'
+#' @inheritParams latent_class
+#' @param m The number of imputations.
+#' @param cases Whether the model is fitted to the rows that have all their indicators, or to all
+#'   rows. Either way all rows are imputed.
+#' @param seed A seed for the bootstrap and the draws. The order of the rows does not affect them.
+#' @param x A fit from `milc()`.
+#' @return A fit of class `vcensus_milc`, for [census_table()], [completed()], [diagnostics()] and the
+#'   [methods][misclassification] of a latent class model. `as_mids()` turns it into a `mids` object of
+#'   the mice package, which does hold all the imputations.
+#' @inherit latent_class references
+#' @examples
+#' set.seed(1)
+#' people <- synthetic_census(50000, seed = 1)[c("age", "income_group", "education")]
+#' truth <- factor(people$education > "lower secondary", labels = c("low", "high"))
+#' report <- function(rate) replace(truth, runif(50000) < rate, "low")
+#' people$register <- report(0.1)
+#' people$survey <- replace(report(0.05), runif(50000) < 0.8, NA)
+#'
+#' fit <- milc(level ~ register + survey, people, covariates = ~ age + income_group, m = 20, seed = 1)
+#' census_table(fit, ~level)
+#' rbind(truth = table(truth), register = table(people$register))
+#' head(completed(fit, 2))
+#' @export
+milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association = TRUE, m = 5,
+                 cases = c("complete", "all"), count = NULL, prior = 1, seed = NULL) {
+  check_dots(...)
+  check_supplied(c("latent", "data"))
+  check_whole_number(m, "m", min = 2, max = 10000)
+  options <- latent_options(association, prior, 1L, seed, choose_option(cases, "cases", c("complete", "all")))
+  with_diagnostics({
+    units <- read_units(own_copy(data), count)
+    coded <- specify_latent(read_latent(latent, units$data), covariates, edits, units, options)
+    fit <- fit_latent(coded, options)
+    note_replaced_columns(fit$model, data)
+    order <- record_order(list(coded$pattern$codes), units$data)
+    new_result(c(fit, list(
+      imputations = refit_resamples(fit, coded, replace(options, "starts", m)),
+      data = units$data, count_name = units$count_name, template = if (!is.null(count)) data[0, , drop = FALSE],
+      size = sum(units$count %||% nrow(data)), order = order, complete = coded$complete,
+      core = list(
+        specification = coded$specification, pattern = as_codes(coded$pattern$codes[order], coded$pattern$levels),
+        count = units$count[order], seed = options$seed
+      )
+    )), c("vcensus_milc", "vcensus_latent_class", "vcensus_fit"))
+  })
+}
+
+refit_resamples <- function(fit, coded, options) {
+  fits <- call_core(
+    "latent_resample",
+    specification = coded$specification, counts = coded$counts, parameters = fit$parameters, !!!options
+  )
+  converged <- vapply(fits, `[[`, logical(1), "converged")
+  note("no_convergence", sprintf("imputation %d", which(!converged)), "The fit did not converge.")
+  note_swapped_labels(fit$model, lapply(fits, `[[`, "parameters"))
+  lapply(fits, `[`, c("parameters", "index"))
+}
+
+note_replaced_columns <- function(model, data) {
+  indicators <- unlist(lapply(model$variables, \(variable) names(variable$indicators)))
+  note("replaced_values", setdiff(intersect(names(model$variables), names(data)), indicators),
+       "The data has a column of this name. Tables and `completed()` have the latent variable instead.")
+}
+
+#' @export
+completed.vcensus_milc <- function(x, i = 1) {
+  check_whole_number(i, "i", max = length(check_format(x)$imputations))
+  drawn <- call_core("latent_draw", !!!x$core, imputations = x$imputations[i])[[1]]
+  rows <- x$order[drawn$row]
+  sorted <- order(rows)
+  data <- if (is.null(x$count_name)) x$data else take_rows(x$data, rows[sorted])
+
+  variables <- x$model$variables
+  value <- \(variable, class) as_type_of(with_levels(class, variable$levels)[drawn$class[sorted]], variable$template)
+  is_imputed <- function(variable) {
+    exact <- names(Filter(\(indicator) indicator$exact, variable$indicators))
+    !Reduce(`|`, lapply(unclass(data)[exact], is_known), logical(nrow(data)))
+  }
+  columns <- Map(value, variables, level_grid(lapply(variables, `[[`, "categories")))
+  data <- fill_in(data, columns, lapply(variables, is_imputed))
+  if (is.null(x$count_name)) {
+    return(data)
+  }
+  as_frequency_table(data[names(data) != x$count_name], drawn$count[sorted], x$count_name, x$template)
+}
+
+#' @rdname milc
+#' @export
+as_mids <- function(x) {
+  if (!inherits(x, "vcensus_milc") || !is.null(x$count_name)) {
+    fail("argument", "{.arg x} must be a fit from {.fn milc} with a row per unit.")
+  }
+  need_package("mice", "to make a mids object")
+  variables <- names(check_format(x)$model$variables)
+  flags <- paste0(variables, "_imp")
+  plain <- function(i) {
+    data <- as.list(completed(x, i))
+    new_frame(lapply(data, \(column) if (is_labelled(column)) labelled_category(column) else column))
+  }
+  first <- plain(1L)
+  data <- first[setdiff(names(first), flags)]
+  where <- array(FALSE, dim(data), list(NULL, names(data)))
+  where[, variables] <- as.matrix(first[flags])
+  data[variables] <- Map(replace, data[variables], first[flags], NA)
+  m <- length(x$imputations)
+  mids <- with_seed(1, mice::mice(data, m, where = where, maxit = 0, remove.collinear = FALSE, remove.constant = FALSE,
+                                  method = ifelse(names(data) %in% variables, "sample", ""), allow.na = TRUE))
+  for (i in seq_len(m)) {
+    filled <- plain(i)
+    for (name in variables) {
+      mids$imp[[name]][[i]] <- filled[[name]][where[, name]]
+    }
+  }
+  mids
+}

@@ -1,0 +1,264 @@
+//! Fitting from several starts, judging the fit, and fitting again to resamples.
+
+use std::collections::BTreeSet;
+
+use faer::Mat;
+use rand::RngExt;
+use rayon::prelude::*;
+
+use super::Responses;
+use super::likelihood::{Likelihood, Prior};
+use super::model::{Evaluator, Model};
+use crate::ascent::{Ascent, Limits};
+use crate::linalg::{Cholesky, add_scaled};
+use crate::patterns::UNKNOWN;
+use crate::random::{Purpose, Seed, Stream, multinomial};
+use crate::regression::independent_columns;
+use crate::{Error, Monitor, Result};
+
+/// Steps of the EM gradient method, which is slow but seldom jumps to a poor maximum.
+const CAUTIOUS: Limits = Limits { gain: 1e-3, steps: 20, steps_per_curvature: 1 };
+/// A start without tied classes is the best of this many, after their cautious steps.
+const CANDIDATES: usize = 4;
+/// A later start must be this much better to count as another maximum.
+const SAME_MAXIMUM: f64 = 1e-3;
+/// About this many random response patterns decide whether the model is identified.
+const PROBES: usize = 30_000;
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub prior: f64,
+    pub starts: usize,
+    pub seed: Seed,
+}
+
+pub struct Fit {
+    pub parameters: Vec<f64>,
+    pub converged: bool,
+    /// Without the prior.
+    pub log_likelihood: f64,
+    /// The maximum that each start reached.
+    pub maxima: Vec<f64>,
+    /// For each parameter, whether it is not aliased.
+    pub free: Vec<bool>,
+    /// How many of those the indicators can identify.
+    pub identified: usize,
+    /// For each variable and column, whether the column is independent of the earlier ones.
+    pub independent: Vec<Vec<bool>>,
+    /// The share of each class of each variable.
+    pub shares: Vec<f64>,
+    /// The mean entropy of each variable's posterior.
+    pub entropy: Vec<f64>,
+}
+
+/// The patterns that occur.
+struct Cases {
+    responses: Responses,
+    counts: Vec<f64>,
+    prior: Prior,
+}
+
+impl Cases {
+    fn new(model: &Model, responses: &Responses, counts: &[f64], prior: f64) -> Self {
+        let present: Vec<usize> =
+            (0..counts.len()).filter(|&pattern| counts[pattern] > 0.0).collect();
+        let responses = responses.select(&present);
+        let counts: Vec<f64> = present.iter().map(|&pattern| counts[pattern]).collect();
+        Self { prior: Prior::new(prior, model, &responses, &counts), responses, counts }
+    }
+
+    fn likelihood<'a>(&'a self, model: &'a Model) -> Likelihood<'a> {
+        let Self { responses, counts, prior } = self;
+        Likelihood { model, responses, counts, prior, newton: true }
+    }
+
+    /// Rounding error in the log-likelihood grows with the number of units.
+    fn limits(&self, gain: f64, steps_per_curvature: usize) -> Limits {
+        Limits {
+            gain: gain + 1e-12 * self.counts.iter().sum::<f64>(),
+            steps: 2000,
+            steps_per_curvature,
+        }
+    }
+}
+
+pub fn fit(
+    model: &Model,
+    responses: &Responses,
+    counts: &[f64],
+    options: Options,
+    monitor: &Monitor,
+) -> Result<Fit> {
+    let cases = Cases::new(model, responses, counts, options.prior);
+    monitor.expect(options.starts);
+    let ascents: Vec<Ascent> = (0..options.starts)
+        .into_par_iter()
+        .map(|start| climb_from_start(model, &cases, start, options.seed, monitor))
+        .collect::<Result<_>>()?;
+    let maxima = ascents.iter().map(|ascent| ascent.value).collect();
+    let better = |best: Ascent, next: Ascent| {
+        if next.value > best.value + SAME_MAXIMUM { next } else { best }
+    };
+    let best = ascents
+        .into_iter()
+        .reduce(better)
+        .filter(|best| best.value.is_finite())
+        .ok_or(Error::NoConvergence)?;
+
+    let (log_likelihood, shares, entropy) = describe(cases.likelihood(model), &best.point);
+    let even = model.with_probabilities(&vec![0.0; model.parameters()]);
+    Ok(Fit {
+        converged: best.converged,
+        parameters: best.point,
+        log_likelihood,
+        maxima,
+        free: kept(cases.likelihood(model).complete_information(&even)),
+        identified: identified_parameters(model, &cases.responses),
+        independent: independent(model, &cases.responses),
+        shares,
+        entropy,
+    })
+}
+
+fn climb_from_start(
+    model: &Model,
+    cases: &Cases,
+    start: usize,
+    seed: Seed,
+    monitor: &Monitor,
+) -> Result<Ascent> {
+    let mut stream = seed.stream(Purpose::Start, start);
+    let likelihood = cases.likelihood(model);
+    let all_tied = model.specification.variables.iter().all(|variable| variable.tied);
+    let mut best = Ascent::from(vec![0.0; model.parameters()]);
+    for _ in 0..if all_tied { 1 } else { CANDIDATES } {
+        let mut ascent = Ascent::from(starting_point(model, start > 0, &mut stream));
+        ascent.climb(&Likelihood { newton: false, ..likelihood }, CAUTIOUS, monitor)?;
+        if ascent.value > best.value {
+            best = ascent.without_curvature();
+        }
+    }
+    best.climb(&likelihood, cases.limits(1e-8, 5), monitor)?;
+    monitor.step().map(|()| best)
+}
+
+/// Tied classes start as mostly right, and all others at random.
+fn starting_point(model: &Model, vary: bool, stream: &mut Stream) -> Vec<f64> {
+    let mut point = vec![0.0; model.parameters()];
+    for (indicator, logits) in model.specification.indicators.iter().zip(&model.logits) {
+        let tied = model.specification.variables[indicator.variable].tied;
+        for (class, row) in point[logits.clone()].chunks_mut(indicator.levels).enumerate() {
+            if vary || !tied {
+                row.iter_mut().for_each(|logit| *logit = stream.random_range(-1.0..1.0));
+            }
+            if tied {
+                row[class] += (9.0 * indicator.levels as f64).ln();
+            }
+        }
+    }
+    point
+}
+
+/// The log-likelihood, the classes' shares, and each variable's mean entropy.
+fn describe(likelihood: Likelihood, parameters: &[f64]) -> (f64, Vec<f64>, Vec<f64>) {
+    let Likelihood { model, responses, counts, .. } = likelihood;
+    let (values, total) = (model.with_probabilities(parameters), counts.iter().sum::<f64>());
+    let (mut at, mut margins) = (Evaluator::new(model, &values), vec![0.0; model.features()]);
+    let (mut log_likelihood, mut shares, mut entropy) =
+        (0.0, vec![0.0; model.pairs.start], vec![0.0; model.classes.len()]);
+    for (pattern, count) in counts.iter().enumerate() {
+        at.enter(responses.contexts[pattern]);
+        log_likelihood += count * at.observe(responses.values.row(pattern));
+        model.sum_by_feature(&at.posterior, &mut margins);
+        add_scaled(&mut shares, count / total, &margins);
+        for (entropy, classes) in entropy.iter_mut().zip(&model.classes) {
+            *entropy -= count / total
+                * margins[classes.clone()]
+                    .iter()
+                    .filter(|&&p| p > 0.0)
+                    .map(|p| p * p.ln())
+                    .sum::<f64>();
+        }
+    }
+    (log_likelihood, shares, entropy)
+}
+
+fn kept(information: Mat<f64>) -> Vec<bool> {
+    Cholesky::new(information, 1e-9).kept()
+}
+
+fn independent(model: &Model, responses: &Responses) -> Vec<Vec<bool>> {
+    let columns = |variable: &super::Variable| {
+        let rows: BTreeSet<usize> =
+            responses.contexts.iter().map(|&context| variable.row.at(context)).collect();
+        independent_columns(&variable.matrix.rows(rows), |_| 1.0)
+    };
+    model.specification.variables.iter().map(columns).collect()
+}
+
+/// The rank of the Jacobian at a point in general position. It is that of the scores of random
+/// responses, given in the real contexts and with the real indicators missing.
+fn identified_parameters(model: &Model, responses: &Responses) -> usize {
+    let mut stream = Seed(0).stream(Purpose::Start, 0);
+    let repeats = (PROBES / responses.runs(0..responses.count()).count())
+        .clamp(1, 50 * model.parameters().max(1));
+    let repeat = |run: std::ops::Range<usize>| run.clone().cycle().take(repeats.max(run.len()));
+    let mut probes = responses
+        .select(&responses.runs(0..responses.count()).flat_map(repeat).collect::<Vec<_>>());
+    for probe in 0..probes.count() {
+        for (value, indicator) in
+            probes.values.row_mut(probe).iter_mut().zip(&model.specification.indicators)
+        {
+            if *value != UNKNOWN {
+                *value = stream.random_range(0..indicator.levels as u32);
+            }
+        }
+    }
+    let (mut largest, mut entries) = (vec![0.0_f64; model.effects()], Vec::new());
+    for run in responses.runs(0..responses.count()) {
+        model.fill_entries(responses.contexts[run.start], &mut entries);
+        entries.iter().for_each(|entry| {
+            largest[entry.parameter] = largest[entry.parameter].max(entry.value.abs())
+        });
+    }
+    let mut point = starting_point(model, true, &mut stream);
+    for (effect, largest) in point.iter_mut().zip(largest).filter(|(_, largest)| *largest > 0.0) {
+        *effect = stream.random_range(-1.0..1.0) / largest;
+    }
+    let counts = vec![1.0; probes.count()];
+    let cases = Cases::new(model, &probes, &counts, 0.0);
+    kept(cases.likelihood(model).score_products(&model.with_probabilities(&point)))
+        .into_iter()
+        .filter(|&kept| kept)
+        .count()
+}
+
+/// Fits to `options.starts` resamples with replacement, each from the fit to all cases.
+pub fn refit_resamples(
+    model: &Model,
+    responses: &Responses,
+    counts: &[f64],
+    parameters: &[f64],
+    options: Options,
+    monitor: &Monitor,
+) -> Result<Vec<Ascent>> {
+    let cases = Cases::new(model, responses, counts, options.prior);
+    let (likelihood, limits) = (cases.likelihood(model), cases.limits(1e-4, 12));
+    let mut full = Ascent::from(parameters.to_vec());
+    full.climb(&likelihood, limits, monitor)?;
+    let total: f64 = cases.counts.iter().sum();
+    let shares: Vec<f64> = cases.counts.iter().map(|count| count / total).collect();
+    monitor.expect(options.starts);
+    let refit = |index: usize| {
+        let (mut counts, mut ascent) = (vec![0.0; shares.len()], full.clone());
+        multinomial(
+            total as u64,
+            &shares,
+            &mut options.seed.stream(Purpose::Resample, index),
+            &mut counts,
+        );
+        ascent.climb(&Likelihood { counts: &counts, ..likelihood }, limits, monitor)?;
+        monitor.step().map(|()| ascent.without_curvature())
+    };
+    (0..options.starts).into_par_iter().with_max_len(1).map(refit).collect()
+}

@@ -1,0 +1,163 @@
+//! The log-likelihood of a latent class model, with pseudo-observations as its prior.
+
+use std::sync::Arc;
+
+use super::Responses;
+use super::model::{Evaluator, Model};
+use crate::ascent::{Curvature, Objective, Slope};
+use crate::linalg::{Cholesky, add_scaled};
+use crate::patterns::UNKNOWN;
+use crate::tasks::sum_rows;
+
+/// Shares of the missing information that the curvature tries to take off, until it is positive
+/// definite. All of it gives Newton's method, and none the EM gradient method.
+const NEWTON_SHARES: [f64; 5] = [0.99999, 0.999, 0.99, 0.9, 0.6];
+/// This share of the diagonal is added, since aliased parameters are left in.
+const RIDGE: f64 = 1e-9;
+
+#[derive(Clone, Copy)]
+pub struct Likelihood<'a> {
+    pub model: &'a Model<'a>,
+    pub responses: &'a Responses,
+    pub counts: &'a [f64],
+    pub prior: &'a Prior,
+    /// Whether the curvature allows for the missing information.
+    pub newton: bool,
+}
+
+/// Pseudo-observations. The classes get some, spread evenly over the contexts and their allowed
+/// classes. Each indicator gets as many, spread evenly over the classes and as observed over its levels.
+pub struct Prior {
+    /// Those of a context, at its first pattern.
+    pub by_pattern: Vec<f64>,
+    by_logit: Vec<f64>,
+}
+
+impl Prior {
+    pub fn new(size: f64, model: &Model, responses: &Responses, counts: &[f64]) -> Self {
+        let (mut by_pattern, mut by_logit) =
+            (vec![0.0; counts.len()], vec![0.0; model.parameters()]);
+        let contexts = responses.runs(0..counts.len()).count() as f64;
+        responses.runs(0..counts.len()).for_each(|run| by_pattern[run.start] = size / contexts);
+        for (column, (indicator, logits)) in
+            model.specification.indicators.iter().zip(&model.logits).enumerate()
+        {
+            let mut observed = vec![0.5; indicator.levels];
+            for (value, count) in
+                responses.values.column(column).zip(counts).filter(|(value, _)| *value != UNKNOWN)
+            {
+                observed[value as usize] += count;
+            }
+            let share = size
+                / observed.iter().sum::<f64>()
+                / model.classes[indicator.variable].len() as f64;
+            by_logit[logits.clone()]
+                .chunks_mut(indicator.levels)
+                .for_each(|row| add_scaled(row, share, &observed));
+        }
+        Self { by_pattern, by_logit }
+    }
+}
+
+impl Likelihood<'_> {
+    /// The E-step. Returns the gradient of the effects followed by the expected counts of the logits'
+    /// cells, and the log-likelihood with the prior of the classes.
+    pub fn expectations(&self, values: &[f64]) -> (Vec<f64>, f64) {
+        let model = self.model;
+        let (mut sums, value) = sum_rows(self.counts.len(), values.len(), |patterns, sums| {
+            let (mut at, mut value) = (Evaluator::new(model, values), 0.0);
+            let (mut excess, mut by_feature) =
+                (vec![0.0; model.joint_classes()], vec![0.0; model.features()]);
+            for run in self.responses.runs(patterns) {
+                at.enter(self.responses.contexts[run.start]);
+                value += self.start_context(run.start, &at.prior, &mut excess);
+                for pattern in run.filter(|&pattern| self.counts[pattern] > 0.0) {
+                    let (record, count) =
+                        (self.responses.values.row(pattern), self.counts[pattern]);
+                    value += count * at.observe(record);
+                    add_scaled(&mut excess, count, &at.posterior);
+                    model.sum_by_feature(&at.posterior, &mut by_feature);
+                    self.count_responses(record, count, &by_feature, sums);
+                }
+                let size: f64 = excess.iter().sum();
+                add_scaled(&mut excess, -size, &at.prior);
+                model.sum_by_feature(&excess, &mut by_feature);
+                at.entries.iter().for_each(|entry| {
+                    sums[entry.parameter] += entry.value * by_feature[entry.feature]
+                });
+            }
+            value
+        });
+        add_scaled(&mut sums, 1.0, &self.prior.by_logit);
+        (sums, value)
+    }
+
+    /// Overwrites `counts` with the pseudo-observations at a pattern, and returns their log-likelihood.
+    fn start_context(&self, pattern: usize, probabilities: &[f64], counts: &mut [f64]) -> f64 {
+        let allowed = self.model.allowed(self.responses.contexts[pattern]);
+        let each = self.prior.by_pattern[pattern]
+            / allowed.iter().filter(|&&allowed| allowed).count() as f64;
+        counts
+            .iter_mut()
+            .zip(allowed)
+            .for_each(|(count, &allowed)| *count = each * f64::from(allowed));
+        weighted_logs(counts, probabilities)
+    }
+
+    fn count_responses(&self, record: &[u32], count: f64, by_feature: &[f64], sums: &mut [f64]) {
+        let model = self.model;
+        for ((indicator, logits), &value) in
+            model.specification.indicators.iter().zip(&model.logits).zip(record)
+        {
+            if value != UNKNOWN && !indicator.exact {
+                for (class, share) in
+                    by_feature[model.classes[indicator.variable].clone()].iter().enumerate()
+                {
+                    sums[logits.start + class * indicator.levels + value as usize] += count * share;
+                }
+            }
+        }
+    }
+}
+
+fn weighted_logs(weights: &[f64], probabilities: &[f64]) -> f64 {
+    weights
+        .iter()
+        .zip(probabilities)
+        .filter(|(weight, _)| **weight > 0.0)
+        .map(|(weight, p)| weight * p.ln())
+        .sum()
+}
+
+impl Objective for Likelihood<'_> {
+    fn slope(&self, point: &[f64]) -> Slope {
+        let values = self.model.with_probabilities(point);
+        let (mut gradient, value) = self.expectations(&values);
+        for (indicator, logits) in
+            self.model.specification.indicators.iter().zip(&self.model.logits)
+        {
+            let rows = gradient[logits.clone()].chunks_mut(indicator.levels);
+            for (counts, probabilities) in rows.zip(values[logits.clone()].chunks(indicator.levels))
+            {
+                let size: f64 = counts.iter().sum();
+                add_scaled(counts, -size, probabilities);
+            }
+        }
+        Slope { value: value + weighted_logs(&self.prior.by_logit, &values), gradient }
+    }
+
+    fn curvature(&self, point: &[f64]) -> Curvature {
+        let values = self.model.with_probabilities(point);
+        let mut complete = self.complete_information(&values);
+        (0..point.len()).for_each(|j| complete[(j, j)] *= 1.0 + RIDGE);
+        let plain = Cholesky::new(complete.clone(), RIDGE / 100.0);
+        let missing = self.newton.then(|| self.missing_information(&values));
+        let attempt = |share: f64| {
+            let factor =
+                Cholesky::new(&complete - faer::Scale(share) * missing.as_ref()?, RIDGE / 100.0);
+            (factor.kept() == plain.kept()).then_some(factor)
+        };
+        let factor = NEWTON_SHARES.into_iter().find_map(attempt).unwrap_or(plain);
+        Arc::new(move |vector| factor.solve(vector))
+    }
+}

@@ -1,0 +1,77 @@
+//! Latent class models for several variables at once, and multiple imputation from them
+//! (Boeschoten and others, 2022).
+//!
+//! A pattern is a combination of indicator values in a context, and a context is a combination of
+//! covariates. Joint classes are numbered with the first latent variable changing fastest.
+
+mod fit;
+mod impute;
+mod information;
+mod likelihood;
+mod model;
+
+pub use fit::{Fit, Options, fit, refit_resamples};
+pub use impute::{Imputation, posteriors};
+pub use model::Model;
+
+use crate::patterns::{Codes, Records};
+use crate::regression::ModelMatrix;
+
+pub struct Variable<'a> {
+    pub classes: usize,
+    pub matrix: ModelMatrix<'a>,
+    /// Each context's row of the matrix.
+    pub row: Codes<'a>,
+    /// Whether each class goes with the indicators' category of the same number.
+    pub tied: bool,
+}
+
+pub struct Indicator {
+    pub variable: usize,
+    pub levels: usize,
+    /// It shows the class without error.
+    pub exact: bool,
+}
+
+pub struct Specification<'a> {
+    pub variables: Vec<Variable<'a>>,
+    pub indicators: Vec<Indicator>,
+    /// Whether every pair of latent variables has terms of its own.
+    pub association: bool,
+    /// Each context's row in `allowed`, which has a flag for every joint class.
+    pub rule_class: Codes<'a>,
+    pub allowed: Vec<bool>,
+}
+
+/// Patterns, with those of a context side by side.
+pub struct Responses {
+    pub contexts: Vec<usize>,
+    pub values: Records,
+}
+
+impl Responses {
+    fn count(&self) -> usize {
+        self.contexts.len()
+    }
+
+    fn select(&self, patterns: &[usize]) -> Self {
+        Self {
+            contexts: patterns.iter().map(|&pattern| self.contexts[pattern]).collect(),
+            values: self.values.select(patterns),
+        }
+    }
+
+    /// The runs of patterns within `patterns` that share a context.
+    fn runs(
+        &self,
+        patterns: std::ops::Range<usize>,
+    ) -> impl Iterator<Item = std::ops::Range<usize>> {
+        self.contexts[patterns.clone()].chunk_by(|a, b| a == b).scan(
+            patterns.start,
+            |start, run| {
+                *start += run.len();
+                Some(*start - run.len()..*start)
+            },
+        )
+    }
+}
