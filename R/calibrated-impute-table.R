@@ -53,7 +53,7 @@ forbidden_cells <- function(table, fit) {
     }
     fit$rules$columns[[name]]$codes[match(as.integer(grid[[name]]), as.integer(table$factors[[name]]))]
   }
-  names <- intersect(names(grid), names(fit$rules$levels))
+  names <- as.character(intersect(names(grid), names(fit$rules$levels)))
   !is_completable(fit$rules, lapply(rlang::set_names(names), code), nrow(grid))
 }
 

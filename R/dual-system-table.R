@@ -14,9 +14,9 @@ dual_system_tables <- function(x, requests, options) {
 }
 
 tabulate_coverage <- function(request, fit) {
-  if (fit$count_name %in% unlist(lapply(request$values, all.vars))) {
+  if (fit$census_name %in% unlist(lapply(request$values, all.vars))) {
     fail("formula", c(
-      "{.var {fit$count_name}} counts persons, so it cannot be summed over them.",
+      "{.var {fit$census_name}} counts persons, so it cannot be summed over them.",
       i = "Cells are estimated counts by default, and {.fn coef} of the fit gives the coverage ratios."
     ))
   }

@@ -60,9 +60,9 @@ dual_system <- function(design, census, survey, matched, by, totals, ...) {
     captures$class <- classes$sampled
     ratios <- call_core("coverage_ratios", captures = captures)
     check_classes(classes, captures, counts, sample)
-    sample$scale <- sum(counts) / sum(captures$weight * captures$census)
+    sample$scale <- coverage_scale(captures, counts, sample)
     new_result(list(
-      totals = totals, count_name = name, counts = counts, class = classes$listed, labels = classes$labels,
+      totals = totals, census_name = name, counts = counts, class = classes$listed, labels = classes$labels,
       captures = captures, ratios = replace(ratios, is.nan(ratios), NA), sample = without_data(sample)
     ), c("vcensus_dual_system", "vcensus_fit"))
   })
@@ -82,7 +82,7 @@ read_captures <- function(formulas, sample) {
   bad <- which(sample$weights > 0 & captures$matched > pmin(captures$census, captures$survey))
   if (length(bad) > 0L) {
     fail("count", c(
-      "There are more matches than persons in {cli::qty(length(bad))}row{?s} {few(bad)} of {.arg design}.",
+      "There are more matches than persons in {name_rows(bad)} of {.arg design}.",
       x = "Row {bad[1]} has {captures$matched[bad[1]]} matches, with {captures$census[bad[1]]} in the census and
            {captures$survey[bad[1]]} in the survey."
     ))
@@ -109,6 +109,16 @@ coverage_classes <- function(groups, totals, sample) {
     sampled = as_codes(sampled, classes$levels),
     labels = describe_row(stacked, classes$first)
   )
+}
+
+# The factor that makes the weighted census counts of the sample add up to those of the population.
+coverage_scale <- function(captures, counts, sample) {
+  estimate <- sum(captures$weight * captures$census)
+  if (is_far_from(estimate, sum(counts), design_degrees(sample) + 1)) {
+    note("weight_total", "design", "The weighted census counts add up to {big(round(estimate))}, but `totals` has
+         {big(sum(counts))}. Check that both cover the same population.")
+  }
+  sum(counts) / estimate
 }
 
 check_classes <- function(classes, captures, counts, sample) {

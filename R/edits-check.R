@@ -47,17 +47,17 @@ rule_records <- function(rules, observed) {
   c(lapply(rules$columns, `[[`, "codes"), observed[intersect(names(observed), names(rules$levels))])
 }
 
-# For the message, `values(names, row)` gives the user's own values and `numbers` the rows' numbers.
-check_records <- function(rules, observed, rows, source, values, numbers = NULL) {
+# For the message, `values(names, row)` gives the user's own values.
+check_records <- function(rules, observed, rows, source, values) {
   check_consistent(rules)
   failing <- failing_rows(rules, observed, rows)
   if (length(failing) > 0L) {
     conflict <- conflicting_rules(rules, lapply(rule_records(rules, observed), `[`, failing[1]))
-    shown <- numbers[failing] %||% failing
+    shown <- given_rows(failing, source)
     fail("edits", c(
-      "{counted(length(failing), 'record')} in {.arg {source}} cannot pass the rules, whatever is imputed.",
-      x = "See {cli::qty(length(failing))}row{?s} {few(shown)}.",
-      x = "Row {shown[1]} has {values(edit_variables(conflict), failing[1])}, against {describe_rules(conflict)}.",
+      "The rules cannot be met for {count_rows(shown, 'record')} in {.arg {source}}, whatever is imputed.",
+      x = if (!is.null(shown)) "See {name_rows(shown)}.",
+      x = "The first has {values(edit_variables(conflict), failing[1])}, against {describe_rules(conflict)}.",
       i = "Correct those values, or make them missing."
     ))
   }

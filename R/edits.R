@@ -125,7 +125,7 @@ table_rules <- function(table) {
   texts <- as.character(table[[column]])
   empty <- which(is.na(texts) | !nzchar(trimws(texts)))
   if (length(empty) > 0L) {
-    fail("edits", "The table has no rule in {cli::qty(length(empty))}row{?s} {few(empty)}.")
+    fail("edits", "The table has no rule in {name_rows(empty)}.")
   }
   if ("name" %in% headers) {
     names(texts) <- trimws(as_utf8(table[[match("name", headers)]]))

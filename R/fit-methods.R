@@ -25,12 +25,12 @@ completed.vcensus_mass_imputation <- function(x, i = 1) {
   values <- new_factor(match(target$categories, target$levels)[x$category$codes], target$levels)
   columns <- rlang::set_names(list(as_type_of(values, target$template)), target$name)
   data <- fill_in(x$data, columns, list(is.na(x$population$known$codes)))
-  if (is.null(x$count_name)) data else as_frequency_table(data, x$population$count, x$count_name, x$template)
+  if (is.null(x$frequencies)) data else as_frequency_table(data, x$population$count, x$frequencies)
 }
 
 # The rows of `completed()`, without the work where they are those of the population.
 completed_records <- function(fit) {
-  if (is.null(fit$count_name)) fit$data else completed(fit)
+  if (is.null(fit$frequencies)) fit$data else completed(fit)
 }
 
 # Sets `columns` in the user's data, each with the flags of what was `imputed`.

@@ -1,6 +1,9 @@
 # From formulas to the columns that they name.
 
 check_data <- function(data, name) {
+  if (is_database(data)) {
+    fail("argument", c("{.arg {name}} cannot be a database table.", i = "Fetch it with {.fn dplyr::collect}."))
+  }
   if (!is.data.frame(data)) {
     fail("argument", "{.arg {name}} must be a data frame, not {.obj_type_friendly {data}}.")
   }
@@ -218,6 +221,15 @@ as_numbers <- function(x, name, source) {
   if (!all_finite(x)) {
     fail_missing(name, which(!is.finite(x)), source)
   }
+  check_magnitude(x, name, source)
+}
+
+# Variances take squares and fourth powers, which must neither overflow nor vanish.
+check_magnitude <- function(x, name, source) {
+  largest <- max(0, x, -min(0, x))
+  if (largest > 1e30 || largest > 0 && largest < 1e-30) {
+    fail("size", c("{.var {name}} in {.arg {source}} is of the order {format(largest, digits = 1L)}.", i = "Rescale it."))
+  }
   x
 }
 
@@ -225,26 +237,24 @@ all_finite <- function(x) {
   length(x) == 0L || (is.finite(min(x)) && is.finite(max(x)))
 }
 
-count_variable <- function(count, data, source) {
+count_column <- function(count, data, source) {
   name <- formula_columns(count, "count")
   if (length(name) != 1L) {
     fail("formula", "{.arg count} must name one column.")
   }
+  check_columns(name, data, source)
+  name
+}
+
+count_variable <- function(count, data, source) {
+  name <- count_column(count, data, source)
   counts <- numeric_variable(formula_expression(count, "count"), data, source)
   bad <- which(counts < 0 | counts != round(counts) | counts > 2^53)
   if (length(bad) > 0L) {
     fail("count", c(
       "{.var {name}} must hold whole numbers of zero or more.",
-      x = "It has {few(counts[bad])}, in {cli::qty(length(bad))}row{?s} {few(bad)}."
+      x = "It has {few(counts[bad])}, in {name_rows(bad)}."
     ))
   }
   counts
-}
-
-fail_missing <- function(name, rows, source, remedy = "Fill them in first.") {
-  fail("missing", c(
-    "{.var {name}} is missing or infinite in {counted(length(rows), 'row')} of {.arg {source}}.",
-    x = "See {cli::qty(length(rows))}row{?s} {few(rows)}.",
-    i = "{remedy}"
-  ))
 }

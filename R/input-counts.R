@@ -1,33 +1,64 @@
 # A population given as a frequency table. The sampled units outside the register are matched to its
 # rows by their values and split off as records of their own, which come first.
+
 link_counts <- function(targets, population, sample, register, count, wanted) {
+  listed <- read_frequencies(targets, population, register, count, wanted)
+  check_shared_columns(listed$keys, sample$data)
+  units <- sampled_outside_register(sample, register, any(listed$in_register & listed$counts > 0))
+  ranks <- order(record_order(list(), sample$data))
+  split_off_sampled(listed, take_rows(unclass(sample$data)[listed$keys], units), units, ranks)
+}
+
+# `keys` are the columns by which sampled units are found.
+read_frequencies <- function(targets, population, register, count, wanted) {
   counts <- count_variable(count, population, "population")
   keys <- setdiff(names(population), c(targets, all.vars(count)))
-  if (!is.null(wanted)) {
+  if (!is.null(wanted) && !"." %in% wanted) {
     keys <- intersect(keys, c(wanted, all.vars(register)))
   }
-  check_shared_columns(keys, sample$data)
-  in_register <- register_rows(targets, population, register)
-  units <- sampled_outside_register(sample, register, any(in_register & counts > 0))
-
-  rest <- which(!in_register & counts > 0)
-  classes <- match_by_values(
-    take_rows(unclass(population)[keys], rest), take_rows(unclass(sample$data)[keys], units)
+  check_columns(keys, population, "population")
+  list(
+    data = unclass(population)[names(population) %in% c(keys, targets)], counts = check_count_total(counts, "population"),
+    keys = keys, in_register = register_rows(targets, population, register),
+    frequencies = describe_frequencies(population, count)
   )
+}
+
+# What a fit keeps of a frequency table: the `name` of its counts and a `template` of its columns. It
+# also gets the row that is each record's `origin`, and perhaps the columns that were `dropped`.
+describe_frequencies <- function(data, count) {
+  list(name = all.vars(count), template = data[0, , drop = FALSE])
+}
+
+check_kept <- function(fit, columns) {
+  absent <- intersect(columns, fit$frequencies$dropped)
+  if (length(absent) > 0L) {
+    fail("column", c("The fit has no counts by {.var {absent}}.", i = "Fit again, with all table variables in {.arg keep}."))
+  }
+}
+
+check_count_total <- function(counts, source) {
+  if (sum(counts) == 0 || sum(counts) > 2^53) {
+    fail("count", "The counts in {.arg {source}} must add up to more than zero, and to at most 2^53.")
+  }
+  counts
+}
+
+# `sampled` has the values of the design's `units`.
+split_off_sampled <- function(listed, sampled, units, order) {
+  counts <- listed$counts
+  rest <- which(!listed$in_register & counts > 0)
+  classes <- match_by_values(take_rows(listed$data[listed$keys], rest), sampled[listed$keys])
   available <- sum_by(classes$listed, counts[rest])
   left <- available - sum_by(classes$wanted)
-  check_enough_units(left, available, classes$wanted$codes, sample$data[keys], units)
+  check_enough_units(left, available, classes$wanted$codes, sampled[listed$keys])
 
   class_rows <- rest[match(seq_along(left), classes$listed$codes)]
-  register_part <- which(in_register & counts > 0)
+  register_part <- which(listed$in_register & counts > 0)
   rows <- c(class_rows[classes$wanted$codes], class_rows[left > 0], register_part)
   list(
-    data = take_rows(unclass(population)[names(population) %in% c(keys, targets)], rows),
-    count = c(rep(1, length(units)), left[left > 0], counts[register_part]),
-    count_name = all.vars(count),
-    template = population[0, , drop = FALSE],
-    in_register = in_register[rows],
-    order = seq_along(sample$weights),
+    data = take_rows(listed$data, rows), count = c(rep(1, length(units)), left[left > 0], counts[register_part]),
+    frequencies = c(listed$frequencies, list(origin = rows)), in_register = listed$in_register[rows], order = order,
     sampled = list(unit = units, row = seq_along(units))
   )
 }
@@ -72,38 +103,27 @@ match_by_values <- function(listed, wanted) {
   )
 }
 
-check_enough_units <- function(left, available, classes, sample, units) {
+check_enough_units <- function(left, available, classes, sample) {
   short <- which(left < 0)
   if (length(short) > 0L) {
     first <- short[1]
     fail("count", c(
       "{.arg design} has more units than {.arg population} for
        {counted(length(short), 'combination')} of values.",
-      x = "For {describe_row(sample, units[match(first, classes)])} it has
+      x = "For {describe_row(sample, match(first, classes))} it has
            {big(available[first] - left[first])} outside the register, against {big(available[first])}.",
       i = "The counts must include the sampled units."
     ))
   }
 }
 
-# Rows in words, such as "sex = male, age = 25".
-describe_row <- function(data, rows) {
-  if (length(data) == 0L) {
-    return(rep("the whole population", length(rows)))
-  }
-  describe <- function(x, name) {
-    x <- take_values(x, rows)
-    paste(name, "=", if (is_labelled(x)) labelled_category(x) else as_label(x), recycle0 = TRUE)
-  }
-  do.call(paste, c(unname(Map(describe, data, names(data))), sep = ", "))
-}
-
-# Adds up the counts of equal records, and returns them in the class of `template`.
-as_frequency_table <- function(data, counts, name, template) {
+# Adds up the counts of equal records, and returns them in the user's class.
+as_frequency_table <- function(data, counts, frequencies) {
+  template <- frequencies$template
   keys <- Map(\(x, name) as_category(x, name), data, names(data))
   patterns <- code_patterns(rev(keys), nrow(data))
   result <- take_rows(data, patterns$first)
-  result[[name]] <- sum_by(patterns, counts)
+  result[[frequencies$name]] <- sum_by(patterns, counts)
   result <- result[union(intersect(names(template), names(result)), names(result))]
   class(result) <- setdiff(class(template), c("grouped_df", "rowwise_df"))
   own_copy(result)

@@ -7,13 +7,14 @@ read_design <- function(design) {
     fail("weights", c(
       "{counted(length(bad), 'weight')} in {.arg design} {cli::qty(length(bad))}{?is/are} negative,
        missing or infinite.",
-      x = "See {cli::qty(length(bad))}row{?s} {few(bad)}.",
+      x = "See {name_rows(bad)}.",
       i = "If they come from calibration, calibrate with bounds."
     ))
   }
   if (!any(weights > 0)) {
     fail("empty", "{.arg design} has no unit with a weight above zero.")
   }
+  check_magnitude(weights, "weights", "design")
   data <- stats::model.frame(design)
   design[c("variables", "call")] <- NULL
   list(design = design, data = data, weights = weights)

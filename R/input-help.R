@@ -31,12 +31,24 @@
 #' @section Frequency tables:
 #' With `count = ~n`, each row of the population stands for `n` units, the sampled ones included.
 #' There is no `id`. The design must then have the population's other columns, or with `keep` only
-#' those of the model, of `keep` and of `register`.
+#' those of the model, of `keep` and of `register`. [mass_impute()], [reweight()], [latent_class()] and
+#' [milc()] take counts, and [completed()] then returns a frequency table.
+#'
+#' @section Databases:
+#' The population of [mass_impute()] and [reweight()] may be a table or query from [dplyr::tbl()]. The
+#' database counts the combinations of the model's variables and those in `keep`, and finds the sampled
+#' rows. Only these come back, so a continuous covariate brings back the whole population: round it in
+#' the query. Nothing is written, and the fit no longer needs the connection. [completed()] returns a
+#' frequency table, with the counts in `n`.
+#'
+#' Ids must be text or whole numbers. Categories that are stored as text take their order from a factor
+#' of the same name in the design, and are else sorted.
 #'
 #' @section Size limits:
 #' `r paste0("- ", big(size_limits), " ", names(size_limits), collapse = "\n")`
 #'
-#' A data frame has at most 2^31 - 1 rows. Counts are exact up to 2^53.
+#' A data frame has at most 2^31 - 1 rows. Counts add up to at most 2^53. The largest value of a
+#' numeric variable lies between 1e-30 and 1e30.
 #'
 #' @name vcensus-input
 NULL

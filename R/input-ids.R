@@ -1,12 +1,7 @@
 # Finds the sampled `units` in the population. Returns their `rows`, and the `rank` of every row of
-# the population in an order that depends on the ids alone.
-link_ids <- function(id, population, sample, units) {
-  columns <- formula_columns(id, "id")
-  if (length(columns) == 0L) {
-    fail("formula", "{.arg id} must name at least one column.")
-  }
-  check_columns(columns, population, "population")
-  check_columns(columns, sample, "design")
+# the population in an order that depends on the ids alone. `examples` are rows that show its ids.
+link_ids <- function(id, population, sample, units, examples = population) {
+  columns <- id_columns(id, population, sample)
   listed <- Map(as_id, unclass(population)[columns], columns)
   wanted <- lapply(Map(as_id, unclass(sample)[columns], columns), `[`, units)
 
@@ -14,9 +9,19 @@ link_ids <- function(id, population, sample, units) {
   check_id_faults(link$population, listed, "population", identity)
   check_id_faults(link$sample, wanted, "design", \(rows) units[rows])
   if (anyNA(link$rows)) {
-    fail_unlinked(lapply(wanted, `[`, is.na(link$rows)), listed)
+    fail_unlinked(lapply(wanted, `[`, is.na(link$rows)), Map(as_id, unclass(examples)[columns], columns))
   }
   link[c("rows", "rank")]
+}
+
+id_columns <- function(id, population, sample) {
+  columns <- formula_columns(id, "id")
+  if (length(columns) == 0L) {
+    fail("formula", "{.arg id} must name at least one column.")
+  }
+  check_columns(columns, population, "population")
+  check_columns(columns, sample, "design")
+  columns
 }
 
 as_id <- function(x, name) {
@@ -48,23 +53,27 @@ check_id_faults <- function(faults, ids, source, as_rows) {
   if (length(faults$missing) > 0L) {
     fail("id", c(
       "The id {.var {name}} is missing in {counted(length(faults$missing), 'row')} of {.arg {source}}.",
-      x = "See {cli::qty(length(faults$missing))}row{?s} {few(as_rows(faults$missing))}."
+      x = "See {name_rows(as_rows(faults$missing))}."
     ))
   }
   if (length(faults$inexact) > 0L) {
     fail("id", c(
       "The id {.var {name}} in {.arg {source}} has numbers too long to be held exactly.",
-      x = "See {cli::qty(length(faults$inexact))}row{?s} {few(as_rows(faults$inexact))}.",
+      x = "See {name_rows(as_rows(faults$inexact))}.",
       i = "Read it as text or as {.cls integer64}."
     ))
   }
   if (length(faults$duplicated) > 0L) {
-    fail("id", c(
-      "The id {.var {name}} is repeated in {counted(length(faults$duplicated), 'row')} of {.arg {source}}.",
-      x = "Repeated: {few(unique(id_labels(ids, utils::head(faults$duplicated, 5L))))}.",
-      i = "If it takes several columns to identify a unit, name them all in {.arg id}."
-    ))
+    fail_repeated_ids(name, count_rows(faults$duplicated), source, id_labels(ids, utils::head(faults$duplicated, 5L)))
   }
+}
+
+fail_repeated_ids <- function(name, rows, source, labels) {
+  fail("id", c(
+    "The id {.var {name}} is repeated in {rows} of {.arg {source}}.",
+    x = "Repeated: {few(unique(labels))}.",
+    i = "If it takes several columns to identify a unit, name them all in {.arg id}."
+  ))
 }
 
 fail_unlinked <- function(absent, listed) {

@@ -3,22 +3,22 @@
 # - `sample`, the design, with the `part` of each unit, an `order` that ignores the row order, and
 #   the `sizes` of the register and of the rest of the population;
 # - `sampled`, the `unit` in the design and the `row` in `data` of the units outside the register;
-# - `in_register` for each record.
+# - `in_register` for each record;
+# - `frequencies`, which describes a frequency table.
 link_sources <- function(targets, columns, population, design, id, register, count, keep) {
   sample <- read_design(design)
   check_columns(targets, sample$data, "design")
-  check_data(population, "population")
+  template <- column_template(population, "population")
   keep <- if (!is.null(keep)) formula_columns(keep, "keep")
-  check_columns(keep, population, "population")
+  check_columns(keep, template, "population")
   register <- formula_expression(register, "register")
-  sources <- if (is.null(count)) {
+  check_id_or_count(id, count)
+  sources <- if (is_database(population)) {
+    link_database(targets, population, sample, id, register, count, c(columns, keep))
+  } else if (is.null(count)) {
     link_units(targets, own_copy(population), sample, id, register)
   } else {
-    if (!is.null(id)) {
-      fail("argument", "With {.arg count} the rows are not units: leave out {.arg id}.")
-    }
-    wanted <- if (!is.null(keep)) c(columns, keep)
-    link_counts(targets, population, sample, register, count, wanted)
+    link_counts(targets, population, sample, register, count, if (!is.null(keep)) c(columns, keep))
   }
   if (length(sources$sampled$unit) == 0L) {
     fail("sample", c(
@@ -27,22 +27,31 @@ link_sources <- function(targets, columns, population, design, id, register, cou
            column, or say with {.arg register} which rows come from the register."
     ))
   }
+  if (!is.null(sources$frequencies)) {
+    sources$frequencies$dropped <- setdiff(names(template), c(names(sources$data), targets, all.vars(count)))
+  }
   sources$sample <- sample
   sources$sample$order <- sources$order
   sources$sample$part <- ifelse(sample$weights > 0, sample_parts[["register"]], sample_parts[["other"]])
   sources$sample$part[sources$sampled$unit] <- sample_parts[["outside"]]
-  in_register <- if (is.null(count)) sum(sources$in_register) else sum(sources$count[sources$in_register])
-  total <- if (is.null(count)) nrow(sources$data) else sum(sources$count)
+  in_register <- sum(sources[["count"]][sources$in_register] %||% sources$in_register)
+  total <- sum(sources[["count"]] %||% nrow(sources$data))
   sources$sample$sizes <- c(register = in_register, outside = total - in_register)
   sources
 }
 
 sample_parts <- c(register = 1L, outside = 2L, other = 3L)
 
-link_units <- function(targets, population, sample, id, register) {
-  if (is.null(id)) {
+check_id_or_count <- function(id, count) {
+  if (is.null(id) && is.null(count)) {
     fail("argument", c("{.arg id} is missing.", i = "For a frequency table, give {.arg count}."))
   }
+  if (!is.null(id) && !is.null(count)) {
+    fail("argument", "With {.arg count} the rows are not units: leave out {.arg id}.")
+  }
+}
+
+link_units <- function(targets, population, sample, id, register) {
   units <- which(sample$weights > 0)
   link <- link_ids(id, population, sample$data, units)
   in_register <- register_rows(targets, population, register)
@@ -80,13 +89,14 @@ register_rows <- function(targets, population, register) {
 
 register_flags <- function(register, data, source) {
   flags <- evaluate_variable(register, data, source)
-  if (!is.logical(flags)) {
+  flags <- if (is_labelled(flags)) labelled_values(flags) else flags
+  if (!is.logical(flags) && !(is.numeric(flags) && all(flags %in% c(0, 1, NA)))) {
     fail("type", "{.arg register} must give {.code TRUE} or {.code FALSE} for each row.")
   }
   if (anyNA(flags)) {
     fail_missing(variable_name(register), which(is.na(flags)), source, "`%in%` never gives NA.")
   }
-  as.vector(flags)
+  as.logical(flags)
 }
 
 # Keeps as `sampled` the units whose targets were all observed. The others stay in the design.
@@ -107,13 +117,16 @@ drop_nonrespondents <- function(sources, targets, consequence) {
 
 # The factor that makes the respondents' weights add up to the population outside the register.
 weight_scale <- function(sources) {
-  total <- sum(sources$sample$weights[sources$sampled$unit])
+  weights <- sources$sample$weights[sources$sampled$unit]
   size <- sources$sample$sizes[["outside"]]
-  # Three standard errors of a random sample size, for small samples.
-  margin <- max(0.1, 3 / sqrt(length(sources$sampled$unit)))
-  if (abs(log(total / size)) > log1p(margin)) {
-    note("weight_total", "design", "The weights outside the register add up to {big(round(total))},
+  if (is_far_from(sum(weights), size, length(weights))) {
+    note("weight_total", "design", "The weights outside the register add up to {big(round(sum(weights)))},
          but the population there is {big(size)}. They are scaled to it.")
   }
-  size / total
+  size / sum(weights)
+}
+
+# Whether an estimated size is off by a tenth, and by three standard errors of a random sample size.
+is_far_from <- function(estimate, size, sampled) {
+  abs(log(estimate / size)) > log1p(max(0.1, 3 / sqrt(sampled)))
 }

@@ -26,7 +26,7 @@ as_totals_frame <- function(totals, variables, count_name, source) {
 check_not_negative <- function(x, name, source) {
   bad <- which(x < 0)
   if (length(bad) > 0L) {
-    fail("count", "{.var {name}} is negative in {cli::qty(length(bad))}row{?s} {few(bad)} of {.arg {source}}.")
+    fail("count", "{.var {name}} is negative in {name_rows(bad)} of {.arg {source}}.")
   }
   x
 }

@@ -11,7 +11,7 @@ specify_latent <- function(variables, covariates, edits, units, options) {
     fail("sample", c("No row has all its indicators.", i = "Use {.code cases = \"all\"}."))
   }
   formulas <- covariate_formulas(covariates, names(variables))
-  excluded <- c(names(variables), names(indicators), units$count_name)
+  excluded <- c(names(variables), names(indicators), units$frequencies$name)
   distinct <- lapply(unique(formulas), code_covariates, data, fitted, excluded)
   coded <- distinct[vapply(formulas, \(formula) Position(\(x) identical(x, formula), unique(formulas)), integer(1))]
   describe <- function(variable, coded) {
@@ -23,10 +23,32 @@ specify_latent <- function(variables, covariates, edits, units, options) {
     association = options$association
   )
   check_parameter_count(model)
-  found <- code_responses(model, coded, indicators, latent_restrictions(model, indicators, units, "data"), nrow(data))
+  found <- code_responses(model, coded, indicators, latent_restrictions(model, indicators, data, "data"), nrow(data))
   found$complete <- complete[found$pattern$first]
   found$counts <- sum_by(found$pattern, units$count) * (found$complete | options$cases == "all")
+  for (index in seq_along(variables)) {
+    note_empty_cells(model$variables, index, coded[[index]]$values, found)
+  }
   c(found, list(model = model))
+}
+
+# Notes the levels of a covariate at which no source reports a class that the rules allow there.
+note_empty_cells <- function(variables, index, values, found) {
+  specification <- found$specification
+  variable <- variables[[index]]
+  classes <- seq_along(variable$categories)
+  fitted <- which(found$counts > 0)
+  context <- specification$contexts[fitted]
+  class <- level_grid(lapply(variables, `[[`, "categories"))[[index]]
+  allowed <- t(rowsum(specification$allowed + 0, class))[specification$rule_class$codes[context], , drop = FALSE]
+  reports <- lapply(Filter(\(column) column$variable == index, specification$columns), \(column) column$codes[fitted])
+  for (name in names(Filter(\(x) variable$tied && is.factor(x), values))) {
+    level <- droplevels(values[[name]][specification$variables[[index]]$row$codes[context]])
+    reported <- Reduce(`+`, lapply(reports, \(codes) table(level, factor(codes, classes))))
+    empty <- levels(level)[rowSums(reported == 0 & rowsum(allowed, level) > 0) > 0]
+    note("penalty", variable$name[length(empty) > 0L], "Some class is never reported where {.var {name}} is
+         {few(empty)}, so the `prior` decides its chance there.")
+  }
 }
 
 covariate_formulas <- function(covariates, names) {
@@ -66,8 +88,7 @@ check_parameter_count <- function(model) {
 }
 
 # Each row's `class` under the rules, and the joint classes that each class has `allowed`.
-latent_restrictions <- function(model, indicators, units, source, strict = TRUE) {
-  data <- units$data
+latent_restrictions <- function(model, indicators, data, source, strict = TRUE) {
   open <- lapply(model$variables, \(variable) typed_levels(variable$categories, variable$template, variable$levels))
   rules <- bind_edits(model$edits, data, source, open, strict)
   known <- exact_classes(model$variables, indicators)
@@ -77,7 +98,7 @@ latent_restrictions <- function(model, indicators, units, source, strict = TRUE)
     describe_row(record[intersect(names(record), names)], 1L)
   }
   if (length(model$edits) > 0L) {
-    check_records(rules, known, nrow(data), source, describe, units$rows)
+    check_records(rules, known, nrow(data), source, describe)
   }
   allowed_options(rules, lapply(level_grid(lapply(model$variables, `[[`, "categories")), as.integer), nrow(data))
 }
@@ -111,7 +132,7 @@ recode_latent <- function(model, data, source) {
   }
   coded <- lapply(model$variables, recode)
   indicators <- indicator_codes(model$variables, data, source)
-  restrictions <- latent_restrictions(model, if (source == "newdata") indicators, list(data = data), source, FALSE)
+  restrictions <- latent_restrictions(model, if (source == "newdata") indicators, data, source, FALSE)
   lost <- Map(\(indicator, x) is.na(indicator$codes) & is_known(x), indicators, unclass(data)[names(indicators)])
   unknown <- Reduce(`|`, c(lapply(coded, `[[`, "unknown"), lost))
   c(code_responses(model, coded, indicators, restrictions, nrow(data)), list(unknown = unknown))

@@ -138,7 +138,7 @@ exact_classes <- function(variables, indicators) {
     codes <- as.integer(indicators[[name]]$codes)
     clash <- which(codes != known[[variable]])
     if (length(clash) > 0L) {
-      fail("level", "The exact indicators of {.var {variable}} disagree in {cli::qty(length(clash))}row{?s} {few(clash)}.")
+      fail("level", "The exact indicators of {.var {variable}} disagree in {name_rows(clash)}.")
     }
     known[[variable]] <- if (is.null(known[[variable]])) codes else ifelse(is.na(codes), known[[variable]], codes)
   }

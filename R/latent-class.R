@@ -35,7 +35,7 @@
 #'   likelihood, posterior probabilities and error rates.
 #' @references Boeschoten, L., Scholtus, S., Daalmans, J., Vermunt, J. K. and de Waal, T. (2022). Using
 #'   Multiple Imputation of Latent Classes to construct population census tables with data from
-#'   multiple sources. Survey Methodology, 48(1).
+#'   multiple sources. Survey Methodology, June 2022.
 #' @examples
 #' set.seed(1)
 #' people <- synthetic_town[c("age", "income", "education")]
@@ -56,7 +56,8 @@ latent_class <- function(latent, data, ..., classes = NULL, covariates = NULL, e
   options <- latent_options(association, prior, starts, seed)
   with_diagnostics({
     units <- read_units(data, count)
-    coded <- specify_latent(read_latent(latent, units$data, classes), covariates, edits, units, options)
+    variables <- read_latent(latent, units$data, classes)
+    coded <- with_origin_of(units, specify_latent(variables, covariates, edits, units, options))
     new_result(c(fit_latent(coded, options), list(data = own_copy(data))), "vcensus_latent_class")
   })
 }
@@ -75,12 +76,10 @@ read_units <- function(data, count) {
   if (is.null(count)) {
     return(list(data = data))
   }
-  counts <- count_variable(count, data, "data")
-  if (sum(counts) == 0 || sum(counts) > 2^53) {
-    fail("count", "The counts in {.arg data} must add up to more than zero, and to at most 2^53.")
-  }
+  counts <- check_count_total(count_variable(count, data, "data"), "data")
   rows <- which(counts > 0)
-  list(data = take_rows(data, rows), count = counts[rows], count_name = all.vars(count), rows = rows)
+  frequencies <- c(describe_frequencies(data, count), list(origin = rows))
+  list(data = take_rows(data, rows), count = counts[rows], frequencies = frequencies)
 }
 
 fit_latent <- function(coded, options) {

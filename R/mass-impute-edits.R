@@ -16,9 +16,9 @@ restrict_target <- function(edits, target, data) {
   }
   rules <- bind_target_edits(edits, target, data, "population")
   known <- target$known$codes
-  describe <- function(names, row) {
+  describe <- function(names, row, with_target = TRUE) {
     record <- take_rows(unclass(data)[setdiff(names, target$name)], row)
-    record[[target$name]] <- target$categories[known[row]]
+    record[[target$name]] <- if (with_target) target$categories[known[row]]
     describe_row(record, 1L)
   }
   check_records(rules, rlang::set_names(list(known), target$name), nrow(data), "population", describe)
@@ -28,8 +28,9 @@ restrict_target <- function(edits, target, data) {
   if (length(stuck) > 0L) {
     allowed <- target$categories[restrictions$allowed[, restrictions$class$codes[stuck[1]]]]
     fail("edits", c(
-      "The rules leave {counted(length(stuck), 'row')} of {.arg population} only categories that no respondent has.",
-      x = "Row {stuck[1]} can only have {few(allowed)}.",
+      "The rules leave {count_rows(given_rows(stuck, 'population'))} of {.arg population} only categories that no
+       respondent has.",
+      x = "A unit with {describe(edit_variables(edits), stuck[1], FALSE)} can only have {few(allowed)}.",
       i = "Fill those values in, so that they count as part of the register."
     ))
   }

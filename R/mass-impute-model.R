@@ -70,8 +70,7 @@ specify_imputation <- function(terms, groups, family, sources, target, edits) {
   check_model_size(terms, values, together, stages * max(length(group$labels), 1L))
 
   new_result(list(
-    data = sources$data, count_name = sources$count_name, template = sources$template,
-    sample = without_data(sources$sample),
+    data = sources$data, frequencies = sources$frequencies, sample = without_data(sources$sample),
     target = target[setdiff(names(target), "known")],
     model = list(
       terms = terms, levels = lapply(values, levels), columns = model_column_names(terms, values),

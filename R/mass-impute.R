@@ -34,8 +34,8 @@
 #' `correct_bias = TRUE` a table holds the expected imputed total less this bias.
 #'
 #' @param formula The target on the left and the model on the right. Any model formula works.
-#' @param population A data frame with a row per unit and the covariates. Units whose target is
-#'   known here form the register; the column may be absent. See [vcensus-input].
+#' @param population A data frame or database table with a row per unit and the covariates. Units
+#'   whose target is known here form the register; the column may be absent. See [vcensus-input].
 #' @param design A survey design with the whole sample, the target and the id. A sampled unit in
 #'   the register keeps the register's value and does not enter the model.
 #' @param id The column or columns that identify a unit in both sources, such as `~person`.
@@ -45,7 +45,7 @@
 #'   values.
 #' @param by Variables whose groups each get a model of their own.
 #' @param count For a population given as a frequency table, the column of counts.
-#' @param keep With `count`, the table variables that are needed beyond those of the model.
+#' @param keep With `count` or a database, the table variables that are needed beyond the model's.
 #' @param model The continuation-ratio model takes the categories in their order. The multinomial
 #'   model needs no order.
 #' @param edits Rules on the target and the population's columns: see [edit_rules()]. A forbidden
@@ -81,7 +81,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
     sources <- drop_nonrespondents(sources, name, "They are imputed too.")
     target <- read_target(name, sources, ordered = family == "continuation_ratio")
     terms <- model_terms(formula, sources$data, exclude = c(name, all.vars(id), all.vars(by)))
-    fit <- specify_imputation(terms, groups, family, sources, target, edits)
+    fit <- with_origin_of(sources, specify_imputation(terms, groups, family, sources, target, edits))
     draw_imputations(fit_imputation(fit), sources$rank, seed)
   })
 }
@@ -110,6 +110,7 @@ draw_imputed_counts <- function(fit, seed) {
   sorted <- order(rows)
   rows <- rows[sorted]
   fit$data <- take_rows(fit$data, rows)
+  fit$frequencies$origin <- fit$frequencies$origin[rows]
   fit$population$pattern$codes <- population$pattern$codes[rows]
   fit$population$known$codes <- population$known$codes[rows]
   fit$population$count <- c(population$count[known], counts[counts > 0])[sorted]

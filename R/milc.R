@@ -47,13 +47,13 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
   options <- latent_options(association, prior, 1L, seed, choose_option(cases, "cases", c("complete", "all")))
   with_diagnostics({
     units <- read_units(own_copy(data), count)
-    coded <- specify_latent(read_latent(latent, units$data), covariates, edits, units, options)
+    coded <- with_origin_of(units, specify_latent(read_latent(latent, units$data), covariates, edits, units, options))
     fit <- fit_latent(coded, options)
     note_replaced_columns(fit$model, data)
     order <- record_order(list(coded$pattern$codes), units$data)
     new_result(c(fit, list(
       imputations = refit_resamples(fit, coded, replace(options, "starts", m)),
-      data = units$data, count_name = units$count_name, template = if (!is.null(count)) data[0, , drop = FALSE],
+      data = units$data, frequencies = units$frequencies,
       size = sum(units$count %||% nrow(data)), order = order, complete = coded$complete,
       core = list(
         specification = coded$specification, pattern = as_codes(coded$pattern$codes[order], coded$pattern$levels),
@@ -86,7 +86,7 @@ completed.vcensus_milc <- function(x, i = 1) {
   drawn <- call_core("latent_draw", !!!x$core, imputations = x$imputations[i])[[1]]
   rows <- x$order[drawn$row]
   sorted <- order(rows)
-  data <- if (is.null(x$count_name)) x$data else take_rows(x$data, rows[sorted])
+  data <- if (is.null(x$frequencies)) x$data else take_rows(x$data, rows[sorted])
 
   variables <- x$model$variables
   value <- \(variable, class) as_type_of(with_levels(class, variable$levels)[drawn$class[sorted]], variable$template)
@@ -96,16 +96,16 @@ completed.vcensus_milc <- function(x, i = 1) {
   }
   columns <- Map(value, variables, level_grid(lapply(variables, `[[`, "categories")))
   data <- fill_in(data, columns, lapply(variables, is_imputed))
-  if (is.null(x$count_name)) {
+  if (is.null(x$frequencies)) {
     return(data)
   }
-  as_frequency_table(data[names(data) != x$count_name], drawn$count[sorted], x$count_name, x$template)
+  as_frequency_table(data[names(data) != x$frequencies$name], drawn$count[sorted], x$frequencies)
 }
 
 #' @rdname milc
 #' @export
 as_mids <- function(x) {
-  if (!inherits(x, "vcensus_milc") || !is.null(x$count_name)) {
+  if (!inherits(x, "vcensus_milc") || !is.null(x$frequencies)) {
     fail("argument", "{.arg x} must be a fit from {.fn milc} with a row per unit.")
   }
   need_package("mice", "to make a mids object")
@@ -119,10 +119,14 @@ as_mids <- function(x) {
   data <- first[setdiff(names(first), flags)]
   where <- array(FALSE, dim(data), list(NULL, names(data)))
   where[, variables] <- as.matrix(first[flags])
-  data[variables] <- Map(replace, data[variables], first[flags], NA)
   m <- length(x$imputations)
-  mids <- with_seed(1, mice::mice(data, m, where = where, maxit = 0, remove.collinear = FALSE, remove.constant = FALSE,
-                                  method = ifelse(names(data) %in% variables, "sample", ""), allow.na = TRUE))
+  # mice cannot start from a column without any value, so the holes are made afterwards.
+  mids <- with_seed(1, mice::mice(
+    data, m, method = ifelse(names(data) %in% variables, "sample", ""), where = where, maxit = 0,
+    remove.collinear = FALSE, remove.constant = FALSE
+  ))
+  mids$data[variables] <- Map(replace, data[variables], first[flags], NA)
+  mids$nmis[variables] <- colSums(first[flags])
   for (i in seq_len(m)) {
     filled <- plain(i)
     for (name in variables) {

@@ -124,6 +124,9 @@ check_complete <- function(values, rows_of, source) {
       bad <- if (is.numeric(x)) !is.finite(x) else is.na(x)
       fail_missing(gsub("^`|`$", "", name), rows_of(which(rowSums(as.matrix(bad)) > 0)), source)
     }
+    if (is.double(x) && !is.object(x)) {
+      check_magnitude(x, name, source)
+    }
   }
   values
 }

@@ -32,7 +32,7 @@ as_svrepdesign <- function(x, ..., replicates = 500, seed = NULL) {
     multipliers <- replicate_multipliers(x, base, plan)
     counts <- x$count[x$rows[-seq_len(respondents)]] %||% rep(1, length(x$rows) - respondents)
     design <- survey::svrepdesign(
-      data = data.frame(row = 1:2), repweights = multipliers[c(1, 1), ], weights = c(1, 1), type = "bootstrap",
+      data = data.frame(row = 1:2), repweights = matrix(1, 2L, ncol(multipliers)), weights = c(1, 1), type = "bootstrap",
       combined.weights = FALSE, scale = 1 / (ncol(multipliers) - 1), rscales = rep(1, ncol(multipliers)), mse = FALSE
     )
     design$variables <- weighted_records(x)

@@ -53,10 +53,10 @@ reweight <- function(formula, population, design, id, ..., register = NULL, coun
     sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, targets, "The others are weighted to make up for them.")
     terms <- model_terms(formula, sources$data, exclude = c(targets, all.vars(id)))
-    weighting <- c(specify_weighting(terms, sources), method)
+    weighting <- c(with_origin_of(sources, specify_weighting(terms, sources)), method)
     rows <- c(sources$sampled$row, which(sources$in_register))
     new_result(list(
-      data = sources$data, count = sources$count, count_name = sources$count_name, rows = rows,
+      data = sources$data, count = sources$count, frequencies = sources$frequencies, rows = rows,
       targets = lapply(rlang::set_names(targets), observed_target, sources),
       sample = without_data(sources$sample), weighting = weighting, weights = calibrate_weights(weighting)
     ), c("vcensus_reweighting", "vcensus_fit"))

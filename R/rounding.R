@@ -27,7 +27,7 @@ adjust_probabilities <- function(p, totals, method = c("ipf", "poisson", "binomi
   check_size(ncol(p), "categories", "`p`", "It must have a column per category.")
   bad <- which(rowSums(p < 0) > 0 | rowSums(p) == 0 | !is.finite(rowSums(p)))
   if (length(bad) > 0L) {
-    fail("argument", "{.arg p} is negative or all zero in {cli::qty(length(bad))}row{?s} {few(bad)}.")
+    fail("argument", "{.arg p} is negative or all zero in {name_rows(bad)}.")
   }
   totals <- column_totals(totals, p)
   found <- call_core("adjust_probabilities", p = c(t(p / rowSums(p))), totals = totals, adjustment = method)

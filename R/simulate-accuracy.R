@@ -1,7 +1,8 @@
 #' Measure an estimator's accuracy by simulation
 #'
 #' Draws samples again and again, and compares the estimates and their standard errors with the
-#' truth. Every run has a random stream of its own.
+#' truth. The runs spread over the workers of your [future::plan()]. Each has a random stream of its
+#' own, so the result is the same under any plan.
 #'
 #' @param draw A function without arguments that returns a sample, in any form.
 #' @param estimate A function of that sample. It returns a [table][vcensus_table], or anything else
@@ -40,18 +41,51 @@ simulate_accuracy <- function(draw, estimate, truth, ..., runs = 100, level = 0.
     fail("argument", "{.arg truth} must be numbers, not {.obj_type_friendly {truth}}.")
   }
   streams <- random_streams(resolve_seed(seed), runs)
-  outcomes <- lapply(cli::cli_progress_along(streams, "Simulating"), function(run) {
-    simulate_run(streams[[run]], draw, estimate, level, type)
-  })
+  run_all <- if (has_parallel_plan()) run_on_workers else run_here
+  outcomes <- run_all(streams, list(draw = draw, estimate = estimate, level = level, type = type))
   with_diagnostics(summarise_runs(successful_runs(outcomes), truth))
 }
 
+has_parallel_plan <- function() {
+  isNamespaceLoaded("future") && !inherits(future::plan(), "sequential")
+}
+
+run_here <- function(streams, study) {
+  lapply(cli::cli_progress_along(streams, "Simulating"), \(run) simulate_run(streams[[run]], study))
+}
+
+run_on_workers <- function(streams, study) {
+  batches <- parallel::splitIndices(length(streams), min(length(streams), 4 * future::nbrOfWorkers()))
+  settings <- c(survey_options(), vcensus.threads = getOption("vcensus.threads"))
+  # future looks for what a function uses only if it is named in the expression.
+  draw <- study$draw
+  estimate <- study$estimate
+  limits <- study[c("level", "type")]
+  start <- function(batch) {
+    part <- streams[batches[[batch]]]
+    future::future(run_batch(part, c(list(draw = draw, estimate = estimate), limits), settings), seed = NULL)
+  }
+  tryCatch(
+    keeping_random_state({
+      futures <- lapply(cli::cli_progress_along(batches, "Simulating"), start)
+      do.call(c, future::value(futures))
+    }),
+    error = \(error) fail("simulation", "The study could not run on the workers of the future plan.", error)
+  )
+}
+
+# On a worker, with the caller's options and the worker's share of the cores.
+run_batch <- function(streams, study, settings) {
+  settings$vcensus.threads <- settings$vcensus.threads %||% future::availableCores()[[1]]
+  rlang::with_options(lapply(streams, simulate_run, study), !!!settings)
+}
+
 # One run's `values`, or its `error`, with its first `warning`.
-simulate_run <- function(stream, draw, estimate, level, type) {
+simulate_run <- function(stream, study) {
   warned <- NULL
   outcome <- tryCatch(
     withCallingHandlers(
-      list(values = with_stream(stream, run_values(estimate(draw()), level, type))),
+      list(values = with_stream(stream, run_values(study$estimate(study$draw()), study$level, study$type))),
       warning = function(condition) {
         warned <<- warned %||% conditionMessage(condition)
         invokeRestart("muffleWarning")

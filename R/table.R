@@ -51,7 +51,8 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   if (length(requests) == 0L) {
     return(list())
   }
-  tables <- with_diagnostics(estimator_of(x)$tables(x, requests, options))
+  check_kept(x, unlist(lapply(c(formulas, total, denominator, within), all.vars)))
+  tables <- with_diagnostics(with_origin_of(x, estimator_of(x)$tables(x, requests, options)))
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
 }
 

@@ -29,6 +29,9 @@ need() {
 need Rscript r-base-core r-base-dev r-recommended
 if [ "$level" = development ]; then
   need pandoc pandoc
+  need qpdf qpdf
+  # Debian keeps the server's programs off the path.
+  ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || need initdb postgresql
   cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
   cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 fi

@@ -82,5 +82,5 @@ head(predict(model))
 \references{
 Boeschoten, L., Scholtus, S., Daalmans, J., Vermunt, J. K. and de Waal, T. (2022). Using
 Multiple Imputation of Latent Classes to construct population census tables with data from
-multiple sources. Survey Methodology, 48(1).
+multiple sources. Survey Methodology, June 2022.
 }

@@ -22,8 +22,8 @@ mass_impute(
 \arguments{
 \item{formula}{The target on the left and the model on the right. Any model formula works.}
 
-\item{population}{A data frame with a row per unit and the covariates. Units whose target is
-known here form the register; the column may be absent. See \link{vcensus-input}.}
+\item{population}{A data frame or database table with a row per unit and the covariates. Units
+whose target is known here form the register; the column may be absent. See \link{vcensus-input}.}
 
 \item{design}{A survey design with the whole sample, the target and the id. A sampled unit in
 the register keeps the register's value and does not enter the model.}
@@ -40,7 +40,7 @@ values.}
 
 \item{count}{For a population given as a frequency table, the column of counts.}
 
-\item{keep}{With \code{count}, the table variables that are needed beyond those of the model.}
+\item{keep}{With \code{count} or a database, the table variables that are needed beyond the model's.}
 
 \item{model}{The continuation-ratio model takes the categories in their order. The multinomial
 model needs no order.}

@@ -29,8 +29,8 @@ reweight(
 \arguments{
 \item{formula}{The targets on the left, joined by \code{+}, and the weighting model on the right.}
 
-\item{population}{A data frame with a row per unit and the covariates. Units whose target is
-known here form the register; the column may be absent. See \link{vcensus-input}.}
+\item{population}{A data frame or database table with a row per unit and the covariates. Units
+whose target is known here form the register; the column may be absent. See \link{vcensus-input}.}
 
 \item{design}{A survey design with the whole sample, the targets and the id. A sampled unit in
 the register keeps the register's values and gets no weight.}
@@ -45,7 +45,7 @@ values.}
 
 \item{count}{For a population given as a frequency table, the column of counts.}
 
-\item{keep}{With \code{count}, the table variables that are needed beyond those of the model.}
+\item{keep}{With \code{count} or a database, the table variables that are needed beyond the model's.}
 
 \item{method}{The calibration function.}
 

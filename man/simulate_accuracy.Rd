@@ -42,7 +42,8 @@ that failed or warned are in \code{\link[=diagnostics]{diagnostics()}}.
 }
 \description{
 Draws samples again and again, and compares the estimates and their standard errors with the
-truth. Every run has a random stream of its own.
+truth. The runs spread over the workers of your \code{\link[future:plan]{future::plan()}}. Each has a random stream of its
+own, so the result is the same under any plan.
 }
 \examples{
 people <- synthetic_town

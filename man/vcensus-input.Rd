@@ -44,7 +44,20 @@ stands at the time of the fit.
 
 With \code{count = ~n}, each row of the population stands for \code{n} units, the sampled ones included.
 There is no \code{id}. The design must then have the population's other columns, or with \code{keep} only
-those of the model, of \code{keep} and of \code{register}.
+those of the model, of \code{keep} and of \code{register}. \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=reweight]{reweight()}}, \code{\link[=latent_class]{latent_class()}} and
+\code{\link[=milc]{milc()}} take counts, and \code{\link[=completed]{completed()}} then returns a frequency table.
+}
+
+\section{Databases}{
+
+The population of \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=reweight]{reweight()}} may be a table or query from \code{\link[dplyr:tbl]{dplyr::tbl()}}. The
+database counts the combinations of the model's variables and those in \code{keep}, and finds the sampled
+rows. Only these come back, so a continuous covariate brings back the whole population: round it in
+the query. Nothing is written, and the fit no longer needs the connection. \code{\link[=completed]{completed()}} returns a
+frequency table, with the counts in \code{n}.
+
+Ids must be text or whole numbers. Categories that are stored as text take their order from a factor
+of the same name in the design, and are else sorted.
 }
 
 \section{Size limits}{
@@ -68,6 +81,7 @@ those of the model, of \code{keep} and of \code{register}.
 \item 10,000,000 bytes in a rule file
 }
 
-A data frame has at most 2^31 - 1 rows. Counts are exact up to 2^53.
+A data frame has at most 2^31 - 1 rows. Counts add up to at most 2^53. The largest value of a
+numeric variable lies between 1e-30 and 1e30.
 }
 

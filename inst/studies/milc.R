@@ -105,23 +105,27 @@ correct_census <- function(data, ...) {
 # The first 5 and 10 of 20 imputations are a MILC of their own, so one fit serves for every m.
 milc_scenario <- function(people, scenario, association, runs) {
   people <- with_register(people, scenario)
-  tables <- list(gender = ~gender, family = ~family, citizen = ~citizen, joint = ~ citizen + family + gender)
-  truth <- lapply(tables, \(cells) xtabs(update(cells, n ~ .), people))
+  margins <- list(gender = 3, family = 2, citizen = 1, joint = 1:3)
+  truth <- lapply(margins, \(margin) marginSums(xtabs(n ~ citizen + family + gender, people), margin))
   results <- replicate(runs, simplify = FALSE, {
-    fit <- suppressWarnings(correct_census(with_survey(people, scenario), count = ~n, m = 20, association = association))
-    found <- lapply(census_table(fit, c(tables, ~ age + family)), replicates)
+    data <- with_survey(people, scenario)
+    fit <- suppressWarnings(correct_census(data, count = ~n, m = 20, association = association))
+    tab <- census_table(fit, ~ citizen + family + gender + age)
+    counts <- array(replicates(tab), c(20, dim(as.table(tab))), c(list(NULL), dimnames(as.table(tab))))
     list(
-      values = do.call(cbind, found[1:4]), restricted = sum(found[[5]][, c(1:3, 43:45)]),
+      values = do.call(cbind, lapply(margins, \(margin) matrix(marginSums(counts, c(1, margin + 1)), 20))),
+      restricted = sum(counts[, , c("partner", "lone parent"), , 1:3]),
       swaps = sum(diagnostics(fit)$kind == "swapped_labels")
     )
   })
+  labels <- unlist(lapply(truth, \(counts) do.call(paste, c(expand.grid(dimnames(counts)), sep = ":"))))
   values <- simplify2array(lapply(results, `[[`, "values"))
   cells <- do.call(rbind, lapply(c(5, 10, 20), function(m) {
     estimates <- colMeans(values[1:m, , ])
     se <- sqrt((1 + 1 / m) * apply(values[1:m, , ], 2:3, var))
     errors <- estimates - unlist(truth)
     data.frame(
-      scenario, association, m, table = rep(names(truth), lengths(truth)), cell = rownames(estimates),
+      scenario, association, m, table = rep(names(truth), lengths(truth)), cell = labels,
       truth = unlist(truth), bias = rowMeans(errors), rmse = sqrt(rowMeans(errors^2)),
       se_over_sd = rowMeans(se) / apply(estimates, 1, sd), row.names = NULL
     )

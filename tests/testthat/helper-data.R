@@ -82,3 +82,15 @@ impute <- function(formula = education ~ sex + age, population = persons, design
 tabulated <- function(...) {
   as.data.frame(quietly(census_table(...)))
 }
+
+# What must not depend on the form in which the population comes.
+source_results <- function(population, design, ...) {
+  imputed <- quietly(mass_impute(education ~ sex + age, population, design, ...))
+  weighted <- quietly(reweight(education ~ sex + age, population, design, ...))
+  errors <- \(fit, ...) tabulated(fit, ~ region + education, ...)$se
+  list(
+    coef(imputed), vcov(imputed), errors(imputed), errors(imputed, variance = "double_sum"), weights(weighted),
+    tabulated(imputed, ~ region + education, correct_bias = TRUE)[c("estimate", "se", "n_sample", "bias")],
+    tabulated(weighted, ~ region + education, variance = "linearization")[c("estimate", "se", "n_sample")]
+  )
+}

@@ -23,6 +23,11 @@ pub struct Slope {
 pub trait Objective {
     fn slope(&self, point: &[f64]) -> Slope;
     fn curvature(&self, point: &[f64]) -> Curvature;
+
+    /// The share of `direction` that one step may take at most.
+    fn longest_step(&self, _direction: &[f64]) -> f64 {
+        1.0
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -104,7 +109,7 @@ impl Ascent {
         direction: &[f64],
     ) -> Option<Secant> {
         let promise = dot(direction, &slope.gradient);
-        let mut length = 1.0;
+        let mut length = objective.longest_step(direction);
         for _ in 0..MAX_TRIALS {
             let mut trial = self.point.clone();
             add_scaled(&mut trial, length, direction);

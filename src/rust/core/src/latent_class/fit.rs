@@ -17,7 +17,7 @@ use crate::regression::independent_columns;
 use crate::{Error, Monitor, Result};
 
 /// Steps of the EM gradient method, which is slow but seldom jumps to a poor maximum.
-const CAUTIOUS: Limits = Limits { gain: 1e-3, steps: 20, steps_per_curvature: 1 };
+const CAUTIOUS: Limits = Limits { gain: 1e-3, steps: 10, steps_per_curvature: 1 };
 /// A start without tied classes is the best of this many, after their cautious steps.
 const CANDIDATES: usize = 4;
 /// A later start must be this much better to count as another maximum.
@@ -243,7 +243,7 @@ pub fn refit_resamples(
     monitor: &Monitor,
 ) -> Result<Vec<Ascent>> {
     let cases = Cases::new(model, responses, counts, options.prior);
-    let (likelihood, limits) = (cases.likelihood(model), cases.limits(1e-4, 12));
+    let (likelihood, limits) = (cases.likelihood(model), cases.limits(1e-3, 30));
     let mut full = Ascent::from(parameters.to_vec());
     full.climb(&likelihood, limits, monitor)?;
     let total: f64 = cases.counts.iter().sum();

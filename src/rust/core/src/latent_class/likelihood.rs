@@ -14,6 +14,9 @@ use crate::tasks::sum_rows;
 const NEWTON_SHARES: [f64; 5] = [0.99999, 0.999, 0.99, 0.9, 0.6];
 /// This share of the diagonal is added, since aliased parameters are left in.
 const RIDGE: f64 = 1e-9;
+/// No log odds change more in one step. A gain in the large classes could otherwise pay for a jump
+/// that empties a small class, or swaps its label.
+const LARGEST_CHANGE: f64 = 3.0;
 
 #[derive(Clone, Copy)]
 pub struct Likelihood<'a> {
@@ -159,5 +162,16 @@ impl Objective for Likelihood<'_> {
         };
         let factor = NEWTON_SHARES.into_iter().find_map(attempt).unwrap_or(plain);
         Arc::new(move |vector| factor.solve(vector))
+    }
+
+    fn longest_step(&self, direction: &[f64]) -> f64 {
+        let largest = |changes: &[f64]| changes.iter().map(|x| x.abs()).fold(0.0, f64::max);
+        let mut at = Evaluator::new(self.model, direction);
+        let change = self
+            .responses
+            .runs(0..self.counts.len())
+            .map(|run| largest(at.feature_effects(self.responses.contexts[run.start])))
+            .fold(largest(&direction[self.model.effects()..]), f64::max);
+        (LARGEST_CHANGE / change).min(1.0)
     }
 }

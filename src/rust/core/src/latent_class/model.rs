@@ -178,15 +178,20 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    pub fn enter(&mut self, context: usize) {
-        if self.context.replace(context) == Some(context) {
-            return;
-        }
+    pub fn feature_effects(&mut self, context: usize) -> &[f64] {
         self.model.fill_entries(context, &mut self.entries);
         self.by_feature.fill(0.0);
         for entry in &self.entries {
             self.by_feature[entry.feature] += entry.value * self.values[entry.parameter];
         }
+        &self.by_feature
+    }
+
+    pub fn enter(&mut self, context: usize) {
+        if self.context.replace(context) == Some(context) {
+            return;
+        }
+        self.feature_effects(context);
         for (score, features) in self.prior.iter_mut().zip(&self.model.features_of) {
             *score = features.iter().map(|&feature| self.by_feature[feature]).sum();
         }

@@ -1,0 +1,166 @@
+# Seeded odd inputs through every export. Each call gives a valid result or a vcensus_error.
+# Set VCENSUS_ODD_SEED to try other cases.
+
+skip_on_cran()
+one_of <- \(...) (\(options) options[[sample.int(length(options), 1)]])(list(...))
+mostly <- \(usual, ...) if (runif(1) < 0.93) usual else one_of(...)
+odd_value <- \() one_of(NULL, NA, -1, 0, 0.5, 1e300, Inf, "a", c(1, 2), list(), TRUE, ~nowhere, ~1, mean, character())
+
+odd_category <- function(n) {
+  x <- factor(sample(letters[seq_len(one_of(1, 2, 2, 3, 3))], n, replace = TRUE))
+  mostly(x, as.character(x), as.integer(x), x == "a", x[rep(NA, n)], addNA(x), as.list(x), .Date(as.integer(x)), 1i * as.integer(x))
+}
+
+odd_number <- function(n) {
+  x <- rexp(n)
+  mostly(x, 0 * x, -x, x * 1e300, x * 1e-300, x + 1e15, x / 0, x * NA, replace(x, x > 2, NaN), as.character(x))
+}
+
+odd_data <- function() {
+  n <- one_of(0, 1, 2, 3, 8, 8, 25, 25, 25, 60, 60, 60)
+  holed <- \(x) replace(x, runif(n) < one_of(0, 0.3, 0.3, 0.6, 0.9), NA)
+  y <- odd_category(n)
+  new_frame(list(
+    id = mostly(seq_len(n), rep(1, n), odd_number(n)), g = odd_category(n), x = odd_number(n), y = y,
+    z = holed(mostly(y, odd_category(n))), n = mostly(rpois(n, 3) + 1, odd_number(n), rep(2^52, n), rep(0, n))
+  ), n)
+}
+
+odd_design <- function(data) {
+  rows <- sample.int(nrow(data), one_of(nrow(data) %/% 2, nrow(data) %/% 2, nrow(data)))
+  weight <- mostly(2, 1, 1e-9, 1e15, 1e300, c(0, 2), c(1, 1e12), c(-1, 2))
+  sample <- take_rows(data, rows)
+  sample[c("w", "size", "part")] <- lapply(list(weight, nrow(data), 1:3), rep_len, length(rows))
+  design <- \(ids, ...) tryCatch(suppressWarnings(survey::svydesign(ids, ..., weights = ~w, data = sample)), error = \(e) sample)
+  one_of(\() design(~1), \() design(~1, fpc = ~size), \() design(~part), \() design(~1, strata = ~part))()
+}
+
+odd_model <- \() mostly(one_of(y ~ 1, y ~ g, y ~ x, y ~ g * x), y ~ ., y ~ poly(x, 3), y ~ 0, y ~ y, y ~ g:x - 1, odd_value())
+
+odd_rule <- function() {
+  rule <- one_of("if (g == 'a') y != 'b'", "y %in% c('a', 'b') | !(g == 'b')", "xor(y == 'a', z != 'a')", "x > 1 | y == 'a'", "g == y")
+  pieces <- strsplit(rule, "")[[1]]
+  for (change in seq_len(one_of(0, 0, 1, 1, 2, 4))) {
+    pieces[sample.int(length(pieces), 1)] <- one_of("", "", "(", ")", "!", "%", "'", "`", "{", ",", "\n", "\\", "\u00e9", "\xff", "1e999", "NA", "c()", "-", "%s", ":", "``", " else ")
+  }
+  paste(pieces, collapse = "")
+}
+
+odd_edits <- \() if (runif(1) < 0.2) odd_rule()
+odd_matrix <- \(rows = one_of(0, 1, 4), columns = one_of(1, 3)) mostly(matrix(odd_number(rows * columns), rows, columns), odd_value())
+
+odd_sources <- function(estimator, ...) {
+  data <- odd_data()
+  population <- one_of(\() data[names(data) != "y"], \() replace(data, "y", list(data$z)))()
+  if (runif(1) < 0.2) {
+    return(estimator(odd_model(), data[c("g", "x", "n")], odd_design(data), count = ~n, ...))
+  }
+  estimator(odd_model(), population[!names(population) %in% c("z", "n")], odd_design(data), mostly(~id, odd_value()), ...)
+}
+
+odd_latent <- function(estimator, ...) {
+  estimator(
+    mostly(t ~ y + z, t ~ exact(z), list(t ~ y, u ~ z + g), y ~ y + z, odd_value()), odd_data(), ..., edits = odd_edits(),
+    covariates = mostly(one_of(NULL, ~g, ~x), odd_value()), count = one_of(NULL, ~n), prior = mostly(one_of(0, 1), odd_value())
+  )
+}
+
+odd_calls <- list(
+  mass_impute = \() odd_sources(mass_impute, by = mostly(NULL, ~g, odd_value()), model = one_of(NULL, "multinomial"), edits = odd_edits()),
+  reweight = \() odd_sources(reweight, method = one_of("linear", "raking"), bounds = mostly(NULL, c(0.5, 2), odd_value())),
+  dual_system = function(data = odd_data()) {
+    dual_system(odd_design(data), ~n, mostly(~n, ~x), mostly(~ I(n %/% 2), ~ I(0 * n), ~x), mostly(~g, ~1, odd_value()), mostly(data, odd_value()))
+  },
+  calibrated_impute = function(data = odd_data()) {
+    totals <- mostly(one_of(NULL, list(z = table(unlist(data$y)))), list(z = odd_value()), odd_value())
+    calibrated_impute(data[2:5], edits = odd_edits(), totals = totals, formulas = mostly(NULL, z ~ x, odd_value()), iterations = mostly(2, odd_value()))
+  },
+  milc = \() odd_latent(milc, m = mostly(2, odd_value()), cases = one_of("all", "complete")),
+  latent_class = \() odd_latent(latent_class, starts = mostly(2, odd_value()), classes = mostly(one_of(NULL, 1, 3), odd_value())),
+  pseudo_bootstrap = function() {
+    statistic <- mostly(\(weights, data) sum(weights), \(weights, data) NULL, \(design) 1, \(weights, data) data$id[weights > 0], odd_value())
+    pseudo_bootstrap(odd_design(odd_data()), statistic, replicates = mostly(3, odd_value()), seed = mostly(1, odd_value()))
+  },
+  simulate_accuracy = \() simulate_accuracy(mostly(\() odd_number(2), odd_value()), identity, mostly(1:2, odd_value()), runs = 3),
+  synthetic_census = \() synthetic_census(one_of(1, 2, 30, odd_value()), area_size = mostly(5, odd_value())),
+  adjust_probabilities = \() adjust_probabilities(odd_matrix(4, 3), one_of(c(1, 1, 2), c(4, 0, 0), odd_value()), sample(adjustments, 1)),
+  round_controlled = \() round_controlled(odd_matrix()),
+  as_edit_rules = \() as_edit_rules(mostly(odd_rule(), odd_value(), odd_data())),
+  edit_rules = \() do.call(edit_rules, list(tryCatch(suppressWarnings(str2lang(odd_rule())), error = \(error) odd_value()))),
+  read_edits = function(path = withr::local_tempfile()) {
+    writeLines(c(one_of(NULL, "name;rule", "rule", "rules:"), paste0(one_of("", "a;", "- expr: "), odd_rule())), path, useBytes = TRUE)
+    read_edits(mostly(path, odd_value()))
+  },
+  violations = \() violations(odd_rule(), mostly(odd_data(), odd_value())),
+  implied_edits = \() implied_edits(c(odd_rule(), odd_rule()), mostly("y", odd_value()), mostly(odd_data(), odd_value()))
+)
+
+odd_table <- function(x) {
+  variance <- if (inherits(x, "vcensus_fit")) sample(c(estimator_of(x)$variances, "none"), 1)
+  measure <- one_of(list(), list(), list(total = ~x), list(denominator = ~x), list(within = ~g), list(total = odd_value()))
+  cells <- mostly(one_of(~y, ~ g + y, ~1, ~g), ~z, ~t, ~ cut(x, 2), odd_value())
+  correct <- inherits(x, "vcensus_mass_imputation") && runif(1) < 0.3
+  do.call(census_table, c(list(x, cells, variance = variance, replicates = 4, correct_bias = correct), measure))
+}
+
+# What can be done with a result. Each also gets some results that it is not meant for.
+odd_uses <- list(
+  census_table = list("vcensus_fit", odd_table),
+  completed = list(c("vcensus_mass_imputation", "vcensus_calibrated_imputation", "vcensus_milc"), \(x) completed(x, mostly(1, odd_value()))),
+  as_svrepdesign = list("vcensus_reweighting", \(x) as_svrepdesign(x, replicates = 3)),
+  as_mids = list("vcensus_milc", as_mids),
+  misclassification = list("vcensus_latent_class", misclassification),
+  entropy_r2 = list("vcensus_latent_class", entropy_r2),
+  replicates = list("vcensus_table", replicates),
+  diagnostics = list("vcensus_result", diagnostics)
+)
+odd_methods <- list(
+  tidy = list("vcensus_table", \(x) tidy(x, conf.int = runif(1) < 0.5)),
+  confint = list("vcensus_table", \(x) confint(x, type = sample(interval_types, 1))),
+  vcov = list(c("vcensus_table", "vcensus_mass_imputation"), vcov),
+  predict = list(c("vcensus_mass_imputation", "vcensus_latent_class"), \(x) predict(x, one_of(NULL, odd_data()))),
+  summary = list("vcensus_result", \(x) utils::capture.output(print(x), print(summary(x)))),
+  plot = list(c("vcensus_table", "vcensus_latent_class", "vcensus_calibrated_imputation"), plot)
+)
+
+# A table may lack a number only where a diagnostic says why.
+is_valid <- function(x, name) {
+  if (inherits(x, "vcensus_table")) {
+    numbers <- c(x$cells$estimate, if (x$variance != "none") x$cells$se)
+    return(!any(is.nan(unlist(x$cells))) && (all(is.finite(numbers)) || any(grepl("undefined", x$diagnostics$kind))))
+  }
+  numbers <- switch(name, completed = , summary = , predict = , as_mids = , as_svrepdesign = , edit_rules = NULL, if (!inherits(x, "vcensus_result")) x)
+  !any(rapply(list(unclass(numbers)), \(x) any(is.nan(x)), c("numeric", "matrix"), FALSE))
+}
+
+# A row for this call, and for each use that was made of its result.
+attempt <- function(name, code) {
+  result <- NULL
+  outcome <- tryCatch(
+    if (is_valid(result <- quietly(code), name)) "valid" else "an unexplained NaN",
+    vcensus_error_internal = conditionMessage, vcensus_error = \(error) "refused",
+    error = conditionMessage, warning = \(warning) paste("warning:", conditionMessage(warning))
+  )
+  uses <- c(
+    Filter(\(use) inherits(result, use[[1]]) || runif(1) < 0.005, odd_uses),
+    Filter(\(use) inherits(result, use[[1]]) && runif(1) < 0.5, odd_methods)
+  )
+  later <- if (outcome == "valid" && name != "plot") Map(\(name, use) attempt(name, use[[2]](result)), names(uses), uses)
+  do.call(rbind, c(list(cbind(name, outcome)), unname(later)))
+}
+
+test_that("odd inputs give a valid result or a vcensus_error", {
+  expect_setequal(c(names(odd_calls), names(odd_uses), "tidy"), getNamespaceExports("vcensus"))
+  withr::local_pdf(NULL)
+  withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
+  seeds <- as.integer(Sys.getenv("VCENSUS_ODD_SEED", "0")) + seq_len(2000)
+  found <- do.call(rbind, lapply(seeds, function(seed) {
+    name <- rep(names(odd_calls), rep(2:1, c(5, 11)))[seed %% 21 + 1]
+    setTimeLimit(elapsed = 60)
+    on.exit(setTimeLimit())
+    data.frame(seed, withr::with_seed(seed, attempt(name, odd_calls[[name]]())))
+  }))
+  faults <- found[!found$outcome %in% c("valid", "refused"), ]
+  expect_identical(do.call(paste, faults), character())
+  expect_setequal(found$name[found$outcome == "valid"], c(names(odd_calls), names(odd_uses), names(odd_methods)))
+})
