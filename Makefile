@@ -2,25 +2,38 @@
 export R_LIBS := $(CURDIR)/.library
 export PATH := $(PATH):$(HOME)/.cargo/bin
 export CARGO_TARGET_DIR ?= $(CURDIR)/src/rust/target
-CARGO_FLAGS = --manifest-path src/rust/Cargo.toml
+CARGO = sh tools/cargo.sh
+MANIFEST = --manifest-path src/rust/Cargo.toml
+CRATES = $(CARGO_TARGET_DIR)/vendor
+TARBALL = vcensus_$(shell sed -n 's/^Version: //p' DESCRIPTION).tar.gz
 
-.PHONY: demo test lint test-rust test-r bench accuracy docs install needs-runtime needs-development
+.PHONY: demo test test-r test-rust lint dist check coverage bench accuracy docs site install
+.PHONY: needs-runtime needs-development needs-website
 
 demo: install
 	Rscript dev/demo.R
 
-test: lint test-rust test-r
-
-lint: needs-development install
-	cargo fmt $(CARGO_FLAGS) --all --check
-	cargo clippy $(CARGO_FLAGS) --locked --workspace --all-targets -- -D warnings
-	Rscript dev/lint.R
-
-test-rust: needs-runtime
-	cargo test $(CARGO_FLAGS) --locked --release -p vcensus-core
+test: test-r test-rust lint
 
 test-r: needs-development install
 	NOT_CRAN=true Rscript -e 'testthat::test_local(load_package = "installed", reporter = "check")'
+
+test-rust: install
+	$(CARGO) test $(MANIFEST) --locked --release --workspace --lib --exclude vcensus
+
+lint: needs-development install
+	$(CARGO) fmt $(MANIFEST) --all --check
+	$(CARGO) clippy $(MANIFEST) --locked --workspace --all-targets -- -D warnings
+	Rscript dev/lint.R
+
+dist: needs-development install dist/vendor.tar.xz
+	sh dev/build-tarball.sh
+
+check: dist
+	sh dev/check-tarball.sh dist/$(TARBALL)
+
+coverage: needs-development install
+	NOT_CRAN=true Rscript dev/coverage.R
 
 # `make bench ONLY=mass-impute` runs one script.
 bench: needs-development install
@@ -31,9 +44,28 @@ accuracy: needs-development install
 
 docs: needs-development install
 	Rscript -e 'roxygen2::roxygenise(load_code = \(path) pkgload::load_all(path, compile = FALSE, helpers = FALSE)$$env)'
+	Rscript dev/list-crates.R
+	R CMD INSTALL --library=.library .
+	Rscript -e 'knitr::knit("README.Rmd", quiet = TRUE)'
 
-install: needs-runtime
+site: needs-website docs
+	Rscript -e 'pkgdown::build_site(install = FALSE)'
+
+install: needs-runtime $(CRATES)
 	R CMD INSTALL --library=.library .
 
-needs-runtime needs-development:
+# All builds use the crates that the tarball carries, so they share what is compiled.
+$(CRATES): src/rust/Cargo.lock | needs-runtime
+	cargo vendor $(MANIFEST) --locked --quiet --respect-source-config $@ >/dev/null
+	touch $@
+
+dist/vendor.tar.xz: $(CRATES)
+	mkdir -p dist
+	tar -c -C $(CARGO_TARGET_DIR) vendor | xz -6 > $@.part
+	mv $@.part $@
+
+# One installer at a time, also under `make -j`.
+needs-development: needs-runtime
+needs-website: needs-development
+needs-runtime needs-development needs-website:
 	sh dev/install-needs.sh $(@:needs-%=%)

@@ -34,7 +34,8 @@ grid_cells <- function(factors, rows = length(factors[[1]])) {
   if (length(factors) == 1L) {
     return(as_codes(factors[[1]]))
   }
-  codes <- call_core("grid_cells", variables = lapply(unname(factors), as_codes), rows = rows)
+  codes <- integer(rows)
+  call_core("grid_cells", variables = lapply(unname(factors), as_codes), cells = codes)
   as_codes(codes, prod(vapply(factors, nlevels, numeric(1))))
 }
 

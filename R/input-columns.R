@@ -202,7 +202,7 @@ category_variable <- function(variable, data, source) {
 }
 
 check_categories <- function(value, name, source) {
-  if (sum(tabulate(value, nlevels(value))) < length(value)) {
+  if (anyNA(unclass(value))) {
     fail_missing(name, which(is.na(value)), source, "To make them a category, use `addNA()`.")
   }
   value

@@ -119,8 +119,7 @@ evaluate_basis <- function(variable, inputs, source, block = 2^16) {
 check_complete <- function(values, rows_of, source) {
   for (name in names(values)) {
     x <- values[[name]]
-    complete <- if (is.factor(x)) sum(tabulate(x, nlevels(x))) == length(x) else is_complete(x)
-    if (!complete) {
+    if (!is_complete(x)) {
       bad <- if (is.numeric(x)) !is.finite(x) else is.na(x)
       fail_missing(gsub("^`|`$", "", name), rows_of(which(rowSums(as.matrix(bad)) > 0)), source)
     }
@@ -132,7 +131,7 @@ check_complete <- function(values, rows_of, source) {
 }
 
 is_complete <- function(x) {
-  if (is.numeric(x)) all_finite(x) else !anyNA(x)
+  if (is.numeric(x)) all_finite(x) else !anyNA(unclass(x))
 }
 
 # Each term as a list of its variables, and for each whether it is coded by contrasts. Without an

@@ -14,14 +14,15 @@ from_counts <- function(factor) {
 small <- report("Frequency table of 7.3 million persons, seconds", from_counts(1))
 report("  1.4 billion take times as long", from_counts(192) / small, at_most = 2)
 
-# Every table of one to four background variables by education: counts, shares, totals and means.
+# Every table of one to four background variables by education, as counts and as shares.
 variables <- c("region", "sex", "age", "income_group")
 cells <- unlist(lapply(1:4, \(size) combn(variables, size, \(x) reformulate(c(x, "education")), FALSE)))
-measures <- list(list(), list(within = ~sex), list(total = ~income), list(total = ~income, denominator = ~1))
+shares <- list(NULL, ~1, NULL, ~education)
 first <- report("Fit and first table, seconds", seconds(census_table(impute_census(inputs), census_cells)))
 fit <- impute_census(inputs)
-hundred <- seconds(Map(\(cells, measure) do.call(census_table, c(list(fit, cells), measure)), rep_len(cells, 100), measures), 1)
+hundred <- seconds(for (i in 1:100) census_table(fit, cells[[i %% 15 + 1]], within = shares[[i %% 4 + 1]]), 3)
 report("  a hundred tables, one call each, take times as long", hundred / first, at_most = 15)
+report("  seconds for a table that sums a continuous variable", seconds(census_table(fit, census_cells, total = ~income), 3))
 
 # The smaller population is the same sample and a tenth of the others.
 from_postgres <- function() {

@@ -1,6 +1,6 @@
 #!/bin/sh
-# Installs what is missing for "runtime" or "development": from Debian where apt exists, else from
-# CRAN into ./.library. Rust is checked, not installed.
+# Installs what is missing for "runtime", "development" or "website": from Debian where apt exists,
+# else from CRAN into ./.library. Rust is checked, not installed.
 set -e
 level="$1"
 sh tools/check-rust.sh
@@ -30,6 +30,7 @@ need Rscript r-base-core r-base-dev r-recommended
 if [ "$level" = development ]; then
   need pandoc pandoc
   need qpdf qpdf
+  need xz xz-utils
   # Debian keeps the server's programs off the path.
   ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || need initdb postgresql
   cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt

@@ -1,7 +1,7 @@
-# Prints the R packages that "runtime" or "development" needs and that are not installed. With a
-# second argument it installs them from CRAN.
+# Prints the R packages that "runtime", "development" or "website" needs and that are not installed.
+# With a second argument it installs them from CRAN.
 arguments <- commandArgs(trailingOnly = TRUE)
-fields <- c("Imports", if (arguments[1] == "development") c("Suggests", "Config/Needs/development"))
+fields <- c("Imports", if (arguments[1] != "runtime") c("Suggests", paste0("Config/Needs/", arguments[1])))
 entries <- unlist(strsplit(read.dcf("DESCRIPTION", fields), ","))
 packages <- trimws(sub("[(].*", "", entries))
 absent <- \() packages[!nzchar(vapply(packages, \(name) system.file(package = name), ""))]

@@ -1,6 +1,6 @@
 #!/bin/sh
 # Checks that Rust is installed and new enough. It never installs Rust.
-PATH="$PATH:$HOME/.cargo/bin"
+. "$(dirname "$0")/rust-path.sh"
 needed=$(sed -n 's/.*rustc (>= \([0-9.]*\)).*/\1/p' DESCRIPTION)
 
 refuse() {

@@ -96,10 +96,10 @@ impute_persons <- function(persons, mechanism, ...) {
 }
 
 # The errors of one scenario: in the totals of occupation, in its table with education, and by record.
-imputation_errors <- function(persons, mechanism, adjust, runs) {
+imputation_errors <- function(persons, mechanism, adjust, runs, iterations) {
   truth <- table(persons$occupation, persons$education)
   results <- replicate(runs, simplify = FALSE, {
-    filled <- completed(impute_persons(persons, mechanism, adjust = adjust))
+    filled <- completed(impute_persons(persons, mechanism, adjust = adjust, iterations = iterations))
     right <- (filled$education == persons$education)[filled$education_imp]
     list(errors = table(filled$occupation, filled$education) - truth, accuracy = mean(right))
   })
@@ -112,11 +112,11 @@ imputation_errors <- function(persons, mechanism, adjust, runs) {
   )
 }
 
-bootstrap_accuracy <- function(persons, true_runs, runs, replicates) {
+bootstrap_accuracy <- function(persons, true_runs, runs, replicates, iterations) {
+  draw <- \() impute_persons(persons, "MCAR", iterations = iterations)
   study <- function(runs, ...) {
     estimate <- \(fit) census_table(fit, ~occupation, ...)
-    suppressWarnings(simulate_accuracy(\() impute_persons(persons, "MCAR"), estimate, table(persons$occupation),
-                                       runs = runs, seed = 1))
+    suppressWarnings(simulate_accuracy(draw, estimate, table(persons$occupation), runs = runs, seed = 1))
   }
   found <- study(runs, replicates = replicates)
   data.frame(
@@ -126,12 +126,13 @@ bootstrap_accuracy <- function(persons, true_runs, runs, replicates) {
   )
 }
 
-calibrated_study <- function(runs = 250, true_runs = 2500, bootstrap_runs = 250, replicates = 200) {
+calibrated_study <- function(runs = 250, true_runs = 2500, bootstrap_runs = 250, replicates = 200, iterations = 10) {
   persons <- synthetic_persons()
-  scenarios <- expand.grid(adjust = c("ipf", "poisson", "binomial"), mechanism = c("MCAR", "MAR"), stringsAsFactors = FALSE)
+  adjustments <- rep(c("ipf", "poisson", "binomial"), 2)
+  mechanisms <- rep(c("MCAR", "MAR"), each = 3)
   list(
-    errors = do.call(rbind, Map(imputation_errors, list(persons), scenarios$mechanism, scenarios$adjust, runs)),
-    bootstrap = bootstrap_accuracy(persons, true_runs, bootstrap_runs, replicates)
+    errors = do.call(rbind, Map(imputation_errors, list(persons), mechanisms, adjustments, runs, iterations)),
+    bootstrap = bootstrap_accuracy(persons, true_runs, bootstrap_runs, replicates, iterations)
   )
 }
 

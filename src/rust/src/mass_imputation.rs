@@ -89,9 +89,10 @@ pub fn draw_counts(arguments: &Record, session: &Session) -> Result<Value> {
     session.run(|monitor| core::draw_counts(model, pattern, sizes, seed, monitor).map(Value::from))
 }
 
-pub fn tally(arguments: &Record, _: &Session) -> Result<Value> {
+pub fn tally(arguments: &Record, session: &Session) -> Result<Value> {
     let table = table(&arguments.record("table")?)?;
-    let tally = core::tally(&table, arguments.codes("category")?, arguments.amounts("count")?);
+    let (category, count) = (arguments.codes("category")?, arguments.amounts("count")?);
+    let tally = session.run(|_| Ok(core::tally(&table, category, count)))?;
     Ok(fields! { totals: tally.totals, sizes: tally.sizes })
 }
 

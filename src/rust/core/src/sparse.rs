@@ -1,5 +1,7 @@
 //! Sparse rows: the form in which model matrices, scores and loadings are held.
 
+use crate::patterns::Members;
+
 /// A sparse matrix, stored row after row. Columns ascend within a row.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SparseRows {
@@ -26,6 +28,35 @@ impl SparseRows {
         let mut rows = Self::new(width);
         for row in values.chunks(width.max(1)) {
             rows.push_row(row.iter().copied().enumerate());
+        }
+        rows
+    }
+
+    /// Sums entries `(row, column, value)` that come in any order. It is quickest where a row's
+    /// entries repeat their column.
+    pub fn from_entries(
+        height: usize,
+        width: usize,
+        entries: impl Iterator<Item = (usize, usize, f64)>,
+    ) -> Self {
+        let mut latest = vec![(0, 0.0); height];
+        let mut earlier = Vec::new();
+        for (row, column, value) in entries.filter(|entry| entry.2 != 0.0) {
+            let (known, sum) = &mut latest[row];
+            if *known != column as u32 && *sum != 0.0 {
+                earlier.push((row as u32, *known, std::mem::take(sum)));
+            }
+            *known = column as u32;
+            *sum += value;
+        }
+        let members = Members::new(height, earlier.len(), |entry| Some(earlier[entry].0 as usize));
+        let (mut rows, mut sum) = (Self::new(width), Accumulator::new(width));
+        for (row, last) in latest.into_iter().enumerate() {
+            let before = members.of(row).map(|entry| (earlier[entry].1, earlier[entry].2));
+            for (column, value) in before.chain([last]).filter(|entry| entry.1 != 0.0) {
+                sum.add(column as usize, value);
+            }
+            sum.finish_row(&mut rows);
         }
         rows
     }

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::{Adjustment, Design, Partition};
 use crate::linalg::add_scaled;
-use crate::sparse::{Accumulator, SparseRows, UnitRows};
+use crate::sparse::{SparseRows, UnitRows};
 use crate::{Monitor, Result};
 
 /// The shared rows, followed by the columns of each calibration.
@@ -38,16 +38,20 @@ impl<'a> Basis<'a> {
     }
 
     fn group_totals(&self, partition: &Partition) -> Option<SparseRows> {
-        let members = partition.groups?.members();
+        let groups = partition.groups?;
+        let block_totals = |(_, block): &(usize, &UnitRows)| {
+            let entries = (0..block.units())
+                .filter(|&unit| partition.factors[groups.at(unit)] != 0.0)
+                .map(|unit| (block.class[unit] as usize, groups.at(unit), block.scale[unit]));
+            let scales = SparseRows::from_entries(block.rows.height(), groups.levels, entries);
+            scales.transposed().times(&block.rows)
+        };
+        let parts: Vec<SparseRows> = self.blocks.iter().map(block_totals).collect();
         let mut totals = SparseRows::new(self.width);
-        let mut sum = Accumulator::new(self.width);
-        for group in 0..members.groups() {
-            if partition.factors[group] != 0.0 {
-                for unit in members.of(group) {
-                    self.visit_unit(unit, |column, value| sum.add(column, value));
-                }
-            }
-            sum.finish_row(&mut totals);
+        for group in 0..groups.levels {
+            totals.push_row(parts.iter().zip(&self.blocks).flat_map(|(part, (offset, _))| {
+                part.row(group).entries().map(move |(column, value)| (offset + column, value))
+            }));
         }
         Some(totals)
     }

@@ -1,6 +1,7 @@
 //! Covariances of linearised statistics.
 
-use faer::Mat;
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, MatRef, Par};
 use rayon::prelude::*;
 
 use super::direct::{DirectSums, PartitionSums};
@@ -13,6 +14,8 @@ use crate::{Monitor, Result};
 const CANCELLATION: f64 = 1e-12;
 /// Statistics are prepared this many at a time, so that they share one pass over the Gram matrix.
 const BATCH: usize = 32;
+/// That pass takes this many columns at a time, and skips those on which no statistic loads.
+const PANEL: usize = 64;
 
 /// Linearised totals. Statistics are linear combinations of them.
 pub struct Linearized {
@@ -173,10 +176,19 @@ impl<'a> Covariances<'a> {
 
     /// Completes each image with the Gram matrix times the loadings.
     fn add_gram(&self, batch: &mut [Prepared]) {
-        for (j, row) in self.moments.gram.chunks(self.basis.width.max(1)).enumerate() {
-            for prepared in batch.iter_mut().filter(|prepared| prepared.loadings[j] != 0.0) {
-                add_scaled(&mut prepared.image, prepared.loadings[j], row);
+        let width = self.basis.width;
+        let gram = MatRef::from_column_major_slice(&self.moments.gram, width, width);
+        let loadings = Mat::from_fn(width, batch.len(), |j, member| batch[member].loadings[j]);
+        let mut images = Mat::<f64>::zeros(width, batch.len());
+        for first in (0..width).step_by(PANEL) {
+            let size = PANEL.min(width - first);
+            let panel = loadings.subrows(first, size);
+            if panel.norm_max() != 0.0 {
+                matmul(&mut images, Accum::Add, gram.subcols(first, size), panel, 1.0, Par::Seq);
             }
+        }
+        for (member, prepared) in batch.iter_mut().enumerate() {
+            add_scaled(&mut prepared.image, 1.0, images.col_as_slice(member));
         }
     }
 

@@ -4,8 +4,7 @@
 use rayon::prelude::*;
 
 use super::Basis;
-use crate::patterns::Members;
-use crate::sparse::{Accumulator, SparseRows, UnitRows};
+use crate::sparse::{SparseRows, UnitRows};
 
 /// What a partition needs of each class. Below, s is a unit's scale and f its factor.
 pub(super) enum PartitionSums {
@@ -26,24 +25,13 @@ pub(super) struct DirectSums {
 
 impl DirectSums {
     pub fn new(basis: &Basis, direct: &UnitRows) -> Self {
-        let members = Members::new(direct.rows.height(), direct.units(), |unit| {
-            (direct.scale[unit] != 0.0).then(|| direct.class[unit] as usize)
-        });
-        let on_block = |block: &UnitRows, factor: &(dyn Fn(usize) -> f64 + Sync)| {
-            by_class(&members, block.rows.height(), |unit| {
-                let value = if block.scale[unit] == 0.0 { 0.0 } else { factor(unit) };
-                (block.class[unit] as usize, direct.scale[unit] * value)
-            })
-        };
         let partitions = basis.design.partitions.par_iter().map(|partition| {
             let factors = partition.factors;
             let cross = |(_, block): &(usize, &UnitRows)| {
-                on_block(block, &|unit| factors[unit] * block.scale[unit])
+                on_block(direct, block, |unit| factors[unit] * block.scale[unit])
             };
             match partition.groups {
-                Some(groups) => PartitionSums::Groups(by_class(&members, groups.levels, |unit| {
-                    (groups.at(unit), direct.scale[unit])
-                })),
+                Some(groups) => PartitionSums::Groups(by_class(direct, groups.levels, |unit| (groups.at(unit), 1.0))),
                 None => PartitionSums::Units {
                     squares: direct.class_sums(|unit| factors[unit] * direct.scale[unit].powi(2)),
                     crosses: basis.blocks.iter().map(cross).collect(),
@@ -54,19 +42,23 @@ impl DirectSums {
         let (classes, partitions) =
             rayon::join(|| direct.rows.transposed(), || partitions.collect());
         let projections =
-            steps.map(|step| on_block(&step.outer, &|unit| step.inner[unit])).collect();
+            steps.map(|step| on_block(direct, &step.outer, |unit| step.inner[unit])).collect();
         Self { classes, partitions, projections }
     }
 }
 
-/// A row per class that sums its units' entries.
-fn by_class(members: &Members, width: usize, entry: impl Fn(usize) -> (usize, f64)) -> SparseRows {
-    let (mut rows, mut sum) = (SparseRows::new(width), Accumulator::new(width));
-    for class in 0..members.groups() {
-        for (column, value) in members.of(class).map(&entry).filter(|entry| entry.1 != 0.0) {
-            sum.add(column, value);
-        }
-        sum.finish_row(&mut rows);
-    }
-    rows
+/// A row per class that sums its units' entries, each times the unit's scale.
+fn by_class(direct: &UnitRows, width: usize, entry: impl Fn(usize) -> (usize, f64)) -> SparseRows {
+    let entries = (0..direct.units()).filter(|&unit| direct.scale[unit] != 0.0).map(|unit| {
+        let (column, value) = entry(unit);
+        (direct.class[unit] as usize, column, direct.scale[unit] * value)
+    });
+    SparseRows::from_entries(direct.rows.height(), width, entries)
+}
+
+/// The same where a unit's entry is a `factor` at its class in a block of the basis.
+fn on_block(direct: &UnitRows, block: &UnitRows, factor: impl Fn(usize) -> f64) -> SparseRows {
+    by_class(direct, block.rows.height(), |unit| {
+        (block.class[unit] as usize, if block.scale[unit] == 0.0 { 0.0 } else { factor(unit) })
+    })
 }

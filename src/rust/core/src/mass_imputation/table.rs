@@ -1,10 +1,11 @@
 //! What a table needs to know about the population.
 
 use super::Population;
-use crate::patterns::{Amounts, Codes, Members, Table};
+use crate::patterns::{Amounts, Codes, MISSING, Members, Table};
+use crate::tasks::sum_rows;
 
-/// Domains by patterns are tallied in a full table up to this size.
-const TALLIED_CLASSES: usize = 1 << 19;
+/// Domains by patterns are tallied in a full table up to this many numbers.
+const TALLIED_NUMBERS: usize = 1 << 23;
 
 /// A number for each of a table's values; zero for a second value that it lacks.
 pub type PerValue = [f64; 2];
@@ -17,14 +18,29 @@ pub struct Tally {
 }
 
 pub fn tally(table: &Table, completed: Codes, count: Amounts) -> Tally {
-    let mut tally =
-        Tally { totals: vec![0.0; table.totals()], sizes: vec![0.0; table.domain.levels] };
-    for row in 0..completed.rows() {
-        let Some(category) = completed.get(row) else { continue };
-        tally.sizes[table.domain.at(row)] += count.at(row);
-        table.add(&mut tally.totals, row, category, count.at(row));
+    let sum = |value: Amounts| {
+        let add = |rows: std::ops::Range<usize>, sums: &mut [f64]| {
+            let cells = table.domain.codes[rows.clone()].iter().zip(&completed.codes[rows.clone()]);
+            for ((&domain, &category), row) in cells.zip(rows) {
+                if category != MISSING {
+                    sums[(domain - 1) as usize * table.categories + (category - 1) as usize] +=
+                        count.at(row) * value.at(row);
+                }
+            }
+            0.0
+        };
+        sum_rows(completed.rows(), table.domain.levels * table.categories, add).0
+    };
+    let counts = sum(Amounts(None));
+    let sums: Vec<Vec<f64>> =
+        table.values.iter().map(|&value| value.0.map_or_else(|| counts.clone(), |_| sum(value))).collect();
+    let of_domain = |domain: usize| {
+        sums.iter().flat_map(move |sums| &sums[domain * table.categories..][..table.categories])
+    };
+    Tally {
+        totals: (0..table.domain.levels).flat_map(of_domain).copied().collect(),
+        sizes: counts.chunks(table.categories).map(|counts| counts.iter().sum()).collect(),
     }
-    tally
 }
 
 /// Sums over units of one domain and pattern that are imputed.
@@ -47,10 +63,24 @@ impl Sums {
 
 /// The units to impute, by domain.
 pub(super) enum Imputed {
+    /// The count for every domain and pattern, where the table sums no values.
+    Counted(Vec<f64>),
     /// Sums for every domain and pattern.
     Tallied(Vec<Sums>),
     /// The rows themselves, where patterns are too many to be worth a table.
     Listed(Members),
+}
+
+/// The loop has no branch, because whether a row is known cannot be predicted.
+fn count_imputed(domain: Codes, population: &Population) -> Vec<f64> {
+    let Population { pattern, known, count } = *population;
+    let mut counts = vec![0.0; domain.levels * pattern.levels];
+    let rows = domain.codes.iter().zip(pattern.codes).zip(known.codes);
+    for (row, ((&domain, &own), &known)) in rows.enumerate() {
+        counts[(domain - 1) as usize * pattern.levels + (own - 1) as usize] +=
+            f64::from(known == MISSING) * count.at(row);
+    }
+    counts
 }
 
 impl Imputed {
@@ -58,10 +88,14 @@ impl Imputed {
         let (rows, patterns) = (population.known.rows(), population.pattern.levels);
         let domain_of =
             |row: usize| population.known.get(row).is_none().then(|| table.domain.at(row));
-        if table.domain.levels * patterns > TALLIED_CLASSES {
+        let classes = table.domain.levels * patterns;
+        if classes <= TALLIED_NUMBERS && table.values.iter().all(|value| value.0.is_none()) {
+            return Self::Counted(count_imputed(table.domain, population));
+        }
+        if classes * size_of::<Sums>() > TALLIED_NUMBERS * size_of::<f64>() {
             return Self::Listed(Members::new(table.domain.levels, rows, domain_of));
         }
-        let mut sums = vec![Sums::default(); table.domain.levels * patterns];
+        let mut sums = vec![Sums::default(); classes];
         for row in 0..rows {
             if let Some(domain) = domain_of(row) {
                 sums[domain * patterns + population.pattern.at(row)]
@@ -80,6 +114,14 @@ impl Imputed {
     ) -> Box<dyn Iterator<Item = (usize, Sums)> + 's> {
         let patterns = population.pattern.levels;
         match self {
+            Self::Counted(counts) => {
+                let own = counts[domain * patterns..][..patterns].iter().enumerate();
+                Box::new(own.filter(|(_, count)| **count > 0.0).map(|(pattern, &count)| {
+                    let mut sums = Sums::default();
+                    sums.add(count, table.values_at(0));
+                    (pattern, sums)
+                }))
+            }
             Self::Tallied(sums) => {
                 let own = sums[domain * patterns..][..patterns].iter().copied().enumerate();
                 Box::new(own.filter(|(_, sums)| sums.products[0][0] + sums.products[1][1] > 0.0))

@@ -6,6 +6,8 @@ mod records;
 mod sorting;
 mod table;
 
+use rayon::prelude::*;
+
 pub use coding::{Column, Patterns};
 pub use ids::{Faults, IdColumn, Link, link};
 pub use records::{Records, UNKNOWN};
@@ -73,21 +75,21 @@ impl Amounts<'_> {
     }
 }
 
-/// Each row's cell in the full grid of `variables`, the first of which changes fastest.
-pub fn grid_cells(variables: &[Codes], rows: usize) -> Vec<i32> {
-    use rayon::prelude::*;
-    let mut cells = vec![1; rows];
+/// Writes each row's cell in the full grid of `variables`, the first of which changes fastest.
+pub fn grid_cells(variables: &[Codes], cells: &mut [i32]) {
     cells.par_chunks_mut(BLOCK).enumerate().for_each(|(block, cells)| {
-        let mut stride = 1;
+        cells.fill(1);
+        let mut stride = 1_i32;
         for variable in variables {
             for (cell, &code) in cells.iter_mut().zip(&variable.codes[block * BLOCK..]) {
-                let known = code != MISSING && *cell != MISSING;
-                *cell = if known { *cell + (code - 1) * stride } else { MISSING };
+                // Without a branch, so that it vectorises. Only a missing code is negative.
+                let missing = (code | *cell) >> 31;
+                let sum = cell.wrapping_add(code.wrapping_sub(1).wrapping_mul(stride));
+                *cell = sum & !missing | MISSING & missing;
             }
             stride *= variable.levels as i32;
         }
     });
-    cells
 }
 
 /// Rows listed by group, ascending within each.
@@ -132,7 +134,9 @@ mod tests {
     fn the_first_variable_changes_fastest_and_missing_stays_missing() {
         let first = Codes { codes: &[1, 2, 1, MISSING], levels: 2 };
         let second = Codes { codes: &[1, 1, 3, 2], levels: 3 };
-        assert_eq!(grid_cells(&[first, second], 4), [1, 2, 5, MISSING]);
+        let mut cells = [0; 4];
+        grid_cells(&[first, second], &mut cells);
+        assert_eq!(cells, [1, 2, 5, MISSING]);
         assert_eq!(first.members().of(0).collect::<Vec<_>>(), [0, 2]);
         assert_eq!(first.sums(|row| row as f64), [2.0, 1.0]);
     }

@@ -1,0 +1,33 @@
+destination: dist/site
+
+template:
+  bootstrap: 5
+  math-rendering: mathjax
+
+reference:
+  - title: Estimators
+    contents: [mass_impute, reweight, dual_system, calibrated_impute, milc, vcensus-input]
+  - title: Tables
+    contents: [census_table, vcensus_table, confint.vcensus_table, plot.vcensus_table]
+  - title: What a fit holds
+    contents:
+      - completed
+      - diagnostics
+      - predict.vcensus_mass_imputation
+      - plot.vcensus_calibrated_imputation
+      - misclassification
+      - as_svrepdesign
+  - title: Edit rules
+    contents: [edit_rules, violations]
+  - title: Parts that are useful alone
+    contents: [pseudo_bootstrap, latent_class, adjust_probabilities, round_controlled, simulate_accuracy]
+  - title: Synthetic data
+    contents: [synthetic_town, synthetic_census]
+
+articles:
+  - title: Using vcensus
+    navbar: ~
+    contents: [vcensus, cookbook]
+  - title: The papers
+    navbar: The papers
+    contents: [mass-imputation, weighting, coverage, calibrated-imputation, milc, departures]

@@ -1,0 +1,10 @@
+#!/bin/sh
+# Builds the source tarball in dist/. It works on a copy, because R CMD build would copy build products too.
+set -e
+rm -rf dist/vcensus
+mkdir dist/vcensus
+tar -c --exclude=./.git --exclude=./.library --exclude=./dist --exclude=./src/rust/target . | tar -x -C dist/vcensus
+cp dist/vendor.tar.xz dist/vcensus/src/rust/
+cd dist
+R CMD build vcensus
+rm -rf vcensus

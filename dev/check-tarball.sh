@@ -1,0 +1,12 @@
+#!/bin/sh
+# R CMD check --as-cran, which fails on a warning too. The parts that need the internet are left out.
+set -e
+if [ "$(wc -c < "$1")" -ge 10000000 ]; then
+  echo "$1 has 10 MB or more." >&2
+  exit 1
+fi
+manual=$(command -v pdflatex >/dev/null || echo --no-manual)
+# shellcheck disable=SC2086
+_R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=false R_PROFILE_USER="$(pwd)/dev/offline.R" \
+  R CMD check --as-cran $manual --output=dist "$1"
+! grep '^Status:.*WARNING' dist/vcensus.Rcheck/00check.log
