@@ -19,11 +19,11 @@ test-r: needs-development install
 	NOT_CRAN=true Rscript -e 'testthat::test_local(load_package = "installed", reporter = "check")'
 
 test-rust: install
-	$(CARGO) test $(MANIFEST) --locked --release --workspace --lib --exclude vcensus
+	$(CARGO) test $(MANIFEST) --locked --release --lib -p vcensus-core
 
 lint: needs-development install
 	$(CARGO) fmt $(MANIFEST) --all --check
-	$(CARGO) clippy $(MANIFEST) --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy $(MANIFEST) --locked --release --workspace --all-targets -- -D warnings
 	Rscript dev/lint.R
 
 dist: needs-development install dist/vendor.tar.xz

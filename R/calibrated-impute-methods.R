@@ -1,5 +1,5 @@
 #' @export
-completed.vcensus_calibrated_imputation <- function(x, i = 1) {
+completed.vcensus_calibrated_imputation <- function(x, i = 1) { # nolint: object_name_linter.
   check_whole_number(i, "i", max = 1)
   names <- names(check_format(x)$targets)
   imputed <- lapply(unclass(x$data)[names], Negate(is_known))

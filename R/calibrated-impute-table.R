@@ -91,8 +91,8 @@ replicate_statistics <- function(fit, tables, kept, plan) {
     donors <- take_rows(fit$data, rows)
     lapply(found$replicates, function(codes) {
       if (!is.null(codes)) {
-        data <- with_imputations(donors, Map(\(target, codes) replace(target, "codes", list(codes)), fit$targets[kept], codes))
-        lapply(tables, pseudo_statistics, data, rows)
+        targets <- Map(\(target, codes) replace(target, "codes", list(codes)), fit$targets[kept], codes)
+        lapply(tables, pseudo_statistics, with_imputations(donors, targets), rows)
       }
     })
   }

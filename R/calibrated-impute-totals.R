@@ -44,7 +44,8 @@ read_known_totals <- function(x, name, data) {
   counts <- count_variable(rlang::new_formula(NULL, as.name(counts)), frame, "totals")
   if (sum(counts) != nrow(data)) {
     fail("totals", c(
-      "The totals of {.var {variables}} add up to {big(sum(counts))}, but {.arg data} has {counted(nrow(data), 'row')}.",
+      "The totals of {.var {variables}} add up to {big(sum(counts))}, but {.arg data} has
+       {counted(nrow(data), 'row')}.",
       i = "Give the totals of the whole file, observed values included."
     ))
   }

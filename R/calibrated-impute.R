@@ -78,7 +78,7 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
 incomplete_variables <- function(data) {
   read <- function(x, name) {
     if (is.double(x) && !is.object(x) && any(x != round(x) | is.infinite(x), na.rm = TRUE)) {
-      fail_missing(name, which(!is.finite(x)), "data", "Only categories are imputed: fill it in first, or leave it out.")
+      fail_missing(name, which(!is.finite(x)), "data", "Only categories are imputed: fill it in, or leave it out.")
     }
     observed <- as_category(x, name)
     check_size(nlevels(observed), "categories", paste0("`", name, "`"), "Only categorical variables are imputed.")
@@ -101,7 +101,8 @@ restrict_categories <- function(targets, edits, data) {
   setting <- bind(FALSE)
   if (length(failing_rows(setting$rules, observed(setting), nrow(data))) > 0L) {
     setting <- bind(TRUE)
-    check_records(setting$rules, observed(setting), nrow(data), "data", \(names, row) describe_row(unclass(data)[names], row))
+    describe <- \(names, row) describe_row(unclass(data)[names], row)
+    check_records(setting$rules, observed(setting), nrow(data), "data", describe)
     note("unobserved_category", "edits", "Some records can pass only with a category that nobody has.")
   }
   setting

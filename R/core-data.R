@@ -11,16 +11,18 @@ code_factor <- function(x) {
 # An order of the rows that depends on their values alone: by some `keys`, then by the other columns.
 record_order <- function(keys, data) {
   patterns <- code_patterns(keys, nrow(data))
-  for (x in data) {
-    if (patterns$levels < nrow(data) && is.atomic(x) && is.null(dim(x)) && !is.complex(x) && !is.raw(x)) {
-      x <- as.vector(unclass(x))
-      key <- if (is.character(x)) as_category(x, "") else if (is.logical(x)) as.integer(x) else x
-      if (!identical(key, key[patterns$first][patterns$codes])) {
-        patterns <- code_patterns(list(patterns$codes, key))
-      }
+  is_sortable <- \(x) typeof(x) %in% c("logical", "integer", "double", "character") && is.null(dim(x))
+  for (x in Filter(is_sortable, as.list(data))) {
+    if (patterns$levels < nrow(data)) {
+      patterns <- refine_patterns(patterns, as.vector(unclass(x)))
     }
   }
   order(patterns$codes, method = "radix")
+}
+
+refine_patterns <- function(patterns, x) {
+  key <- if (is.character(x)) as_category(x, "") else if (is.logical(x)) as.integer(x) else x
+  if (identical(key, key[patterns$first][patterns$codes])) patterns else code_patterns(list(patterns$codes, key))
 }
 
 # Numbers the distinct rows of some factors and numeric vectors, in the order of their values.
@@ -42,6 +44,10 @@ grid_cells <- function(factors, rows = length(factors[[1]])) {
 # Sums of `values * counts` by codes; either is one where it is NULL.
 sum_by <- function(groups, values = NULL, counts = NULL) {
   call_core("sum_by", groups = groups, values = values, counts = counts)
+}
+
+divide_or_zero <- function(x, y) {
+  replace(x / y, y == 0, 0)
 }
 
 sparse_rows <- function(row, column, value, height, width) {

@@ -27,10 +27,6 @@ has_cluster_calibration <- function(design) {
   any(vapply(design$postStrata, within_clusters, logical(1)))
 }
 
-divide_or_zero <- function(x, y) {
-  replace(x / y, y == 0, 0)
-}
-
 poststratum_adjustment <- function(poststrata, weighted) {
   weights <- as.double(attr(poststrata, "weights"))
   before <- as.double((if (weighted) attr(poststrata, "oldweights")) %||% 1)

@@ -2,7 +2,7 @@
 # each with its expected number of copies.
 
 # `sample$sizes` are the known sizes of the register and of the rest, if there is a population.
-# `sample$scale` is about the factor that makes the weights add up to the population, if known.
+# `sample$scale` is roughly the factor that makes the weights add up to the population, if known.
 resampling_frame <- function(sample, variance = "bootstrap") {
   design <- sample$design
   sizes <- sample$sizes

@@ -75,5 +75,8 @@ allowed_options <- function(rules, options, rows) {
   )
   allowed <- matrix(is_completable(rules, records, class$levels * count), count)
   distinct <- code_patterns(lapply(seq_len(count), \(option) as.integer(allowed[option, ])))
-  list(class = as_codes(distinct$codes[class$codes], distinct$levels), allowed = allowed[, distinct$first, drop = FALSE])
+  list(
+    class = as_codes(distinct$codes[class$codes], distinct$levels),
+    allowed = allowed[, distinct$first, drop = FALSE]
+  )
 }

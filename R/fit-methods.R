@@ -18,21 +18,6 @@ completed.default <- function(x, i = 1) {
   fail("argument", "{.arg x} must be a fit that imputes, not {.obj_type_friendly {x}}.")
 }
 
-#' @export
-completed.vcensus_mass_imputation <- function(x, i = 1) {
-  check_whole_number(i, "i", max = 1)
-  target <- check_format(x)$target
-  values <- new_factor(match(target$categories, target$levels)[x$category$codes], target$levels)
-  columns <- rlang::set_names(list(as_type_of(values, target$template)), target$name)
-  data <- fill_in(x$data, columns, list(is.na(x$population$known$codes)))
-  if (is.null(x$frequencies)) data else as_frequency_table(data, x$population$count, x$frequencies)
-}
-
-# The rows of `completed()`, without the work where they are those of the population.
-completed_records <- function(fit) {
-  if (is.null(fit$frequencies)) fit$data else completed(fit)
-}
-
 # Sets `columns` in the user's data, each with the flags of what was `imputed`.
 fill_in <- function(data, columns, imputed) {
   flags <- paste0(names(columns), "_imp", recycle0 = TRUE)

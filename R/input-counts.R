@@ -11,14 +11,14 @@ link_counts <- function(targets, population, sample, register, count, wanted) {
 
 # `keys` are the columns by which sampled units are found.
 read_frequencies <- function(targets, population, register, count, wanted) {
-  counts <- count_variable(count, population, "population")
+  counts <- check_count_total(count_variable(count, population, "population"), "population")
   keys <- setdiff(names(population), c(targets, all.vars(count)))
   if (!is.null(wanted) && !"." %in% wanted) {
     keys <- intersect(keys, c(wanted, all.vars(register)))
   }
   check_columns(keys, population, "population")
   list(
-    data = unclass(population)[names(population) %in% c(keys, targets)], counts = check_count_total(counts, "population"),
+    data = unclass(population)[names(population) %in% c(keys, targets)], counts = counts,
     keys = keys, in_register = register_rows(targets, population, register),
     frequencies = describe_frequencies(population, count)
   )
@@ -33,7 +33,7 @@ describe_frequencies <- function(data, count) {
 check_kept <- function(fit, columns) {
   absent <- intersect(columns, fit$frequencies$dropped)
   if (length(absent) > 0L) {
-    fail("column", c("The fit has no counts by {.var {absent}}.", i = "Fit again, with all table variables in {.arg keep}."))
+    fail("column", c("The fit has no counts by {.var {absent}}.", i = "Name all table variables in {.arg keep}."))
   }
 }
 

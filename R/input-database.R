@@ -82,7 +82,9 @@ typed_like <- function(x, model) {
 }
 
 # The sampled `units`, the population's `rows` for them, and an `order` of the design by its ids.
-fetch_sampled <- function(population, sample, id, columns, batch = 1e5) {
+fetch_sampled <- function(population, sample, id, columns) {
+  batch <- getOption("vcensus.ids_per_query") %||% 1e5
+  check_whole_number(batch, "options(vcensus.ids_per_query)")
   ids <- id_columns(id, column_template(population), sample$data)
   preview <- fetch(utils::head(dplyr::select(population, !!!rlang::syms(ids)), 100L))
   is_text <- vapply(preview, \(x) is.character(x) || is.factor(x), logical(1))
@@ -106,13 +108,9 @@ fetch_sampled <- function(population, sample, id, columns, batch = 1e5) {
   )
 }
 
-# The rows of a query that have one of the `keys`. Backends of dbplyr's first edition cannot join with
-# inline values, and others limit the length of a list.
+# The rows of a query that have one of the `keys`. A list works everywhere, whereas a join with inline
+# values is refused by some backends and takes quadratic time in SQLite.
 with_keys <- function(query, keys) {
-  connection <- dbplyr::remote_con(query)
-  if (dbplyr::dbplyr_edition(connection) > 1L) {
-    return(dplyr::semi_join(query, dbplyr::copy_inline(connection, keys), by = names(keys)))
-  }
   dplyr::filter(query, !!rlang::call2("paste", !!!rlang::syms(names(keys)), sep = "/") %in% !!id_labels(keys))
 }
 

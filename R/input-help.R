@@ -42,7 +42,8 @@
 #' frequency table, with the counts in `n`.
 #'
 #' Ids must be text or whole numbers. Categories that are stored as text take their order from a factor
-#' of the same name in the design, and are else sorted.
+#' of the same name in the design, and are else sorted. The sample's ids are sent in lists of 100,000.
+#' For an engine that allows fewer, set `options(vcensus.ids_per_query = )`.
 #'
 #' @section Size limits:
 #' `r paste0("- ", big(size_limits), " ", names(size_limits), collapse = "\n")`

@@ -128,7 +128,8 @@ recode_latent <- function(model, data, source) {
   recode <- function(variable) {
     coded <- code_model(variable$terms, data, source)
     found <- recode_values(coded$values, variable$covariate_levels, coded$pattern$levels, strict = source == "newdata")
-    list(terms = variable$terms, pattern = coded$pattern, values = found$values, unknown = found$unknown[coded$pattern$codes])
+    unknown <- found$unknown[coded$pattern$codes]
+    list(terms = variable$terms, pattern = coded$pattern, values = found$values, unknown = unknown)
   }
   coded <- lapply(model$variables, recode)
   indicators <- indicator_codes(model$variables, data, source)

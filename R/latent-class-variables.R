@@ -13,7 +13,8 @@ read_latent <- function(latent, data, classes = NULL) {
   counts <- class_counts(classes, names(formulas))
   read <- function(name, indicators, count) {
     columns <- unclass(data)[names(indicators)]
-    c(list(name = name), if (is.na(count)) tied_classes(name, indicators, columns) else free_classes(count, indicators, columns))
+    found <- if (is.na(count)) tied_classes(name, indicators, columns) else free_classes(count, indicators, columns)
+    c(list(name = name), found)
   }
   variables <- Map(read, names(formulas), indicators, counts)
   joint <- prod(lengths(lapply(variables, `[[`, "categories")))

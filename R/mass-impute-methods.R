@@ -1,3 +1,18 @@
+#' @export
+completed.vcensus_mass_imputation <- function(x, i = 1) { # nolint: object_name_linter.
+  check_whole_number(i, "i", max = 1)
+  target <- check_format(x)$target
+  values <- new_factor(match(target$categories, target$levels)[x$category$codes], target$levels)
+  columns <- rlang::set_names(list(as_type_of(values, target$template)), target$name)
+  data <- fill_in(x$data, columns, list(is.na(x$population$known$codes)))
+  if (is.null(x$frequencies)) data else as_frequency_table(data, x$population$count, x$frequencies)
+}
+
+# The rows of `completed()`, without the work where they are those of the population.
+completed_records <- function(fit) {
+  if (is.null(fit$frequencies)) fit$data else completed(fit)
+}
+
 #' The model behind a mass imputation
 #'
 #' Coefficients come by group, then by stage, then by column of the model matrix, and are named

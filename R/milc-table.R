@@ -9,7 +9,9 @@ pooled_table <- function(request, fit, options) {
   table$core <- core_rows(table$core, fit$order)
   m <- length(fit$imputations)
   check_table_size(table$layout, nrow(table$totals) * 4 * m, "cells times replicates")
-  found <- call_core("latent_tally", !!!fit$core, imputations = fit$imputations, table = table$core, complete = fit$complete)
+  found <- call_core(
+    "latent_tally", !!!fit$core, imputations = fit$imputations, table = table$core, complete = fit$complete
+  )
   gather <- \(name) do.call(cbind, lapply(found, `[[`, name))
   values <- t(cell_values(table$layout, multiply_rows(table$statistics, gather("totals"))))
   estimate <- colMeans(values, na.rm = TRUE)
@@ -18,9 +20,10 @@ pooled_table <- function(request, fit, options) {
   specification <- fit$core$specification
   class <- specification$rule_class$codes[specification$contexts][fit$core$pattern$codes]
   n_sample <- ceiling(sum_by_cell(table, rowMeans(gather("sampled"))) - 1e-9)
+  uncertainty <- if (options$variance == "none") no_uncertainty() else between_imputations(values, estimate, request)
   new_table(
-    table$layout, estimate, if (options$variance == "none") no_uncertainty() else between_imputations(values, estimate, request),
-    if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample, "MILC", options,
+    table$layout, estimate, uncertainty, if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample,
+    "MILC", options,
     flags = list(structural_zero = impossible_cells(table, class, specification$allowed))
   )
 }
@@ -30,6 +33,6 @@ between_imputations <- function(values, estimate, request) {
   m <- nrow(values)
   counts <- request$measure == "count"
   reason <- "The few imputations are no sampling distribution: use a \"t\" or \"log\" interval."
-  intervals <- interval_rules(m - 1, if (counts) "log" else "t", rlang::rep_named(replicate_intervals, reason), counts)
+  intervals <- interval_rules(m - 1, if (counts) "log" else "t", without_bootstrap(reason), counts)
   replicate_uncertainty(values, estimate, (1 + 1 / m) / (m - 1), intervals)
 }

@@ -81,7 +81,7 @@ note_replaced_columns <- function(model, data) {
 }
 
 #' @export
-completed.vcensus_milc <- function(x, i = 1) {
+completed.vcensus_milc <- function(x, i = 1) { # nolint: object_name_linter.
   check_whole_number(i, "i", max = length(check_format(x)$imputations))
   drawn <- call_core("latent_draw", !!!x$core, imputations = x$imputations[i])[[1]]
   rows <- x$order[drawn$row]

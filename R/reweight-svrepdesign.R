@@ -31,9 +31,11 @@ as_svrepdesign <- function(x, ..., replicates = 500, seed = NULL) {
     base <- ifelse(x$weights == 0, 1e-12 * x$weighting$start, x$weights)
     multipliers <- replicate_multipliers(x, base, plan)
     counts <- x$count[x$rows[-seq_len(respondents)]] %||% rep(1, length(x$rows) - respondents)
+    # survey would expand the register's replicate weights, so a stand-in design gets the real parts.
     design <- survey::svrepdesign(
-      data = data.frame(row = 1:2), repweights = matrix(1, 2L, ncol(multipliers)), weights = c(1, 1), type = "bootstrap",
-      combined.weights = FALSE, scale = 1 / (ncol(multipliers) - 1), rscales = rep(1, ncol(multipliers)), mse = FALSE
+      data = data.frame(row = 1:2), repweights = matrix(1, 2L, ncol(multipliers)), weights = c(1, 1),
+      type = "bootstrap", combined.weights = FALSE, scale = 1 / (ncol(multipliers) - 1),
+      rscales = rep(1, ncol(multipliers)), mse = FALSE
     )
     design$variables <- weighted_records(x)
     design$pweights <- c(base, counts)

@@ -61,17 +61,22 @@ column_totals <- function(totals, p) {
   if (!is.numeric(totals) || length(totals) != ncol(p) || !all_finite(totals) || any(totals < 0)) {
     fail("totals", "{.arg totals} must be {counted(ncol(p), 'number')} of zero or more, one for each column.")
   }
-  if (!is.null(names(totals)) && !is.null(colnames(p))) {
-    order <- match(as_utf8(colnames(p)), as_utf8(names(totals)))
-    if (anyNA(order) || anyDuplicated(order)) {
-      fail("totals", "{.arg totals} must be named as the columns: {few(colnames(p))}.")
-    }
-    totals <- totals[order]
-  }
+  totals <- in_order_of(totals, colnames(p))
   if (abs(sum(totals) - nrow(p)) > 1e-8 * nrow(p)) {
     fail("totals", "{.arg totals} add up to {big(sum(totals))}, but {.arg p} has {counted(nrow(p), 'row')}.")
   }
   as.double(totals) * (nrow(p) / sum(totals))
+}
+
+in_order_of <- function(totals, columns) {
+  if (is.null(names(totals)) || is.null(columns)) {
+    return(totals)
+  }
+  order <- match(as_utf8(columns), as_utf8(names(totals)))
+  if (anyNA(order) || anyDuplicated(order)) {
+    fail("totals", "{.arg totals} must be named as the columns: {few(columns)}.")
+  }
+  totals[order]
 }
 
 #' Unbiased controlled rounding

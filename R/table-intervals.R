@@ -52,7 +52,8 @@ confint.vcensus_table <- function(object, parm, level = 0.95, type = NULL, ...) 
     log = if (rules$pool_logs) {
       pooled_log_limits(object$uncertainty, selected, t_quantiles(tails, rules$degrees))
     } else {
-      log_limits(cells$estimate, outer(cells$se, t_quantiles(tails, if (object$variance == "between") rules$degrees else Inf)))
+      degrees <- if (object$variance == "between") rules$degrees else Inf
+      log_limits(cells$estimate, outer(cells$se, t_quantiles(tails, degrees)))
     },
     replicate_limits(object, selected, tails, type)
   )

@@ -1,17 +1,32 @@
 #' @rdname vcensus_table
-#' @param n The number of cells to print. By default all of a small table and ten of a large one.
+#' @param n The number of cells to print. By default all of a small table, and a screenful of a large one.
 #' @export
 print.vcensus_table <- function(x, ..., n = NULL) {
   cells <- as.data.frame(x)
-  n <- min(n %||% if (nrow(cells) <= 20L) 20L else 10L, nrow(cells))
-  cat(table_heading(x), sep = "\n")
-  print(format_cells(cells[seq_len(n), , drop = FALSE]), row.names = FALSE)
+  if (!is.null(n)) {
+    check_whole_number(n, "n", max = Inf)
+  }
+  n <- min(n %||% screenful(cells), nrow(cells))
+  cat(table_heading(x), cell_lines(cells, n), sep = "\n")
   if (n < nrow(cells)) {
     cat("... and ", counted(nrow(cells) - n, "more cell"), ": see as.data.frame()\n", sep = "")
     cat("Status: ", describe_status(x$cells$status), "\n", sep = "")
   }
   print_diagnostics_count(x)
   invisible(x)
+}
+
+cell_lines <- function(cells, n) {
+  utils::capture.output(print(format_cells(utils::head(cells, n)), row.names = FALSE))
+}
+
+# A wide table is printed in several blocks of columns, so it shows fewer cells.
+screenful <- function(cells) {
+  if (nrow(cells) <= 20L) {
+    return(20L)
+  }
+  blocks <- length(cell_lines(cells, 10L)) %/% 11L
+  min(max(18L %/% blocks - 1L, 1L), 10L)
 }
 
 table_heading <- function(x) {

@@ -12,8 +12,7 @@ replicated_uncertainties <- function(tables, sample, options, replicator, defaul
   frame <- resampling_frame(sample, options$variance)
   degrees <- design_degrees(sample)
   if (options$variance == "jackknife") {
-    reason <- "It needs bootstrap replicates: use `variance = \"bootstrap\"`."
-    intervals <- interval_rules(degrees, default[2], rlang::rep_named(replicate_intervals, reason))
+    intervals <- interval_rules(degrees, default[2], without_bootstrap())
     return(jackknife_tables(tables, frame, replicator, intervals))
   }
   bootstrap_tables(tables, frame, replicator, options$plan, interval_rules(degrees, default[1]))

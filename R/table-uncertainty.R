@@ -2,7 +2,10 @@
 # Each also says which intervals suit it: the `default`, the `degrees` of freedom, and the reasons
 # why others are `refused`.
 
-replicate_intervals <- c("percentile", "bc", "bca")
+# The intervals that only a bootstrap gives, each with the reason for refusing it.
+without_bootstrap <- function(reason = "It needs bootstrap replicates: use `variance = \"bootstrap\"`.") {
+  rlang::rep_named(c("percentile", "bc", "bca"), reason)
+}
 
 no_uncertainty <- function() {
   reason <- "The table was made with `variance = \"none\"`."
@@ -16,11 +19,10 @@ interval_rules <- function(degrees, default = "normal", refused = character(), p
 
 # `values` are the estimated statistics, at which ratios are linearised.
 linearized_uncertainty <- function(layout, values, basis, totals, statistics, degrees) {
-  reason <- "It needs bootstrap replicates: use `variance = \"bootstrap\"`."
   list(
     kind = "linearized", basis = basis, totals = totals, statistics = statistics,
     slopes = cell_slopes(layout, values),
-    intervals = interval_rules(degrees, refused = rlang::rep_named(replicate_intervals, reason))
+    intervals = interval_rules(degrees, refused = without_bootstrap())
   )
 }
 

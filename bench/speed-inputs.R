@@ -22,7 +22,10 @@ first <- report("Fit and first table, seconds", seconds(census_table(impute_cens
 fit <- impute_census(inputs)
 hundred <- seconds(for (i in 1:100) census_table(fit, cells[[i %% 15 + 1]], within = shares[[i %% 4 + 1]]), 3)
 report("  a hundred tables, one call each, take times as long", hundred / first, at_most = 15)
-report("  seconds for a table that sums a continuous variable", seconds(census_table(fit, census_cells, total = ~income), 3))
+report(
+  "  seconds for a table that sums a continuous variable",
+  seconds(census_table(fit, census_cells, total = ~income), 3)
+)
 
 # The smaller population is the same sample and a tenth of the others.
 from_postgres <- function() {

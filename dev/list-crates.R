@@ -1,5 +1,6 @@
 # Writes the authors and licences of the vendored crates, from cargo's metadata.
-metadata <- system2("sh", c("tools/cargo.sh metadata --format-version 1 --locked --manifest-path src/rust/Cargo.toml"), TRUE)
+command <- "sh tools/cargo.sh metadata --format-version 1 --locked --manifest-path src/rust/Cargo.toml"
+metadata <- system(command, intern = TRUE)
 crates <- jsonlite::fromJSON(metadata)$packages
 crates <- crates[!is.na(crates$source), ]
 crates <- crates[order(crates$name, crates$version, method = "radix"), ]

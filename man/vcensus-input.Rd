@@ -57,7 +57,8 @@ the query. Nothing is written, and the fit no longer needs the connection. \code
 frequency table, with the counts in \code{n}.
 
 Ids must be text or whole numbers. Categories that are stored as text take their order from a factor
-of the same name in the design, and are else sorted.
+of the same name in the design, and are else sorted. The sample's ids are sent in lists of 100,000.
+For an engine that allows fewer, set \code{options(vcensus.ids_per_query = )}.
 }
 
 \section{Size limits}{

@@ -6,7 +6,7 @@
 \alias{vcensus-package}
 \title{vcensus: Census Tables from Registers and Surveys, with Standard Errors}
 \description{
-Builds census tables from registers that cover part of a population and surveys that sample the rest, and gives every cell a standard error. A categorical variable is imputed for the whole population, with linearised, double-sum and pseudo-population bootstrap variances. The computing is done in 'Rust', on threads.
+Builds census tables from registers that cover part of a population and surveys that sample the rest, and gives every cell a standard error. The methods are mass imputation, calibrated weighting, dual-system estimation of coverage, imputation under edit rules and known totals (de Waal and Daalmans, 2023) \doi{10.1007/s10182-023-00481-z}, and multiple imputation of latent classes. Populations may be data frames, frequency tables or database tables. The computing is done in 'Rust', on threads.
 }
 \section{Options}{
 

@@ -43,7 +43,7 @@ replicates(x)
 
 \item{conf.int, conf.level}{Whether to add the table's default interval, and at what level.}
 
-\item{n}{The number of cells to print. By default all of a small table and ten of a large one.}
+\item{n}{The number of cells to print. By default all of a small table, and a screenful of a large one.}
 }
 \value{
 \code{coef()}, \code{SE()} and \code{cv()} give named vectors, \code{vcov()} the covariance matrix (computed

@@ -28,7 +28,9 @@ local_postgres <- function(env = parent.frame()) {
   run("initdb", "-D", "data", "-U", "vcensus", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
   run("pg_ctl", "start", "-D", "data", "-l", "log", "-w", "-o", settings)
   withr::defer(run("pg_ctl", "stop", "-D", "data", "-m", "immediate"), env)
-  connection <- DBI::dbConnect(RPostgreSQL::PostgreSQL(), host = "127.0.0.1", port = port, user = "vcensus", dbname = "postgres")
+  connection <- DBI::dbConnect(
+    RPostgreSQL::PostgreSQL(), host = "127.0.0.1", port = port, user = "vcensus", dbname = "postgres"
+  )
   withr::defer(DBI::dbDisconnect(connection), env)
   connection
 }

@@ -38,7 +38,10 @@ world_design <- function(sample) {
 # Each takes the two tables, and `as()`, which renames the variables in a formula.
 world_fits <- list(
   mass_impute = function(listed, sampled, as, design = world_design, ...) {
-    mass_impute(as(education ~ sex + factor(age) + income), listed, design(sampled), as(~person), model = "multinomial", seed = 1)
+    mass_impute(
+      as(education ~ sex + factor(age) + income), listed, design(sampled), as(~person), model = "multinomial",
+      seed = 1
+    )
   },
   reweight = function(listed, sampled, as, design = world_design, ...) {
     reweight(as(education ~ sex + factor(age) + income), listed, design(sampled), as(~person))

@@ -8,7 +8,9 @@ misreport <- function(x, rate) {
 true_classes <- withr::with_seed(7, {
   age <- factor(sample(c("child", "adult", "senior"), 12000, replace = TRUE), c("child", "adult", "senior"))
   job <- factor(ifelse(runif(12000) < c(0, 0.7, 0.2)[age], "working", "idle"))
-  home <- cut(rlogis(12000, 2 * (job == "working") + 0.4 * as.integer(age)), c(-Inf, 0.5, 2, Inf), c("room", "flat", "house"))
+  home <- cut(
+    rlogis(12000, 2 * (job == "working") + 0.4 * as.integer(age)), c(-Inf, 0.5, 2, Inf), c("room", "flat", "house")
+  )
   data.frame(age, job, home, size = rnorm(12000) + as.integer(home) / 2, area = gl(2, 1, 12000, c("east", "west")))
 })
 

@@ -95,7 +95,9 @@ test_that("the bootstrap reports values that are not missing completely at rando
 test_that("threads do not change the result", {
   run <- function(threads) {
     withr::local_options(vcensus.threads = threads)
-    fit <- fill(withr::with_seed(1, with_holes(people[c("sex", "age", "income", "education")], c(0.1, 0, 0, 0.2))), NULL)
+    fit <- fill(
+      withr::with_seed(1, with_holes(people[c("sex", "age", "income", "education")], c(0.1, 0, 0, 0.2))), NULL
+    )
     list(completed(fit), tabulated(fit, ~education, replicates = 4, seed = 1))
   }
   expect_identical(run(1), run(2))

@@ -7,8 +7,11 @@ read_saved <- function(lines, extension, encoding = "UTF-8", end = "\n", mark = 
 
 places <- data.frame(town = c("Li\u00e8ge", "Gent", "Gent"), size = c(1, 1, 2))
 layouts <- list(
-  .txt = c("# towns; rules", "", "if (size == 1)", "  town == \"Li\u00e8ge\"", "else TRUE # large", "size %in% c(1, 2)"),
-  .yaml = c("---", "options:", "  raise: all", "---", "rules:", "- expr: |", "    if (size == 1) town == \"Li\u00e8ge\"",
+  .txt = c(
+    "# towns; rules", "", "if (size == 1)", "  town == \"Li\u00e8ge\"", "else TRUE # large", "size %in% c(1, 2)"
+  ),
+  .yaml = c("---", "options:", "  raise: all", "---", "rules:", "- expr: |",
+            "    if (size == 1) town == \"Li\u00e8ge\"",
             "  name: no", "-", "  expr: '!(size > 2)'"),
   .csv = c("Rules, 2031 edition", "", "\"Name\",\"RULE\"", "a,\"if (size == 1) town == \"\"Li\u00e8ge\"\"\"", ",",
            "b,\"size %in%", " c(1, 2)\""),

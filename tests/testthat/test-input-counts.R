@@ -22,7 +22,8 @@ test_that("completed() is a frequency table that agrees with every table", {
 
 test_that("the order of the rows, rows in parts and rows of zero change nothing", {
   parts <- rbind(transform(counts, n = n - 1), transform(counts, n = 1), transform(counts[1, ], n = 0, age = "none"))
-  reversed <- survey::svydesign(~1, strata = ~region, fpc = ~size, data = designs$stratified$variables[nrow(designs$stratified):1, ])
+  sample <- designs$stratified$variables
+  reversed <- survey::svydesign(~1, strata = ~region, fpc = ~size, data = sample[rev(seq_len(nrow(sample))), ])
   table <- \(fit) tabulated(fit, ~ region + education, variance = "bootstrap", replicates = 10, seed = 1)
   expect_equal(table(from_counts(parts[rev(seq_len(nrow(parts))), ], reversed)), table(from_counts()))
 })
@@ -52,7 +53,9 @@ test_that("bad counts name their cause, and the user's own rows", {
     from_counts(id = ~person)
     mass_impute(education ~ sex, counts, designs$stratified, count = ~n)
     from_counts(rbind(counts, transform(counts[!counts$in_register, ][1, ], age = NA), make.row.names = FALSE))
-    milc(both_latent, cbind(transform(reports, age = replace(age, 7, NA)), n = rep(0:1, c(3, 11997))), covariates = ~age, count = ~n)
+    milc(
+      both_latent, cbind(transform(reports, age = replace(age, 7, NA)), n = rep(0:1, c(3, 11997))),
+      covariates = ~age, count = ~n
+    )
   })
-  expect_identical(nrow(counts), 90L)
 })

@@ -19,7 +19,10 @@ on_each_engine <- function(description, code) {
 on_each_engine("coefficients and standard errors equal those of unit rows", function(connection) {
   stored <- as_database_table(persons, connection)
   for (design in designs[c("stratified", "clustered", "calibrated")]) {
-    expect_equal(source_results(stored, design, ~person, keep = ~region), source_results(persons, design, ~person), tolerance = 1e-8)
+    expect_equal(
+      source_results(stored, design, ~person, keep = ~region), source_results(persons, design, ~person),
+      tolerance = 1e-8
+    )
   }
   counts <- as_database_table(as_counts(persons[c("sex", "age", "region", "education", "in_register")]), connection)
   expect_equal(
@@ -35,16 +38,22 @@ on_each_engine("a query serves, row order does not matter, and the fit outlives 
   expect_identical(completed(impute(population = as_database_table(persons[6000:1, ], connection))), completed(fit))
   DBI::dbRemoveTable(connection, "stored")
   expect_named(completed(fit), c("sex", "age", "education", "n", "education_imp"))
-  expect_equal(as.table(census_table(fit, ~ age + education)), xtabs(n ~ age + education, completed(fit)), ignore_attr = TRUE)
+  expect_equal(
+    as.table(census_table(fit, ~ age + education)), xtabs(n ~ age + education, completed(fit)), ignore_attr = TRUE
+  )
   expect_lt(nrow(fit$data), nrow(designs$stratified) + 100)
 })
 
 on_each_engine("ids match by value", function(connection) {
+  withr::local_options(vcensus.ids_per_query = 1000)
   expected <- coef(impute())
   number <- \(data) match(data$person, people$person)
   expect_linked <- function(listed, sampled, id = ~person, change = identity) {
     stored <- change(as_database_table(listed(persons), connection))
-    expect_equal(coef(quietly(mass_impute(education ~ sex + age, stored, with_columns(designs$stratified, sampled), id))), expected)
+    expect_equal(
+      coef(quietly(mass_impute(education ~ sex + age, stored, with_columns(designs$stratified, sampled), id))),
+      expected
+    )
   }
   as_person <- \(make) \(data) replace(data, "person", list(make(number(data))))
   expect_linked(as_person(\(i) i * 1e5), as_person(\(i) as.character(i * 1e5)))
@@ -83,5 +92,7 @@ on_each_engine("bad input names its cause", function(connection) {
     impute(population = dplyr::filter(as_database_table(persons, connection), person < 0))
     milc(both_latent, as_database_table(reports, connection))
   })
-  expect_cause(impute(population = dplyr::mutate(as_database_table(persons, connection), sex = nonsense(sex))), "database")
+  expect_cause(
+    impute(population = dplyr::mutate(as_database_table(persons, connection), sex = nonsense(sex))), "database"
+  )
 })

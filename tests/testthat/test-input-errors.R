@@ -29,7 +29,10 @@ for (estimator in c("mass_impute", "reweight", "dual_system")) {
       world_table(estimator, design = weighted(NA))
       world_table(estimator, design = weighted(Inf))
       world_table(estimator, design = identity)
-      world_table(estimator, design = \(x) structure(world_design(x), class = c("analytic", "survey.design2", "survey.design")))
+      world_table(
+        estimator,
+        design = \(x) structure(world_design(x), class = c("analytic", "survey.design2", "survey.design"))
+      )
     })
   })
 }
@@ -57,8 +60,14 @@ test_that("the other estimators name what is wrong with totals, labels and sizes
     calibrated_impute(many_levels(world_sources$calibrated_impute$listed))
     world_table("milc", identity, changing("education", toupper))
     milc(truth ~ education + second, transform(many_levels(world), second = education), covariates = ~age)
-    milc(job ~ job_register + job_survey, transform(reports, age = replace(as.character(age), is.na(job_survey), "x")), covariates = ~age)
-    impute(population = transform(persons, education = as.character(education)), design = with_columns(designs$stratified, changing("education", as.character)))
+    milc(
+      job ~ job_register + job_survey, transform(reports, age = replace(as.character(age), is.na(job_survey), "x")),
+      covariates = ~age
+    )
+    impute(
+      population = transform(persons, education = as.character(education)),
+      design = with_columns(designs$stratified, changing("education", as.character))
+    )
     census_table(impute(), ~ person + income + education)
     census_table(impute(), ~education, total = ~ I(income * 1e-200))
   })
@@ -66,7 +75,11 @@ test_that("the other estimators name what is wrong with totals, labels and sizes
 
 test_that("every estimator with rules refuses the same bad rules", {
   with_rules <- list(
-    \(edits) mass_impute(education ~ sex, world_sources$mass_impute$listed, world_design(world[1:400, ]), ~person, edits = edits),
+    function(edits) {
+      mass_impute(
+        education ~ sex, world_sources$mass_impute$listed, world_design(world[1:400, ]), ~person, edits = edits
+      )
+    },
     \(edits) calibrated_impute(world_sources$calibrated_impute$listed, edits = edits),
     \(edits) milc(education ~ exact(education), world_sources$mass_impute$listed, edits = edits)
   )

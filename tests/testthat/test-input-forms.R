@@ -1,3 +1,4 @@
+skip_on_cran()
 skip_if_not_installed("haven")
 skip_if_not_installed("data.table")
 skip_if_not_installed("dplyr")
@@ -34,11 +35,17 @@ forms <- list(
   `labelled and bare codes` = list(categories(as_labelled), categories(\(x) 10 * as.integer(x))),
   `labelled codes and factors` = list(categories(as_labelled), identity),
   `declared missing values` = list(categories(as_spss)),
-  `SPSS files` = list(through_file(\(data, path) haven::write_sav(categories(as_spss)(data), path), \(path) haven::read_sav(path, user_na = TRUE))),
+  `SPSS files` = list(
+    through_file(
+      \(data, path) haven::write_sav(categories(as_spss)(data), path), \(path) haven::read_sav(path, user_na = TRUE)
+    )
+  ),
   `Stata files` = list(through_file(haven::write_dta, haven::read_dta)),
   `a labelled number` = list(changing("income", \(x) haven::labelled(x, c(none = -1)))),
   `levels in another order` = list(identity, categories(\(x) factor(x, rev(levels(x))))),
-  `unused levels` = list(categories(\(x) factor(x, c("nobody", levels(x)))), categories(\(x) factor(x, c(levels(x), "other")))),
+  `unused levels` = list(
+    categories(\(x) factor(x, c("nobody", levels(x)))), categories(\(x) factor(x, c(levels(x), "other")))
+  ),
   `an empty label` = list(categories(relabelled(\(labels) c("", labels[-1])))),
   `Latin-1 and UTF-8` = list(accented("latin1"), accented("UTF-8")),
   `integer ids` = list(changing("person", as.integer), identity),
@@ -60,12 +67,15 @@ for (estimator in names(world_fits)) {
     reversed <- \(data) data[rev(seq_len(nrow(data))), , drop = FALSE]
     expect_equal(world_table(estimator, reversed), expected, tolerance = 1e-6)
     if (estimator != "milc") {
-      expect_equal(world_table(estimator, \(data) data.table::as.data.table(data, key = "sex")), expected, tolerance = 1e-6)
+      expect_equal(
+        world_table(estimator, \(data) data.table::as.data.table(data, key = "sex")), expected, tolerance = 1e-6
+      )
     }
   })
 
   test_that(paste(estimator, "takes any column names"), {
-    for (names in list(c("a b", "it's \"100%\"", "{x} %s", "id`s"), c("n", "count", "x", "estimate"), c("x", "n", "se", "count"))) {
+    awkward <- c("a b", "it's \"100%\"", "{x} %s", "id`s")
+    for (names in list(awkward, c("n", "count", "x", "estimate"), c("x", "n", "se", "count"))) {
       renamed <- stats::setNames(names, c("sex", "age", "education", "person"))
       expect_equal(world_table(estimator, names = renamed), expected, tolerance = 1e-6)
     }
@@ -83,14 +93,18 @@ for (estimator in c("mass_impute", "reweight")) {
     long <- \(x) sprintf("9900000000%06.0f", x / 1e5)
     expected <- world_table(estimator, changing("person", long))
     expect_equal(expected[, 2], world_table(estimator)[, 2])
-    expect_equal(world_table(estimator, changing("person", \(x) bit64::as.integer64(long(x))), changing("person", long)), expected)
+    expect_equal(
+      world_table(estimator, changing("person", \(x) bit64::as.integer64(long(x))), changing("person", long)),
+      expected
+    )
 
     split_id <- \(data) transform(data, household = person %/% 3e5, person = letters[person %% 3e5 / 1e5 + 1])
     sources <- lapply(world_sources[[estimator]], split_id)
-    fit <- quietly(match.fun(estimator)(education ~ sex + age, sources$listed, world_design(sources$sampled), ~ household + person))
-    plain <- quietly(match.fun(estimator)(education ~ sex + age, world_sources[[estimator]]$listed, world_design(world[1:400, ]), ~person))
+    estimate <- \(sources, id) {
+      quietly(match.fun(estimator)(education ~ sex + age, sources$listed, world_design(sources$sampled), id))
+    }
     errors <- \(fit) tabulated(fit, ~education, variance = "linearization")$se
-    expect_equal(errors(fit), errors(plain))
+    expect_equal(errors(estimate(sources, ~ household + person)), errors(estimate(world_sources[[estimator]], ~person)))
   })
 }
 
@@ -102,7 +116,11 @@ for (estimator in c("mass_impute", "reweight", "dual_system")) {
   })
 
   test_that(paste(estimator, "takes certainty units, and lonely ones under survey's option"), {
-    alone <- \(size) \(sample) world_design(replace(sample, c("stratum", "size"), list(c(3, sample$stratum[-1]), c(size, sample$size[-1]))))
+    alone <- function(size) {
+      function(sample) {
+        world_design(replace(sample, c("stratum", "size"), list(c(3, sample$stratum[-1]), c(size, sample$size[-1]))))
+      }
+    }
     certain <- world_table(estimator, design = alone(1))
     expect_ratio(certain[, 2], world_table(estimator)[, 2], 0.05)
     expect_cause(world_table(estimator, design = alone(3)), "design", "only one sampling unit")
@@ -120,7 +138,10 @@ test_that("totals may be a named vector, a table or a data frame, in any order",
 
   design <- world_design(world_sources$dual_system$sampled)
   totals[[4]] <- stats::setNames(totals[[4]], c("education", "census"))
-  estimate <- \(x) coef(census_table(quietly(dual_system(design, ~census, ~survey, ~matched, ~education, x)), ~education, variance = "none"))
+  estimate <- function(x) {
+    fit <- quietly(dual_system(design, ~census, ~survey, ~matched, ~education, x))
+    coef(census_table(fit, ~education, variance = "none"))
+  }
   for (x in totals) {
     expect_equal(estimate(x)[names(counts)], estimate(counts))
   }

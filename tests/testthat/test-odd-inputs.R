@@ -8,7 +8,10 @@ odd_value <- \() one_of(NULL, NA, -1, 0, 0.5, 1e300, Inf, "a", c(1, 2), list(), 
 
 odd_category <- function(n) {
   x <- factor(sample(letters[seq_len(one_of(1, 2, 2, 3, 3))], n, replace = TRUE))
-  mostly(x, as.character(x), as.integer(x), x == "a", x[rep(NA, n)], addNA(x), as.list(x), .Date(as.integer(x)), 1i * as.integer(x))
+  mostly(
+    x, as.character(x), as.integer(x), x == "a", x[rep(NA, n)], addNA(x), as.list(x), .Date(as.integer(x)),
+    1i * as.integer(x)
+  )
 }
 
 odd_number <- function(n) {
@@ -31,23 +34,36 @@ odd_design <- function(data) {
   weight <- mostly(2, 1, 1e-9, 1e15, 1e300, c(0, 2), c(1, 1e12), c(-1, 2))
   sample <- take_rows(data, rows)
   sample[c("w", "size", "part")] <- lapply(list(weight, nrow(data), 1:3), rep_len, length(rows))
-  design <- \(ids, ...) tryCatch(suppressWarnings(survey::svydesign(ids, ..., weights = ~w, data = sample)), error = \(e) sample)
+  design <- function(ids, ...) {
+    tryCatch(suppressWarnings(survey::svydesign(ids, ..., weights = ~w, data = sample)), error = \(e) sample)
+  }
   one_of(\() design(~1), \() design(~1, fpc = ~size), \() design(~part), \() design(~1, strata = ~part))()
 }
 
-odd_model <- \() mostly(one_of(y ~ 1, y ~ g, y ~ x, y ~ g * x), y ~ ., y ~ poly(x, 3), y ~ 0, y ~ y, y ~ g:x - 1, odd_value())
+odd_model <- function() {
+  mostly(one_of(y ~ 1, y ~ g, y ~ x, y ~ g * x), y ~ ., y ~ poly(x, 3), y ~ 0, y ~ y, y ~ g:x - 1, odd_value())
+}
 
 odd_rule <- function() {
-  rule <- one_of("if (g == 'a') y != 'b'", "y %in% c('a', 'b') | !(g == 'b')", "xor(y == 'a', z != 'a')", "x > 1 | y == 'a'", "g == y")
+  rule <- one_of(
+    "if (g == 'a') y != 'b'", "y %in% c('a', 'b') | !(g == 'b')", "xor(y == 'a', z != 'a')", "x > 1 | y == 'a'",
+    "g == y"
+  )
   pieces <- strsplit(rule, "")[[1]]
   for (change in seq_len(one_of(0, 0, 1, 1, 2, 4))) {
-    pieces[sample.int(length(pieces), 1)] <- one_of("", "", "(", ")", "!", "%", "'", "`", "{", ",", "\n", "\\", "\u00e9", "\xff", "1e999", "NA", "c()", "-", "%s", ":", "``", " else ")
+    pieces[sample.int(length(pieces), 1)] <- one_of(
+      "", "", "(", ")", "!", "%", "'", "`", "{", ",", "\n", "\\", "\u00e9", "\xff", "1e999", "NA", "c()", "-", "%s",
+      ":", "``", " else "
+    )
   }
   paste(pieces, collapse = "")
 }
 
 odd_edits <- \() if (runif(1) < 0.2) odd_rule()
-odd_matrix <- \(rows = one_of(0, 1, 4), columns = one_of(1, 3)) mostly(matrix(odd_number(rows * columns), rows, columns), odd_value())
+
+odd_matrix <- function(rows = one_of(0, 1, 4), columns = one_of(1, 3)) {
+  mostly(matrix(odd_number(rows * columns), rows, columns), odd_value())
+}
 
 odd_sources <- function(estimator, ...) {
   data <- odd_data()
@@ -55,49 +71,85 @@ odd_sources <- function(estimator, ...) {
   if (runif(1) < 0.2) {
     return(estimator(odd_model(), data[c("g", "x", "n")], odd_design(data), count = ~n, ...))
   }
-  estimator(odd_model(), population[!names(population) %in% c("z", "n")], odd_design(data), mostly(~id, odd_value()), ...)
+  estimator(
+    odd_model(), population[!names(population) %in% c("z", "n")], odd_design(data), mostly(~id, odd_value()), ...
+  )
 }
 
 odd_latent <- function(estimator, ...) {
   estimator(
-    mostly(t ~ y + z, t ~ exact(z), list(t ~ y, u ~ z + g), y ~ y + z, odd_value()), odd_data(), ..., edits = odd_edits(),
-    covariates = mostly(one_of(NULL, ~g, ~x), odd_value()), count = one_of(NULL, ~n), prior = mostly(one_of(0, 1), odd_value())
+    mostly(t ~ y + z, t ~ exact(z), list(t ~ y, u ~ z + g), y ~ y + z, odd_value()), odd_data(), ...,
+    edits = odd_edits(),
+    covariates = mostly(one_of(NULL, ~g, ~x), odd_value()), count = one_of(NULL, ~n),
+    prior = mostly(one_of(0, 1), odd_value())
   )
 }
 
 odd_calls <- list(
-  mass_impute = \() odd_sources(mass_impute, by = mostly(NULL, ~g, odd_value()), model = one_of(NULL, "multinomial"), edits = odd_edits()),
-  reweight = \() odd_sources(reweight, method = one_of("linear", "raking"), bounds = mostly(NULL, c(0.5, 2), odd_value())),
+  mass_impute = function() {
+    odd_sources(
+      mass_impute, by = mostly(NULL, ~g, odd_value()), model = one_of(NULL, "multinomial"), edits = odd_edits()
+    )
+  },
+  reweight = function() {
+    odd_sources(reweight, method = one_of("linear", "raking"), bounds = mostly(NULL, c(0.5, 2), odd_value()))
+  },
   dual_system = function(data = odd_data()) {
-    dual_system(odd_design(data), ~n, mostly(~n, ~x), mostly(~ I(n %/% 2), ~ I(0 * n), ~x), mostly(~g, ~1, odd_value()), mostly(data, odd_value()))
+    dual_system(
+      odd_design(data), ~n, mostly(~n, ~x), mostly(~ I(n %/% 2), ~ I(0 * n), ~x), mostly(~g, ~1, odd_value()),
+      mostly(data, odd_value())
+    )
   },
   calibrated_impute = function(data = odd_data()) {
     totals <- mostly(one_of(NULL, list(z = table(unlist(data$y)))), list(z = odd_value()), odd_value())
-    calibrated_impute(data[2:5], edits = odd_edits(), totals = totals, formulas = mostly(NULL, z ~ x, odd_value()), iterations = mostly(2, odd_value()))
+    calibrated_impute(
+      data[2:5], edits = odd_edits(), totals = totals, formulas = mostly(NULL, z ~ x, odd_value()),
+      iterations = mostly(2, odd_value())
+    )
   },
   milc = \() odd_latent(milc, m = mostly(2, odd_value()), cases = one_of("all", "complete")),
-  latent_class = \() odd_latent(latent_class, starts = mostly(2, odd_value()), classes = mostly(one_of(NULL, 1, 3), odd_value())),
-  pseudo_bootstrap = function() {
-    statistic <- mostly(\(weights, data) sum(weights), \(weights, data) NULL, \(design) 1, \(weights, data) data$id[weights > 0], odd_value())
-    pseudo_bootstrap(odd_design(odd_data()), statistic, replicates = mostly(3, odd_value()), seed = mostly(1, odd_value()))
+  latent_class = function() {
+    odd_latent(latent_class, starts = mostly(2, odd_value()), classes = mostly(one_of(NULL, 1, 3), odd_value()))
   },
-  simulate_accuracy = \() simulate_accuracy(mostly(\() odd_number(2), odd_value()), identity, mostly(1:2, odd_value()), runs = 3),
+  pseudo_bootstrap = function() {
+    statistic <- mostly(
+      \(weights, data) sum(weights), \(weights, data) NULL, \(design) 1, \(weights, data) data$id[weights > 0],
+      odd_value()
+    )
+    pseudo_bootstrap(
+      odd_design(odd_data()), statistic, replicates = mostly(3, odd_value()), seed = mostly(1, odd_value())
+    )
+  },
+  simulate_accuracy = function() {
+    simulate_accuracy(mostly(\() odd_number(2), odd_value()), identity, mostly(1:2, odd_value()), runs = 3)
+  },
   synthetic_census = \() synthetic_census(one_of(1, 2, 30, odd_value()), area_size = mostly(5, odd_value())),
-  adjust_probabilities = \() adjust_probabilities(odd_matrix(4, 3), one_of(c(1, 1, 2), c(4, 0, 0), odd_value()), sample(adjustments, 1)),
+  adjust_probabilities = function() {
+    adjust_probabilities(odd_matrix(4, 3), one_of(c(1, 1, 2), c(4, 0, 0), odd_value()), sample(adjustments, 1))
+  },
   round_controlled = \() round_controlled(odd_matrix()),
   as_edit_rules = \() as_edit_rules(mostly(odd_rule(), odd_value(), odd_data())),
-  edit_rules = \() do.call(edit_rules, list(tryCatch(suppressWarnings(str2lang(odd_rule())), error = \(error) odd_value()))),
+  edit_rules = function() {
+    do.call(edit_rules, list(tryCatch(suppressWarnings(str2lang(odd_rule())), error = \(error) odd_value())))
+  },
   read_edits = function(path = withr::local_tempfile()) {
-    writeLines(c(one_of(NULL, "name;rule", "rule", "rules:"), paste0(one_of("", "a;", "- expr: "), odd_rule())), path, useBytes = TRUE)
+    writeLines(
+      c(one_of(NULL, "name;rule", "rule", "rules:"), paste0(one_of("", "a;", "- expr: "), odd_rule())), path,
+      useBytes = TRUE
+    )
     read_edits(mostly(path, odd_value()))
   },
   violations = \() violations(odd_rule(), mostly(odd_data(), odd_value())),
-  implied_edits = \() implied_edits(c(odd_rule(), odd_rule()), mostly("y", odd_value()), mostly(odd_data(), odd_value()))
+  implied_edits = function() {
+    implied_edits(c(odd_rule(), odd_rule()), mostly("y", odd_value()), mostly(odd_data(), odd_value()))
+  }
 )
 
 odd_table <- function(x) {
   variance <- if (inherits(x, "vcensus_fit")) sample(c(estimator_of(x)$variances, "none"), 1)
-  measure <- one_of(list(), list(), list(total = ~x), list(denominator = ~x), list(within = ~g), list(total = odd_value()))
+  measure <- one_of(
+    list(), list(), list(total = ~x), list(denominator = ~x), list(within = ~g), list(total = odd_value())
+  )
   cells <- mostly(one_of(~y, ~ g + y, ~1, ~g), ~z, ~t, ~ cut(x, 2), odd_value())
   correct <- inherits(x, "vcensus_mass_imputation") && runif(1) < 0.3
   do.call(census_table, c(list(x, cells, variance = variance, replicates = 4, correct_bias = correct), measure))
@@ -106,7 +158,10 @@ odd_table <- function(x) {
 # What can be done with a result. Each also gets some results that it is not meant for.
 odd_uses <- list(
   census_table = list("vcensus_fit", odd_table),
-  completed = list(c("vcensus_mass_imputation", "vcensus_calibrated_imputation", "vcensus_milc"), \(x) completed(x, mostly(1, odd_value()))),
+  completed = list(
+    c("vcensus_mass_imputation", "vcensus_calibrated_imputation", "vcensus_milc"),
+    \(x) completed(x, mostly(1, odd_value()))
+  ),
   as_svrepdesign = list("vcensus_reweighting", \(x) as_svrepdesign(x, replicates = 3)),
   as_mids = list("vcensus_milc", as_mids),
   misclassification = list("vcensus_latent_class", misclassification),
@@ -129,7 +184,8 @@ is_valid <- function(x, name) {
     numbers <- c(x$cells$estimate, if (x$variance != "none") x$cells$se)
     return(!any(is.nan(unlist(x$cells))) && (all(is.finite(numbers)) || any(grepl("undefined", x$diagnostics$kind))))
   }
-  numbers <- switch(name, completed = , summary = , predict = , as_mids = , as_svrepdesign = , edit_rules = NULL, if (!inherits(x, "vcensus_result")) x)
+  holds_input <- name %in% c("completed", "as_mids", "as_svrepdesign", "edit_rules") || inherits(x, "vcensus_result")
+  numbers <- if (!holds_input) x
   !any(rapply(list(unclass(numbers)), \(x) any(is.nan(x)), c("numeric", "matrix"), FALSE))
 }
 
@@ -145,7 +201,9 @@ attempt <- function(name, code) {
     Filter(\(use) inherits(result, use[[1]]) || runif(1) < 0.005, odd_uses),
     Filter(\(use) inherits(result, use[[1]]) && runif(1) < 0.5, odd_methods)
   )
-  later <- if (outcome == "valid" && name != "plot") Map(\(name, use) attempt(name, use[[2]](result)), names(uses), uses)
+  later <- if (outcome == "valid" && name != "plot") Map(
+    \(name, use) attempt(name, use[[2]](result)), names(uses), uses
+  )
   do.call(rbind, c(list(cbind(name, outcome)), unname(later)))
 }
 

@@ -8,7 +8,9 @@ plain_ipf <- function(p, totals) {
 }
 
 test_that("the paper's Table 3 follows from its Table 2", {
-  table_3 <- c(0, 308, 692, 798, 81, 121, 0, 223, 777, 717, 87, 196, 898, 0, 102, 885, 115, 0, 702, 43, 255, 0, 143, 857)
+  table_3 <- c(
+    0, 308, 692, 798, 81, 121, 0, 223, 777, 717, 87, 196, 898, 0, 102, 885, 115, 0, 702, 43, 255, 0, 143, 857
+  )
   expect_equal(round(1000 * adjust_probabilities(table_2, c(4, 1, 3))), matrix(table_3, 8, byrow = TRUE))
 })
 

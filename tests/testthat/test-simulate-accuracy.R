@@ -20,13 +20,17 @@ test_that("two workers give exactly the sequential result", {
   withr::defer(rm("study_town", envir = globalenv()))
   assign("study_town", transform(synthetic_town, stratum = person == person[1]), globalenv())
   functions <- local(envir = new.env(parent = globalenv()), list(
-    draw = \() survey::svydesign(~1, strata = ~stratum, weights = ~ rep(10, 372), data = study_town[c(1, sample(2:3725, 371)), ]),
+    draw = function() {
+      survey::svydesign(~1, strata = ~stratum, weights = ~ rep(10, 372), data = study_town[c(1, sample(2:3725, 371)), ])
+    },
     estimate = function(design) {
       fit <- mass_impute(education ~ sex + age, study_town[c("person", "sex", "age")], design, ~person)
       census_table(fit, ~education)
     }
   ))
-  study <- \() quietly(simulate_accuracy(functions$draw, functions$estimate, table(synthetic_town$education), runs = 11, seed = 1))
+  study <- function() {
+    quietly(simulate_accuracy(functions$draw, functions$estimate, table(synthetic_town$education), runs = 11, seed = 1))
+  }
   expected <- study()
   withr::defer(future::plan(future::sequential))
   future::plan(future::multisession, workers = 2)

@@ -67,3 +67,14 @@ test_that("faulty requests are named", {
   expect_cause(vcov(census_table(fit, ~education, variance = "none")), "argument")
   expect_cause(replicates(census_table(fit, ~education)), "argument")
 })
+
+test_that("a table of 42,000 cells prints on one screen", {
+  withr::local_options(width = 80)
+  sizes <- c(age_group = 21, marital_status = 8, birth_country = 5, citizenship = 5, family_type = 5)
+  wide <- data.frame(persons, lapply(sizes, \(size) gl(size, 1, 6000, paste("category", seq_len(size)))))
+  fit <- impute(sex ~ 1, wide[names(wide) != "sex"])
+  lines <- capture.output(print(quietly(census_table(fit, reformulate(c(names(sizes), "sex"))))))
+  expect_match(lines[1], "42,000 cells")
+  expect_lte(length(lines), 24)
+  expect_lte(max(nchar(lines)), 80)
+})

@@ -50,8 +50,10 @@ pub fn code_patterns(arguments: &Record, session: &Session) -> Result<Value> {
 
 /// Fills `cells`, a new vector of R's, because a copy would cost as much as the work.
 pub fn grid_cells(arguments: &Record, session: &Session) -> Result<Value> {
-    let (variables, mut cells) = (arguments.each("variables", Record::as_codes)?, arguments.get("cells")?);
-    let cells = cells.as_integer_slice_mut().ok_or(Failure::Internal("no room for cells".into()))?;
+    let (variables, mut cells) =
+        (arguments.each("variables", Record::as_codes)?, arguments.get("cells")?);
+    let cells =
+        cells.as_integer_slice_mut().ok_or(Failure::Internal("no room for cells".into()))?;
     session.run(|_| {
         patterns::grid_cells(&variables, cells);
         Ok(Value::Null)

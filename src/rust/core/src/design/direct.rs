@@ -31,7 +31,9 @@ impl DirectSums {
                 on_block(direct, block, |unit| factors[unit] * block.scale[unit])
             };
             match partition.groups {
-                Some(groups) => PartitionSums::Groups(by_class(direct, groups.levels, |unit| (groups.at(unit), 1.0))),
+                Some(groups) => PartitionSums::Groups(by_class(direct, groups.levels, |unit| {
+                    (groups.at(unit), 1.0)
+                })),
                 None => PartitionSums::Units {
                     squares: direct.class_sums(|unit| factors[unit] * direct.scale[unit].powi(2)),
                     crosses: basis.blocks.iter().map(cross).collect(),

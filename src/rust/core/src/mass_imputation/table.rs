@@ -32,8 +32,11 @@ pub fn tally(table: &Table, completed: Codes, count: Amounts) -> Tally {
         sum_rows(completed.rows(), table.domain.levels * table.categories, add).0
     };
     let counts = sum(Amounts(None));
-    let sums: Vec<Vec<f64>> =
-        table.values.iter().map(|&value| value.0.map_or_else(|| counts.clone(), |_| sum(value))).collect();
+    let sums: Vec<Vec<f64>> = table
+        .values
+        .iter()
+        .map(|&value| value.0.map_or_else(|| counts.clone(), |_| sum(value)))
+        .collect();
     let of_domain = |domain: usize| {
         sums.iter().flat_map(move |sums| &sums[domain * table.categories..][..table.categories])
     };
