@@ -59,7 +59,7 @@ forbidden_cells <- function(table, fit) {
 
 bootstrap_calibrated <- function(fit, tables, plan) {
   kept <- unique(unlist(lapply(tables, `[[`, "targets")))
-  complete <- observed_rows(fit$data, names(fit$targets))
+  complete <- observed_rows(fit$data, kept)
   if (length(kept) > 0L) {
     check_complete_records(fit, complete)
   }
@@ -82,9 +82,11 @@ replicate_statistics <- function(fit, tables, kept, plan) {
   population <- (index - 1L) %/% plan$replicates
   size <- max(thread_count(), 2e7 %/% (nrow(fit$data) * length(kept)))
   batches <- split(index, population + (index - 1L) %/% size)
+  filled <- lapply(unname(fit$targets), \(target) as_codes(target$codes[fit$order], length(target$categories)))
+  completed <- list(columns = replace(fit$core$columns, seq_along(filled), filled), rows = fit$core$rows)
   run <- function(batch) {
     found <- call_core(
-      "calibrated_bootstrap", !!!fit$core,
+      "calibrated_bootstrap", !!!fit$core, completed = completed,
       wanted = batch, population = population[batch[1]], kept = match(kept, names(fit$targets)), seed = plan$seed
     )
     rows <- fit$order[found$donors]
@@ -113,19 +115,20 @@ pseudo_statistics <- function(table, data, rows) {
 check_complete_records <- function(fit, complete) {
   if (length(complete) < 2L) {
     fail("sample", c(
-      "The bootstrap copies the complete records, and {.arg data} has {length(complete)}.",
+      "The bootstrap copies the records whose table variables were all observed, and there
+       {cli::qty(length(complete))}{?is/are} {length(complete)}.",
       i = "Use {.code variance = \"none\"}."
     ))
   }
   if (length(complete) < min(0.2 * nrow(fit$data), 1000)) {
-    note("few_complete_records", "bootstrap", "It rests on {counted(length(complete), 'complete record')}, so
-         standard errors may be too small.")
+    note("few_complete_records", "bootstrap", "It rests on the {counted(length(complete), 'record')} whose table
+         variables were all observed, so standard errors may be too small.")
   }
   is_complete <- fit$order %in% complete
   columns <- Filter(\(column) column$levels <= size_limits[["categories"]], fit$core$columns)
   if (any(vapply(columns, independence_p_value, numeric(1), is_complete) < 0.001 / length(columns))) {
-    note("not_mcar", "bootstrap", "The complete records differ from the others, so values are not missing
-         completely at random. The standard errors assume that they are.")
+    note("not_mcar", "bootstrap", "Records with holes in the table variables differ from the others, so values
+         are not missing completely at random. The standard errors assume that they are.")
   }
 }
 
@@ -142,7 +145,7 @@ independence_p_value <- function(column, flag) {
 note_cells_without_donors <- function(table, complete) {
   absent <- tabulate(table$cell$codes[complete], table$layout$cells) == 0L & sum_by(table$cell) > 0
   if (any(absent) && length(table$targets) > 0L) {
-    note("no_pseudo_population", table$layout$name, "The bootstrap has no complete record to copy in
+    note("no_pseudo_population", table$layout$name, "The bootstrap has no observed record to copy in
          {counted(sum(absent), 'cell')} with units, whose standard errors are therefore too small.")
   }
 }

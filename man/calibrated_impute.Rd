@@ -66,11 +66,12 @@ has is imputed only if the totals or the rules call for it.
 
 \section{Variance}{
 
-\code{"bootstrap"} is that of the paper's section 6. It builds a file of the same size from copies of
-the complete records, deals out the observed patterns of missing values at random, and imputes it
-to its own totals. It measures the error of the imputation in this file, not of any sampling. It
-assumes that values are missing completely at random, and \code{\link[=diagnostics]{diagnostics()}} reports clear signs
-that they are not. In a table, \code{n_sample} counts the records whose table variables were all observed.
+\code{"bootstrap"} follows the paper's section 6. It builds a file of the same size from copies of the
+records whose table variables were all observed, which \code{n_sample} counts. Their other variables keep
+the imputed values. It then deals out the observed patterns of missing values at random, and imputes
+that file to its own totals. This measures the error of the imputation, not of any sampling. It
+assumes that values are missing completely at random, and \code{\link[=diagnostics]{diagnostics()}} reports clear signs that
+they are not.
 }
 
 \examples{

@@ -75,6 +75,16 @@ test_that("the bootstrap of a mean-only model gives the textbook error of imputi
   expect_ratio(survey::SE(table), sqrt(0.4 * 0.6 * (2 * 500 + 500^2 / 1500)), 0.05)
 })
 
+test_that("holes in other variables do not thin out the bootstrap's records", {
+  data <- withr::with_seed(1, with_holes(people[1:2000, c("sex", "age", "education")], c(0.5, 0, 0.3)))
+  data$age[!is.na(data$sex) & !is.na(data$education)] <- NA
+  fit <- quietly(calibrated_impute(data, formulas = education ~ 1, iterations = 1, seed = 1))
+  shares <- proportions(table(data$education))
+  holes <- sum(is.na(data$education))
+  expected <- sqrt(shares * (1 - shares) * holes * (2 + holes / (2000 - holes)))
+  expect_ratio(tabulated(fit, ~education, replicates = 600, seed = 1)$se, expected, 0.1)
+})
+
 test_that("tables count the completed file, with no error in what is known", {
   fit <- fill(totals = list(education = table(adults$education)))
   tables <- quietly(census_table(fit, list(~ age + education, ~education, ~region), replicates = 20, seed = 1))

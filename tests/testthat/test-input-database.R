@@ -1,3 +1,4 @@
+skip_on_cran()
 skip_if_not_installed("dbplyr")
 
 on_each_engine <- function(description, code) {
@@ -7,7 +8,6 @@ on_each_engine <- function(description, code) {
     code(connection)
   })
   test_that(paste("PostgreSQL:", description), {
-    skip_on_cran()
     skip_if_not_installed("RPostgreSQL")
     skip_if(length(postgres_programs()) == 0 || .Platform$OS.type != "unix", "no PostgreSQL server")
     withr::local_options(rlib_warning_verbosity = "quiet") # dbplyr finds the driver old.

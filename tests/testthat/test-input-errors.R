@@ -1,3 +1,5 @@
+skip_on_cran()
+
 first <- \(column, value) changing(column, \(x) replace(x, 1, value))
 everywhere <- \(column, value) changing(column, \(x) replace(x, TRUE, value))
 adding_level <- \(column) changing(column, \(x) replace(factor(x, c(levels(x), "d")), 1001:1020, "d"))

@@ -69,9 +69,16 @@ pub fn impute(arguments: &Record, session: &Session) -> Result<Value> {
 
 /// The `wanted` replicates of one pseudo-population, each as the columns that are `kept`.
 pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
+    let completed = records(&arguments.record("completed")?)?;
     let (method, records) = (method(arguments)?, records(arguments)?);
     let (wanted, kept) = (arguments.indices("wanted")?, arguments.indices("kept")?);
-    let file = PseudoFile::new(&records, arguments.seed()?, arguments.size("population")?);
+    let file = PseudoFile::new(
+        &records,
+        &completed,
+        &kept,
+        arguments.seed()?,
+        arguments.size("population")?,
+    );
     let replicates: Vec<Option<Value>> = session.run(|monitor| {
         monitor.expect(wanted.len() * method.steps());
         let replicate = |&index: &usize| {

@@ -1,4 +1,7 @@
 //! The pseudo-population bootstrap of the paper's section 6.
+//!
+//! The paper copies the complete records. A model that meets a record's copies imputes it too well,
+//! so here all records are copied in which the variables of interest were observed.
 
 use rand::seq::{IndexedRandom, SliceRandom};
 
@@ -8,24 +11,33 @@ use crate::patterns::{Records, UNKNOWN};
 use crate::random::{Purpose, Seed};
 use crate::{Monitor, Result};
 
-/// A file as large as the real one, made of copies of its complete records.
+/// A file as large as the real one, made of copies of some of its records.
 pub struct PseudoFile<'a> {
     real: &'a Records,
+    /// The real records, with their holes filled.
+    completed: &'a Records,
     /// The real record behind each of its own.
     pub donors: Vec<usize>,
     seed: Seed,
 }
 
 impl<'a> PseudoFile<'a> {
-    /// There must be a complete record.
-    pub fn new(real: &'a Records, seed: Seed, index: usize) -> Self {
-        let complete: Vec<usize> =
-            (0..real.count()).filter(|&row| !real.row(row).contains(&UNKNOWN)).collect();
-        let mut donors = complete.repeat(real.count() / complete.len());
+    /// Some record must have all the `observed` columns.
+    pub fn new(
+        real: &'a Records,
+        completed: &'a Records,
+        observed: &[usize],
+        seed: Seed,
+        index: usize,
+    ) -> Self {
+        let is_observed =
+            |&row: &usize| observed.iter().all(|&column| real.row(row)[column] != UNKNOWN);
+        let candidates: Vec<usize> = (0..real.count()).filter(is_observed).collect();
+        let mut donors = candidates.repeat(real.count() / candidates.len());
         let mut stream = seed.stream(Purpose::PseudoPopulation, index);
-        donors.extend(complete.sample(&mut stream, real.count() - donors.len()));
+        donors.extend(candidates.sample(&mut stream, real.count() - donors.len()));
         donors.sort_unstable();
-        Self { real, donors, seed }
+        Self { real, completed, donors, seed }
     }
 
     /// Deals out the real records' patterns of missing values at random, and imputes them to this
@@ -44,7 +56,7 @@ impl<'a> PseudoFile<'a> {
         };
         let mut needed: Vec<_> = method.variables.iter().map(no_counts).collect();
 
-        let mut records = self.real.select(&self.donors);
+        let mut records = self.completed.select(&self.donors);
         for (row, pattern) in patterns.into_iter().enumerate() {
             let record = records.row_mut(row);
             for (column, variable) in method
