@@ -36,7 +36,8 @@ plot.vcensus_calibrated_imputation <- function(x, variables = NULL, ...) {
   for (target in x$targets[variables]) {
     shares <- t(target$history$counts) / holes[[target$name]]
     sweeps <- seq_len(nrow(shares))
-    plot_frame(list(...), x = range(sweeps), y = c(0, 1), xlab = "sweep", ylab = "share", main = target$name)
+    heights <- range(0, shares, target$history$plausibility)
+    plot_frame(list(...), x = range(sweeps), y = heights, xlab = "sweep", ylab = "share", main = target$name)
     graphics::matlines(sweeps, shares, lty = 1, col = grDevices::hcl.colors(ncol(shares), "Dark 3"))
     graphics::lines(sweeps, target$history$plausibility, lty = 2, lwd = 2)
   }

@@ -83,6 +83,8 @@ incomplete_variables <- function(data) {
     }
     observed <- as_category(x, name)
     check_size(nlevels(observed), "categories", paste0("`", name, "`"), "Only categorical variables are imputed.")
+    note("numbers_as_categories", name[is.numeric(x) && !is.object(x) && nlevels(observed) > most_codes], "It has
+         missing values, so its {nlevels(observed)} different numbers are taken for categories.")
     list(name = name, levels = levels(observed), observed = observed, template = take_values(x, integer()))
   }
   incomplete <- Filter(\(x) !all(is_known(x)), as.list(data))

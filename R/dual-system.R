@@ -38,7 +38,8 @@
 #' areas$survey <- areas$matched + rbinom(2000, people - areas$census, 0.8)
 #' design <- survey::svydesign(~area, fpc = ~size, data = cbind(areas[1:80, ], size = 1000))
 #'
-#' fit <- dual_system(design, ~census, ~survey, ~matched, by = ~sex, totals = xtabs(census ~ sex, areas))
+#' counts <- xtabs(census ~ sex, areas)
+#' fit <- dual_system(design, ~census, ~survey, ~matched, by = ~sex, totals = counts)
 #' tab <- census_table(fit, ~sex, replicates = 1000, seed = 1)
 #' confint(tab)
 #' tapply(people, areas$sex, sum)

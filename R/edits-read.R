@@ -32,6 +32,8 @@ read_text_lines <- function(path) {
     if (bytes[1] == 0xfe || bytes[1] != 0xff && mean(zeros %% 2L) > 0.5) "UTF-16BE" else "UTF-16LE"
   } else if (validUTF8(rawToChar(bytes))) {
     "UTF-8"
+  } else if (any(bytes == 0xc3 & c(bytes[-1], as.raw(0L)) %in% as.raw(0x80:0xbf))) { # An accented letter in UTF-8.
+    fail("file", c("{.file {path}} mixes UTF-8 with another encoding.", i = "Save it in UTF-8."))
   } else {
     "CP1252"
   }

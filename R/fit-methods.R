@@ -38,6 +38,11 @@ fill_in <- function(data, columns, imputed) {
   own_copy(data)
 }
 
+#' @export
+plot.vcensus_fit <- function(x, ...) {
+  fail("argument", c("This fit has no plot of its own.", i = "Plot a table from {.fn census_table}."))
+}
+
 print_fit <- function(fit, heading) {
   cat(heading, sep = "\n")
   print_diagnostics_count(fit)

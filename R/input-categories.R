@@ -133,7 +133,15 @@ merge_levels <- function(factors, declared, numeric) {
   } else {
     1L
   }
-  union(sets[[leads]], used_levels(factors[[3L - leads]]))
+  merge_orders(sets[[leads]], factors[[3L - leads]])
+}
+
+# Adds to some `levels` those in use in `x`, each after the level that it follows there.
+merge_orders <- function(levels, x) {
+  known <- match(levels(x), levels)
+  added <- is.na(known) & tabulate(x, nlevels(x)) > 0L
+  follows <- c(0L, known[!is.na(known)])[cumsum(!is.na(known)) + 1L]
+  c(levels, levels(x)[added])[order(c(seq_along(levels), follows[added] + 0.5))]
 }
 
 # Some of a variable's `levels`, as values of the type of `template`.
@@ -144,7 +152,7 @@ typed_levels <- function(labels, template, levels = labels) {
 # A factor in the type of `template`, a column as the user holds it.
 as_type_of <- function(x, template) {
   if (is.factor(template)) {
-    levels <- union(as_utf8(levels(template)), used_levels(x))
+    levels <- merge_orders(unique(as_utf8(levels(template))), x)
     return(structure(match(levels(x), levels)[x], levels = levels, class = class(template)))
   }
   values <- if (is_labelled(template)) {

@@ -47,7 +47,7 @@ check_columns <- function(columns, data, source) {
   if (length(absent) > 0L) {
     fail("column", c(
       "{.arg {source}} has no column {.or {.var {absent}}}.",
-      i = "It has {few(names(data), 10L)}."
+      i = if (length(data) > 0L) "It has {few(names(data), 10L)}."
     ))
   }
   repeated <- intersect(columns, names(data)[duplicated(names(data))])
@@ -156,7 +156,7 @@ count_variable <- function(count, data, source) {
   bad <- which(counts < 0 | counts != round(counts) | counts > 2^53)
   if (length(bad) > 0L) {
     fail("count", c(
-      "{.var {name}} must hold whole numbers of zero or more.",
+      "{.var {name}} in {.arg {source}} must hold whole numbers of zero or more.",
       x = "It has {few(counts[bad])}, in {name_rows(bad)}."
     ))
   }

@@ -4,7 +4,7 @@
 link_counts <- function(targets, population, sample, register, count, wanted) {
   listed <- read_frequencies(targets, population, register, count, wanted)
   check_shared_columns(listed$keys, sample$data)
-  units <- sampled_outside_register(sample, register, any(listed$in_register & listed$counts > 0))
+  units <- sampled_outside_register(sample, register, any(listed$in_register))
   ranks <- order(record_order(list(), sample$data))
   split_off_sampled(listed, take_rows(unclass(sample$data)[listed$keys], units), units, ranks)
 }
@@ -17,9 +17,15 @@ read_frequencies <- function(targets, population, register, count, wanted) {
     keys <- intersect(keys, c(wanted, all.vars(register)))
   }
   check_columns(keys, population, "population")
+  present <- which(counts > 0)
+  in_register <- if (all(counts > 0)) {
+    register_rows(targets, population, register)
+  } else {
+    with_origin(present, register_rows(targets, take_rows(population, present), register))
+  }
   list(
     data = unclass(population)[names(population) %in% c(keys, targets)], counts = counts,
-    keys = keys, in_register = register_rows(targets, population, register),
+    keys = keys, in_register = replace(logical(length(counts)), present, in_register),
     frequencies = describe_frequencies(population, count)
   )
 }
@@ -54,7 +60,7 @@ split_off_sampled <- function(listed, sampled, units, order) {
   check_enough_units(left, available, classes$wanted$codes, sampled[listed$keys])
 
   class_rows <- rest[match(seq_along(left), classes$listed$codes)]
-  register_part <- which(listed$in_register & counts > 0)
+  register_part <- which(listed$in_register)
   rows <- c(class_rows[classes$wanted$codes], class_rows[left > 0], register_part)
   list(
     data = take_rows(listed$data, rows), count = c(rep(1, length(units)), left[left > 0], counts[register_part]),

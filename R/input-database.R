@@ -54,8 +54,8 @@ count_patterns <- function(population, columns, count, count_name) {
   size <- call("n")
   if (!is.null(count)) {
     counts <- as.name(count_column(count, column_template(population), "population"))
-    invalid <- fetch(utils::head(dplyr::filter(population, is.na(!!counts) | !!counts < 0), 1L))
-    if (nrow(invalid) > 0L) {
+    is_invalid <- rlang::expr(ifelse(is.na(!!counts) | !!counts < 0, 1L, 0L))
+    if (any(fetch(dplyr::summarise(population, invalid = max(!!is_invalid, na.rm = TRUE)))$invalid %in% 1L)) {
       fail("count", "{.var {count_name}} is missing or negative in some rows of {.arg population}.")
     }
     size <- call("sum", call("as.numeric", counts), na.rm = TRUE)

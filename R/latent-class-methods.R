@@ -13,7 +13,8 @@
 #'   no coefficients. With `association` they hold the other latent variables at that class.
 #'
 #' @param x,object A model from [latent_class()] or a fit from [milc()].
-#' @param newdata A data frame with the indicators and covariates. By default the data of the fit.
+#' @param newdata A data frame with the indicators and covariates. By default the data of the fit;
+#'   [milc()] leaves out its rows with a count of zero.
 #' @param type `"probabilities"` gives a matrix with a column per class, and `"class"` the most
 #'   probable class.
 #' @param variable The name of a latent variable. By default all of them, jointly.

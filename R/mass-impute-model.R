@@ -95,6 +95,10 @@ model_groups <- function(factors, sampled, needed) {
   if (length(factors) == 0L) {
     return(NULL)
   }
+  only <- factors[[1]]
+  if (length(factors) == 1L && length(used_levels(only[sampled])) == nlevels(only)) {
+    return(list(codes = as_codes(only), labels = paste(names(factors), "=", levels(only))))
+  }
   all <- code_patterns(rev(factors))
   kept <- sort(unique(all$codes[sampled]))
   absent <- if (length(kept) < all$levels) setdiff(all$codes[needed()], kept)

@@ -21,11 +21,29 @@ pooled_table <- function(request, fit, options) {
   class <- specification$rule_class$codes[specification$contexts][fit$core$pattern$codes]
   n_sample <- ceiling(sum_by_cell(table, rowMeans(gather("sampled"))) - 1e-9)
   uncertainty <- if (options$variance == "none") no_uncertainty() else between_imputations(values, estimate, request)
-  new_table(
-    table$layout, estimate, uncertainty, if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample,
-    "MILC", options,
-    flags = list(structural_zero = impossible_cells(table, class, specification$allowed))
+  uncertainty$most <- domain_sizes(table, found[[1]]$totals)
+  flags <- list(
+    structural_zero = impossible_cells(table, class, specification$allowed),
+    model_bias = rep(is_arbitrary(fit, request), table$layout$cells)
   )
+  n_sample <- if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample
+  new_table(table$layout, estimate, uncertainty, n_sample, "MILC", options, flags)
+}
+
+# For a table of counts, the number of units that could fall in each cell.
+domain_sizes <- function(table, totals) {
+  domain <- table$totals$domain
+  sum_by(as_codes(domain, max(domain)), totals)[domain[match(seq_len(table$layout$cells), table$totals$cell)]]
+}
+
+# The imputations of such a model agree closely, whatever the truth, so its standard errors mislead.
+is_arbitrary <- function(fit, request) {
+  doubts <- intersect(c("not_identified", "swapped_labels"), fit$diagnostics$kind)
+  used <- unlist(lapply(c(request$variables, request$values), all.vars))
+  arbitrary <- length(doubts) > 0L && any(used %in% names(fit$model$variables))
+  note("model_bias", request$name[arbitrary], "The fit's diagnostics have {few(doubts)}, so neither the estimates nor
+       their standard errors can be trusted.")
+  arbitrary
 }
 
 # Equation (2.7) of Boeschoten and others. `values` has a row per imputation.

@@ -11,10 +11,13 @@
 #' `n_sample` is the mean number of a cell's units that have all their indicators.
 #'
 #' Counts get `"log"` intervals by default, from the variance of the logarithms of the `m` values. If
-#' one of those is zero, a half is added to all and taken off the limits again.
+#' one of those is zero, a half is added to all and taken off the limits again. No limit exceeds the
+#' number of units that could fall in the cell.
 #'
 #' The bootstrap suits a survey that is a simple or stratified random sample, with the strata among
-#' the covariates. No variance includes the bias of a table variable that the model lacks.
+#' the covariates. No variance includes the bias of a table variable that the model lacks. If the
+#' model is not identified, or labels may have swapped, tables of latent variables get the status
+#' `model_bias`.
 #'
 #' @inheritParams latent_class
 #' @param m The number of imputations.

@@ -66,7 +66,8 @@ confint.vcensus_table <- function(object, parm, level = 0.95, type = NULL, ...) 
 }
 
 select_cells <- function(parm, names) {
-  selected <- if (is.character(parm)) match(parm, names) else seq_along(names)[parm]
+  is_whole <- rlang::is_integerish(parm, finite = TRUE) && (all(parm > 0) || all(parm < 0))
+  selected <- if (is.logical(parm) || is_whole) seq_along(names)[parm] else match(as.character(parm), names)
   if (anyNA(selected)) {
     fail("argument", c("{.arg parm} names cells that the table lacks.", i = "It has {few(names)}."))
   }
@@ -93,7 +94,8 @@ pooled_log_limits <- function(uncertainty, selected, quantiles) {
   shift <- 0.5 * (colSums(values == 0) > 0)
   logs <- log(t(values) + shift)
   se <- sqrt(uncertainty$scale[1] * rowSums((logs - rowMeans(logs))^2))
-  pmax((uncertainty$centre[selected] + shift) * exp(outer(se, quantiles)) - shift, 0)
+  limits <- (uncertainty$centre[selected] + shift) * exp(outer(se, quantiles)) - shift
+  pmin(pmax(limits, 0), uncertainty$most[selected], na.rm = TRUE)
 }
 
 replicate_limits <- function(table, selected, tails, type) {

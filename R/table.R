@@ -22,7 +22,8 @@
 #' @return A table of class `vcensus_table`, or a list of them. See [vcensus_table] for what it
 #'   holds and [confint.vcensus_table()] for intervals.
 #' @examples
-#' fit <- mass_impute(education ~ sex * (age + income), town$population, town$design, ~person, seed = 1)
+#' model <- education ~ sex * (age + income)
+#' fit <- mass_impute(model, town$population, town$design, ~person, seed = 1)
 #' census_table(fit, ~ age + education)
 #' census_table(fit, ~education, within = ~sex, variance = "bootstrap", seed = 1)
 #' census_table(fit, ~education, total = ~income, denominator = ~1)

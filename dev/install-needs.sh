@@ -31,6 +31,7 @@ if [ "$level" = development ]; then
   need pandoc pandoc
   need qpdf qpdf
   need xz xz-utils
+  need checkbashisms devscripts
   # Debian keeps the server's programs off the path.
   ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || need initdb postgresql
   cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt

@@ -56,7 +56,8 @@ holds and \code{\link[=confint.vcensus_table]{confint.vcensus_table()}} for inte
 Makes a table from a fitted estimator, with the accuracy of every cell.
 }
 \examples{
-fit <- mass_impute(education ~ sex * (age + income), town$population, town$design, ~person, seed = 1)
+model <- education ~ sex * (age + income)
+fit <- mass_impute(model, town$population, town$design, ~person, seed = 1)
 census_table(fit, ~ age + education)
 census_table(fit, ~education, within = ~sex, variance = "bootstrap", seed = 1)
 census_table(fit, ~education, total = ~income, denominator = ~1)

@@ -36,7 +36,8 @@ entropy_r2(x)
 \arguments{
 \item{x, object}{A model from \code{\link[=latent_class]{latent_class()}} or a fit from \code{\link[=milc]{milc()}}.}
 
-\item{newdata}{A data frame with the indicators and covariates. By default the data of the fit.}
+\item{newdata}{A data frame with the indicators and covariates. By default the data of the fit;
+\code{\link[=milc]{milc()}} leaves out its rows with a count of zero.}
 
 \item{type}{\code{"probabilities"} gives a matrix with a column per class, and \code{"class"} the most
 probable class.}

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Checks that Rust is installed and new enough. It never installs Rust.
-. "$(dirname "$0")/rust-path.sh"
+tools=$(dirname "$0")
+. "$tools/rust-path.sh"
 needed=$(sed -n 's/.*rustc (>= \([0-9.]*\)).*/\1/p' DESCRIPTION)
 
 refuse() {

@@ -5,7 +5,7 @@ library(vcensus)
 weighting_setting <- function(size) {
   people <- synthetic_census(size, seed = 1)
   people$subgroup <- factor(
-    ifelse(people$region %in% c("R11", "R12") & people$age %in% c("15-24", "25-34"),
+    ifelse(people$region %in% c("R02", "R10") & people$age %in% c("15-24", "25-34"),
            paste(people$region, people$sex, people$age), "others")
   )
   people$size <- as.vector(table(people$region))[people$region]

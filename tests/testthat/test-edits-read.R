@@ -60,3 +60,9 @@ test_that("bad files are refused with their cause", {
   expect_cause(read_saved("PK\003\004", ".xlsx"), "file", "not a text file")
   expect_cause(read_edits(tempdir()), "file")
 })
+
+test_that("a stray byte does not turn UTF-8 into Windows-1252", {
+  path <- withr::local_tempfile()
+  writeBin(c(charToRaw(enc2utf8("town != 'Li\u00e8ge' # ")), as.raw(0xe9)), path)
+  expect_cause(read_edits(path), "file", "mixes UTF-8")
+})

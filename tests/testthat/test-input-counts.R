@@ -28,6 +28,12 @@ test_that("the order of the rows, rows in parts and rows of zero change nothing"
   expect_equal(table(from_counts(parts[rev(seq_len(nrow(parts))), ], reversed)), table(from_counts()))
 })
 
+test_that("empty rows need no valid values", {
+  grid <- table(persons[c("sex", "age", "education", "in_register")], useNA = "ifany")
+  grid <- as.data.frame(grid, responseName = "n")
+  expect_equal(coef(from_counts(transform(grid, in_register = as.logical(in_register)))), coef(impute()))
+})
+
 test_that("counts may pass 2^31, as doubles or as integer64", {
   design <- survey::svydesign(~1, strata = ~region, fpc = ~ I(1e8 * size), data = designs$stratified$variables)
   large <- transform(counts, n = 1e8 * n)

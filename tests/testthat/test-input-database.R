@@ -24,7 +24,7 @@ on_each_engine("coefficients and standard errors equal those of unit rows", func
       tolerance = 1e-8
     )
   }
-  counts <- as_database_table(as_counts(persons[c("sex", "age", "region", "education", "in_register")]), connection)
+  counts <- dplyr::count(stored, sex, age, region, education, in_register)
   expect_equal(
     source_results(counts, designs$stratified, count = ~n, register = ~in_register, keep = ~region),
     source_results(persons, designs$stratified, ~person), tolerance = 1e-8

@@ -24,6 +24,18 @@ test_that("intervals have m - 1 degrees of freedom, and counts are pooled on the
   expect_cause(confint(tab, type = "percentile"), "interval")
 })
 
+test_that("log intervals stay within the domain", {
+  tab <- census_table(correct(m = 2), ~ job_register + home_register + home)
+  excess <- confint(tab, level = 0.999)[, 2] - c(table(reports$job_register, reports$home_register))
+  expect_identical(max(excess), 0)
+})
+
+test_that("tables from a model that is not identified are not ok", {
+  arbitrary <- correct(latent = job ~ job_register + job_survey, covariates = NULL, edits = NULL)
+  expect_true(all(as.data.frame(expect_noted(census_table(arbitrary, ~job), "model_bias"))$status == "model_bias"))
+  expect_true(all(tabulated(arbitrary, ~age)$status == "ok"))
+})
+
 test_that("the correction is close to the truth, and the association matters", {
   truth <- c(table(true_classes$job, true_classes$home))
   error <- \(fit) mean(abs(coef(census_table(fit, ~ job + home)) - truth))

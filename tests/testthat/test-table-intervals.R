@@ -53,3 +53,11 @@ test_that("the Monte Carlo error is the spread of the standard error over seeds"
   withr::local_pdf(NULL)
   expect_identical(plot(result, type = "convergence"), result)
 })
+
+test_that("cells are chosen by name or by whole positions", {
+  tab <- census_table(impute(), ~education)
+  expect_identical(confint(tab, -(1:3)), confint(tab, "top"))
+  expect_cause(confint(tab, 0.9), "argument")
+  expect_cause(confint(tab, c(-1, 2)), "argument")
+  expect_cause(plot(impute()), "argument")
+})

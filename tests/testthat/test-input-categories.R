@@ -1,0 +1,18 @@
+test_that("a category keeps its place in the order when a source lacks it", {
+  without <- function(data, level) {
+    droplevels(transform(data, education = replace(as.ordered(education), education == level, NA)))
+  }
+  for (lacking in c("low", "medium", "top")) {
+    for (unsampled in setdiff(c("none", "top"), lacking)) {
+      design <- with_columns(designs$stratified, \(sample) without(sample, unsampled))
+      imputed <- impute(population = without(persons, lacking), design = design)
+      weighted <- quietly(reweight(education ~ sex, without(persons, lacking), design, ~person))
+      expect_identical(levels(completed(imputed)$education), levels(people$education))
+      for (fit in list(imputed, weighted)) {
+        counts <- tabulated(fit, ~education, variance = "none")$estimate
+        compared <- tabulated(fit, ~ I(education >= "medium"), variance = "none")$estimate
+        expect_equal(compared, c(counts[1], sum(counts[-1])))
+      }
+    }
+  }
+})
