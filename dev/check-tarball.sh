@@ -1,6 +1,7 @@
 #!/bin/sh
 # R CMD check --as-cran, which fails on a warning too. The parts that need the internet are left out.
 set -e
+unset MAKEFLAGS MAKELEVEL
 if [ "$(wc -c < "$1")" -ge 10000000 ]; then
   echo "$1 has 10 MB or more." >&2
   exit 1
