@@ -7,6 +7,7 @@ mass_imputation_tables <- function(x, requests, options) {
       i = "Use {.val linearization} or {.val bootstrap} with {.arg correct_bias}."
     ))
   }
+  x <- condensed_for(x, requests)
   stage_covariance <- if (options$variance == "double_sum") stage_covariance(x)
   tables <- lapply(requests, tabulate_imputation, x, options, stage_covariance)
   uncertainties <- switch(options$variance,

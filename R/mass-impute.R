@@ -92,6 +92,7 @@ draw_imputations <- function(fit, rank, seed) {
   }
   codes <- call_imputation("imputation_draw_units", fit, rank = rank, seed = seed)
   fit$category <- as_codes(codes, length(fit$target$categories))
+  fit$condensed <- condense_records(fit)
   fit
 }
 
@@ -111,7 +112,7 @@ draw_imputed_counts <- function(fit, seed) {
   rows <- rows[sorted]
   fit$data <- take_rows(fit$data, rows)
   fit$frequencies$origin <- fit$frequencies$origin[rows]
-  fit$population$pattern$codes <- population$pattern$codes[rows]
+  fit$population$pattern <- as_codes(population$pattern$codes[rows], population$pattern$levels)
   fit$population$known$codes <- population$known$codes[rows]
   fit$population$count <- c(population$count[known], counts[counts > 0])[sorted]
   fit$respondents$row <- as_codes(match(fit$respondents$row$codes, rows), length(rows))

@@ -16,7 +16,7 @@ code_model <- function(terms, data, source, extra = list()) {
   inputs <- check_complete(per_pattern(inputs), rows_of, source)
   values <- c(per_pattern(plain), lapply(bases, evaluate_basis, inputs, source))
   list(
-    pattern = pattern[c("codes", "levels")],
+    pattern = pattern,
     values = check_complete(values[names(terms$variables)], rows_of, source),
     extra = per_pattern(extra)
   )

@@ -22,10 +22,9 @@ first <- report("Fit and first table, seconds", seconds(census_table(impute_cens
 fit <- impute_census(inputs)
 hundred <- seconds(for (i in 1:100) census_table(fit, cells[[i %% 15 + 1]], within = shares[[i %% 4 + 1]]), 3)
 report("  a hundred tables, one call each, take times as long", hundred / first, at_most = 15)
-report(
-  "  seconds for a table that sums a continuous variable",
-  seconds(census_table(fit, census_cells, total = ~income), 3)
-)
+table_seconds <- \(...) seconds(census_table(fit, ...), 3)
+report("  seconds for a table with a variable outside the model", table_seconds(~ region + I(income > 4e4) + education))
+report("  seconds for a table that sums a continuous variable", table_seconds(census_cells, total = ~income))
 
 # The smaller population is the same sample and a tenth of the others.
 from_postgres <- function() {

@@ -21,7 +21,7 @@ em_step <- function(state, cases, counts) {
   posterior <- likelihood / rowSums(likelihood)
   state <- Map(function(part, class, name) {
     weights <- counts * posterior %*% outer(class, seq_len(max(class)), `==`)
-    start <- part$start %||% numeric(34 * max(class))
+    start <- part$start %||% numeric(33 * max(class))
     model <- nnet::multinom(weights ~ age + marital + birth, cases, Wts = start, trace = FALSE)
     errors <- lapply(sources, \(source) proportions(t(rowsum(weights, cases[[paste0(name, source)]])), 1))
     list(prior = fitted(model), errors = errors, start = model$wts)
@@ -40,7 +40,7 @@ sources <- c("_register", "_survey")
 
 # The iterations that it needs are counted on the frequency table, where they are the same but quick.
 # It may stop at a gain of 0.01, far sooner than `milc()` does.
-patterns <- subset(counts, !is.na(gender_survey))
+patterns <- aggregate(n ~ ., counts, sum)
 state <- em_step(em_start(patterns), patterns, patterns$n)
 for (iterations in 2:1000) {
   last <- attr(state, "log_likelihood")
