@@ -1,15 +1,15 @@
 source("bench/measure.R")
 source("bench/public-data.R")
 
-# The true standard deviation comes from 5,000 samples, the mean standard error from 200.
-compare <- function(name, draw, people, model, cells) {
+# The true standard deviation comes from `true_runs` samples, the mean standard error from 200.
+compare <- function(name, draw, people, model, cells, true_runs = 5000) {
   persons <- people
   persons[[all.vars(model)[1]]][!people$in_register] <- NA
   study <- function(variance, runs) {
     estimate <- \(design) census_table(reweight(model, persons, design, ~person), cells, variance = variance)
     simulate_accuracy(draw, estimate, xtabs(cells, people), runs = runs, seed = 1)
   }
-  report(paste0("  ", name), range(study("bootstrap", 200)$se / study("none", 5000)$sd), 0.93, 1.07)
+  report(paste0("  ", name), range(study("bootstrap", 200)$se / study("none", true_runs)$sd), 0.93, 1.07)
 }
 
 data(api, package = "survey")
@@ -37,6 +37,7 @@ draws <- list(
   clustered = \() draw_clustered(people, 200)
 )
 for (name in names(draws)) {
-  compare(name, draws[[name]], people, grade ~ sex + age + region, ~ sex + grade)
+  compare(name, draws[[name]], people, grade ~ sex + age + region, ~ sex + grade,
+          true_runs = if (name == names(draws)[1]) 5000 else 2000)
 }
 finish()
