@@ -116,6 +116,10 @@ as_mids <- function(x) {
   flags <- paste0(variables, "_imp")
   plain <- function(i) {
     data <- as.list(completed(x, i))
+    unfit <- names(Filter(\(column) is.list(column) || is.complex(column), data))
+    if (length(unfit) > 0L) {
+      fail("type", "mice cannot hold {.var {unfit}}: it takes only numbers and categories.")
+    }
     new_frame(lapply(data, \(column) if (is_labelled(column)) labelled_category(column) else column))
   }
   first <- plain(1L)

@@ -16,7 +16,7 @@
 #' @param seed A seed for the whole study.
 #' @return A data frame with a row per `cell`: the `truth`, the `mean` estimate, its `bias`, `sd` and
 #'   `rmse`, the mean standard error `se`, its standard deviation `se_sd`, `se_ratio` (`se / sd`),
-#'   the `coverage` of the intervals, and the number of `runs` in which the cell had a value. Runs
+#'   the `coverage` of the intervals, and the number of `runs` in which the cell had a finite value. Runs
 #'   that failed or warned are in [diagnostics()].
 #' @examples
 #' people <- synthetic_town
@@ -155,7 +155,7 @@ summarise_runs <- function(values, truth) {
   column <- \(index) matrix(unlist(lapply(values, \(x) x[, index])), nrow = length(truth))
   average <- \(x) ifelse(rowSums(!is.na(x)) > 0, rowMeans(x, na.rm = TRUE), NA_real_)
   spread <- \(x) apply(x, 1L, stats::sd, na.rm = TRUE)
-  estimates <- column(1L)
+  estimates <- replace(column(1L), !is.finite(column(1L)), NA)
   result <- data.frame(
     cell = cells %||% as.character(seq_along(truth)), truth = truth, mean = average(estimates),
     bias = average(estimates) - truth, sd = spread(estimates), rmse = sqrt(average((estimates - truth)^2)),

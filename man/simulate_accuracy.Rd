@@ -37,7 +37,7 @@ names, it is matched by them.}
 \value{
 A data frame with a row per \code{cell}: the \code{truth}, the \code{mean} estimate, its \code{bias}, \code{sd} and
 \code{rmse}, the mean standard error \code{se}, its standard deviation \code{se_sd}, \code{se_ratio} (\code{se / sd}),
-the \code{coverage} of the intervals, and the number of \code{runs} in which the cell had a value. Runs
+the \code{coverage} of the intervals, and the number of \code{runs} in which the cell had a finite value. Runs
 that failed or warned are in \code{\link[=diagnostics]{diagnostics()}}.
 }
 \description{
