@@ -19,7 +19,7 @@ test-r: needs-development install
 	NOT_CRAN=true Rscript -e 'testthat::test_local(load_package = "installed", reporter = "check")'
 
 test-rust: install
-	$(CARGO) test $(MANIFEST) --locked --release --lib -p vcensus-core
+	$(CARGO) test $(MANIFEST) --locked --release --workspace --lib --exclude vcensus
 
 lint: needs-development install
 	$(CARGO) fmt $(MANIFEST) --all --check

@@ -6,5 +6,5 @@ mkdir dist/vcensus
 tar -c --exclude=./.git --exclude=./.library --exclude=./dist --exclude=./src/rust/target . | tar -x -C dist/vcensus
 cp dist/vendor.tar.xz dist/vcensus/src/rust/
 cd dist
-R CMD build vcensus
+VCENSUS_RUST_LIBRARY="$CARGO_TARGET_DIR/release/libvcensus.a" R CMD build vcensus
 rm -rf vcensus

@@ -9,5 +9,5 @@ fi
 manual=$(command -v pdflatex >/dev/null || echo --no-manual)
 # shellcheck disable=SC2086
 _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=false R_PROFILE_USER="$(pwd)/dev/offline.R" \
-  R CMD check --as-cran $manual --output=dist "$1"
+  R CMD check --as-cran $manual $CHECK_FLAGS --output=dist "$1"
 ! grep '^Status:.*WARNING' dist/vcensus.Rcheck/00check.log

@@ -4,6 +4,11 @@
 set -e
 target="$1"
 
+# `make dist` has compiled these sources already, and needs the package only to run the vignettes.
+if [ -n "$VCENSUS_RUST_LIBRARY" ]; then
+  exec cp "$VCENSUS_RUST_LIBRARY" libvcensus.a
+fi
+
 if [ -z "$CARGO_TARGET_DIR" ]; then
   CARGO_TARGET_DIR="$(pwd)/rust/target"
   [ ! -f rust/vendor.tar.xz ] || trap 'rm -rf "$CARGO_TARGET_DIR"' EXIT
