@@ -23,7 +23,7 @@ test-rust: install
 
 lint: needs-development install
 	$(CARGO) fmt $(MANIFEST) --all --check
-	$(CARGO) clippy $(MANIFEST) --locked --release --workspace --all-targets -- -D warnings
+	$(CARGO) clippy $(MANIFEST) --locked --workspace --all-targets -- -D warnings
 	Rscript dev/lint.R
 
 dist: needs-development install dist/vendor.tar.xz
