@@ -38,7 +38,7 @@
 #' The population of [mass_impute()] and [reweight()] may be a table or query from [dplyr::tbl()]. The
 #' database counts the combinations of the model's variables and those in `keep`, and finds the sampled
 #' rows. Only these come back, so a continuous covariate brings back the whole population: round it in
-#' the query. Nothing is written, and the fit no longer needs the connection. [completed()] returns a
+#' the query. Nothing is written, and the fit works without the connection. [completed()] returns a
 #' frequency table, with the counts in `n`.
 #'
 #' Ids must be text or whole numbers. Categories that are stored as text take their order from a factor

@@ -15,7 +15,7 @@
 #' @param replicates The number of bootstrap replicates from each pseudo-population.
 #' @param populations The number of pseudo-populations.
 #' @param correct_bias For [mass_impute()]: give the model-assisted estimate, which is nearly
-#'   unbiased in every cell but no longer the tabulation of [completed()].
+#'   unbiased in every cell but differs from the tabulation of [completed()].
 #' @param max_cv Cells with this coefficient of variation or more are marked as imprecise.
 #' @param seed A seed for the bootstrap.
 #'

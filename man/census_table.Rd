@@ -42,7 +42,7 @@ default. \code{"none"} skips it.}
 \item{populations}{The number of pseudo-populations.}
 
 \item{correct_bias}{For \code{\link[=mass_impute]{mass_impute()}}: give the model-assisted estimate, which is nearly
-unbiased in every cell but no longer the tabulation of \code{\link[=completed]{completed()}}.}
+unbiased in every cell but differs from the tabulation of \code{\link[=completed]{completed()}}.}
 
 \item{max_cv}{Cells with this coefficient of variation or more are marked as imprecise.}
 

@@ -53,7 +53,7 @@ those of the model, of \code{keep} and of \code{register}. \code{\link[=mass_imp
 The population of \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=reweight]{reweight()}} may be a table or query from \code{\link[dplyr:tbl]{dplyr::tbl()}}. The
 database counts the combinations of the model's variables and those in \code{keep}, and finds the sampled
 rows. Only these come back, so a continuous covariate brings back the whole population: round it in
-the query. Nothing is written, and the fit no longer needs the connection. \code{\link[=completed]{completed()}} returns a
+the query. Nothing is written, and the fit works without the connection. \code{\link[=completed]{completed()}} returns a
 frequency table, with the counts in \code{n}.
 
 Ids must be text or whole numbers. Categories that are stored as text take their order from a factor
