@@ -110,7 +110,7 @@ test_that("separation, collinearity and odd weights work, and are reported", {
 
   separated <- \(data) transform(data, education = replace(education, education %in% "top" & age %in% "a", "basic"))
   expect_true("penalty" %in% kinds("mass_impute", separated))
-  expect_noted(calibrated_impute(separated(world_sources$calibrated_impute$listed)), "penalty")
+  expect_noted(calibrated_impute(separated(world_sources$calibrated_impute$listed), seed = 1), "penalty")
   expect_noted(milc(level ~ exact(education), separated(world), covariates = ~age), "penalty")
   for (estimator in c("mass_impute", "reweight", "dual_system")) {
     expect_true("weight_total" %in% kinds(estimator, identity, changing("weight", \(x) x / 3)))
