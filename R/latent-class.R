@@ -12,7 +12,7 @@
 #'
 #' Two indicators identify a model only with the help of covariates or of other latent variables.
 #' Where that help is weak and the cases are few, estimates are biased, lean on the `prior`, and their
-#' intervals cover too rarely. Compare with a fit at a tenth of the `prior`, or add an indicator.
+#' intervals cover too rarely. [milc()] checks for that.
 #' [diagnostics()] reports a model that is not identified, an entropy R-squared below 0.7, a fit
 #' that did not converge, and any sign that two classes have swapped labels.
 #'
@@ -133,10 +133,10 @@ note_latent_fit <- function(fit, found, options) {
 # A class should be the likeliest source of its own category, and report that category most often.
 note_swapped_labels <- function(model, parameter_sets) {
   tied <- unlist(lapply(Filter(\(variable) variable$tied, model$variables), \(variable) names(variable$indicators)))
-  is_doubtful <- \(p) diag(p) < pmax(apply(p, 1L, max), apply(p, 2L, max))
+  is_outvoted <- \(p) diag(p) < pmax(apply(p, 1L, max), apply(p, 2L, max))
   tables <- lapply(parameter_sets, error_tables, model = model)
   for (indicator in tied) {
-    doubtful <- Reduce(`|`, lapply(tables, \(table) is_doubtful(table[[indicator]])))
+    doubtful <- Reduce(`|`, lapply(tables, \(table) is_outvoted(table[[indicator]])))
     note("swapped_labels", indicator[any(doubtful)], "The labels of {few(names(which(doubtful)))} may have
          swapped: such a class is more often reported as another. Do not use the results before you know why.")
   }

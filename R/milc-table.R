@@ -24,7 +24,7 @@ pooled_table <- function(request, fit, options) {
   uncertainty$most <- domain_sizes(table, found[[1]]$totals)
   flags <- list(
     structural_zero = impossible_cells(table, class, specification$allowed),
-    model_bias = rep(is_arbitrary(fit, request), table$layout$cells)
+    model_bias = rep(is_doubtful(fit, request), table$layout$cells)
   )
   n_sample <- if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample
   new_table(table$layout, estimate, uncertainty, n_sample, "MILC", options, flags)
@@ -36,14 +36,15 @@ domain_sizes <- function(table, totals) {
   sum_by(as_codes(domain, max(domain)), totals)[domain[match(seq_len(table$layout$cells), table$totals$cell)]]
 }
 
-# The imputations of such a model agree closely, whatever the truth, so its standard errors mislead.
-is_arbitrary <- function(fit, request) {
-  doubts <- intersect(c("not_identified", "swapped_labels"), fit$diagnostics$kind)
-  used <- unlist(lapply(c(request$variables, request$values), all.vars))
-  arbitrary <- length(doubts) > 0L && any(used %in% names(fit$model$variables))
-  note("model_bias", request$name[arbitrary], "The fit's diagnostics have {few(doubts)}, so neither the estimates nor
-       their standard errors can be trusted.")
-  arbitrary
+# The imputations of such a model agree too closely, whatever the truth, so its standard errors mislead.
+is_doubtful <- function(fit, request) {
+  used <- intersect(unlist(lapply(c(request$variables, request$values), all.vars)), names(fit$model$variables))
+  found <- fit$diagnostics
+  of_model <- found$kind %in% c("not_identified", "swapped_labels") & length(used) > 0L
+  doubts <- unique(found$kind[of_model | found$kind == "weakly_identified" & found$where %in% used])
+  note("model_bias", request$name[length(doubts) > 0L], "The fit's diagnostics have {few(doubts)}, so neither the
+       estimates nor their standard errors can be trusted.")
+  length(doubts) > 0L
 }
 
 # Equation (2.7) of Boeschoten and others. `values` has a row per imputation.

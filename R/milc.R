@@ -15,9 +15,14 @@
 #' number of units that could fall in the cell.
 #'
 #' The bootstrap suits a survey that is a simple or stratified random sample, with the strata among
-#' the covariates. No variance includes the bias of a table variable that the model lacks. If the
-#' model is not identified, or labels may have swapped, tables of latent variables get the status
-#' `model_bias`.
+#' the covariates. No variance includes the bias of a table variable that the model lacks.
+#'
+#' @section Doubtful models:
+#' If the model is not identified, or labels may have swapped, tables of latent variables get the status
+#' `model_bias`. So do tables of a variable that is *weakly identified*: it has two indicators, and the
+#' standard deviations of their error rates over the `m` fits add up to over 30% of the rates themselves,
+#' with each class weighted by its share. Its estimates then tend to split the sources' disagreement too
+#' evenly, and its intervals can cover far too rarely. A small `m` misses some such cases.
 #'
 #' @inheritParams latent_class
 #' @param m The number of imputations.
@@ -73,8 +78,27 @@ refit_resamples <- function(fit, coded, options) {
   )
   converged <- vapply(fits, `[[`, logical(1), "converged")
   note("no_convergence", sprintf("imputation %d", which(!converged)), "The fit did not converge.")
-  note_swapped_labels(fit$model, lapply(fits, `[[`, "parameters"))
+  parameter_sets <- lapply(fits, `[[`, "parameters")
+  note_swapped_labels(fit$model, parameter_sets)
+  note_weak_identification(fit$model, parameter_sets)
   lapply(fits, `[`, c("parameters", "index"))
+}
+
+# Two indicators show how often they disagree, but only the rest of the model can tell which one errs.
+# Where it hardly does, the fits are held by the prior and by error rates of zero, and vary too little.
+note_weak_identification <- function(model, parameter_sets, limit = 0.3) {
+  tables <- lapply(parameter_sets, error_tables, model = model)
+  has_two_sources <- function(variable) {
+    length(variable$indicators) == 2L && !any(vapply(variable$indicators, `[[`, logical(1), "exact"))
+  }
+  for (variable in Filter(has_two_sources, model$variables)) {
+    correct <- \(table) unlist(lapply(table[names(variable$indicators)], \(p) diag(p) * variable$shares))
+    errors <- variable$shares - sapply(tables, correct)
+    spread <- divide_or_zero(sum(apply(errors, 1L, stats::sd)), sum(rowMeans(errors)))
+    note("weakly_identified", variable$name[spread > limit], "The data hardly tell which indicator errs: the error
+         rates have a standard error of {round(100 * spread)}% of their size. Add an indicator, a stronger
+         covariate or cases.")
+  }
 }
 
 note_replaced_columns <- function(model, data) {

@@ -65,7 +65,7 @@ are assumed to err independently of each other and of the covariates, given the 
 
 Two indicators identify a model only with the help of covariates or of other latent variables.
 Where that help is weak and the cases are few, estimates are biased, lean on the \code{prior}, and their
-intervals cover too rarely. Compare with a fit at a tenth of the \code{prior}, or add an indicator.
+intervals cover too rarely. \code{\link[=milc]{milc()}} checks for that.
 \code{\link[=diagnostics]{diagnostics()}} reports a model that is not identified, an entropy R-squared below 0.7, a fit
 that did not converge, and any sign that two classes have swapped labels.
 }

@@ -73,9 +73,16 @@ one of those is zero, a half is added to all and taken off the limits again. No 
 number of units that could fall in the cell.
 
 The bootstrap suits a survey that is a simple or stratified random sample, with the strata among
-the covariates. No variance includes the bias of a table variable that the model lacks. If the
-model is not identified, or labels may have swapped, tables of latent variables get the status
-\code{model_bias}.
+the covariates. No variance includes the bias of a table variable that the model lacks.
+}
+
+\section{Doubtful models}{
+
+If the model is not identified, or labels may have swapped, tables of latent variables get the status
+\code{model_bias}. So do tables of a variable that is \emph{weakly identified}: it has two indicators, and the
+standard deviations of their error rates over the \code{m} fits add up to over 30\% of the rates themselves,
+with each class weighted by its share. Its estimates then tend to split the sources' disagreement too
+evenly, and its intervals can cover far too rarely. A small \code{m} misses some such cases.
 }
 
 \examples{

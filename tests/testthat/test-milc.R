@@ -59,6 +59,18 @@ test_that("imputations are not stored, and depend on neither threads nor row ord
   expect_identical(completed(correct(reports[rows, ], m = 8), 3), completed(fit, 3)[rows, ])
 })
 
+test_that("tables of a variable are flagged where its covariate hardly tells which source errs", {
+  withr::local_seed(1)
+  age <- gl(3, 4000)
+  truth <- \(chances) factor(runif(12000) < chances[age])
+  sources <- \(x, name) setNames(list(misreport(x, 0.1), misreport(x, 0.05)), paste0(name, 1:2))
+  data <- data.frame(age, sources(truth(c(0.49, 0.5, 0.51)), "weak"), sources(truth(c(0.1, 0.5, 0.9)), "strong"))
+  two <- correct(data, list(weak ~ weak1 + weak2, strong ~ strong1 + strong2), edits = NULL, m = 20)
+  expect_identical(subset(diagnostics(two), kind == "weakly_identified")$where, "weak")
+  expect_true(all(tabulated(two, ~ weak + age)$status == "model_bias"))
+  expect_true(all(tabulated(two, ~ strong + age)$status == "ok"))
+})
+
 test_that("an exact indicator keeps its values", {
   filled <- completed(correct(latent = list(job ~ job_register + job_survey, home ~ exact(home_survey))))
   seen <- !is.na(reports$home_survey)
