@@ -41,7 +41,7 @@ read_known_totals <- function(x, name, data) {
   }
   check_columns(union(variables, name[nzchar(name)]), data, "data")
   check_complete(frame[variables], identity, "totals")
-  counts <- count_variable(rlang::new_formula(NULL, as.name(counts)), frame, "totals")
+  counts <- whole_counts(frame[[counts]], if (is.data.frame(x)) counts else variables[1], "totals")
   if (sum(counts) != nrow(data)) {
     fail("totals", c(
       "The totals of {.var {variables}} add up to {big(sum(counts))}, but {.arg data} has

@@ -152,7 +152,11 @@ count_column <- function(count, data, source) {
 
 count_variable <- function(count, data, source) {
   name <- count_column(count, data, source)
-  counts <- numeric_variable(formula_expression(count, "count"), data, source)
+  whole_counts(data[[name]], name, source)
+}
+
+whole_counts <- function(x, name, source) {
+  counts <- as_numbers(x, name, source)
   bad <- which(counts < 0 | counts != round(counts) | counts > 2^53)
   if (length(bad) > 0L) {
     fail("count", c(

@@ -40,6 +40,12 @@ link_sources <- function(targets, columns, population, design, id, register, cou
   sources
 }
 
+# Finds a misspelt name before a database is queried, and while all columns can still be listed.
+check_model_columns <- function(population, formula, groups = NULL) {
+  template <- column_template(population, "population")
+  lapply(c(model_terms(formula, template)$variables, groups), used_columns, template, "population")
+}
+
 sample_parts <- c(register = 1L, outside = 2L, other = 3L)
 
 check_id_or_count <- function(id, count) {

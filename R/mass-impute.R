@@ -75,6 +75,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
   id <- if (!missing(id)) id
   edits <- as_edit_rules(edits %||% list())
   seed <- resolve_seed(seed)
+  check_model_columns(population, formula, groups)
   with_diagnostics({
     columns <- c(all.vars(formula[[3]]), all.vars(by), edit_variables(edits))
     sources <- link_sources(name, columns, population, design, id, register, count, keep)

@@ -49,6 +49,7 @@ reweight <- function(formula, population, design, id, ..., register = NULL, coun
   method <- calibration_method(choose_option(method, "method", c("linear", "raking", "logit")), bounds)
   targets <- target_names(formula)
   id <- if (!missing(id)) id
+  check_model_columns(population, formula)
   with_diagnostics({
     sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, targets, "The others are weighted to make up for them.")

@@ -88,6 +88,8 @@ on_each_engine("bad input names its cause", function(connection) {
     from(transform(persons, person = paste0("0", person)))
     from(transform(persons, age = replace(age, 5, NA)))
     from(persons, keep = ~height)
+    from(persons, by = ~regoin)
+    reweight(education ~ sex + agee, as_database_table(persons, connection), designs$stratified, ~person)
     census_table(from(persons), ~ region + education)
     impute(population = dplyr::filter(as_database_table(persons, connection), person < 0))
     milc(both_latent, as_database_table(reports, connection))
