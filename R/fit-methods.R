@@ -38,9 +38,24 @@ fill_in <- function(data, columns, imputed) {
   own_copy(data)
 }
 
+# For a fit without a method of its own, the default would fail obscurely or give NULL.
+fail_no_method <- function(what) {
+  fail("argument", c("This kind of fit has no {what}.", i = "Make a table with {.fn census_table}, and use that."))
+}
+
 #' @export
 plot.vcensus_fit <- function(x, ...) {
-  fail("argument", c("This fit has no plot of its own.", i = "Plot a table from {.fn census_table}."))
+  fail_no_method("plot")
+}
+
+#' @export
+coef.vcensus_fit <- function(object, ...) {
+  fail_no_method("coefficients")
+}
+
+#' @export
+vcov.vcensus_fit <- function(object, ...) {
+  fail_no_method("standard errors")
 }
 
 print_fit <- function(fit, heading) {

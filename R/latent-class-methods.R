@@ -90,6 +90,14 @@ coef.vcensus_latent_class <- function(object, ...) {
   rlang::set_names(replace(object$parameters, !object$free, NA)[seq_along(names)], names)
 }
 
+#' @export
+vcov.vcensus_latent_class <- function(object, ...) {
+  fail("argument", c(
+    "The coefficients of a latent class model have no standard errors.",
+    i = "Tables have them: use {.fn census_table} on a fit from {.fn milc}."
+  ))
+}
+
 #' @rdname misclassification
 #' @export
 print.vcensus_latent_class <- function(x, ...) {

@@ -10,11 +10,12 @@
 #' - `status`, the first that applies of: `structural_zero` (no unit can fall in the cell);
 #'   `no_sample` (no sampled unit does, so the standard error may understate the error: where it is
 #'   zero, it prints as a dash and `cv` is `NA`);
-#'   `model_bias` (the bias is significant); `imprecise` (`cv` is `max_cv` or more); and `ok`.
+#'   `model_bias` (the bias is significant, or the model of [milc()] is doubtful);
+#'   `imprecise` (`cv` is `max_cv` or more); and `ok`.
 #' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias.
 #'
 #' A variable that has one of these names gets the suffix `.1`. A ratio is `NA` where its
-#' denominator is zero.
+#' denominator is zero. `[`, `subset()`, `head()` and `tail()` select from that data frame.
 #'
 #' `summary()` counts the cells by status. For the bootstrap it holds `monte_carlo_error`, the
 #' standard deviation of each cell's standard error over repeated bootstraps.
@@ -77,6 +78,29 @@ vcov.vcensus_table <- function(object, ...) {
 #' @export
 as.data.frame.vcensus_table <- function(x, row.names = NULL, optional = FALSE, ...) { # nolint: object_name_linter.
   with_variables(check_format(x)$cells, x$layout)
+}
+
+#' @export
+`[.vcensus_table` <- function(x, ...) {
+  as.data.frame(x)[...]
+}
+
+# The condition must be evaluated where the user wrote it.
+#' @export
+subset.vcensus_table <- function(x, ...) {
+  eval(rlang::call2(subset, as.data.frame(x), !!!rlang::enexprs(...)), parent.frame())
+}
+
+#' @importFrom utils head
+#' @export
+head.vcensus_table <- function(x, ...) {
+  head(as.data.frame(x), ...)
+}
+
+#' @importFrom utils tail
+#' @export
+tail.vcensus_table <- function(x, ...) {
+  tail(as.data.frame(x), ...)
 }
 
 with_variables <- function(columns, layout) {

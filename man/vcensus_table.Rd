@@ -62,12 +62,13 @@ A table holds every cell of its grid, the first variable changing fastest. It al
 \item \code{status}, the first that applies of: \code{structural_zero} (no unit can fall in the cell);
 \code{no_sample} (no sampled unit does, so the standard error may understate the error: where it is
 zero, it prints as a dash and \code{cv} is \code{NA});
-\code{model_bias} (the bias is significant); \code{imprecise} (\code{cv} is \code{max_cv} or more); and \code{ok}.
+\code{model_bias} (the bias is significant, or the model of \code{\link[=milc]{milc()}} is doubtful);
+\code{imprecise} (\code{cv} is \code{max_cv} or more); and \code{ok}.
 \item After \code{\link[=mass_impute]{mass_impute()}}, \code{bias} and \code{bias_se}: the imputed cell's estimated model bias.
 }
 
 A variable that has one of these names gets the suffix \code{.1}. A ratio is \code{NA} where its
-denominator is zero.
+denominator is zero. \code{[}, \code{subset()}, \code{head()} and \code{tail()} select from that data frame.
 
 \code{summary()} counts the cells by status. For the bootstrap it holds \code{monte_carlo_error}, the
 standard deviation of each cell's standard error over repeated bootstraps.
