@@ -7,7 +7,7 @@ MANIFEST = --manifest-path src/rust/Cargo.toml
 CRATES = $(CARGO_TARGET_DIR)/vendor
 TARBALL = vcensus_$(shell sed -n 's/^Version: //p' DESCRIPTION).tar.gz
 
-.PHONY: demo test test-r test-rust lint dist check coverage bench accuracy docs site install
+.PHONY: demo test test-r test-rust lint lint-r lint-rust dist check coverage bench accuracy docs site install
 .PHONY: needs-runtime needs-development needs-website
 
 demo: install
@@ -21,10 +21,14 @@ test-r: needs-development install
 test-rust: install
 	$(CARGO) test $(MANIFEST) --locked --release --workspace --lib --exclude vcensus
 
-lint: needs-development install
+lint: lint-r lint-rust
+
+lint-r: needs-development install
+	Rscript dev/lint.R
+
+lint-rust: needs-development install
 	$(CARGO) fmt $(MANIFEST) --all --check
 	$(CARGO) clippy $(MANIFEST) --locked --workspace --all-targets -- -D warnings
-	Rscript dev/lint.R
 
 dist: needs-development install dist/vendor.tar.xz
 	sh dev/build-tarball.sh
