@@ -31,7 +31,7 @@ plot.vcensus_calibrated_imputation <- function(x, variables = NULL, ...) {
   if (length(variables) == 0L || !all(variables %in% names(holes))) {
     fail("argument", "Only imputed variables can be plotted. This fit has {length(holes)}: {few(names(holes))}.")
   }
-  old <- panel_grid(length(variables))
+  old <- panel_grid(length(variables), c(4, 4, 2, 0.5))
   on.exit(graphics::par(old))
   for (target in x$targets[variables]) {
     shares <- t(target$history$counts) / holes[[target$name]]

@@ -158,8 +158,8 @@ plot.vcensus_latent_class <- function(x, ...) {
     if (ncol(p) <= 8L) {
       graphics::text(c(col(p)), c(row(p)), sprintf("%.3f", p), col = ifelse(p > 0.3, "white", "black"), cex = 0.8)
     }
-    graphics::axis(1L, seq_len(ncol(p)), strtrim(colnames(p), 12L), tick = FALSE, las = 2, cex.axis = 0.8)
-    graphics::axis(2L, seq_len(nrow(p)), strtrim(rownames(p), 12L), tick = FALSE, las = 1, cex.axis = 0.8)
+    graphics::axis(1L, seq_len(ncol(p)), strtrim(colnames(p), 12L), tick = FALSE, line = -0.4, las = 2, cex.axis = 0.8)
+    graphics::axis(2L, seq_len(nrow(p)), strtrim(rownames(p), 12L), tick = FALSE, line = -0.4, las = 1, cex.axis = 0.8)
     graphics::mtext("true class", 2L, line = 5, cex = 0.8 * graphics::par("cex"))
   }
   invisible(x)

@@ -34,8 +34,8 @@ plot_frame <- function(given, ...) {
 }
 
 # Splits the device into panels. Returns the parameters to restore.
-panel_grid <- function(count, margins = c(3, 3, 2, 0.5)) {
-  graphics::par(mfrow = rev(grDevices::n2mfrow(count)), mar = margins, mgp = c(2, 0.6, 0), font.main = 1, cex.main = 1)
+panel_grid <- function(count, margins) {
+  graphics::par(mfrow = rev(grDevices::n2mfrow(count)), mar = margins, font.main = 1, cex.main = 1)
 }
 
 status_legend <- function(status) {
