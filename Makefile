@@ -53,7 +53,7 @@ docs: needs-development install
 	Rscript -e 'knitr::knit("README.Rmd", quiet = TRUE)'
 
 site: needs-website docs
-	Rscript -e 'pkgdown::build_site(install = FALSE)'
+	Rscript -e 'options(pkgdown.internet = FALSE); pkgdown::build_site(install = FALSE, new_process = FALSE)'
 
 install: needs-runtime $(CRATES)
 	R CMD INSTALL --library=.library .
