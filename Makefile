@@ -53,7 +53,7 @@ docs: needs-development install
 	Rscript -e 'knitr::knit("README.Rmd", quiet = TRUE)'
 
 site: needs-website docs
-	Rscript -e 'options(pkgdown.internet = FALSE); pkgdown::build_site(install = FALSE, new_process = FALSE)'
+	Rscript dev/build-site.R
 
 install: needs-runtime $(CRATES)
 	R CMD INSTALL --library=.library .

@@ -5,6 +5,8 @@ rm -rf dist/vcensus
 mkdir dist/vcensus
 tar -c --exclude=./.git --exclude=./.library --exclude=./dist --exclude=./src/rust/target . | tar -x -C dist/vcensus
 cp dist/vendor.tar.xz dist/vcensus/src/rust/
+# The tarball has no docs/, so its README names those pages without linking to them.
+sed 's|\[\(docs/[^]]*\)\]([^)]*)|\1, in the repository|' README.md > dist/vcensus/README.md
 cd dist
 VCENSUS_RUST_LIBRARY="$CARGO_TARGET_DIR/release/libvcensus.a" R CMD build vcensus
 rm -rf vcensus
