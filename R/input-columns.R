@@ -58,7 +58,7 @@ check_columns <- function(columns, data, source) {
 
 # The columns of `data` that a variable uses. Its other names must be found where it was written.
 used_columns <- function(variable, data, source) {
-  used <- all.vars(rlang::quo_get_expr(variable))
+  used <- free_names(rlang::quo_get_expr(variable))
   outside <- !rlang::quo_is_symbol(variable) & any(used %in% names(data)) &
     vapply(used, exists, logical(1), envir = rlang::quo_get_env(variable))
   columns <- used[used %in% names(data) | !outside]
@@ -102,7 +102,7 @@ evaluate_variable <- function(variable, data, source) {
 
 category_variable <- function(variable, data, source) {
   name <- variable_name(variable)
-  check_categories(as_category(evaluate_variable(variable, data, source), name), name, source)
+  check_categories(as_category(evaluate_for_units(variable, data, source), name), name, source)
 }
 
 check_categories <- function(value, name, source) {
@@ -113,7 +113,7 @@ check_categories <- function(value, name, source) {
 }
 
 numeric_variable <- function(variable, data, source) {
-  as_numbers(evaluate_variable(variable, data, source), variable_name(variable), source)
+  as_numbers(evaluate_for_units(variable, data, source), variable_name(variable), source)
 }
 
 as_numbers <- function(x, name, source) {

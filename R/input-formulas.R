@@ -48,6 +48,18 @@ variable_name <- function(variable) {
   expression_name(rlang::quo_get_expr(variable))
 }
 
+# As `all.vars()`, but without the `b` of `a$b` and the arguments of an inline function.
+free_names <- function(expression) {
+  if (!is.call(expression)) {
+    return(all.vars(expression))
+  }
+  if (rlang::is_call(expression, "function")) {
+    return(setdiff(free_names(expression[[3]]), names(expression[[2]])))
+  }
+  parts <- if (rlang::is_call(expression, c("$", "@"))) as.list(expression)[2] else as.list(expression)[-1]
+  unique(as.character(unlist(lapply(parts, free_names))))
+}
+
 # The names in a formula that may only name columns.
 formula_columns <- function(formula, name) {
   if (is.null(formula)) {

@@ -9,8 +9,8 @@
 #' @section Categories:
 #' Factors, text, logicals, integer codes and labelled columns from SPSS or Stata. Sources are
 #' matched by label, in any encoding; labels that differ only in case or spaces are an error.
-#' Declared missing values are missing. The order of the categories is that of the population's
-#' factor, or else the sample's.
+#' Declared missing values are missing, but an empty string is a category. The order of the categories is
+#' that of the population's factor, or else the sample's.
 #'
 #' In a model, numbers stay numbers: write `factor(region)` for integer codes. A labelled number is
 #' a category if all its values have labels. Factors, ordered or not, get treatment contrasts.
@@ -33,6 +33,10 @@
 #' There is no `id`. The design must then have the population's other columns, or with `keep` only
 #' those of the model, of `keep` and of `register`. [mass_impute()], [reweight()], [latent_class()] and
 #' [milc()] take counts, and [completed()] then returns a frequency table.
+#'
+#' An expression that depends on other units, such as `x > median(x)`, is refused here and with a database:
+#' write the number instead. That also holds for any table's expression in a target of [mass_impute()],
+#' [reweight()] or [milc()].
 #'
 #' @section Databases:
 #' The population of [mass_impute()] and [reweight()] may be a table or query from [dplyr::tbl()]. The

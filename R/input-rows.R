@@ -22,6 +22,15 @@ given_rows <- function(rows, source) {
   })
 }
 
+# Whether the records of a `source` are those of a frequency table.
+rows_are_counted <- function(source) {
+  asks_origin <- function() {
+    rlang::signal("", "vcensus_rows", rows = integer())
+    FALSE
+  }
+  source == "totals" || source %in% c("population", "data") && withRestarts(asks_origin(), vcensus_origin = \(x) TRUE)
+}
+
 count_rows <- function(rows, noun = "row") {
   if (is.null(rows)) paste0("some ", noun, "s") else counted(length(rows), noun)
 }

@@ -94,7 +94,7 @@ register_rows <- function(targets, population, register) {
 }
 
 register_flags <- function(register, data, source) {
-  flags <- evaluate_variable(register, data, source)
+  flags <- evaluate_for_units(register, data, source)
   flags <- if (is_labelled(flags)) labelled_values(flags) else flags
   if (!is.logical(flags) && !(is.numeric(flags) && all(flags %in% c(0, 1, NA)))) {
     fail("type", "{.arg register} must give {.code TRUE} or {.code FALSE} for each row.")
@@ -119,6 +119,11 @@ drop_nonrespondents <- function(sources, targets, consequence) {
     sources$sampled <- lapply(sources$sampled, `[`, known)
   }
   sources
+}
+
+note_unsampled_categories <- function(name, categories) {
+  note("unsampled_category", paste(name, "=", ifelse(nzchar(categories), categories, "\"\""), recycle0 = TRUE),
+       "The register has this category but the respondents do not, so nobody outside the register gets it.")
 }
 
 # The factor that makes the respondents' weights add up to the population outside the register.

@@ -19,9 +19,7 @@ read_target <- function(name, sources, ordered) {
   known <- if (informative) codes[pair$population] else rep(NA_integer_, nrow(sources$data))
   if (informative) {
     known <- keep_register_values(known, sources, name)
-    unsampled <- setdiff(categories[tabulate(known, length(categories)) > 0L], modelled)
-    note("unsampled_category", paste(name, "=", unsampled, recycle0 = TRUE),
-         "The register has this category but the respondents do not, so it is never imputed.")
+    note_unsampled_categories(name, setdiff(categories[tabulate(known, length(categories)) > 0L], modelled))
   }
   known[sources$sampled$row] <- codes[pair$sample]
   list(

@@ -33,7 +33,8 @@
 #' if that is significant at 5%, after Holm's correction for the number of cells. With
 #' `correct_bias = TRUE` a table holds the expected imputed total less this bias.
 #'
-#' @param formula The target on the left and the model on the right. Any model formula works.
+#' @param formula The target on the left and the model on the right. It may have interactions, functions and
+#'   splines, but no offsets or random effects.
 #' @param population A data frame or database table with a row per unit and the covariates. Units
 #'   whose target is known here form the register; the column may be absent. See [vcensus-input].
 #' @param design A survey design with the whole sample, the target and the id. A sampled unit in

@@ -32,7 +32,7 @@ rows_look_distinct <- function(keys, rows, probe = 1e5) {
 
 model_value <- function(variable, data, source) {
   name <- variable_name(variable)
-  as_model_value(plain_column(evaluate_variable(variable, data, source), name), name)
+  as_model_value(plain_column(evaluate_for_units(variable, data, source), name), name)
 }
 
 as_model_value <- function(x, name) {

@@ -12,6 +12,9 @@ model_terms <- function(formula, data, exclude = character()) {
     fail("formula", "Offsets are not supported.")
   }
   variables <- as.list(attr(terms, "variables"))[-1]
+  if (any(vapply(variables, rlang::is_call, logical(1), c("|", "||")))) {
+    fail("formula", c("Random effects are not supported.", i = "For a logical {.code |}, wrap the term in {.fn I}."))
+  }
   layout <- attr(terms, "factors")
   used <- if (length(layout) > 0L) rowSums(layout) > 0 else logical(length(variables))
   if (!any(used) && attr(terms, "intercept") == 0L) {
@@ -19,11 +22,18 @@ model_terms <- function(formula, data, exclude = character()) {
   }
   list(
     variables = rlang::set_names(
-      lapply(variables[used], rlang::new_quosure, environment(formula)), rownames(layout)[used]
+      lapply(variables[used], with_constants, environment(formula), names(data)), rownames(layout)[used]
     ),
     layout = if (any(used)) layout[used, , drop = FALSE] else matrix(0L, 0L, 0L),
     intercept = attr(terms, "intercept") == 1L
   )
+}
+
+# A quosure that keeps today's values of its names that are not `columns`, as `k` in `I(x > k)`.
+with_constants <- function(expression, env, columns) {
+  names <- Filter(\(name) exists(name, env), setdiff(all.vars(expression), columns))
+  constants <- if (is.call(expression)) mget(as.character(names), env, inherits = TRUE)
+  rlang::new_quosure(expression, if (length(constants) > 0L) list2env(constants, parent = env) else env)
 }
 
 terms_columns <- function(terms) {

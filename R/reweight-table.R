@@ -25,7 +25,12 @@ weighted_records <- function(fit, columns = union(names(fit$data), names(fit$tar
 tabulate_weighted <- function(request, fit) {
   is_observed <- \(variable) any(all.vars(variable) %in% names(fit$targets))
   evaluate <- function(variable, read) {
-    read(variable, if (is_observed(variable)) weighted_records(fit, all.vars(variable)) else fit$data, "population")
+    if (!is_observed(variable)) {
+      return(read(variable, fit$data, "population"))
+    }
+    records <- weighted_records(fit, all.vars(variable))
+    check_drawn_expression(variable, records, "population")
+    read(variable, records, "population")
   }
   on_records <- \(value, variable) if (is_observed(variable)) value else value[fit$rows]
   factors <- lapply(request$variables, evaluate, category_variable)

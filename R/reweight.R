@@ -138,6 +138,7 @@ observed_target <- function(name, sources) {
     return(c(as_numbers(observed, name, "design"), as_numbers(registered, name, "population")))
   }
   pair <- align_categories(registered, observed, name)
+  note_unsampled_categories(name, setdiff(used_levels(pair$population), used_levels(pair$sample)))
   as_type_of(new_factor(c(unclass(pair$sample), unclass(pair$population)), levels(pair$sample)), registered)
 }
 

@@ -10,6 +10,7 @@ split_request <- function(request, drawn, data, source) {
   joint <- Map(\(variable, x) with_levels(x, variable$levels), drawn, grid)
   categories <- new_frame(Map(\(variable, x) as_type_of(x, variable$template), drawn, joint))
   is_drawn <- \(variable) uses_drawn(variable, names(drawn), data)
+  lapply(Filter(is_drawn, c(request$variables, request$values)), check_drawn_expression, categories, source)
   evaluate <- function(variable, read) {
     if (!is.null(variable)) read(variable, if (is_drawn(variable)) categories else data, source)
   }

@@ -20,7 +20,8 @@ mass_impute(
 )
 }
 \arguments{
-\item{formula}{The target on the left and the model on the right. Any model formula works.}
+\item{formula}{The target on the left and the model on the right. It may have interactions, functions and
+splines, but no offsets or random effects.}
 
 \item{population}{A data frame or database table with a row per unit and the covariates. Units
 whose target is known here form the register; the column may be absent. See \link{vcensus-input}.}

@@ -16,8 +16,8 @@ be changed in place after the fit.
 
 Factors, text, logicals, integer codes and labelled columns from SPSS or Stata. Sources are
 matched by label, in any encoding; labels that differ only in case or spaces are an error.
-Declared missing values are missing. The order of the categories is that of the population's
-factor, or else the sample's.
+Declared missing values are missing, but an empty string is a category. The order of the categories is
+that of the population's factor, or else the sample's.
 
 In a model, numbers stay numbers: write \code{factor(region)} for integer codes. A labelled number is
 a category if all its values have labels. Factors, ordered or not, get treatment contrasts.
@@ -46,6 +46,10 @@ With \code{count = ~n}, each row of the population stands for \code{n} units, th
 There is no \code{id}. The design must then have the population's other columns, or with \code{keep} only
 those of the model, of \code{keep} and of \code{register}. \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=reweight]{reweight()}}, \code{\link[=latent_class]{latent_class()}} and
 \code{\link[=milc]{milc()}} take counts, and \code{\link[=completed]{completed()}} then returns a frequency table.
+
+An expression that depends on other units, such as \code{x > median(x)}, is refused here and with a database:
+write the number instead. That also holds for any table's expression in a target of \code{\link[=mass_impute]{mass_impute()}},
+\code{\link[=reweight]{reweight()}} or \code{\link[=milc]{milc()}}.
 }
 
 \section{Databases}{

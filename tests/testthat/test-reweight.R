@@ -108,3 +108,9 @@ test_that("a weighting prints and summarises", {
   expect_output(print(weigh()), "5 margins")
   expect_cause(completed(weigh()), "argument")
 })
+
+test_that("a category that only the register has is reported", {
+  blank <- transform(town$population, education = rep(c("", "low", NA), c(100, 100, 3525)))
+  fit <- expect_noted(reweight(education ~ sex, blank, town$design, ~person), "unsampled_category")
+  expect_identical(diagnostics(fit)$where, "education = \"\"")
+})
