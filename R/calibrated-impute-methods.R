@@ -27,7 +27,7 @@ completed.vcensus_calibrated_imputation <- function(x, i = 1) { # nolint: object
 #' @export
 plot.vcensus_calibrated_imputation <- function(x, variables = NULL, ...) {
   holes <- imputed_counts(check_format(x))
-  variables <- variables %||% utils::head(names(holes)[order(-holes)], 12L)
+  variables <- variables %||% head(names(holes)[order(-holes)], 12L)
   if (length(variables) == 0L || !all(variables %in% names(holes))) {
     fail("argument", "Only imputed variables can be plotted. This fit has {length(holes)}: {few(names(holes))}.")
   }
@@ -74,7 +74,7 @@ summary.vcensus_calibrated_imputation <- function(object, ...) {
     variable = as.character(names(object$targets)), imputed = unname(imputed_counts(object)),
     categories = vapply(targets, \(target) length(target$categories), integer(1)),
     totals = vapply(targets, `[[`, logical(1), "has_totals"),
-    mean_probability = vapply(targets, \(target) utils::tail(target$history$plausibility, 1L), numeric(1))
+    mean_probability = vapply(targets, \(target) tail(target$history$plausibility, 1L), numeric(1))
   )
   new_fit_summary(calibrated_heading(object), list(variables = variables), object)
 }

@@ -9,6 +9,9 @@ calibrated_tables <- function(x, requests, options) {
     bootstrap_calibrated(x, tables, options$plan)
   }
   finish <- function(table, uncertainty) {
+    table$flags$model_bias <- options$variance != "none" & has_excess_holes(table)
+    note("excess_holes", table$layout$name[any(table$flags$model_bias)], "{counted(sum(table$flags$model_bias), 'cell')}
+         had far more missing values than the rest, so the bootstrap's standard errors are too small there.")
     new_table(table$layout, table$estimate, uncertainty, table$n_sample, "calibrated imputation", options, table$flags)
   }
   Map(finish, tables, uncertainties)
@@ -140,6 +143,16 @@ independence_p_value <- function(column, flag) {
     return(1)
   }
   suppressWarnings(stats::chisq.test(counts)$p.value)
+}
+
+# The bootstrap gives every cell the file's share of holes. A cell's variance grows with its odds of a hole,
+# so at 1.5 times the file's odds its standard error should be a fifth larger.
+has_excess_holes <- function(table, limit = 1.5) {
+  sizes <- sum_by(table$cell)
+  holes <- sizes - table$n_sample
+  share <- sum(holes) / sum(sizes)
+  p_values <- stats::p.adjust(replace(stats::pbinom(holes - 1, sizes, share, FALSE), sizes == 0, NA), "holm")
+  sizes > 0 & p_values < 0.05 & holes * (1 - share) > limit * share * table$n_sample
 }
 
 note_cells_without_donors <- function(table, complete) {

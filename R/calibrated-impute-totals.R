@@ -27,7 +27,7 @@ with_known_totals <- function(targets, totals, data) {
 # Returns the `cells`, a data frame, and their `counts`.
 read_known_totals <- function(x, name, data) {
   if (is.data.frame(x)) {
-    counts <- utils::tail(c(names(x), setdiff(names(x), c(names(data), name))), 1L)
+    counts <- tail(c(names(x), setdiff(names(x), c(names(data), name))), 1L)
     if (ncol(x) == 2L && nzchar(name)) {
       names(x)[names(x) != counts] <- name
     }

@@ -71,7 +71,8 @@ records whose table variables were all observed, which \code{n_sample} counts. T
 the imputed values. It then deals out the observed patterns of missing values at random, and imputes
 that file to its own totals. This measures the error of the imputation, not of any sampling. It
 assumes that values are missing completely at random, and \code{\link[=diagnostics]{diagnostics()}} reports clear signs that
-they are not.
+they are not. A cell gets the status \code{model_bias} if its odds of a missing value are over 1.5 times
+the file's, and significantly higher at 5\% after Holm's correction: its standard error is then too small.
 }
 
 \examples{

@@ -145,3 +145,13 @@ test_that("on the England and Wales file every seed keeps rules, totals and obse
     expect_sound(fill(data, setting$rules, totals = setting$totals, seed = seed), data, setting$rules, setting$totals)
   }
 })
+
+test_that("cells with far more holes than the file are flagged", {
+  data <- withr::with_seed(1, data.frame(group = rep(c("a", "b"), c(900, 100)), y = sample(letters[1:3], 1000, TRUE)))
+  flagged <- function(holes) {
+    fit <- quietly(calibrated_impute(transform(data, y = replace(y, holes, NA)), iterations = 2, seed = 1))
+    tabulated(fit, ~ group + y, replicates = 5, seed = 1)$status == "model_bias"
+  }
+  expect_identical(flagged(c(1:45, 901:960)), rep(c(FALSE, TRUE), 3))
+  expect_false(any(flagged(seq(1, 1000, by = 10))))
+})
