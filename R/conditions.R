@@ -21,7 +21,7 @@ user_call <- function() {
 
 # The first few of some values, for a message.
 few <- function(x, limit = 5L, quote = is.character(x) || is.factor(x)) {
-  shown <- as_label(utils::head(x, limit))
+  shown <- as_label(head(x, limit))
   if (quote) {
     shown <- encodeString(shown, quote = "\"")
   }

@@ -61,7 +61,7 @@ read_rule_table <- function(lines, separator, path) {
   text <- paste0(lines[!grepl("^\\s*#", lines)], "\n", collapse = "")
   quoted <- " *\"((?:[^\"]++|\"\")*+)\" *"
   fields <- regmatches(text, gregexpr(sprintf("(%s|[^%2$s\n]*)[%2$s\n]", quoted, separator), text, perl = TRUE))[[1]]
-  row <- cumsum(c(1L, utils::head(endsWith(fields, "\n"), -1L)))
+  row <- cumsum(c(1L, head(endsWith(fields, "\n"), -1L)))
   fields <- substr(fields, 1L, nchar(fields) - 1L)
   whole <- paste0("^", quoted, "$")
   is_quoted <- grepl(whole, fields, perl = TRUE)

@@ -74,7 +74,7 @@ print.summary.vcensus_fit <- function(x, ..., n = 40L) {
   cat(x$heading, sep = "\n")
   for (name in setdiff(names(x), c("heading", "diagnostics"))) {
     cat("\n$", name, "\n", sep = "")
-    print(utils::head(x[[name]], n), digits = 4L, row.names = FALSE)
+    print(head(x[[name]], n), digits = 4L, row.names = FALSE)
     if (nrow(x[[name]]) > n) {
       cat("... and ", counted(nrow(x[[name]]) - n, "more row"), "\n", sep = "")
     }

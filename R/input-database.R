@@ -86,7 +86,7 @@ fetch_sampled <- function(population, sample, id, columns) {
   batch <- getOption("vcensus.ids_per_query") %||% 1e5
   check_whole_number(batch, "options(vcensus.ids_per_query)")
   ids <- id_columns(id, column_template(population), sample$data)
-  preview <- fetch(utils::head(dplyr::select(population, !!!rlang::syms(ids)), 100L))
+  preview <- fetch(head(dplyr::select(population, !!!rlang::syms(ids)), 100L))
   is_text <- vapply(preview, \(x) is.character(x) || is.factor(x), logical(1))
   check_database_ids(population, ids, is_text)
 
@@ -141,7 +141,7 @@ check_database_ids <- function(population, ids, is_text) {
   }
   size <- fresh_name("n", ids)
   sizes <- dplyr::count(population, !!!symbols, name = size)
-  repeated <- fetch(utils::head(dplyr::filter(sizes, !!as.name(size) > 1L), 5L))
+  repeated <- fetch(head(dplyr::filter(sizes, !!as.name(size) > 1L), 5L))
   if (nrow(repeated) > 0L) {
     fail_repeated_ids(name, "some rows", "population", id_labels(repeated[ids]))
   }

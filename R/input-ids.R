@@ -64,7 +64,7 @@ check_id_faults <- function(faults, ids, source, as_rows) {
     ))
   }
   if (length(faults$duplicated) > 0L) {
-    fail_repeated_ids(name, count_rows(faults$duplicated), source, id_labels(ids, utils::head(faults$duplicated, 5L)))
+    fail_repeated_ids(name, count_rows(faults$duplicated), source, id_labels(ids, head(faults$duplicated, 5L)))
   }
 }
 

@@ -144,7 +144,7 @@ summary.vcensus_latent_class <- function(object, ...) {
 #' @rdname misclassification
 #' @export
 plot.vcensus_latent_class <- function(x, ...) {
-  tables <- utils::head(misclassification(x), 12L)
+  tables <- head(misclassification(x), 12L)
   old <- panel_grid(length(tables), c(5, 6, 2, 0.5))
   on.exit(graphics::par(old))
   for (name in names(tables)) {

@@ -10,20 +10,23 @@
 #' - `status`, the first that applies of: `structural_zero` (no unit can fall in the cell);
 #'   `no_sample` (no sampled unit does, so the standard error may understate the error: where it is
 #'   zero, it prints as a dash and `cv` is `NA`);
-#'   `model_bias` (the bias is significant, or the model of [milc()] is doubtful);
+#'   `model_bias` (the bias is significant, or the cell breaks an assumption of [milc()] or [calibrated_impute()]);
 #'   `imprecise` (`cv` is `max_cv` or more); and `ok`.
 #' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias.
 #'
 #' A variable that has one of these names gets the suffix `.1`. A ratio is `NA` where its
-#' denominator is zero. `[`, `subset()`, `head()` and `tail()` select from that data frame.
+#' denominator is zero. `$`, `[`, `subset()`, `with()`, `head()`, `split()`, `cbind()` and `rbind()`
+#' work on that data frame, and give plain columns and data frames.
 #'
 #' `summary()` counts the cells by status. For the bootstrap it holds `monte_carlo_error`, the
-#' standard deviation of each cell's standard error over repeated bootstraps.
+#' standard deviation of each cell's standard error over repeated bootstraps. After [mass_impute()] it
+#' holds `condition`, each cell's predicted less its observed sample count, which the double sum takes to be zero.
 #'
 #' @param x,object A table.
-#' @param ... Not used.
+#' @param ... Not used. For `tidy()` it must be empty.
 #' @param row.names,optional Not used.
-#' @param conf.int,conf.level Whether to add the table's default interval, and at what level.
+#' @param conf.int,conf.level,type Whether to add an interval, at what level, and of which
+#'   [type][confint.vcensus_table].
 #' @return `coef()`, `SE()` and `cv()` give named vectors, `vcov()` the covariance matrix (computed
 #'   when asked for), `as.table()` an array of estimates, `tidy()` a data frame with broom's column
 #'   names, and `replicates()` a matrix of replicates by cells.
@@ -76,41 +79,6 @@ vcov.vcensus_table <- function(object, ...) {
 
 #' @rdname vcensus_table
 #' @export
-as.data.frame.vcensus_table <- function(x, row.names = NULL, optional = FALSE, ...) { # nolint: object_name_linter.
-  with_variables(check_format(x)$cells, x$layout)
-}
-
-#' @export
-`[.vcensus_table` <- function(x, ...) {
-  as.data.frame(x)[...]
-}
-
-# The condition must be evaluated where the user wrote it.
-#' @export
-subset.vcensus_table <- function(x, ...) {
-  eval(rlang::call2(subset, as.data.frame(x), !!!rlang::enexprs(...)), parent.frame())
-}
-
-#' @importFrom utils head
-#' @export
-head.vcensus_table <- function(x, ...) {
-  head(as.data.frame(x), ...)
-}
-
-#' @importFrom utils tail
-#' @export
-tail.vcensus_table <- function(x, ...) {
-  tail(as.data.frame(x), ...)
-}
-
-with_variables <- function(columns, layout) {
-  variables <- level_grid(layout$levels)
-  names(variables) <- make.unique(c(names(columns), names(variables)))[-seq_along(columns)]
-  new_frame(c(variables, columns), layout$cells)
-}
-
-#' @rdname vcensus_table
-#' @export
 as.table.vcensus_table <- function(x, ...) {
   levels <- check_format(x)$layout$levels
   if (length(levels) == 0L) {
@@ -125,12 +93,14 @@ generics::tidy
 
 #' @rdname vcensus_table
 #' @export
-tidy.vcensus_table <- function(x, conf.int = FALSE, conf.level = 0.95, ...) { # nolint: object_name_linter.
+tidy.vcensus_table <- function(x, conf.int = FALSE, conf.level = 0.95, ..., type = NULL) { # nolint: object_name_linter.
+  check_dots(...)
   check_flag(conf.int, "conf.int")
+  check_number(conf.level, "conf.level", below = 1)
   columns <- check_format(x)$cells
   names(columns)[names(columns) == "se"] <- "std.error"
   if (conf.int) {
-    columns[c("conf.low", "conf.high")] <- unname(confint(x, level = conf.level))
+    columns[c("conf.low", "conf.high")] <- unname(confint(x, level = conf.level, type = type))
   }
   with_variables(columns, x$layout)
 }

@@ -1,13 +1,16 @@
 #' @rdname vcensus_table
 #' @param n The number of cells to print. By default all of a small table, and a screenful of a large one.
+#' @param digits The number of significant digits of a typical standard error.
 #' @export
-print.vcensus_table <- function(x, ..., n = NULL) {
+print.vcensus_table <- function(x, ..., n = NULL, digits = NULL) {
   cells <- as.data.frame(x)
+  digits <- digits %||% 3L
+  check_whole_number(digits, "digits", max = 22)
   if (!is.null(n)) {
     check_whole_number(n, "n", max = Inf)
   }
-  n <- min(n %||% screenful(cells), nrow(cells))
-  cat(table_heading(x), cell_lines(cells, n), sep = "\n")
+  n <- min(n %||% screenful(cells, digits), nrow(cells))
+  cat(table_heading(x), cell_lines(cells, n, digits), sep = "\n")
   if (n < nrow(cells)) {
     cat("... and ", counted(nrow(cells) - n, "more cell"), ": see as.data.frame()\n", sep = "")
     cat("Status: ", describe_status(x$cells$status), "\n", sep = "")
@@ -16,40 +19,41 @@ print.vcensus_table <- function(x, ..., n = NULL) {
   invisible(x)
 }
 
-cell_lines <- function(cells, n) {
-  utils::capture.output(print(format_cells(utils::head(cells, n)), row.names = FALSE))
+cell_lines <- function(cells, n, digits) {
+  utils::capture.output(print(format_cells(head(cells, n), digits), row.names = FALSE))
 }
 
 # A wide table is printed in several blocks of columns, so it shows fewer cells.
-screenful <- function(cells) {
+screenful <- function(cells, digits) {
   if (nrow(cells) <= 20L) {
     return(20L)
   }
-  blocks <- length(cell_lines(cells, 10L)) %/% 11L
+  blocks <- length(cell_lines(cells, 10L, digits)) %/% 11L
   min(max(18L %/% blocks - 1L, 1L), 10L)
 }
 
 table_heading <- function(x) {
   replicates <- x$uncertainty$replicates
+  noun <- if (x$variance == "between") "imputation" else "replicate"
   c(
     paste0("<vcensus table> ", x$layout$measure, ", ", counted(x$layout$cells, "cell")),
     paste0(
       "Estimator: ", x$method, ". Variance: ", x$variance,
-      if (!is.null(replicates)) paste0(" (", counted(nrow(replicates), "replicate"), ")"), "."
+      if (!is.null(replicates)) paste0(" (", counted(nrow(replicates), noun), ")"), "."
     )
   )
 }
 
-# Shows as many decimals as give the typical standard error three digits.
-format_cells <- function(cells) {
+# Shows as many decimals as give the typical standard error its `digits`.
+format_cells <- function(cells, digits) {
   sizes <- c(cells$se[which(cells$se > 0)], if (!any(cells$se > 0, na.rm = TRUE)) abs(cells$estimate) / 10)
   typical <- stats::median(sizes[which(sizes > 0)])
-  decimals <- if (is.na(typical)) 0 else min(max(2 - floor(log10(typical)), 0), 10)
+  decimals <- if (is.na(typical)) 0 else min(max(digits - 1 - floor(log10(typical)), 0), 10)
   misleading <- which(cells$status == "no_sample" & cells$se == 0)
   for (name in intersect(c("estimate", "se", "bias", "bias_se"), names(cells))) {
     whole <- all(cells[[name]] == round(cells[[name]]), na.rm = TRUE)
-    digits <- if (whole) 0 else decimals
-    cells[[name]] <- formatC(round(cells[[name]], digits) + 0, format = "f", digits = digits, big.mark = ",")
+    shown <- if (whole) 0 else decimals
+    cells[[name]] <- formatC(round(cells[[name]], shown) + 0, format = "f", digits = shown, big.mark = ",")
   }
   cells$cv <- formatC(cells$cv, format = "f", digits = 3L)
   cells[misleading, c("se", "cv")] <- "-"
@@ -92,7 +96,7 @@ print.summary.vcensus_table <- function(x, ...) {
   }
   if (!is.null(x$condition)) {
     cat(
-      "\nCondition (2): predicted and observed sample counts differ by at most ",
+      "\nPredicted and observed sample counts differ by at most ",
       format(max(abs(x$condition)), digits = 3L), " in a cell.\n",
       sep = ""
     )
@@ -103,7 +107,7 @@ print.summary.vcensus_table <- function(x, ...) {
 
 print_diagnostics <- function(found, limit = 10L) {
   if (nrow(found) > 0L) {
-    shown <- utils::head(found, limit)
+    shown <- head(found, limit)
     cat("\nDiagnostics:\n")
     cat(strwrap(paste0("- ", shown$where, ": ", shown$message), exdent = 2L), sep = "\n")
     if (nrow(found) > limit) {

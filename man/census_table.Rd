@@ -37,14 +37,13 @@ formulas gives a list of tables from one set of replicates.}
 \item{variance}{How to estimate the variance: see the estimator's page for the choices and the
 default. \code{"none"} skips it.}
 
-\item{replicates}{The number of bootstrap replicates from each pseudo-population.}
-
-\item{populations}{The number of pseudo-populations.}
+\item{replicates, populations}{For the bootstrap only: the number of replicates from each pseudo-population,
+and the number of those.}
 
 \item{correct_bias}{For \code{\link[=mass_impute]{mass_impute()}}: give the model-assisted estimate, which is nearly
 unbiased in every cell but differs from the tabulation of \code{\link[=completed]{completed()}}.}
 
-\item{max_cv}{Cells with this coefficient of variation or more are marked as imprecise.}
+\item{max_cv}{Cells with this coefficient of variation or more are marked as imprecise. \code{0.2} is 20\%.}
 
 \item{seed}{A seed for the bootstrap.}
 }

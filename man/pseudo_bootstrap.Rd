@@ -23,9 +23,8 @@ weight zero.}
 
 \item{...}{Must be empty.}
 
-\item{replicates}{The number of bootstrap replicates from each pseudo-population.}
-
-\item{populations}{The number of pseudo-populations.}
+\item{replicates, populations}{For the bootstrap only: the number of replicates from each pseudo-population,
+and the number of those.}
 
 \item{seed}{A seed for the bootstrap.}
 }

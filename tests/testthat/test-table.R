@@ -49,17 +49,6 @@ test_that("a table converts and prints", {
   expect_lt(length(capture.output(quietly(census_table(fit, ~ area + age + education)))), 24)
 })
 
-test_that("cells are selected as from the data frame", {
-  table <- census_table(fit, ~ sex + education)
-  cells <- as.data.frame(table)
-  wanted <- "female"
-  expect_identical(subset(table, sex == wanted, c(education, se)), cells[cells$sex == wanted, c("education", "se")])
-  expect_identical(table[2:3, ], cells[2:3, ])
-  expect_identical(table[, "se"], cells$se)
-  expect_identical(table[, "se", drop = FALSE], table["se"])
-  expect_identical(list(head(table, 2), tail(table)), list(head(cells, 2), tail(cells)))
-})
-
 test_that("a fit that lacks a method points to its tables", {
   weighted <- quietly(reweight(education ~ sex, persons, designs$stratified, ~person))
   for (method in list(coef, vcov, confint, plot)) {

@@ -1,0 +1,29 @@
+fit <- impute(education ~ sex + age, transform(persons, method = sex))
+table <- census_table(fit, ~ sex + education)
+cells <- as.data.frame(table)
+
+test_that("cells are selected as from the data frame", {
+  wanted <- "female"
+  expect_identical(subset(table, sex == wanted, c(education, se)), cells[cells$sex == wanted, c("education", "se")])
+  expect_identical(table[table$status == "ok" & table$sex == wanted, ], subset(cells, status == "ok" & sex == wanted))
+  expect_identical(table[order(table[["cv"]]), "se"], cells$se[order(cells$cv)])
+  expect_identical(table[, "se", drop = FALSE], cells["se"])
+  expect_identical(with(table, se[sex == wanted]), cells$se[cells$sex == wanted])
+  for (method in list(head, tail, dim, as.matrix, \(x) split(x, ~sex), \(x) cbind(x, year = 2021), \(x) rbind(x, x))) {
+    expect_identical(method(table), method(cells))
+  }
+  expect_output(str(table), "layout")
+})
+
+test_that("a variable may have the name of a part of the table", {
+  named <- census_table(fit, ~ method + education)
+  expect_identical(evalq(named$method, list(named = named), globalenv()), cells$sex)
+  expect_output(print(named), "Estimator: mass imputation")
+})
+
+test_that("tidy() and print() heed their options", {
+  expect_equal(tidy(table, TRUE, 0.9, type = "log")$conf.low, unname(confint(table, level = 0.9, type = "log")[, 1]))
+  expect_cause(tidy(table, conf.int = TRUE, level = 0.9), "argument", "level")
+  expect_cause(tidy(table, conf.int = TRUE, conf.level = 95), "argument", "conf.level")
+  expect_output(print(table, digits = 7), substr(sprintf("%.6f", cells$se[1]), 1, 6), fixed = TRUE)
+})
