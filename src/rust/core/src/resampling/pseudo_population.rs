@@ -3,6 +3,7 @@ use rand::seq::SliceRandom;
 
 use super::Frame;
 use super::stratum::Stratum;
+use crate::patterns::Members;
 use crate::random::{Purpose, Seed, Stream};
 
 pub struct PseudoPopulation<'a> {
@@ -11,7 +12,9 @@ pub struct PseudoPopulation<'a> {
     /// Copies of each PSU.
     copies: Vec<f64>,
     strata: Vec<Stratum>,
-    /// The multiplier that one drawn copy gives the weights in each PSU.
+    /// The units of each PSU.
+    units: Members,
+    /// The multiplier that one drawn copy gives each unit's weight. Held by unit, it is read in order.
     per_copy: Vec<f64>,
 }
 
@@ -24,7 +27,6 @@ pub struct Resample {
     pub drawn: Vec<u32>,
     /// The total weight of each unit's drawn copies, as a multiple of its weight in the sample.
     pub multipliers: Vec<f64>,
-    per_copy: Vec<f64>,
 }
 
 impl<'a> PseudoPopulation<'a> {
@@ -37,8 +39,9 @@ impl<'a> PseudoPopulation<'a> {
             inclusion.extend(capped_inclusion(&frame.copies[psus.clone()], &copies[psus.clone()]));
             strata.push(Stratum::new(psus, &copies, &inclusion));
         }
-        let per_copy = frame.copies.iter().zip(inclusion).map(|(d, pi)| (d * pi).recip()).collect();
-        Self { frame, seed, copies, strata, per_copy }
+        let psus = (0..frame.psu.rows()).map(|unit| frame.psu.at(unit));
+        let per_copy = psus.map(|psu| (frame.copies[psu] * inclusion[psu]).recip()).collect();
+        Self { frame, seed, copies, strata, units: frame.psu.members(), per_copy }
     }
 
     /// Each unit's number in the pseudo-population, as a multiple of its weight in the sample.
@@ -50,16 +53,21 @@ impl<'a> PseudoPopulation<'a> {
     /// Draws replicate `index` into `resample`. Returns whether its weights could be calibrated.
     pub fn draw(&self, index: usize, resample: &mut Resample) -> bool {
         let mut stream = self.seed.stream(Purpose::Resample, index);
-        let Resample { drawn, multipliers, per_copy, .. } = resample;
+        let Resample { drawn, multipliers, .. } = resample;
         drawn.clear();
         drawn.resize(self.copies.len(), 1);
-        per_copy.clone_from(&self.per_copy);
-        for stratum in &self.strata {
-            stratum.draw(&mut stream, drawn, per_copy);
-        }
-        let psus = (0..self.frame.psu.rows()).map(|unit| self.frame.psu.at(unit));
+        let shortened: Vec<(&Stratum, f64)> = self
+            .strata
+            .iter()
+            .filter_map(|stratum| Some((stratum, stratum.draw(&mut stream, drawn)?)))
+            .collect();
+        let units = self.frame.psu.codes.iter().zip(&self.per_copy);
         multipliers.clear();
-        multipliers.extend(psus.map(|psu| f64::from(drawn[psu]) * per_copy[psu]));
+        multipliers.extend(units.map(|(&psu, each)| f64::from(drawn[psu as usize - 1]) * each));
+        for (stratum, factor) in shortened {
+            let units = stratum.uncertain_psus().flat_map(|psu| self.units.of(psu));
+            units.for_each(|unit| multipliers[unit] *= factor);
+        }
         resample.index = index;
         self.frame.recalibrate(&mut resample.multipliers)
     }

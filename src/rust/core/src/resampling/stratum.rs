@@ -14,7 +14,7 @@ use crate::random::Stream;
 /// Resampling n PSUs gives (n - 1) / n of the variance. Strata with fewer than this make up for it.
 const SMALL: usize = 30;
 /// Binomial counts below this are read from a table.
-const TABLED: usize = 4;
+const TABLED: usize = 7;
 const TWO_TO_32: f64 = 4_294_967_296.0;
 
 struct Candidate {
@@ -45,7 +45,8 @@ impl Candidate {
 pub struct Stratum {
     /// The PSUs that are not certain to be drawn.
     candidates: Vec<Candidate>,
-    limits: Vec<[u32; TABLED]>,
+    /// Each candidate's PSU and first limits: all that most draws need, in little memory.
+    limits: Vec<(u32, [u32; TABLED])>,
     /// The certain PSUs that have more than one copy.
     multiples: Vec<(usize, u32)>,
     /// Copies to draw from the candidates.
@@ -70,7 +71,7 @@ impl Stratum {
             candidates.iter().map(|unit| unit.inclusion).sum::<f64>() / candidates.len() as f64;
         let table = |unit: &Candidate| {
             let mut limits = unit.limits();
-            std::array::from_fn(|_| limits.next().unwrap_or(u32::MAX))
+            (unit.psu as u32, std::array::from_fn(|_| limits.next().unwrap_or(u32::MAX)))
         };
         Self {
             limits: candidates.iter().map(table).collect(),
@@ -90,9 +91,13 @@ impl Stratum {
         }
     }
 
+    pub fn uncertain_psus(&self) -> impl Iterator<Item = usize> {
+        self.candidates.iter().map(|unit| unit.psu)
+    }
+
     /// Sets the drawn copies of this stratum's PSUs, which come in as one. If it draws a copy fewer,
-    /// it raises `per_copy` to make up for it.
-    pub fn draw(&self, stream: &mut Stream, drawn: &mut [u32], per_copy: &mut [f64]) {
+    /// it returns the factor by which the weights of the uncertain PSUs make up for it.
+    pub fn draw(&self, stream: &mut Stream, drawn: &mut [u32]) -> Option<f64> {
         self.multiples.iter().for_each(|&(psu, copies)| drawn[psu] = copies);
         let (mut size, most) = self.draw_independently(stream, drawn);
         while size > self.size {
@@ -109,24 +114,23 @@ impl Stratum {
             drawn[psu] += 1;
             size += 1;
         }
-        if self.shortening > 0.0 && stream.random::<f64>() < self.shortening {
+        (self.shortening > 0.0 && stream.random::<f64>() < self.shortening).then(|| {
             let psu = self.pick(stream, size as f64, |unit| drawn[unit.psu].into());
             drawn[psu] -= 1;
-            let factor = size as f64 / (size - 1) as f64;
-            self.candidates.iter().for_each(|unit| per_copy[unit.psu] *= factor);
-        }
+            size as f64 / (size - 1) as f64
+        })
     }
 
     /// Returns how many copies were drawn in all, and the most from one PSU.
     fn draw_independently(&self, stream: &mut Stream, drawn: &mut [u32]) -> (usize, u32) {
         let (mut size, mut most) = (0, 0);
-        for (unit, limits) in self.candidates.iter().zip(&self.limits) {
+        for (unit, (psu, limits)) in self.candidates.iter().zip(&self.limits) {
             let word = stream.next_u32();
             let mut count = limits.iter().map(|&limit| u32::from(word > limit)).sum();
             if count == TABLED as u32 {
                 count = unit.limits().take_while(|&limit| word > limit).count() as u32;
             }
-            drawn[unit.psu] = count;
+            drawn[*psu as usize] = count;
             size += count as usize;
             most = most.max(count);
         }
