@@ -137,6 +137,14 @@ impl<'a> Row<'a> {
         self.entries().map(|(column, value)| value * dense[column]).sum()
     }
 
+    /// Reads both ends of the row into the cache.
+    #[inline]
+    pub fn preload(self) {
+        let Self { columns, values } = self;
+        std::hint::black_box((columns.first().copied(), columns.last().copied()));
+        std::hint::black_box((values.first().copied(), values.last().copied()));
+    }
+
     /// `dense += factor * self`
     #[inline]
     pub fn add_to(self, dense: &mut [f64], factor: f64) {

@@ -16,6 +16,8 @@ const CANCELLATION: f64 = 1e-12;
 const BATCH: usize = 32;
 /// That pass takes this many columns at a time, and skips those on which no statistic loads.
 const PANEL: usize = 64;
+/// Rows are read into the cache this many at a time.
+const PRELOADED: usize = 32;
 
 /// Linearised totals. Statistics are linear combinations of them.
 pub struct Linearized {
@@ -251,10 +253,15 @@ fn add_blocks(
     target: &mut [f64],
 ) {
     for (combination, (offset, block)) in combinations.iter().zip(blocks) {
+        // Finding the scattered rows in a loop of its own lets the processor overlap those reads.
+        let mut rows = Vec::new();
         for (class, weight) in weights.entries() {
-            for (row, factor) in combination.row(class).entries() {
-                block.rows.row(row).add_to(&mut target[*offset..], weight * factor);
-            }
+            let entries = combination.row(class).entries();
+            rows.extend(entries.map(|(row, factor)| (block.rows.row(row), weight * factor)));
+        }
+        for batch in rows.chunks(PRELOADED) {
+            batch.iter().for_each(|(row, _)| row.preload());
+            batch.iter().for_each(|(row, factor)| row.add_to(&mut target[*offset..], *factor));
         }
     }
 }

@@ -39,9 +39,7 @@ impl Gradient {
             for (category, probability) in at.categories.iter().enumerate() {
                 let target =
                     &mut self.block[(value * self.modelled + category) * stages..][..stages];
-                for (stage, derivative) in target.iter_mut().enumerate() {
-                    *derivative = amount * probability * at.score(category, stage);
-                }
+                at.scaled_scores(category, amount * probability, target);
             }
         }
         for &(column, x) in &at.row {

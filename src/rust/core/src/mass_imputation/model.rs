@@ -142,6 +142,22 @@ impl<'a> Prediction<'a> {
         self.categories[self.stages.len()] = reaching;
     }
 
+    /// Sets `target` to `factor` times a category's `score` at every stage. The stages that the
+    /// category never reaches keep their value, which must be zero.
+    #[inline]
+    pub fn scaled_scores(&self, category: usize, factor: f64, target: &mut [f64]) {
+        let (reached, own) = match self.model.specification.family {
+            Family::ContinuationRatio => (category + 1, Some(category)),
+            Family::Multinomial => (target.len(), category.checked_sub(1)),
+        };
+        for (target, chance) in target.iter_mut().zip(&self.stages).take(reached) {
+            *target = -factor * chance;
+        }
+        if let Some(stage) = own.filter(|&stage| stage < target.len()) {
+            target[stage] = factor * (1.0 - self.stages[stage]);
+        }
+    }
+
     /// The derivative of a category's log probability by a stage's linear predictor.
     #[inline]
     pub fn score(&self, category: usize, stage: usize) -> f64 {

@@ -36,6 +36,24 @@ impl Term<'_> {
         offset: usize,
         entries: &mut Vec<(usize, f64)>,
     ) {
+        // Main effects are by far the commonest terms, and need no products.
+        match self.0[..] {
+            [TermFactor::Categorical { codes, contrast }] => {
+                if let Some(level) = codes.at(at(0)).checked_sub(contrast.into()) {
+                    entries.push((offset + level, 1.0));
+                }
+            }
+            [TermFactor::Numeric { values, columns: 1 }] => entries.push((offset, values[at(0)])),
+            _ => self.push_products(at, offset, entries),
+        }
+    }
+
+    fn push_products(
+        &self,
+        at: impl Fn(usize) -> usize,
+        offset: usize,
+        entries: &mut Vec<(usize, f64)>,
+    ) {
         let start = entries.len();
         entries.push((offset, 1.0));
         let mut stride = 1;
