@@ -18,8 +18,9 @@ test: test-r test-rust lint
 test-r: needs-development install
 	NOT_CRAN=true Rscript -e 'testthat::test_local(load_package = "installed", reporter = "check")'
 
+# The bindings have no tests, but leaving them out would change the crates' features and compile faer again.
 test-rust: install
-	$(CARGO) test $(MANIFEST) --locked --release --workspace --lib --exclude vcensus
+	$(CARGO) test $(MANIFEST) --locked --release --workspace --tests
 
 lint: lint-r lint-rust
 
