@@ -28,7 +28,8 @@ is_number <- function(x) {
 
 check_whole_number <- function(x, name, min = 1, max = .Machine$integer.max) {
   if (!is_number(x) || x != round(x) || x < min || x > max) {
-    fail("argument", "{.arg {name}} must be a whole number from {big(min)} to {big(max)}.")
+    allowed <- if (min == max) big(min) else paste("a whole number from", big(min), "to", big(max))
+    fail("argument", "{.arg {name}} must be {allowed}.")
   }
 }
 

@@ -12,13 +12,25 @@ with_variables <- function(columns, layout) {
   new_frame(c(variables, columns), layout$cells)
 }
 
-# A column, or else one of the parts that `new_table()` made. The package itself always gets the part,
-# because a user's variable may be called `method` too.
+# Whether `name` means one of the parts that `new_table()` made, rather than a column. A user's variable
+# may be called `method` too: then the user gets the column, and the package itself the part.
+is_table_part <- function(x, name, caller) {
+  if (!rlang::is_string(name)) {
+    return(TRUE)
+  }
+  name %in% names(x) && (identical(topenv(caller), topenv()) || !name %in% names(unclass(x)$layout$levels))
+}
+
 table_element <- function(x, name, caller) {
-  parts <- unclass(x)
-  is_column <- rlang::is_string(name, c(names(parts$cells), names(parts$layout$levels)))
-  is_own <- is_column && name %in% names(parts) && identical(topenv(caller), topenv())
-  if (is_column && !is_own) as.data.frame(x)[[name]] else parts[[name]]
+  if (is_table_part(x, name, caller)) unclass(x)[[name]] else as.data.frame(x)[[name]]
+}
+
+# Changed cells would no longer agree with the table's covariances, so they make a plain data frame.
+replace_table_element <- function(x, name, value, caller) {
+  if (is_table_part(x, name, caller)) {
+    return(structure(`[[<-`(unclass(x), name, value), class = class(x)))
+  }
+  `[[<-`(as.data.frame(x), name, value = value)
 }
 
 #' @export
@@ -34,6 +46,21 @@ table_element <- function(x, name, caller) {
 #' @export
 `[.vcensus_table` <- function(x, ...) {
   as.data.frame(x)[...]
+}
+
+#' @export
+`$<-.vcensus_table` <- function(x, name, value) { # nolint: object_name_linter.
+  replace_table_element(x, name, value, parent.frame())
+}
+
+#' @export
+`[[<-.vcensus_table` <- function(x, i, value) {
+  replace_table_element(x, i, value, parent.frame())
+}
+
+#' @export
+`[<-.vcensus_table` <- function(x, ..., value) {
+  `[<-`(as.data.frame(x), ..., value = value)
 }
 
 #' @export

@@ -16,7 +16,8 @@
 #'
 #' A variable that has one of these names gets the suffix `.1`. A ratio is `NA` where its
 #' denominator is zero. `$`, `[`, `subset()`, `with()`, `head()`, `split()`, `cbind()` and `rbind()`
-#' work on that data frame, and give plain columns and data frames.
+#' work on that data frame, and give plain columns and data frames. Assigning to a cell or a column turns
+#' the table into that data frame.
 #'
 #' `summary()` counts the cells by status. For the bootstrap it holds `monte_carlo_error`, the
 #' standard deviation of each cell's standard error over repeated bootstraps. After [mass_impute()] it

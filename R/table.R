@@ -89,7 +89,7 @@ new_table <- function(layout, estimate, uncertainty, n_sample, method, options,
   cells <- list(estimate = estimate, se = se, cv = cv, n_sample = n_sample, status = cell_status(flags))
   new_result(list(
     layout = layout, cells = new_frame(c(cells, columns)), uncertainty = uncertainty,
-    method = method, variance = options$variance, checks = checks
+    method = method, variance = options$variance, checks = checks, diagnostics = NULL
   ), "vcensus_table")
 }
 

@@ -73,7 +73,8 @@ zero, it prints as a dash and \code{cv} is \code{NA});
 
 A variable that has one of these names gets the suffix \code{.1}. A ratio is \code{NA} where its
 denominator is zero. \code{$}, \code{[}, \code{subset()}, \code{with()}, \code{head()}, \code{split()}, \code{cbind()} and \code{rbind()}
-work on that data frame, and give plain columns and data frames.
+work on that data frame, and give plain columns and data frames. Assigning to a cell or a column turns
+the table into that data frame.
 
 \code{summary()} counts the cells by status. For the bootstrap it holds \code{monte_carlo_error}, the
 standard deviation of each cell's standard error over repeated bootstraps. After \code{\link[=mass_impute]{mass_impute()}} it

@@ -12,6 +12,7 @@ test_that("draws follow the model's probabilities", {
   many <- rbind(persons, transform(persons[rep(1:6000, 20), ], person = 1:120000, education = NA))
   fit <- impute(education ~ sex + income, many)
   filled <- completed(fit)
+  expect_cause(completed(fit, 2), "argument", "must be 1")
   expected <- colSums(predict(fit)[filled$education_imp, ])
   expect_gt(chisq.test(table(filled$education[filled$education_imp]), p = expected, rescale.p = TRUE)$p.value, 0.001)
 })
