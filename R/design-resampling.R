@@ -17,16 +17,22 @@ resampling_frame <- function(sample, variance = "bootstrap") {
   part <- if (single && !is.null(sizes)) sample$part[psu$first] else rep(1L, psu$levels)
 
   copies <- expected_copies(design, stage, psu, stratum)
+  fraction <- stage$fraction[psu$first]
   if (single && !is.null(sizes)) {
-    copies <- scale_copies(copies, part, sizes)
+    response <- response_chances(sample)[psu$first]
+    copies <- scale_copies(copies / response, part, sizes)
+    fraction <- fraction * response
   } else if (is.null(design$fpc$popsize)) {
     copies <- check_inverse_probabilities(copies, sample)
   }
   note_lonely_psus(stage, variance)
-  note_later_stages(design, stage, if (variance == "bootstrap") 1 / copies[psu$codes] else stage$fraction)
+  fractions <- if (variance == "bootstrap") 1 / copies[psu$codes] else stage$fraction
+  note_later_stages(design, stage, fractions)
+  if (!single) {
+    note_fixed_response(sample, stage, pmin(fractions, 1))
+  }
   frame <- list(
-    psu = psu[c("codes", "levels")], stratum = stratum, copies = pmax(copies, 1), part = part,
-    fraction = stage$fraction[psu$first]
+    psu = psu[c("codes", "levels")], stratum = stratum, copies = pmax(copies, 1), part = part, fraction = fraction
   )
   frame <- add_absent_psus(frame, stage$sampled[stage$stratum$first])
   frame$part <- as_codes(frame$part, length(sample_parts))
@@ -40,12 +46,12 @@ check_resampling_design <- function(design) {
       "This design cannot be resampled.",
       i = "That takes a design from {.fn survey::svydesign} without joint inclusion probabilities,
            not calibrated within clusters.",
-      i = "The linearised variance works for it."
+      i = "For a table, use {.code variance = \"linearization\"} where the estimator has it."
     ))
   }
 }
 
-# Where a stratum's PSUs were all taken, the units of the next stage are the ones to resample.
+# Where a PSU was certain to be taken, it leaves its stratum, and the units of its next stage are resampled.
 first_random_stage <- function(stages) {
   result <- stages[[1]]
   result$labels <- as_label(result$labels)
@@ -53,6 +59,8 @@ first_random_stage <- function(stages) {
   for (depth in seq_along(stages)[-1]) {
     stage <- stages[[depth]]
     deeper <- is_certain(result$fraction)
+    certain_psus <- tabulate(result$stratum$codes[deeper & !duplicated(result$psu$codes)], result$stratum$levels)
+    result$sampled <- result$sampled - certain_psus[result$stratum$codes]
     for (codes in c("stratum", "psu")) {
       result[[codes]] <- code_patterns(list(result[[codes]]$codes, stage[[codes]]$codes * deeper))
     }
@@ -103,8 +111,7 @@ scale_copies <- function(copies, part, sizes) {
 }
 
 check_inverse_probabilities <- function(copies, sample) {
-  outside <- sample$part == sample_parts[["outside"]]
-  scale <- sample$scale %||% (sample$sizes[["outside"]] / sum(design_weights(sample$design)[outside]))
+  scale <- sample$scale %||% (sample$sizes[["outside"]] / sum(adjusted_weights(sample, design_weights(sample$design))))
   if (length(scale) > 0L) {
     return(if (abs(log(scale)) > log(2)) copies * scale else copies)
   }
@@ -131,6 +138,21 @@ note_later_stages <- function(design, stage, fractions) {
   if (any(subsampled) && fraction > 0.05) {
     note("later_stages", "design", "Only whole primary units are resampled. That leaves out about
          {round(100 * fraction)}% of the variance of the later stages; linearisation includes it.")
+  }
+}
+
+# Copies of a cluster all have its respondents. With sampling fraction f and response rate r, that leaves out
+# a share f (1 - r) / (1 - f r) of the variance between units.
+note_fixed_response <- function(sample, stage, fractions) {
+  if (is.null(sample$response)) {
+    return(invisible())
+  }
+  respondent <- as.double(sample$part == sample_parts[["outside"]])
+  total <- \(x) sum_by(stage$stratum, x, respondent)
+  shares <- divide_or_zero(total(fractions * (1 - sample$response)), total(1 - fractions * sample$response))
+  if (max(shares) > 0.05) {
+    note("fixed_response", "design", "Clusters are resampled with their nonresponse. That leaves out up to
+         {round(100 * max(shares))}% of a stratum's variance; linearisation includes it.")
   }
 }
 

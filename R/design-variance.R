@@ -5,10 +5,13 @@
 # direct part. `first` are calibrations that apply before the design's own.
 linearization_basis <- function(sample, shared, first = list()) {
   partitions <- variance_partitions(sample$design)
+  factors <- response_factors(sample)
   if (is.null(partitions)) {
     through <- c(sample[c("design", "weights")], list(options = survey_options(), first = first))
+    through$response_factors <- factors
     return(c(given_covariance_basis(shared), list(survey = through)))
   }
+  partitions <- add_unit_factors(partitions, factors)
   design <- list(partitions = partitions, adjustments = design_adjustments(sample$design, first))
   moments <- call_core("design_moments", design = design, shared = shared)
   list(design = design, shared = shared, moments = moments)
@@ -44,6 +47,15 @@ variance_partitions <- function(design) {
     reached <- reached * stage$fraction
   }
   partitions
+}
+
+# Adds each unit's squared contribution, times its factor.
+add_unit_factors <- function(partitions, factors) {
+  if (!any(factors > 0)) {
+    return(partitions)
+  }
+  index <- Position(\(partition) is.null(partition$groups), partitions, nomatch = length(partitions) + 1L)
+  replace(partitions, index, list(list(groups = NULL, factors = factors + (partitions[index][[1]]$factors %||% 0))))
 }
 
 # A stratum with n of N units adds (1 - n / N) n / (n - 1) times the squares of its units' totals
@@ -161,5 +173,6 @@ survey_covariance <- function(through, contributions) {
     rlang::with_options(survey::svytotal(values, through$design), !!!through$options),
     error = \(error) fail("design", "The survey package cannot compute this design's variance.", error)
   )
-  unname(as.matrix(vcov(total)))
+  response <- if (!is.null(through$response_factors)) crossprod(contributions * sqrt(through$response_factors))
+  unname(as.matrix(vcov(total))) + (response %||% 0)
 }

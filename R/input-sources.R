@@ -105,36 +105,19 @@ register_flags <- function(register, data, source) {
   as.logical(flags)
 }
 
-# Keeps as `sampled` the units whose targets were all observed. The others stay in the design.
-drop_nonrespondents <- function(sources, targets, consequence) {
-  units <- sources$sampled$unit
-  known <- Reduce(`&`, lapply(unclass(sources$sample$data)[targets], \(x) is_known(x)[units]))
-  if (!any(known)) {
-    fail("sample", "{.var {targets}} is missing for every sampled unit outside the register.")
-  }
-  if (!all(known)) {
-    note("nonresponse", paste(targets, collapse = ", "), "Missing for
-         {counted(sum(!known), 'sampled unit')} outside the register. {consequence}")
-    sources$sample$part[units[!known]] <- sample_parts[["other"]]
-    sources$sampled <- lapply(sources$sampled, `[`, known)
-  }
-  sources
-}
-
 note_unsampled_categories <- function(name, categories) {
   note("unsampled_category", paste(name, "=", ifelse(nzchar(categories), categories, "\"\""), recycle0 = TRUE),
        "The register has this category but the respondents do not, so nobody outside the register gets it.")
 }
 
-# The factor that makes the respondents' weights add up to the population outside the register.
-weight_scale <- function(sources) {
-  weights <- sources$sample$weights[sources$sampled$unit]
-  size <- sources$sample$sizes[["outside"]]
+note_weight_total <- function(sample) {
+  weights <- adjusted_weights(sample)
+  size <- sample$sizes[["outside"]]
   if (is_far_from(sum(weights), size, length(weights))) {
     note("weight_total", "design", "The weights outside the register add up to {big(round(sum(weights)))},
-         but the population there is {big(size)}. They are scaled to it.")
+         but the population there is {big(size)}. All are taken to be off by the same factor. If nonrespondents
+         were dropped, adjust the weights or keep those units with a missing target.")
   }
-  size / sum(weights)
 }
 
 # Whether an estimated size is off by a tenth, and by three standard errors of a random sample size.

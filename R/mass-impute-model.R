@@ -66,6 +66,9 @@ specify_imputation <- function(terms, groups, family, sources, target, edits) {
   values <- keep_sampled_levels(coded$values, sampled, \() needed)
   group <- model_groups(coded$extra[seq_along(groups)], sampled, \() needed)
   check_model_size(terms, values, together, stages * max(length(group$labels), 1L))
+  model <- core_terms(terms, values)
+  sources <- model_response(sources, model, coded$pattern, group$codes)
+  note_weight_total(sources$sample)
 
   new_result(list(
     data = sources$data, frequencies = sources$frequencies, sample = without_data(sources$sample),
@@ -76,16 +79,30 @@ specify_imputation <- function(terms, groups, family, sources, target, edits) {
     ),
     specification = list(
       family = family, categories = target$modelled, patterns = coded$pattern$levels,
-      terms = core_terms(terms, values), group = group$codes,
+      terms = model, group = group$codes,
       restrictions = core_restrictions(restrictions, coded$extra[[length(extra)]], target$modelled)
     ),
     population = list(pattern = coded$pattern, known = target$known, count = sources$count),
-    respondents = list(
-      unit = as_codes(sources$sampled$unit, length(sources$sample$weights)),
-      row = as_codes(rows, nrow(sources$data)),
-      weight = sources$sample$weights[sources$sampled$unit] * weight_scale(sources)
-    )
+    respondents = imputation_respondents(sources)
   ), c("vcensus_mass_imputation", "vcensus_fit"))
+}
+
+# The model is fitted with the design's `weight`. After nonresponse, that times `uplift` gives the units represented.
+imputation_respondents <- function(sources) {
+  units <- sources$sampled$unit
+  weights <- sources$sample$weights[units]
+  respondents <- list(
+    unit = as_codes(units, length(sources$sample$weights)), row = as_codes(sources$sampled$row, nrow(sources$data)),
+    weight = weights * (sources$sample$sizes[["outside"]] / sum(weights))
+  )
+  if (!is.null(sources$sample$response)) {
+    respondents$uplift <- sum(weights) / sum(adjusted_weights(sources$sample)) / sources$sample$response[units]
+  }
+  respondents
+}
+
+represented_units <- function(fit) {
+  fit$respondents$weight * (fit$respondents$uplift %||% 1)
 }
 
 # The groups that have respondents. Patterns in other groups are never used, and get the first.

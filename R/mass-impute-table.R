@@ -31,11 +31,11 @@ tabulate_imputation <- function(request, fit, options, stage_covariance) {
     table = table$core, inverse_information = fit$estimates$inverse_information,
     corrected = options$correct_bias, stage_covariance = stage_covariance
   )
-  totals <- if (options$correct_bias) {
-    tally(fit$population$known)$totals + table$linear$expected - table$linear$bias
-  } else {
-    completed$totals
+  if (options$correct_bias || options$variance == "bootstrap") {
+    known <- tally(fit$population$known)
+    table$imputed_sizes <- completed$sizes - known$sizes
   }
+  totals <- if (options$correct_bias) known$totals + table$linear$expected - table$linear$bias else completed$totals
   table$values <- multiply_rows(table$statistics, totals)
   table$estimate <- drop(cell_values(table$layout, table$values))
   restrictions <- fit$specification$restrictions
@@ -52,12 +52,13 @@ tabulate_imputation <- function(request, fit, options, stage_covariance) {
 new_imputed_table <- function(table, uncertainty, fit, options) {
   n_sample <- sum_by_cell(table, table$linear$respondents)
   bias <- imputation_bias(table, fit, options, n_sample)
+  uneven <- has_uneven_weights(table, fit)
   condition <- sum_by_cell(table, table$linear$expected_respondents) - n_sample
   new_table(
     table$layout, table$estimate, uncertainty, as.integer(n_sample),
     method = if (options$correct_bias) "mass imputation, corrected for bias" else "mass imputation",
     options = options,
-    flags = list(structural_zero = table$impossible, model_bias = bias$significant),
+    flags = list(structural_zero = table$impossible, model_bias = bias$significant | uneven),
     columns = list(bias = bias$estimate, bias_se = bias$se),
     checks = list(condition = zapsmall(c(condition, 1))[seq_along(condition)])
   )

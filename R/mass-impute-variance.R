@@ -1,4 +1,4 @@
-# The variances of a mass-imputed table, and its model bias.
+# The variances of a mass-imputed table.
 
 # Linearised errors whose direct part is the residuals h (y - p), times `scale` per respondent.
 linearized_imputation <- function(table, fit, loadings, scale, extra = NULL, basis = fit$basis) {
@@ -14,7 +14,7 @@ linearized_imputation <- function(table, fit, loadings, scale, extra = NULL, bas
 imputation_uncertainty <- function(table, fit, options, stage_covariance = NULL) {
   linear <- table$linear
   if (is.null(stage_covariance)) {
-    scale <- if (options$correct_bias) fit$respondents$weight else 1
+    scale <- if (options$correct_bias) represented_units(fit) else 1
     return(linearized_imputation(table, fit, linear$loadings, scale, linear$extra))
   }
   note_double_sum(table, fit)
@@ -90,38 +90,4 @@ replicated_imputation <- function(table, errors, population, fit, options) {
     uncertainty$added <- ifelse(absent, linearized, 0)
   }
   uncertainty
-}
-
-imputation_bias <- function(table, fit, options, n_sample) {
-  layout <- table$layout
-  changes <- multiply_rows(table$statistics, table$linear$bias)
-  # What is left of an exact zero after the iterations is no bias.
-  changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$statistics), abs(table$linear$expected))] <- 0
-  bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
-  if (options$variance == "none") {
-    return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE))
-  }
-  uncertainty <- linearized_imputation(table, fit, table$linear$bias_loadings, 1 - fit$respondents$weight)
-  se <- sqrt(cell_variances(uncertainty, layout))
-  expected <- sum_by_cell(table, table$linear$expected_respondents)
-  significant <- !options$correct_bias & is_significant(bias, se, n_sample, expected, fit$degrees)
-  if (any(significant)) {
-    note("model_bias", layout$name, "The model is biased in {counted(sum(significant), 'cell')}. Add the
-         table's variables to the model, or use `correct_bias = TRUE`.")
-  }
-  list(estimate = bias, se = se, significant = significant)
-}
-
-abs_rows <- function(rows) {
-  rows$values <- abs(rows$values)
-  rows
-}
-
-# A cell with fewer respondents than the model expects has too small a standard error under the
-# hypothesis of no bias. It is scaled up as for a Poisson count.
-is_significant <- function(bias, se, observed, expected, degrees) {
-  tested <- which(observed > 0 & se > 0)
-  statistic <- bias[tested] / (se[tested] * sqrt(pmax(expected[tested] / observed[tested], 1)))
-  p_values <- stats::p.adjust(2 * stats::pt(-abs(statistic), max(degrees, 1)), "holm")
-  seq_along(bias) %in% tested[p_values < 0.05]
 }

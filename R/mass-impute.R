@@ -29,9 +29,9 @@
 #' @section Model bias:
 #' No variance includes the bias of a model that lacks a table's variables, and that bias can be far
 #' larger. Tables therefore report `bias`, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
-#' with weights scaled to the population outside the register. A cell gets the status `model_bias`
-#' if that is significant at 5%, after Holm's correction for the number of cells. With
-#' `correct_bias = TRUE` a table holds the expected imputed total less this bias.
+#' with weights scaled to the population outside the register, and [adjusted for nonresponse][vcensus-input].
+#' A cell gets the status `model_bias` if that is significant at 5%, after Holm's correction for the number of
+#' cells. With `correct_bias = TRUE` a table holds the expected imputed total less this bias.
 #'
 #' @param formula The target on the left and the model on the right. It may have interactions, functions and
 #'   splines, but no offsets or random effects.

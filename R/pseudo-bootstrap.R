@@ -12,7 +12,7 @@
 #' therefore draws one fewer with probability \eqn{(1 - f)^2}, where \eqn{f} is its sampling
 #' fraction. That makes the variance of a total unbiased under simple random sampling.
 #'
-#' Clusters are resampled whole, except in strata where all were taken: there the next stage is
+#' Clusters are resampled whole, except those taken with certainty: there the next stage is
 #' resampled. This leaves out a share \eqn{f} of the later stages' variance, which [diagnostics()]
 #' reports when it passes 5%.
 #'

@@ -16,7 +16,7 @@
 #'   calibrated again.
 #' - `"linearization"` is the design variance of the weighted calibration residuals.
 #' - `"jackknife"` deletes each primary sampling unit in turn and calibrates again. It equals the
-#'   survey package's JKn with its default centring.
+#'   survey package's JKn with its default centring, but for the term for [nonresponse][vcensus-input].
 #'
 #' A cell without a respondent rests on the register alone. Its variance estimate is zero although
 #' units may be missing from it, so it gets the status `no_sample`.
@@ -54,7 +54,10 @@ reweight <- function(formula, population, design, id, ..., register = NULL, coun
     sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, targets, "The others are weighted to make up for them.")
     terms <- model_terms(formula, sources$data, exclude = c(targets, all.vars(id)))
-    weighting <- c(with_origin_of(sources, specify_weighting(terms, sources)), method)
+    model <- with_origin_of(sources, code_weighting_model(terms, sources))
+    sources <- model_response(sources, model$terms, model$pattern)
+    note_weight_total(sources$sample)
+    weighting <- c(specify_weighting(model, sources), method)
     rows <- c(sources$sampled$row, which(sources$in_register))
     new_result(list(
       data = sources$data, count = sources$count, frequencies = sources$frequencies, rows = rows,
@@ -75,24 +78,30 @@ calibration_method <- function(method, bounds) {
   list(method = method, lower = bounds[[1]], upper = bounds[[2]])
 }
 
-specify_weighting <- function(terms, sources) {
-  weight_scale(sources)
+# `counts` are the units of each pattern outside the register.
+code_weighting_model <- function(terms, sources) {
   terms <- fix_bases(terms, sources$data, sources$sampled$row, "population")
   coded <- code_model(terms, sources$data, "population")
   check_model_size(terms, coded$values)
   outside <- as_codes(replace(coded$pattern$codes, sources$in_register, NA), coded$pattern$levels)
   counts <- sum_by(outside, sources$count)
-  sampled <- coded$pattern$codes[sources$sampled$row]
-  values <- keep_sampled_levels(coded$values, sampled, \() which(counts > 0))
-  classes <- code_patterns(list(sampled))
-  model <- core_terms(terms, values)
+  values <- keep_sampled_levels(coded$values, coded$pattern$codes[sources$sampled$row], \() which(counts > 0))
   list(
-    rows = call_core("model_rows", terms = model, patterns = sampled[classes$first]),
+    terms = core_terms(terms, values), pattern = coded$pattern, counts = counts,
+    columns = model_column_names(terms, values)
+  )
+}
+
+specify_weighting <- function(model, sources) {
+  sampled <- model$pattern$codes[sources$sampled$row]
+  classes <- code_patterns(list(sampled))
+  list(
+    rows = call_core("model_rows", terms = model$terms, patterns = sampled[classes$first]),
     class = classes[c("codes", "levels")],
     unit = as_codes(sources$sampled$unit, length(sources$sample$weights)),
     start = sources$sample$weights[sources$sampled$unit],
-    margins = call_core("model_totals", terms = model, counts = counts),
-    columns = model_column_names(terms, values)
+    margins = call_core("model_totals", terms = model$terms, counts = model$counts),
+    columns = model$columns
   )
 }
 

@@ -10,7 +10,7 @@
 #' - `status`, the first that applies of: `structural_zero` (no unit can fall in the cell);
 #'   `no_sample` (no sampled unit does, so the standard error may understate the error: where it is
 #'   zero, it prints as a dash and `cv` is `NA`);
-#'   `model_bias` (the bias is significant, or the cell breaks an assumption of [milc()] or [calibrated_impute()]);
+#'   `model_bias` (the bias is significant, or the cell breaks an assumption that [diagnostics()] names);
 #'   `imprecise` (`cv` is `max_cv` or more); and `ok`.
 #' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias.
 #'

@@ -91,9 +91,9 @@ pseudo-population, so its cells get the linearised variance.
 
 No variance includes the bias of a model that lacks a table's variables, and that bias can be far
 larger. Tables therefore report \code{bias}, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
-with weights scaled to the population outside the register. A cell gets the status \code{model_bias}
-if that is significant at 5\%, after Holm's correction for the number of cells. With
-\code{correct_bias = TRUE} a table holds the expected imputed total less this bias.
+with weights scaled to the population outside the register, and \link[=vcensus-input]{adjusted for nonresponse}.
+A cell gets the status \code{model_bias} if that is significant at 5\%, after Holm's correction for the number of
+cells. With \code{correct_bias = TRUE} a table holds the expected imputed total less this bias.
 }
 
 \examples{

@@ -45,7 +45,7 @@ Resampling \eqn{n} PSUs gives only \eqn{(n - 1) / n} of the variance. A stratum 
 therefore draws one fewer with probability \eqn{(1 - f)^2}, where \eqn{f} is its sampling
 fraction. That makes the variance of a total unbiased under simple random sampling.
 
-Clusters are resampled whole, except in strata where all were taken: there the next stage is
+Clusters are resampled whole, except those taken with certainty: there the next stage is
 resampled. This leaves out a share \eqn{f} of the later stages' variance, which \code{\link[=diagnostics]{diagnostics()}}
 reports when it passes 5\%.
 

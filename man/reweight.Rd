@@ -80,7 +80,7 @@ built from the whole sample, so the overlap with the register is random, and eve
 calibrated again.
 \item \code{"linearization"} is the design variance of the weighted calibration residuals.
 \item \code{"jackknife"} deletes each primary sampling unit in turn and calibrates again. It equals the
-survey package's JKn with its default centring.
+survey package's JKn with its default centring, but for the term for \link[=vcensus-input]{nonresponse}.
 }
 
 A cell without a respondent rests on the register alone. Its variance estimate is zero although

@@ -37,7 +37,25 @@ Designs from \code{\link[survey:svydesign]{survey::svydesign()}}, also after \co
 designs, through the slower \code{\link[survey:surveysummary]{survey::svytotal()}}. Give the finite population correction where
 you have it: without one they treat the sample as drawn with replacement. Units with weight zero
 count as not sampled. Strata with one sampling unit follow \code{options(survey.lonely.psu)} as it
-stands at the time of the fit.
+stands at the time of the fit. With \code{pps = "brewer"}, give certainty units a stratum of their own: survey
+centres them with the others, which makes the linearised variance too large.
+}
+
+\section{Nonresponse}{
+
+For \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=reweight]{reweight()}}, either adjust the design's weights for nonresponse, or keep the
+nonrespondents in the design with a missing target. In the second case each unit is taken to respond
+independently, with a chance \eqn{r} from a logistic regression on the model's terms and the strata. Strata
+with under 20 sampled units, and all but the 500 largest, are pooled in it. Put what else explains response
+in the model.
+
+Models and calibration start from the design's weights \eqn{w}, while the bias and the pseudo-population use
+\eqn{w / r}. A finite population correction \eqn{f} would take away variance that is due to nonresponse, so a
+respondent's squared contribution is added \eqn{f (1 - r)} times (Shao and Steel, 1999). The bootstrap and the
+jackknife of a clustered design lack that part, and say so where it passes 5\%.
+
+Where the weights miss the size of a table's domain by a fifth, and well beyond chance, its bootstrapped or
+bias-corrected cells get the status \code{model_bias} after \code{\link[=mass_impute]{mass_impute()}}.
 }
 
 \section{Frequency tables}{
@@ -90,3 +108,7 @@ A data frame has at most 2^31 - 1 rows. Counts add up to at most 2^53. The large
 numeric variable lies between 1e-30 and 1e30.
 }
 
+\references{
+Shao, J. and Steel, P. (1999). Variance estimation for survey data with composite imputation and
+nonnegligible sampling fractions. Journal of the American Statistical Association, 94, 254-265.
+}

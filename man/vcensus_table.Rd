@@ -66,7 +66,7 @@ A table holds every cell of its grid, the first variable changing fastest. It al
 \item \code{status}, the first that applies of: \code{structural_zero} (no unit can fall in the cell);
 \code{no_sample} (no sampled unit does, so the standard error may understate the error: where it is
 zero, it prints as a dash and \code{cv} is \code{NA});
-\code{model_bias} (the bias is significant, or the cell breaks an assumption of \code{\link[=milc]{milc()}} or \code{\link[=calibrated_impute]{calibrated_impute()}});
+\code{model_bias} (the bias is significant, or the cell breaks an assumption that \code{\link[=diagnostics]{diagnostics()}} names);
 \code{imprecise} (\code{cv} is \code{max_cv} or more); and \code{ok}.
 \item After \code{\link[=mass_impute]{mass_impute()}}, \code{bias} and \code{bias_se}: the imputed cell's estimated model bias.
 }

@@ -29,3 +29,12 @@ test_that("failed replicates are counted", {
 test_that("leaving out a later stage is reported", {
   expect_noted(pseudo_bootstrap(designs$two_stage, total_income, replicates = 5), "later_stages")
 })
+
+test_that("certainty clusters need no stratum of their own", {
+  data <- transform(people[people$area <= 36, ], first = ifelse(area <= 6, 1, 0.03), second = 0.5)
+  se <- function(strata) {
+    design <- survey::svydesign(~ area + person, strata = strata, fpc = ~ first + second, data = data, pps = "brewer")
+    survey::SE(pseudo_bootstrap(design, total_income, replicates = 1000, seed = 1))
+  }
+  expect_ratio(se(NULL), se(~ I(area <= 6)), 0.08)
+})

@@ -33,6 +33,7 @@ fn routine(name: &str) -> Option<Routine> {
         "sum_by" => patterns::sum_by,
         "model_rows" => regression::model_rows,
         "model_totals" => regression::model_totals,
+        "logit_probabilities" => regression::logit_probabilities,
         "design_moments" => design::moments,
         "design_covariances" => design::covariances,
         "design_contributions" => design::contributions,

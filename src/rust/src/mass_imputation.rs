@@ -49,6 +49,7 @@ fn respondents<'r>(arguments: &Record<'r>) -> Result<Respondents<'r>> {
         unit: record.codes("unit")?,
         row: record.codes("row")?,
         weight: record.reals("weight")?,
+        uplift: record.amounts("uplift")?,
     })
 }
 

@@ -1,4 +1,4 @@
-use vcensus_core::regression::{ModelMatrix, Term, TermFactor};
+use vcensus_core::regression::{ModelMatrix, Outcomes, Term, TermFactor, binomial_probabilities};
 
 use crate::boundary::{Result, Session};
 use crate::record::Record;
@@ -24,4 +24,13 @@ pub fn model_rows(arguments: &Record, _: &Session) -> Result<Value> {
 pub fn model_totals(arguments: &Record, session: &Session) -> Result<Value> {
     let (matrix, counts) = (model_matrix(arguments)?, arguments.reals("counts")?);
     session.run(|_| Ok(matrix.totals(counts).into()))
+}
+
+pub fn logit_probabilities(arguments: &Record, session: &Session) -> Result<Value> {
+    let rows = arguments.sparse_rows("rows")?;
+    let outcomes = Outcomes {
+        counts: arguments.reals("counts")?,
+        unit_weight: arguments.number("unit_weight")?,
+    };
+    session.run(|monitor| binomial_probabilities(&rows, outcomes, monitor).map(Value::from))
 }

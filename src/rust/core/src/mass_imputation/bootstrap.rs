@@ -56,15 +56,13 @@ impl Bootstrap<'_> {
         let support = Support::new(model.specification, self.population, respondents, self.unseen);
         let estimator = Estimator::new(model.specification, &support);
         let classes = self.classes();
-        let weight = |multipliers: &[f64], respondent: usize| {
-            respondents.weight[respondent] * multipliers[respondents.unit.at(respondent)]
-        };
+        let Respondents { unit, weight, .. } = respondents;
         let true_counts = |population: &PseudoPopulation| {
             let multipliers = population.multipliers();
-            classes.counts(|respondent| weight(&multipliers, respondent))
+            classes.counts(|r| respondents.represented(r) * multipliers[unit.at(r)])
         };
         frame.replicate(plan, monitor, true_counts, |truth, resample| {
-            let counts = support.counts(|respondent| weight(&resample.multipliers, respondent));
+            let counts = support.counts(|r| weight[r] * resample.multipliers[unit.at(r)]);
             let coefficients =
                 match estimator.refit(&counts, model.coefficients, self.penalised, monitor) {
                     Err(Error::NoConvergence) => return Ok(None),
@@ -105,11 +103,12 @@ impl Bootstrap<'_> {
         truth: &[f64],
         resample: &Resample,
     ) -> Option<Vec<f64>> {
-        let Respondents { unit, weight, .. } = self.respondents;
+        let (respondents, unit) = (self.respondents, self.respondents.unit);
         if !self.corrected {
             return Some(classes.counts(|r| resample.drawn[frame.psu.at(unit.at(r))].into()));
         }
-        let weights = classes.counts(|r| weight[r] * resample.multipliers[unit.at(r)]);
+        let weights =
+            classes.counts(|r| respondents.represented(r) * resample.multipliers[unit.at(r)]);
         let scale = truth.iter().sum::<f64>() / weights.iter().sum::<f64>();
         scale.is_finite().then(|| weights.iter().map(|weight| weight * scale).collect())
     }

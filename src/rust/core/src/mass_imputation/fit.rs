@@ -7,6 +7,7 @@ use rayon::prelude::*;
 use super::model::{Prediction, choices};
 use super::support::{GroupSupport, Support};
 use super::{Family, Model, Population, Respondents, Specification};
+use crate::patterns::{Column, Patterns};
 use crate::regression::{Logit, Outcomes, Solution};
 use crate::sparse::{SparseRows, UnitRows};
 use crate::{Monitor, Result};
@@ -23,7 +24,7 @@ pub struct Fit {
     pub unseen: Vec<usize>,
     /// The inverse of the information matrix, with an empty last column to match `scores`.
     pub inverse_information: SparseRows,
-    /// The weighted scores of the whole sample. A last column holds the respondents' weights.
+    /// The weighted scores of the whole sample. A last column holds the units represented.
     pub scores: UnitRows,
 }
 
@@ -70,15 +71,20 @@ pub fn fit(
 
 fn scores(model: Model, population: &Population, respondents: &Respondents) -> UnitRows {
     let (stages, count) = (model.specification.stages(), model.coefficients.len());
-    let classes = respondents.classes(&[population.pattern, population.known], &[]);
+    let mut classes = respondents.classes(&[population.pattern, population.known], &[]);
+    if let Some(uplift) = respondents.uplift.0 {
+        let columns = [Column::Whole(classes.as_codes().codes), Column::Real(uplift)];
+        classes = Patterns::of(&columns, uplift.len());
+    }
     let mut rows = SparseRows::new(count + 1);
     let mut prediction = Prediction::new(model);
-    for row in respondents.class_rows(&classes) {
+    for respondent in classes.first.iter().map(|&first| first as usize) {
+        let (row, uplift) = (respondents.row.at(respondent), respondents.uplift.at(respondent));
         let (at, category) = (prediction.at(population.pattern.at(row)), population.known.at(row));
         let by_stage = |&(j, x): &(usize, f64)| {
             (0..stages).map(move |stage| (j * stages + stage, x * at.score(category, stage)))
         };
-        rows.push_row(at.row.iter().flat_map(by_stage).chain([(count, 1.0)]));
+        rows.push_row(at.row.iter().flat_map(by_stage).chain([(count, uplift)]));
     }
     respondents.spread(rows, &classes, |respondent| respondents.weight[respondent])
 }

@@ -1,6 +1,7 @@
 //! The linearised errors of a table's totals, and its model bias.
 //!
-//! Below, h is the summed value, y the indicator of a category, p its probability and w the weight.
+//! Below, h is the summed value, y the indicator of a category, p its probability and w the number
+//! of units that a respondent represents.
 
 use std::ops::Range;
 
@@ -88,9 +89,9 @@ pub fn linearize(
             Some(table.domain.at(rows[class]))
         }),
         class_counts: classes.as_codes().sums(|_| 1.0),
-        class_weights: classes.as_codes().sums(|respondent| respondents.weight[respondent]),
+        class_weights: classes.as_codes().sums(|respondent| respondents.represented(respondent)),
         class_rows: rows,
-        total_weight: respondents.weight.iter().sum(),
+        total_weight: (0..respondents.count()).map(|r| respondents.represented(r)).sum(),
     };
     let domains = table.domain.levels;
     let size = domains.div_ceil(TASKS);

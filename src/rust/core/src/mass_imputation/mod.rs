@@ -37,11 +37,18 @@ pub struct Respondents<'a> {
     pub row: Codes<'a>,
     /// Weights that add up to the size of the population outside the register.
     pub weight: &'a [f64],
+    /// Factors that keep this sum, and shift weight to where there was more nonresponse.
+    pub uplift: Amounts<'a>,
 }
 
 impl Respondents<'_> {
     fn count(&self) -> usize {
         self.weight.len()
+    }
+
+    /// How many units a respondent stands for.
+    fn represented(&self, respondent: usize) -> f64 {
+        self.weight[respondent] * self.uplift.at(respondent)
     }
 
     /// Sorts respondents into classes that agree on some columns of the population.

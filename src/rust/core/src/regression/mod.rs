@@ -12,10 +12,23 @@ use faer::Mat;
 
 use crate::linalg::{COLLINEAR, Cholesky};
 use crate::sparse::SparseRows;
+use crate::{Monitor, Result};
 
 /// The number of entries in the lower triangle of a square matrix.
 fn triangle(size: usize) -> usize {
     size * (size + 1) / 2
+}
+
+/// Fits a binomial model, and gives each row's probability of the second category.
+pub fn binomial_probabilities(
+    rows: &SparseRows,
+    outcomes: Outcomes,
+    monitor: &Monitor,
+) -> Result<Vec<f64>> {
+    let sizes: Vec<f64> = outcomes.counts.chunks(2).map(|counts| counts.iter().sum()).collect();
+    let solution =
+        Logit::new(rows, 2, None, &sizes).fit(outcomes, &vec![0.0; rows.width], monitor)?;
+    Ok(rows.rows().map(|row| (1.0 + (-row.dot(&solution.coefficients)).exp()).recip()).collect())
 }
 
 /// For each column, whether it is independent of the earlier ones.

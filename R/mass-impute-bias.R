@@ -1,0 +1,68 @@
+# The model bias of a mass-imputed table, and a check of the weights that estimate it.
+
+imputation_bias <- function(table, fit, options, n_sample) {
+  layout <- table$layout
+  changes <- multiply_rows(table$statistics, table$linear$bias)
+  # What is left of an exact zero after the iterations is no bias.
+  changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$statistics), abs(table$linear$expected))] <- 0
+  bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
+  if (options$variance == "none") {
+    return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE))
+  }
+  uncertainty <- linearized_imputation(table, fit, table$linear$bias_loadings, 1 - represented_units(fit))
+  se <- sqrt(cell_variances(uncertainty, layout))
+  expected <- sum_by_cell(table, table$linear$expected_respondents)
+  significant <- !options$correct_bias & is_significant(bias, se, n_sample, expected, fit$degrees)
+  if (any(significant)) {
+    note("model_bias", layout$name, "The model is biased in {counted(sum(significant), 'cell')}. Add the
+         table's variables to the model, or use `correct_bias = TRUE`.")
+  }
+  list(estimate = bias, se = se, significant = significant)
+}
+
+abs_rows <- function(rows) {
+  rows$values <- abs(rows$values)
+  rows
+}
+
+# A cell with fewer respondents than the model expects has too small a standard error under the
+# hypothesis of no bias. It is scaled up as for a Poisson count.
+is_significant <- function(bias, se, observed, expected, degrees, level = 0.05) {
+  tested <- which(observed > 0 & se > 0)
+  statistic <- bias[tested] / (se[tested] * sqrt(pmax(expected[tested] / observed[tested], 1)))
+  p_values <- stats::p.adjust(2 * stats::pt(-abs(statistic), max(degrees, 1)), "holm")
+  seq_along(bias) %in% tested[p_values < level]
+}
+
+# The corrected estimate and the bootstrap take a domain's respondents to stand for its units. This flags the
+# cells of domains whose weights miss their size by a fifth and well beyond chance, as unadjusted nonresponse does.
+has_uneven_weights <- function(table, fit) {
+  if (is.null(table$imputed_sizes)) {
+    return(FALSE)
+  }
+  domain <- table$core$domain
+  sizes <- table$imputed_sizes + sum_by(domain)
+  estimates <- sum_by(domain, represented_units(fit))
+  far <- estimates > 0 & abs(log(estimates / sizes)) > log(1.2)
+  if (!any(far)) {
+    return(FALSE)
+  }
+  se <- replace(rep(Inf, domain$levels), far, sqrt(size_variances(fit, domain, which(far))))
+  uneven <- is_significant(estimates - sizes, pmax(se, 1e-9), estimates, sizes, fit$degrees, level = 0.001)
+  flags <- sum_by_cell(table, uneven[table$totals$domain]) > 0
+  note("uneven_weights", table$layout$name[any(flags)], "In {counted(sum(flags), 'cell')} the weights are far from
+       the size of the domain, which misleads `correct_bias` and the bootstrap. Adjust them for nonresponse.")
+  flags
+}
+
+# The design variances of the estimated sizes of the `wanted` domains.
+size_variances <- function(fit, domain, wanted) {
+  count <- domain$levels
+  unit <- fit$respondents$unit
+  spread <- \(x, rest) replace(rep(rest, unit$levels), unit$codes, x)
+  totals <- list(
+    loadings = empty_rows(count, fit$basis$shared$rows$width), extra = empty_rows(count, count),
+    direct = unit_rows(identity_rows(count), spread(as.integer(domain$codes), 1L), spread(represented_units(fit), 0))
+  )
+  linearized_covariances(fit$basis, totals, identity_rows(count), list(first = wanted, second = wanted))
+}
