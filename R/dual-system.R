@@ -18,6 +18,9 @@
 #' and its default interval is BCa. `"jackknife"` deletes each in turn. Both keep the covariances
 #' between classes. Resampling within the areas too would count their variation twice.
 #'
+#' Both miss most of the variance of a class that has one sampling unit, or over half its persons in the
+#' sampled areas. A cell that lies mostly in such classes gets the status `model_bias`.
+#'
 #' @param design A survey design with a row for each sampled area and group.
 #' @param census,survey,matched The columns with the three counts, such as `~census`.
 #' @param by The classes that each get a coverage ratio, such as `~ age + sex`; `~1` for one.
@@ -138,10 +141,14 @@ check_classes <- function(classes, captures, counts, sample) {
   }
   note("unused_class", classes$labels[!needed & sum_by(classes$sampled) > 0],
        "It was sampled, but has no census count in `totals`.")
-  psu <- sample$design$cluster[[1]] %||% seq_along(sample$weights)
-  pairs <- code_patterns(list(classes$sampled$codes, match(psu, psu)))
-  note("single_area", classes$labels[needed & tabulate(classes$sampled$codes[pairs$first], length(needed)) == 1L],
+  note("single_area", classes$labels[needed & sampling_units(classes$sampled, sample) == 1L],
        "Its ratio rests on one sampling unit, so its variance cannot be estimated.")
+}
+
+# The number of primary sampling units in each class.
+sampling_units <- function(class, sample) {
+  psu <- sample$design$cluster[[1]] %||% seq_along(sample$weights)
+  tabulate(class$codes[code_patterns(list(class$codes, match(psu, psu)))$first], class$levels)
 }
 
 #' @rdname dual_system

@@ -10,13 +10,31 @@ drop_nonrespondents <- function(sources, targets, consequence) {
   }
   if (!all(known)) {
     note("nonresponse", paste(targets, collapse = ", "), "Missing for
-         {counted(sum(!known), 'sampled unit')} outside the register. {consequence} Response is taken to
-         depend on the model's variables and the strata only.")
+         {counted(sum(!known), 'sampled unit')} outside the register. {consequence}")
     sources$sample$part[units[!known]] <- sample_parts[["other"]]
     sources$nonrespondents <- lapply(sources$sampled, `[`, !known)
     sources$sampled <- lapply(sources$sampled, `[`, known)
+    note_silent_strata(sources$sample$design, units, known)
   }
   sources
+}
+
+note_silent_strata <- function(design, units, responded) {
+  labels <- if (inherits(design, "survey.design2")) design$strata[[1]][units]
+  silent <- setdiff(labels, labels[responded])
+  if (length(silent) > 0L) {
+    note("no_respondent", "design", "Nobody responded in {cli::qty(length(silent))}strat{?um/a} {few(silent)}. The
+         units there are taken to be like those elsewhere, and no standard error includes that risk.")
+  }
+}
+
+# A row for each sampled unit outside the register.
+response_units <- function(sources, pattern) {
+  unit <- c(sources$sampled$unit, sources$nonrespondents$unit)
+  data.frame(
+    unit, pattern = pattern$codes[c(sources$sampled$row, sources$nonrespondents$row)],
+    weight = sources$sample$weights[unit], responded = seq_along(unit) <= length(sources$sampled$unit)
+  )
 }
 
 # Gives the sample its `response`, by a logistic regression on the model's `terms` and the strata in each
@@ -25,27 +43,39 @@ model_response <- function(sources, terms, pattern, group = NULL) {
   if (is.null(sources$nonrespondents)) {
     return(sources)
   }
-  sample <- sources$sample
-  unit <- c(sources$sampled$unit, sources$nonrespondents$unit)
-  units <- data.frame(
-    pattern = pattern$codes[c(sources$sampled$row, sources$nonrespondents$row)],
-    weight = sample$weights[unit], responded = seq_along(unit) <= length(sources$sampled$unit)
-  )
-  group <- as.integer(group$codes[units$pattern] %||% rep(1L, length(unit)))
-  units$stratum <- response_strata(sample, unit, group)
+  units <- response_units(sources, pattern)
+  group <- as.integer(group$codes[units$pattern] %||% rep(1L, nrow(units)))
+  units$stratum <- response_strata(sources$sample$design, units$unit, group)
   incomplete <- which(units$stratum %in% units$stratum[!units$responded])
-  chances <- rep(1, length(sample$weights))
+  chances <- rep(1, length(sources$sample$weights))
   for (part in split(incomplete, group[incomplete])) {
-    chances[unit[part]] <- ifelse(units$responded[part], fitted_response(units[part, ], terms), 1)
+    chances[units$unit[part]] <- ifelse(units$responded[part], fitted_response(units[part, ], terms), 1)
   }
   sources$sample$response <- chances
   sources
 }
 
+# Calibration makes up for nonresponse only as far as its `terms` explain it. This looks for strata that it
+# would leave a tenth too large or too small, well beyond chance.
+note_uneven_response <- function(sources, terms, pattern) {
+  if (is.null(sources$nonrespondents)) {
+    return(invisible())
+  }
+  units <- response_units(sources, pattern)
+  strata <- code_patterns(list(response_strata(sources$sample$design, units$unit, rep(1L, nrow(units)))))
+  chances <- fitted_response(cbind(units, stratum = 1L), terms)
+  gaps <- sum_by(strata, units$weight * (units$responded / chances - 1))
+  se <- sqrt(sum_by(strata, units$weight^2 * (1 / chances - 1)))
+  p_values <- stats::p.adjust(2 * stats::pnorm(-abs(divide_or_zero(gaps, se))), "holm")
+  if (any(p_values < 0.001 & abs(gaps) > 0.1 * sum_by(strata, units$weight))) {
+    note("uneven_response", "model", "Response differs between the strata in a way that the model does not explain,
+         so estimates may be biased. Add the strata to the model.")
+  }
+}
+
 # The classes that get an intercept of their own: the design's strata within groups. Small strata are
 # pooled, those that were mostly taken apart from the rest.
-response_strata <- function(sample, unit, group, smallest = 20, most = 500) {
-  design <- sample$design
+response_strata <- function(design, unit, group, smallest = 20, most = 500) {
   if (!inherits(design, "survey.design2")) {
     return(group)
   }

@@ -27,11 +27,11 @@ abs_rows <- function(rows) {
 
 # A cell with fewer respondents than the model expects has too small a standard error under the
 # hypothesis of no bias. It is scaled up as for a Poisson count.
-is_significant <- function(bias, se, observed, expected, degrees, level = 0.05) {
+is_significant <- function(bias, se, observed, expected, degrees) {
   tested <- which(observed > 0 & se > 0)
   statistic <- bias[tested] / (se[tested] * sqrt(pmax(expected[tested] / observed[tested], 1)))
   p_values <- stats::p.adjust(2 * stats::pt(-abs(statistic), max(degrees, 1)), "holm")
-  seq_along(bias) %in% tested[p_values < level]
+  seq_along(bias) %in% tested[p_values < 0.05]
 }
 
 # The corrected estimate and the bootstrap take a domain's respondents to stand for its units. This flags the
@@ -42,13 +42,17 @@ has_uneven_weights <- function(table, fit) {
   }
   domain <- table$core$domain
   sizes <- table$imputed_sizes + sum_by(domain)
-  estimates <- sum_by(domain, represented_units(fit))
+  weights <- represented_units(fit)
+  estimates <- sum_by(domain, weights)
   far <- estimates > 0 & abs(log(estimates / sizes)) > log(1.2)
   if (!any(far)) {
     return(FALSE)
   }
-  se <- replace(rep(Inf, domain$levels), far, sqrt(size_variances(fit, domain, which(far))))
-  uneven <- is_significant(estimates - sizes, pmax(se, 1e-9), estimates, sizes, fit$degrees, level = 0.001)
+  # What a domain lacks may be heavy units that were not drawn, of which its own variance knows nothing.
+  unseen <- pmax(sizes - estimates, 0) * sum(weights^2) / sum(weights)
+  variances <- size_variances(fit, domain, which(far)) * pmax(sizes / estimates, 1)[far] + unseen[far]
+  p_values <- 2 * stats::pt(-abs(estimates - sizes)[far] / sqrt(variances), max(fit$degrees, 1))
+  uneven <- replace(far, far, p_values < 0.001 / sum(estimates > 0))
   flags <- sum_by_cell(table, uneven[table$totals$domain]) > 0
   note("uneven_weights", table$layout$name[any(flags)], "In {counted(sum(flags), 'cell')} the weights are far from
        the size of the domain, which misleads `correct_bias` and the bootstrap. Adjust them for nonresponse.")

@@ -10,6 +10,7 @@ reweighted_tables <- function(x, requests, options) {
   }
   finish <- function(table, uncertainty) {
     n_sample <- tabulate(table$core$cell$codes, table$layout$cells)
+    table$flags$model_bias <- "uneven_response" %in% x$diagnostics$kind & n_sample > 0L
     new_table(table$layout, table$estimate, uncertainty, n_sample, "weighting", options, table$flags)
   }
   Map(finish, tables, uncertainties)

@@ -52,11 +52,12 @@ reweight <- function(formula, population, design, id, ..., register = NULL, coun
   check_model_columns(population, formula)
   with_diagnostics({
     sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
-    sources <- drop_nonrespondents(sources, targets, "The others are weighted to make up for them.")
+    sources <- drop_nonrespondents(sources, targets, "Those alike in the model's variables make up for them.")
     terms <- model_terms(formula, sources$data, exclude = c(targets, all.vars(id)))
     model <- with_origin_of(sources, code_weighting_model(terms, sources))
     sources <- model_response(sources, model$terms, model$pattern)
     note_weight_total(sources$sample)
+    note_uneven_response(sources, model$terms, model$pattern)
     weighting <- c(specify_weighting(model, sources), method)
     rows <- c(sources$sampled$row, which(sources$in_register))
     new_result(list(

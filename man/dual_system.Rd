@@ -55,6 +55,9 @@ classes that a cell draws on. \code{total} and \code{denominator} take values pe
 \code{"bootstrap"}, the default, resamples whole primary sampling units (see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}),
 and its default interval is BCa. \code{"jackknife"} deletes each in turn. Both keep the covariances
 between classes. Resampling within the areas too would count their variation twice.
+
+Both miss most of the variance of a class that has one sampling unit, or over half its persons in the
+sampled areas. A cell that lies mostly in such classes gets the status \code{model_bias}.
 }
 
 \examples{

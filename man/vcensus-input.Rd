@@ -47,12 +47,14 @@ For \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=reweight]{reweigh
 nonrespondents in the design with a missing target. In the second case each unit is taken to respond
 independently, with a chance \eqn{r} from a logistic regression on the model's terms and the strata. Strata
 with under 20 sampled units, and all but the 500 largest, are pooled in it. Put what else explains response
-in the model.
+in the model. \code{\link[=reweight]{reweight()}} makes up for nonresponse through its model alone: if that lacks strata which
+differ in response, its tables get the status \code{model_bias}.
 
 Models and calibration start from the design's weights \eqn{w}, while the bias and the pseudo-population use
 \eqn{w / r}. A finite population correction \eqn{f} would take away variance that is due to nonresponse, so a
 respondent's squared contribution is added \eqn{f (1 - r)} times (Shao and Steel, 1999). The bootstrap and the
-jackknife of a clustered design lack that part, and say so where it passes 5\%.
+jackknife of a clustered design lack that part, and say so where it passes 5\%. The chances count as
+known, which overstates the variance of a corrected table where strata outside the model explain the target.
 
 Where the weights miss the size of a table's domain by a fifth, and well beyond chance, its bootstrapped or
 bias-corrected cells get the status \code{model_bias} after \code{\link[=mass_impute]{mass_impute()}}.

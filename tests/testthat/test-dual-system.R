@@ -52,6 +52,18 @@ test_that("impossible counts and unsampled classes are named", {
   expect_noted(cover(subset(counted_areas, sex == "female" | area == 1), by = ~sex), "single_area")
 })
 
+test_that("cells whose variance resampling cannot show are flagged", {
+  statuses <- \(fit, formula) as.character(tabulated(fit, formula, replicates = 10)$status)
+  single <- quietly(cover(subset(counted_areas, sex == "female" | area == 1), by = ~sex))
+  expect_identical(statuses(single, ~sex), c("ok", "model_bias"))
+
+  totals <- transform(areas, stratum = ifelse(area <= 10, "whole", "rest"))
+  whole <- cover(transform(totals[1:100, ], w = ifelse(area <= 10, 1, 890 / 40)), totals, ~stratum)
+  expect_identical(statuses(whole, ~stratum), c("ok", "model_bias"))
+  expect_identical(statuses(whole, ~1), "ok")
+  expect_identical(diagnostics(expect_noted(census_table(whole, ~1), "later_stages"))$where, "stratum = whole")
+})
+
 test_that("a coverage fit prints and summarises", {
   expect_snapshot(summary(cover()))
   expect_output(print(cover()), "4 classes")

@@ -108,3 +108,28 @@ test_that("weights that were not adjusted for nonresponse are flagged where they
     expect_false("model_bias" %in% tabulated(impute(design = design), ~ area + education, correct_bias = TRUE)$status)
   }
 })
+
+test_that("a domain that happens to lack heavy units is not flagged", {
+  withr::local_seed(1)
+  data <- transform(people, region = factor(person %% 2), domain = factor(person %/% 2 %% 20))
+  for (run in 1:5) {
+    fit <- impute(population = data[names(data) != "education"], design = draw_stratified(data, c(0.5, 0.01)))
+    expect_false("model_bias" %in% tabulated(fit, ~ domain + education, correct_bias = TRUE)$status)
+  }
+})
+
+test_that("a weighting model that lacks the strata of uneven response is flagged", {
+  design <- with_columns(designs$stratified, \(x) within(x, education[region == "east" & person %% 2 == 0] <- NA))
+  fit <- expect_noted(reweight(education ~ age, persons, design, ~person), "uneven_response")
+  expect_true(all(tabulated(fit, ~education, variance = "none")$status == "model_bias"))
+  explained <- quietly(reweight(education ~ age + region, persons, design, ~person))
+  expect_identical(diagnostics(explained)$kind, "nonresponse")
+})
+
+test_that("a stratum without a respondent is named", {
+  design <- with_columns(designs$stratified, \(x) within(x, education[region == "east"] <- NA))
+  for (estimator in c(mass_impute, reweight)) {
+    found <- diagnostics(expect_noted(estimator(education ~ age, persons, design, ~person), "no_respondent"))
+    expect_match(found$message[found$kind == "no_respondent"], "stratum \"east\"")
+  }
+})
