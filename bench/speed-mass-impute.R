@@ -37,6 +37,10 @@ report("  times the floor", ours / floor, at_most = 2)
 fit <- impute_census(inputs)
 report("Table by the double sum, seconds", seconds(census_table(fit, census_cells, variance = "double_sum"), 3))
 
+holed <- inputs$simple
+holed$variables$education[c(TRUE, rep(FALSE, 9))] <- NA
+report("With 10% nonresponse, seconds", seconds(census_table(impute_census(inputs, holed), census_cells), 3))
+
 for (design in c("simple", "unequal", "clustered")) {
   time <- seconds(census_table(impute_census(inputs, inputs[[design]]), census_cells, variance = "bootstrap"), 3)
   report(paste0("Fit and 200 replicates, ", design, ", seconds"), time)
