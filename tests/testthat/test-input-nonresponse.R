@@ -80,7 +80,7 @@ test_that("a census with nonresponse has the variance of a sample of its respond
 test_that("each group has a model of response, and full response has none", {
   design <- with_columns(designs$stratified, \(x) within(x, education[age == "young" & person %% 2 == 0] <- NA))
   chances <- impute(education ~ sex, design = design, by = ~age)$sample$response
-  young <- subset(transform(design$variables, weight = weights(design), chances = chances), age == "young" & !in_register)
+  young <- subset(cbind(design$variables, weight = weights(design), chances), age == "young" & !in_register)
   expected <- fitted(glm(!is.na(education) ~ sex + region, quasibinomial(), young, weight, epsilon = 1e-13))
   expect_equal(young$chances, ifelse(is.na(young$education), 1, unname(expected)), tolerance = 1e-7)
   expect_true(all(chances[design$variables$age != "young"] == 1))
