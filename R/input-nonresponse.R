@@ -109,8 +109,8 @@ adjusted_weights <- function(sample, weights = sample$weights) {
   (weights / response_chances(sample))[sample$part == sample_parts[["outside"]]]
 }
 
-# A finite population correction removes a share f of the variance due to nonresponse too (Shao and Steel,
-# 1999). A respondent's squared contribution times f (1 - response) puts it back.
+# A finite population correction removes a share f of the variance due to nonresponse too.
+# A respondent's squared contribution times f (1 - response) puts it back.
 response_factors <- function(sample) {
   if (is.null(sample$response)) {
     return(NULL)

@@ -52,7 +52,7 @@ differ in response, its tables get the status \code{model_bias}.
 
 Models and calibration start from the design's weights \eqn{w}, while the bias and the pseudo-population use
 \eqn{w / r}. A finite population correction \eqn{f} would take away variance that is due to nonresponse, so a
-respondent's squared contribution is added \eqn{f (1 - r)} times (Shao and Steel, 1999). The bootstrap and the
+respondent's squared contribution is added \eqn{f (1 - r)} times. The bootstrap and the
 jackknife of a clustered design lack that part, and say so where it passes 5\%. The chances count as
 known, which overstates the variance of a corrected table where strata outside the model explain the target.
 
@@ -110,7 +110,3 @@ A data frame has at most 2^31 - 1 rows. Counts add up to at most 2^53. The large
 numeric variable lies between 1e-30 and 1e30.
 }
 
-\references{
-Shao, J. and Steel, P. (1999). Variance estimation for survey data with composite imputation and
-nonnegligible sampling fractions. Journal of the American Statistical Association, 94, 254-265.
-}

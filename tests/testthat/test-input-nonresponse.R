@@ -10,7 +10,7 @@ units$responded <- !units$in_register & !is.na(units$education)
 response <- glm(responded ~ sex + age + region, quasibinomial(), subset(units, !in_register), weight, epsilon = 1e-13)
 units$chance <- ifelse(units$responded, predict(response, units, "response"), 1)
 
-# Shao and Steel's two terms.
+# The design variance, and what its finite population correction took from that of the response.
 two_terms <- function(z, design = holed) {
   c(vcov(survey::svytotal(as.matrix(z), design))) + with(units, sum(fraction * (1 - chance) * (weight * z)^2))
 }
