@@ -26,6 +26,9 @@
 #'   are shifted to centre on the estimate. A domain without sampled units is absent from the
 #'   pseudo-population, so its cells get the linearised variance.
 #'
+#' Linearisation is a large-sample result. With few respondents per coefficient its standard errors can be
+#' a tenth or more too small, and no status shows that.
+#'
 #' @section Model bias:
 #' No variance includes the bias of a model that lacks a table's variables, and that bias can be far
 #' larger. Tables therefore report `bias`, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents

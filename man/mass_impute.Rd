@@ -85,6 +85,9 @@ covariances are left out between domains, and in a domain with over 1,000 covari
 are shifted to centre on the estimate. A domain without sampled units is absent from the
 pseudo-population, so its cells get the linearised variance.
 }
+
+Linearisation is a large-sample result. With few respondents per coefficient its standard errors can be
+a tenth or more too small, and no status shows that.
 }
 
 \section{Model bias}{
