@@ -104,6 +104,11 @@ unit_rows <- function(rows, class, scale) {
   list(rows = rows, class = as.integer(class), scale = as.double(scale))
 }
 
+# Gives the whole sample the values `x` of some of its `units`, and `rest` elsewhere.
+spread_to_sample <- function(x, units, rest = 0) {
+  replace(rep(rest, units$levels), units$codes, x)
+}
+
 no_unit_rows <- function(width, units = 0L) {
   unit_rows(empty_rows(0L, width), rep(1L, units), numeric(units))
 }

@@ -63,10 +63,10 @@ has_uneven_weights <- function(table, fit) {
 size_variances <- function(fit, domain, wanted) {
   count <- domain$levels
   unit <- fit$respondents$unit
-  spread <- \(x, rest) replace(rep(rest, unit$levels), unit$codes, x)
+  class <- spread_to_sample(as.integer(domain$codes), unit, 1L)
   totals <- list(
     loadings = empty_rows(count, fit$basis$shared$rows$width), extra = empty_rows(count, count),
-    direct = unit_rows(identity_rows(count), spread(as.integer(domain$codes), 1L), spread(represented_units(fit), 0))
+    direct = unit_rows(identity_rows(count), class, spread_to_sample(represented_units(fit), unit))
   )
   linearized_covariances(fit$basis, totals, identity_rows(count), list(first = wanted, second = wanted))
 }

@@ -56,12 +56,12 @@ tabulate_weighted <- function(request, fit) {
 
 weighting_basis <- function(fit) {
   weighting <- fit$weighting
-  spread <- \(x, rest = 0) replace(rep(rest, weighting$unit$levels), weighting$unit$codes, x)
+  units <- weighting$unit
   calibration <- list(
-    outer = unit_rows(weighting$rows, spread(weighting$class$codes, 1L), spread(fit$weights)),
-    inner = spread(divide_or_zero(weighting$start, fit$weights))
+    outer = unit_rows(weighting$rows, spread_to_sample(weighting$class$codes, units, 1L), weights(fit)),
+    inner = spread_to_sample(divide_or_zero(weighting$start, fit$weights), units)
   )
-  linearization_basis(fit$sample, no_unit_rows(0L, weighting$unit$levels), list(calibration))
+  linearization_basis(fit$sample, no_unit_rows(0L, units$levels), list(calibration))
 }
 
 linearized_weighting <- function(table, fit, basis) {
@@ -69,13 +69,12 @@ linearized_weighting <- function(table, fit, basis) {
   respondents <- length(fit$weights)
   values <- lapply(table$core$values, \(value) value$amounts %||% rep(1, respondents))
   offsets <- rep((seq_along(values) - 1L) * table$layout$cells, each = respondents)
-  units <- fit$weighting$unit
   rows <- sparse_rows(
     rep(seq_len(respondents), length(values)), table$core$cell$codes + offsets, unlist(values), respondents, count
   )
   totals <- list(
     loadings = empty_rows(count, 0L), extra = empty_rows(count, count),
-    direct = unit_rows(rows, replace(rep(1L, units$levels), units$codes, seq_len(respondents)), weights(fit))
+    direct = unit_rows(rows, spread_to_sample(seq_len(respondents), fit$weighting$unit, 1L), weights(fit))
   )
   linearized_uncertainty(table$layout, table$values, basis, totals, table$statistics, design_degrees(fit$sample))
 }

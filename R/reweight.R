@@ -155,8 +155,7 @@ observed_target <- function(name, sources) {
 #' @rdname reweight
 #' @export
 weights.vcensus_reweighting <- function(object, ...) {
-  unit <- check_format(object)$weighting$unit
-  replace(numeric(unit$levels), unit$codes, object$weights)
+  spread_to_sample(check_format(object)$weights, object$weighting$unit)
 }
 
 #' @rdname reweight

@@ -25,7 +25,7 @@ table_element <- function(x, name, caller) {
   if (is_table_part(x, name, caller)) unclass(x)[[name]] else as.data.frame(x)[[name]]
 }
 
-# Changed cells would no longer agree with the table's covariances, so they make a plain data frame.
+# A table's cells must agree with its covariances, so assigning to a column gives a plain data frame.
 replace_table_element <- function(x, name, value, caller) {
   if (is_table_part(x, name, caller)) {
     return(structure(`[[<-`(unclass(x), name, value), class = class(x)))
