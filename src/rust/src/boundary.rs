@@ -5,37 +5,13 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
 use extendr_api::{Operators, Robj, pairlist};
-use vcensus_core::{Error, Monitor};
+use vcensus_core::Monitor;
 
+use crate::failure::{Failure, Result};
 use crate::record::Record;
 use crate::value::{Value, fields};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    #[error(transparent)]
-    Core(#[from] Error),
-    #[error("{0}")]
-    Threads(#[from] rayon::ThreadPoolBuildError),
-    #[error("{0}")]
-    Internal(String),
-}
-
-pub type Result<T> = std::result::Result<T, Failure>;
-
-impl Failure {
-    /// The cause, which R turns into a condition class.
-    fn cause(&self) -> &'static str {
-        match self {
-            Self::Core(Error::Cancelled) => "interrupt",
-            Self::Core(Error::NoConvergence) => "convergence",
-            Self::Core(Error::HardEdits | Error::TooManyEdits) => "size",
-            Self::Threads(_) => "threads",
-            Self::Internal(_) => "internal",
-        }
-    }
-}
 
 /// Returns `list(value =)` or `list(cause =, message =)`. No error or panic may reach extendr, which
 /// would use its text as a C format string.

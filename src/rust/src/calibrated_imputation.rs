@@ -3,8 +3,9 @@ use vcensus_core::calibrated_imputation::{History, Method, PseudoFile, Unmet, Va
 use vcensus_core::patterns::Records;
 use vcensus_core::random::Purpose;
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
 use crate::edits::edits;
+use crate::failure::Result;
 use crate::patterns::records;
 use crate::record::Record;
 use crate::regression::model_matrix;

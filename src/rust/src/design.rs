@@ -2,7 +2,8 @@ use vcensus_core::design::{
     Adjustment, Adjustments, Basis, Covariances, Design, Linearized, Moments, Partition,
 };
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
+use crate::failure::Result;
 use crate::record::Record;
 use crate::value::{Value, fields};
 

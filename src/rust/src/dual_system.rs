@@ -1,7 +1,8 @@
 use vcensus_core::dual_system::Captures;
 use vcensus_core::patterns::Amounts;
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
+use crate::failure::Result;
 use crate::record::Record;
 use crate::resampling::reweigh;
 use crate::value::Value;

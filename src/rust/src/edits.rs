@@ -1,7 +1,8 @@
 use rayon::prelude::*;
 use vcensus_core::edits::Edits;
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
+use crate::failure::Result;
 use crate::patterns::records;
 use crate::record::Record;
 use crate::value::{Value, fields};

@@ -3,7 +3,8 @@ use vcensus_core::latent_class::{
     self as core, Imputation, Indicator, Model, Options, Responses, Specification, Variable,
 };
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
+use crate::failure::Result;
 use crate::patterns::{records, table};
 use crate::record::Record;
 use crate::regression::model_matrix;

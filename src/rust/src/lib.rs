@@ -7,6 +7,7 @@ mod calibrated_imputation;
 mod design;
 mod dual_system;
 mod edits;
+mod failure;
 mod latent_class;
 mod mass_imputation;
 mod patterns;
@@ -19,11 +20,12 @@ mod weighting;
 
 use extendr_api::prelude::*;
 
-use boundary::{Failure, Session};
+use boundary::Session;
+use failure::Failure;
 use record::Record;
 use value::Value;
 
-type Routine = fn(&Record, &Session) -> boundary::Result<Value>;
+type Routine = fn(&Record, &Session) -> failure::Result<Value>;
 
 fn routine(name: &str) -> Option<Routine> {
     Some(match name {

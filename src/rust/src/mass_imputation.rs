@@ -3,7 +3,8 @@ use vcensus_core::mass_imputation::{
     Specification, TotalSums,
 };
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
+use crate::failure::Result;
 use crate::patterns::table;
 use crate::record::Record;
 use crate::regression::model_matrix;

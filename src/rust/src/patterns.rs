@@ -2,7 +2,8 @@ use extendr_api::AsTypedSlice;
 use extendr_api::prelude::*;
 use vcensus_core::patterns::{self, Column, Faults, IdColumn, Patterns, Records, Table};
 
-use crate::boundary::{Failure, Result, Session};
+use crate::boundary::Session;
+use crate::failure::{Failure, Result};
 use crate::record::Record;
 use crate::value::{Value, fields};
 

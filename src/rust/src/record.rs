@@ -6,7 +6,7 @@ use vcensus_core::patterns::{Amounts, Codes};
 use vcensus_core::random::Seed;
 use vcensus_core::sparse::{SparseRows, UnitRows};
 
-use crate::boundary::{Failure, Result};
+use crate::failure::{Failure, Result};
 
 /// A named list. Slices from it have the lifetime `'r` of the call, during which R protects the
 /// arguments and all that they hold.

@@ -1,6 +1,7 @@
 use vcensus_core::regression::{ModelMatrix, Outcomes, Term, TermFactor, binomial_probabilities};
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
+use crate::failure::Result;
 use crate::record::Record;
 use crate::value::Value;
 

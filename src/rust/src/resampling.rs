@@ -1,7 +1,8 @@
 use vcensus_core::resampling::{Frame, Plan, Scheme};
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
 use crate::design::adjustments;
+use crate::failure::Result;
 use crate::record::Record;
 use crate::value::{Value, fields};
 

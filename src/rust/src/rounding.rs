@@ -1,7 +1,8 @@
 use vcensus_core::random::Purpose;
 use vcensus_core::rounding::{self, Adjustment};
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
+use crate::failure::Result;
 use crate::record::Record;
 use crate::value::{Value, fields};
 

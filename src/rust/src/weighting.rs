@@ -3,7 +3,8 @@ use vcensus_core::patterns::Amounts;
 use vcensus_core::regression::independent_columns;
 use vcensus_core::weighting::{Table, Weighting, totals};
 
-use crate::boundary::{Result, Session};
+use crate::boundary::Session;
+use crate::failure::Result;
 use crate::record::Record;
 use crate::resampling::reweigh;
 use crate::value::{Value, fields};
