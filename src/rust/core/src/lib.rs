@@ -12,6 +12,8 @@ mod monitor;
 pub mod random;
 pub mod sparse;
 mod tasks;
+#[cfg(test)]
+mod testing;
 
 // Building blocks
 pub mod calibration;

@@ -39,3 +39,32 @@ impl Monitor {
         (self.done.load(Relaxed) as f64 / self.total.load(Relaxed).max(1) as f64).min(1.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn progress_counts_the_steps_of_all_threads_and_stops_at_one() {
+        let monitor = Monitor::default();
+        assert_eq!(monitor.progress(), 0.0);
+        monitor.expect(1000);
+        monitor.expect(3000);
+        let work = || (0..1000).for_each(|_| monitor.step().unwrap());
+        std::thread::scope(|scope| (0..3).for_each(|_| _ = scope.spawn(work)));
+        assert_eq!(monitor.progress(), 0.75);
+        (0..2).for_each(|_| work());
+        assert_eq!(monitor.progress(), 1.0);
+    }
+
+    #[test]
+    fn checks_and_steps_fail_once_cancelled() {
+        let monitor = Monitor::default();
+        assert_eq!(monitor.check(), Ok(()));
+        monitor.cancel();
+        assert_eq!(
+            (monitor.check(), monitor.step()),
+            (Err(Error::Cancelled), Err(Error::Cancelled))
+        );
+    }
+}

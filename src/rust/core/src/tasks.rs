@@ -31,3 +31,29 @@ pub fn sum_rows(
     }
     (sums, value)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_row_is_added_once() {
+        for rows in [0, 1, 2 * MIN_ROWS + 1, 40_001] {
+            let (visits, total) = sum_rows(rows, rows, |range, visits| {
+                range.clone().for_each(|row| visits[row] += 1.0);
+                range.len() as f64
+            });
+            assert!(visits == vec![1.0; rows] && total == rows as f64);
+        }
+    }
+
+    #[test]
+    fn the_number_of_threads_does_not_change_the_rounding() {
+        let add = |range: Range<usize>, sums: &mut [f64]| {
+            range.for_each(|row| sums[row % 8] += (row as f64).tan());
+            sums[0]
+        };
+        let sum = |threads| crate::testing::on_threads(threads, || sum_rows(50_000, 8, add));
+        assert!([2, 3, 7].into_iter().all(|threads| sum(threads) == sum(1)));
+    }
+}

@@ -42,3 +42,6 @@ pub struct Design<'a> {
     pub partitions: Vec<Partition<'a>>,
     pub adjustments: Adjustments<'a>,
 }
+
+#[cfg(test)]
+mod tests;

@@ -47,3 +47,19 @@ impl Records {
         Self { values, width: self.width, count: rows.len() }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::patterns::MISSING;
+    use crate::testing::codes;
+
+    #[test]
+    fn columns_become_rows_of_levels_from_zero() {
+        let mut records = Records::new(&[codes(&[1, MISSING, 3]), codes(&[2, 1, 1])], 3);
+        assert!(records.rows().eq([[0, 1], [UNKNOWN, 0], [2, 0]]));
+        records.row_mut(2)[1] = 5;
+        assert!(records.select(&[2, 0, 2]).column(1).eq([5, 1, 5]));
+        assert_eq!(Records::new(&[], 2).rows().count(), 2);
+    }
+}

@@ -54,3 +54,34 @@ pub fn real_key(value: f64) -> u64 {
     let bits = (value + 0.0).to_bits();
     if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rand::RngExt;
+
+    #[test]
+    fn the_order_is_that_of_the_standard_sort() {
+        let mut stream = crate::testing::stream(1);
+        for (rows, low, high) in [(0, 0, 0), (9, 7, 7), (5000, 100, 2148), (5000, 0, u64::MAX)] {
+            let keys: Vec<u64> = (0..rows).map(|_| stream.random_range(low..=high)).collect();
+            let mut actual: Vec<_> = sorted_by_key(rows, |row| keys[row])
+                .iter()
+                .map(|keyed| (keyed.key, keyed.row))
+                .collect();
+            assert!(actual.is_sorted_by_key(|pair| pair.0));
+            let mut expected: Vec<_> = keys.into_iter().zip(0..).collect();
+            actual.sort_unstable();
+            expected.sort_unstable();
+            assert_eq!(actual, expected);
+        }
+    }
+
+    #[test]
+    fn keys_of_reals_ascend_with_equal_zeros_and_nan_last() {
+        let ascending =
+            [f64::NEG_INFINITY, -2.5, -1e-320, 0.0, 1e-320, 1.0, f64::INFINITY, f64::NAN];
+        assert!(ascending.map(real_key).is_sorted_by(|a, b| a < b));
+        assert_eq!([-0.0, -f64::NAN].map(real_key), [0.0, f64::NAN].map(real_key));
+    }
+}

@@ -36,3 +36,20 @@ impl Table<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn totals_are_nested_by_domain_value_and_category() {
+        let values = vec![Amounts(None), Amounts(Some(&[10.0, 20.0]))];
+        let mut table = Table { domain: crate::testing::codes(&[2, 1]), values, categories: 2 };
+        let mut totals = vec![0.0; table.totals()];
+        table.add(&mut totals, 0, 0, 3.0);
+        table.add(&mut totals, 1, 1, 2.0);
+        assert_eq!(totals, [0.0, 2.0, 0.0, 40.0, 3.0, 0.0, 30.0, 0.0]);
+        table.values.remove(0);
+        assert_eq!(table.values_at(1), [20.0, 0.0]);
+    }
+}

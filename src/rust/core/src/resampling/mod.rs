@@ -97,3 +97,6 @@ impl Frame<'_> {
         true
     }
 }
+
+#[cfg(test)]
+mod tests;

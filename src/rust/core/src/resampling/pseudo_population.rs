@@ -121,6 +121,7 @@ fn capped_inclusion(expected: &[f64], copies: &[f64]) -> Vec<f64> {
 mod tests {
     use super::*;
     use crate::patterns::Codes;
+    use crate::testing::mean_and_variance;
 
     /// The resampled totals of `values` from a one-stratum sample of single units.
     fn totals(weights: &[f64], values: &[f64], check: impl Fn(&Resample, &[f64])) -> Vec<f64> {
@@ -143,12 +144,6 @@ mod tests {
             (0..values.len()).map(|i| resample.multipliers[i] * weights[i] * values[i]).sum()
         };
         (0..40_000).map(total).collect()
-    }
-
-    fn mean_and_variance(values: &[f64]) -> (f64, f64) {
-        let count = values.len() as f64;
-        let mean = values.iter().sum::<f64>() / count;
-        (mean, values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0))
     }
 
     #[test]

@@ -87,3 +87,51 @@ fn shift(cycle: impl Iterator<Item = usize> + Clone, x: &mut [f64], stream: &mut
         change = -change;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{assert_binomial, stream};
+
+    fn margins(x: &[f64], columns: usize) -> Vec<f64> {
+        let by_column = (0..columns).map(|column| x[column..].iter().step_by(columns).sum());
+        x.chunks(columns).map(|row| row.iter().sum()).chain(by_column).collect()
+    }
+
+    #[test]
+    fn margins_and_whole_entries_are_kept() {
+        let mut stream = stream(1);
+        for _ in 0..300 {
+            let (rows, columns) = (stream.random_range(1..30), stream.random_range(1..7));
+            // A mixture of tables with the same margins has those whole margins too.
+            let mut chosen: Vec<usize> =
+                (0..rows).map(|_| stream.random_range(0..columns)).collect();
+            let mut x = vec![0.0; rows * columns];
+            for share in [0.13, 0.2, 0.3, 0.37] {
+                rand::seq::SliceRandom::shuffle(&mut chosen[..], &mut stream);
+                (0..rows).for_each(|row| x[row * columns + chosen[row]] += share);
+            }
+            let mut rounded = x.clone();
+            round_controlled(&mut rounded, columns, &mut stream, &Monitor::default()).unwrap();
+            crate::testing::assert_close(&margins(&rounded, columns), &margins(&x, columns), 1e-9);
+            assert!(
+                rounded
+                    .iter()
+                    .zip(&x)
+                    .all(|(new, old)| [0.0, 1.0].contains(new) && (new - old).abs() < 0.99)
+            );
+        }
+    }
+
+    #[test]
+    fn every_entry_is_rounded_up_with_its_own_probability() {
+        let x = [0.1, 0.6, 0.3, 0.7, 0.0, 0.3, 0.45, 0.15, 0.4, 0.75, 0.25, 0.0];
+        let (mut stream, mut sums) = (stream(2), [0.0; 12]);
+        for _ in 0..20_000 {
+            let mut rounded = x;
+            round_controlled(&mut rounded, 3, &mut stream, &Monitor::default()).unwrap();
+            sums.iter_mut().zip(rounded).for_each(|(sum, value)| *sum += value);
+        }
+        sums.into_iter().zip(x).for_each(|(sum, p)| assert_binomial(sum, 20_000.0, p));
+    }
+}
