@@ -75,3 +75,6 @@ impl Responses {
         )
     }
 }
+
+#[cfg(test)]
+mod tests;
