@@ -123,3 +123,6 @@ impl Holes {
         self.groups.iter().flatten().copied()
     }
 }
+
+#[cfg(test)]
+mod tests;
