@@ -59,3 +59,48 @@ pub fn totals(tables: &[Table], weights: &[f64]) -> Vec<f64> {
     }
     totals
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::calibration::Distance;
+    use crate::testing::{assert_close, codes};
+
+    /// Four respondents, in two classes, out of a sample of five.
+    fn weighting(rows: &[f64], margins: &'static [f64], distance: Distance) -> Weighting<'static> {
+        Weighting {
+            rows: SparseRows::from_dense(rows, margins.len()),
+            class: codes(&[1, 2, 1, 2]),
+            unit: codes(&[1, 2, 4, 5]),
+            start: &[1.0, 2.0, 3.0, 4.0],
+            margins,
+            method: Method { distance, lower: 0.0, upper: f64::INFINITY },
+        }
+    }
+
+    #[test]
+    fn linear_weights_are_those_of_the_regression_estimator() {
+        // The factor is 1 + x (T - sum of d x) / (sum of d x^2), which is 1 + x (30 - 16) / 28.
+        let (weights, _) =
+            weighting(&[1.0, 2.0], &[30.0], Distance::Linear).calibrate(Amounts(None));
+        assert_close(&weights, &[1.5, 4.0, 4.5, 8.0], 1e-10);
+    }
+
+    #[test]
+    fn a_replicate_is_post_stratified_unless_it_empties_a_class() {
+        let weighting = weighting(&[1.0, 0.0, 0.0, 1.0], &[10.0, 30.0], Distance::Raking);
+        let weights = weighting.replicate_weights(&[2.0, 0.0, 9.0, 1.0, 1.0]).unwrap();
+        assert_close(&weights, &[4.0, 0.0, 6.0, 30.0], 1e-9);
+        assert_eq!(weighting.replicate_weights(&[1.0, 0.0, 1.0, 1.0, 0.0]), None);
+    }
+
+    #[test]
+    fn totals_come_by_table_then_value_then_cell() {
+        let values = vec![Amounts(None), Amounts(Some(&[10.0, 20.0, 30.0]))];
+        let tables = [
+            Table { cell: codes(&[2, 1, 2]), values },
+            Table { cell: codes(&[1, 1, 1]), values: vec![Amounts(None)] },
+        ];
+        assert_eq!(totals(&tables, &[1.0, 2.0, 4.0]), [2.0, 5.0, 40.0, 130.0, 7.0]);
+    }
+}

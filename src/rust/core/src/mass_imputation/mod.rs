@@ -91,3 +91,8 @@ impl Respondents<'_> {
         spread
     }
 }
+
+#[cfg(test)]
+mod fixture;
+#[cfg(test)]
+mod tests;
