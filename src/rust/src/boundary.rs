@@ -32,7 +32,7 @@ pub fn guard(routine: impl FnOnce() -> Result<Value>) -> Robj {
 
 pub struct Session {
     threads: usize,
-    /// An R function of the progress so far, which returns `TRUE` to go on.
+    /// This R function takes the progress so far, and returns `TRUE` if the work may go on.
     poll: Robj,
 }
 

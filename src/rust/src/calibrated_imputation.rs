@@ -1,3 +1,5 @@
+//! These routines impute records under edit rules and known totals, and bootstrap that imputation.
+
 use rayon::prelude::*;
 use vcensus_core::calibrated_imputation::{History, Method, PseudoFile, Unmet, Variable};
 use vcensus_core::patterns::Records;
@@ -68,7 +70,8 @@ pub fn impute(arguments: &Record, session: &Session) -> Result<Value> {
     })
 }
 
-/// The `wanted` replicates of one pseudo-population, each as the columns that are `kept`.
+/// Returns the `wanted` replicates of one pseudo-population, each with only the columns that are
+/// `kept`.
 pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
     let completed = records(&arguments.record("completed")?)?;
     let (method, records) = (method(arguments)?, records(arguments)?);

@@ -1,3 +1,5 @@
+//! These routines read a survey design and compute the covariances of linearised statistics.
+
 use vcensus_core::design::{
     Adjustment, Adjustments, Basis, Covariances, Design, Linearized, Moments, Partition,
 };
@@ -41,7 +43,8 @@ pub fn moments(arguments: &Record, session: &Session) -> Result<Value> {
     Ok(fields! { gram: moments.gram, projections: moments.projections })
 }
 
-/// The covariances of the given pairs of statistics, or without pairs their whole matrix.
+/// Returns the covariances of the given pairs of statistics, or their whole matrix if no pairs are
+/// given.
 pub fn covariances(arguments: &Record, session: &Session) -> Result<Value> {
     let (design, shared) = (design(&arguments.record("design")?)?, arguments.unit_rows("shared")?);
     let stored = arguments.record("moments")?;

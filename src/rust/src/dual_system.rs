@@ -1,3 +1,5 @@
+//! These routines compute the coverage ratios of dual-system estimation, and their replicates.
+
 use vcensus_core::dual_system::Captures;
 use vcensus_core::patterns::Amounts;
 

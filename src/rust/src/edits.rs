@@ -1,3 +1,5 @@
+//! These routines read edit rules, check records against them and derive implied rules.
+
 use rayon::prelude::*;
 use vcensus_core::edits::Edits;
 

@@ -15,7 +15,7 @@ pub enum Failure {
 pub type Result<T> = std::result::Result<T, Failure>;
 
 impl Failure {
-    /// The cause, which R turns into a condition class.
+    /// Names the cause, which R turns into a condition class.
     pub fn cause(&self) -> &'static str {
         match self {
             Self::Core(Error::Cancelled) => "interrupt",

@@ -1,3 +1,5 @@
+//! These routines fit latent class models, and draw and tally imputations from them.
+
 use rayon::prelude::*;
 use vcensus_core::latent_class::{
     self as core, Imputation, Indicator, Model, Options, Responses, Specification, Variable,
@@ -90,7 +92,8 @@ pub fn posteriors(arguments: &Record, session: &Session) -> Result<Value> {
     session.run(|_| Ok(core::posteriors(&model, &responses, parameters).into()))
 }
 
-/// For each imputation, the rows with the joint classes that they drew, and how many units did.
+/// Returns for each imputation the rows, the joint classes that they drew, and how many units drew
+/// each.
 pub fn draw(arguments: &Record, session: &Session) -> Result<Value> {
     let model = model(arguments)?;
     let imputations = imputations(arguments, &model)?;

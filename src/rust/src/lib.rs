@@ -67,7 +67,8 @@ fn routine(name: &str) -> Option<Routine> {
     })
 }
 
-/// The one entry point. It never raises an R error itself; see [`boundary::guard`].
+/// R calls every routine through this function, which never raises an R error itself; see
+/// [`boundary::guard`].
 #[extendr]
 fn call_routine(name: Robj, arguments: Robj, session: Robj) -> Robj {
     boundary::guard(|| {

@@ -1,3 +1,5 @@
+//! These routines fit the model of mass imputation, draw from it and estimate its errors.
+
 use vcensus_core::mass_imputation::{
     self as core, Bootstrap, Estimand, Family, Model, Population, Respondents, Restrictions,
     Specification, TotalSums,

@@ -1,3 +1,5 @@
+//! These routines code rows as patterns or cells, sum them by group and link them by id.
+
 use extendr_api::AsTypedSlice;
 use extendr_api::prelude::*;
 use vcensus_core::patterns::{self, Column, Faults, IdColumn, Patterns, Records, Table};
@@ -49,7 +51,8 @@ pub fn code_patterns(arguments: &Record, session: &Session) -> Result<Value> {
     )
 }
 
-/// Fills `cells`, a new vector of R's, because a copy would cost as much as the work.
+/// Writes straight into `cells`, a vector that R has just allocated, because copying a result would
+/// cost as much as computing it.
 pub fn grid_cells(arguments: &Record, session: &Session) -> Result<Value> {
     let (variables, mut cells) =
         (arguments.each("variables", Record::as_codes)?, arguments.get("cells")?);

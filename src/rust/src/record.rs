@@ -8,8 +8,8 @@ use vcensus_core::sparse::{SparseRows, UnitRows};
 
 use crate::failure::{Failure, Result};
 
-/// A named list. Slices from it have the lifetime `'r` of the call, during which R protects the
-/// arguments and all that they hold.
+/// A record wraps a named list. Slices from it have the lifetime `'r` of the call, during which R
+/// protects the arguments and all that they hold.
 pub struct Record<'r>(Robj, std::marker::PhantomData<&'r ()>);
 
 fn malformed(name: &str) -> Failure {
@@ -74,7 +74,7 @@ impl<'r> Record<'r> {
             .collect())
     }
 
-    /// R's positions, counted from zero.
+    /// Reads R's positions, which count from one, as indices that count from zero.
     pub fn indices(&self, name: &str) -> Result<Vec<usize>> {
         Ok(self.integers(name)?.iter().map(|&position| (position - 1) as usize).collect())
     }
@@ -92,7 +92,7 @@ impl<'r> Record<'r> {
         self.get(name)?.as_bool().ok_or_else(|| malformed(name))
     }
 
-    /// The option that a string names.
+    /// Reads a string, and returns the option that has it as its label.
     pub fn choice<T: Copy>(&self, name: &str, options: &[(&str, T)]) -> Result<T> {
         let chosen = self.get(name)?.as_str();
         let option = options.iter().find(|(label, _)| Some(*label) == chosen);

@@ -1,3 +1,5 @@
+//! These routines build rows and totals of a model matrix, and fit binomial models.
+
 use vcensus_core::regression::{ModelMatrix, Outcomes, Term, TermFactor, binomial_probabilities};
 
 use crate::boundary::Session;

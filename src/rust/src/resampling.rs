@@ -1,3 +1,6 @@
+//! These routines read a sampling frame, and replicate statistics by the bootstrap or the
+//! jackknife.
+
 use vcensus_core::resampling::{Frame, Plan, Scheme};
 
 use crate::boundary::Session;
@@ -26,7 +29,8 @@ pub fn plan(arguments: &Record) -> Result<Plan> {
     })
 }
 
-/// Replicates a statistic as the arguments `frame`, `wanted`, and `plan` or `deleted` say.
+/// Evaluates a statistic on the `wanted` replicates of the `frame`. They come from the jackknife if
+/// the arguments have `deleted`, and else from the bootstrap that `plan` describes.
 pub fn reweigh(
     arguments: &Record,
     session: &Session,

@@ -1,3 +1,5 @@
+//! These routines adjust probabilities to known totals, and round them so that the totals are kept.
+
 use vcensus_core::random::Purpose;
 use vcensus_core::rounding::{self, Adjustment};
 

@@ -14,7 +14,7 @@ pub enum Value {
     Fields(Vec<(&'static str, Value)>),
 }
 
-/// A named list: `fields! { name: value, ... }`.
+/// `fields! { name: value, ... }` builds a named list.
 macro_rules! fields {
     ($($name:ident: $value:expr),* $(,)?) => {
         $crate::value::Value::Fields(vec![$((stringify!($name), $value.into())),*])
@@ -23,7 +23,7 @@ macro_rules! fields {
 pub(crate) use fields;
 
 impl Value {
-    /// Indices as R's positions, counted from one.
+    /// Turns indices that count from zero into R's positions, which count from one.
     pub fn positions<T: TryInto<i32>>(indices: impl IntoIterator<Item = T>) -> Self {
         let position = |index: T| index.try_into().map_or(MISSING, |index| index + 1);
         Self::Integers(indices.into_iter().map(position).collect())

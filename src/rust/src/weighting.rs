@@ -1,3 +1,5 @@
+//! These routines calibrate weights, and repeat the calibration in every replicate.
+
 use vcensus_core::calibration::{Distance, Method};
 use vcensus_core::patterns::Amounts;
 use vcensus_core::regression::independent_columns;

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use crate::linalg::{add_scaled, dot};
 use crate::{Monitor, Result};
 
+/// The ascent remembers this many of its latest steps.
 const MEMORY: usize = 12;
+/// A line search tries at most this many step lengths.
 const MAX_TRIALS: usize = 40;
 
 /// Multiplies a vector by the inverse of a positive definite stand-in for the negative Hessian.
@@ -24,7 +26,7 @@ pub trait Objective {
     fn slope(&self, point: &[f64]) -> Slope;
     fn curvature(&self, point: &[f64]) -> Curvature;
 
-    /// The share of `direction` that one step may take at most.
+    /// Returns the largest share of `direction` that one step may take.
     fn longest_step(&self, _direction: &[f64]) -> f64 {
         1.0
     }
@@ -46,7 +48,7 @@ pub struct Ascent {
     curvature: Option<Curvature>,
 }
 
-/// A step, and the fall in the gradient along it.
+/// A secant holds a step, the fall in the gradient along it, and their inner product.
 struct Secant {
     step: Vec<f64>,
     fall: Vec<f64>,
@@ -101,7 +103,8 @@ impl Ascent {
         Ok(())
     }
 
-    /// Moves along `direction`, as far as the rise is a fair share of what the slope promises.
+    /// Moves along `direction`, shortening the step until the function rises by a fair share of
+    /// what the gradient predicts (Armijo's condition). Returns `None` if no length does.
     fn advance(
         &mut self,
         objective: &impl Objective,
@@ -129,7 +132,8 @@ impl Ascent {
     }
 }
 
-/// The two-loop recursion, with the newest secant first.
+/// Computes the search direction by the two-loop recursion of L-BFGS. The newest secant comes
+/// first.
 fn direction(gradient: &[f64], secants: &VecDeque<Secant>, curvature: &Curvature) -> Vec<f64> {
     let mut direction = gradient.to_vec();
     let mut shares = Vec::new();

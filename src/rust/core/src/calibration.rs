@@ -8,7 +8,7 @@ const MAX_ITERATIONS: usize = 100;
 const MAX_HALVINGS: i32 = 40;
 /// A margin is met when it is off by less than this share of its size.
 const TOLERANCE: f64 = 1e-11;
-/// Where rounding stops the search before that, this is still accepted.
+/// Where rounding error stops the search short of `TOLERANCE`, this share is still accepted.
 const LOOSE_TOLERANCE: f64 = 1e-8;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -18,16 +18,16 @@ pub enum Distance {
     Logit,
 }
 
-/// How a weight's factor follows from its linear predictor.
+/// A method says how the factor of a weight follows from its linear predictor.
 #[derive(Clone, Copy)]
 pub struct Method {
     pub distance: Distance,
-    /// Bounds on the factor, with `lower < 1 < upper`. The logit needs finite ones.
+    /// The factor stays within these bounds, with `lower < 1 < upper`. The logit needs finite ones.
     pub lower: f64,
     pub upper: f64,
 }
 
-/// The factor at a predictor, with its derivative and its integral.
+/// A response holds the factor at a linear predictor, with its derivative and its integral there.
 struct Response {
     factor: f64,
     slope: f64,
@@ -61,22 +61,23 @@ impl Method {
                 )
             }
         };
-        // Beyond a bound the factor is constant. A trace of slope keeps the Hessian's rank.
+        // Beyond a bound the factor is constant. A tiny slope is kept so that the Hessian keeps its
+        // rank.
         let slope = if inside == predictor { slope.max(1e-7) } else { 1e-7 };
         Response { factor, slope, integral: integral + factor * (predictor - inside) }
     }
 }
 
 pub struct Calibration {
-    /// The factor for the weights of each row.
+    /// The weight of each row is multiplied by this factor.
     pub factors: Vec<f64>,
-    /// What the calibrated weights add up to, per margin.
+    /// The calibrated weights add up to these margins.
     pub reached: Vec<f64>,
-    /// The margins that were not met. The calibration succeeded if there is none.
+    /// These margins were not met. The calibration succeeded if there is none.
     pub missed: Vec<usize>,
 }
 
-/// Rows with their weights, and the margins to meet.
+/// A problem consists of weighted rows and the margins that their column totals must meet.
 pub struct Problem<'a> {
     pub rows: &'a SparseRows,
     pub weights: &'a [f64],
@@ -87,14 +88,16 @@ pub struct Problem<'a> {
 struct State {
     multipliers: Vec<f64>,
     responses: Vec<Response>,
-    /// The convex function whose minimum is sought: sum of w F(x'l), minus l'margins.
+    /// The search minimises the convex function sum of w F(x'l) - l'margins, where l holds the
+    /// multipliers and F is the integral of the factor.
     objective: f64,
-    /// Margins minus what is reached.
+    /// A gap is a margin minus the total that the weights reach.
     gaps: Vec<f64>,
 }
 
 impl Problem<'_> {
-    /// Newton's method on the Lagrange multipliers. Redundant margins are met through the others.
+    /// Calibrates by Newton's method on the Lagrange multipliers. A redundant margin is met through
+    /// the others.
     pub fn solve(&self) -> Calibration {
         let sizes = self.margin_sizes();
         let missed = |state: &State, tolerance: f64| -> Vec<usize> {

@@ -2,7 +2,7 @@
 
 use crate::patterns::{Amounts, Codes};
 
-/// The counts of each sampled area and group.
+/// Each row holds the counts of one group of persons in one sampled area.
 pub struct Captures<'a> {
     pub class: Codes<'a>,
     pub weight: &'a [f64],
@@ -12,12 +12,14 @@ pub struct Captures<'a> {
 }
 
 impl Captures<'_> {
-    /// Chapman's estimate: (a + 1)(b + 1) / (m + 1) - 1.
+    /// Estimates a row's population by Chapman's formula (a + 1)(b + 1) / (m + 1) - 1, for a census
+    /// count a, a survey count b and m matches.
     fn population(&self, row: usize) -> f64 {
         (self.census[row] + 1.0) * (self.survey[row] + 1.0) / (self.matched[row] + 1.0) - 1.0
     }
 
-    /// Per class, the estimated population over the estimated census count. NaN where that is zero.
+    /// Returns for each class the estimated population over the estimated census count, or NaN
+    /// where that count is zero.
     pub fn ratios(&self, multipliers: Amounts) -> Vec<f64> {
         let weight = |row: usize| self.weight[row] * multipliers.at(row);
         let populations = self.class.sums(|row| weight(row) * self.population(row));

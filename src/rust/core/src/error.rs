@@ -1,7 +1,7 @@
 use crate::edits::{MAX_IMPLIED, MAX_SEARCH};
 
-/// Why a computation stopped. Faults in the user's data come back as results, not as errors, so
-/// that the caller can describe them in the user's own labels.
+/// An error says why a computation stopped. Faults in the user's data come back as results, not as
+/// errors, so that the caller can describe them in the user's own labels.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Error {
     #[error("The computation was interrupted.")]

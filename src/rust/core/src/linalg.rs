@@ -8,10 +8,10 @@ use faer::{Mat, MatMut, Par};
 /// length counts as their linear combination.
 pub const COLLINEAR: f64 = 1e-10;
 
-/// The pivot of a dropped column. It is so large that the column takes no part in a solution.
+/// A dropped column gets this pivot, which is so large that the column takes no part in a solution.
 const DROPPED_PIVOT: f64 = 1e100;
 
-/// `target += factor * source`
+/// Adds `factor` times `source` to `target`.
 #[inline]
 pub fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
     for (target, source) in target.iter_mut().zip(source) {
@@ -23,12 +23,12 @@ pub fn dot(left: &[f64], right: &[f64]) -> f64 {
     left.iter().zip(right).map(|(a, b)| a * b).sum()
 }
 
-/// The Cholesky factors L D L' of a positive semi-definite matrix. Columns that depend on earlier ones are
-/// dropped: solutions are zero there, as with aliased coefficients.
+/// These are the Cholesky factors L D L' of a positive semi-definite matrix. Columns that depend on
+/// earlier ones are dropped: solutions are zero there, as with aliased coefficients.
 pub struct Cholesky {
-    /// L, with D on its diagonal.
+    /// This matrix holds L below its diagonal and D on it.
     lower: Mat<f64>,
-    /// Scales the matrix to a unit diagonal; zero for dropped columns.
+    /// These factors scale the matrix to a unit diagonal. They are zero for dropped columns.
     scale: Vec<f64>,
 }
 
@@ -76,7 +76,7 @@ impl Cholesky {
         Self { lower: matrix, scale }
     }
 
-    /// For each column, whether it was kept.
+    /// Says for each column whether it was kept.
     pub fn kept(&self) -> Vec<bool> {
         self.scale.iter().map(|&scale| scale > 0.0).collect()
     }
@@ -100,7 +100,7 @@ impl Cholesky {
         self.rescale(sides);
     }
 
-    /// The inverse, with zero rows and columns where columns were dropped.
+    /// Returns the inverse, with zero rows and columns where columns were dropped.
     pub fn inverse(&self) -> Vec<f64> {
         let size = self.scale.len();
         let mut inverse = vec![0.0; size * size];

@@ -2,7 +2,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use crate::{Error, Result};
 
-/// The link between workers and whoever watches them: progress goes out, a stop request comes in.
+/// A monitor links the workers to whoever watches them: progress goes out, and a request to stop
+/// comes in.
 #[derive(Debug, Default)]
 pub struct Monitor {
     cancelled: AtomicBool,
@@ -34,7 +35,7 @@ impl Monitor {
         self.cancelled.store(true, Relaxed);
     }
 
-    /// The share of the announced work that is done.
+    /// Returns the share of the announced work that is done.
     pub fn progress(&self) -> f64 {
         (self.done.load(Relaxed) as f64 / self.total.load(Relaxed).max(1) as f64).min(1.0)
     }

@@ -6,7 +6,8 @@ use rand_distr::{Binomial, Distribution};
 
 pub type Stream = ChaCha8Rng;
 
-/// What a stream is for. One seed given to two steps must not make their draws related.
+/// The purpose is part of a stream's key, so that one seed given to two steps does not make their
+/// draws related.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     Imputation = 1,
@@ -20,7 +21,7 @@ pub enum Purpose {
 pub struct Seed(pub u64);
 
 impl Seed {
-    /// The stream of one replicate or one block of rows.
+    /// Returns the stream of one replicate or one block of rows.
     pub fn stream(self, purpose: Purpose, index: usize) -> Stream {
         let mut key = [0; 32];
         key[..8].copy_from_slice(&self.0.to_le_bytes());
@@ -31,7 +32,8 @@ impl Seed {
     }
 }
 
-/// The category in which `uniform`, from [0, 1), falls. Never one of probability zero.
+/// Returns the category in which `uniform`, from [0, 1), falls. That is never a category of
+/// probability zero.
 pub fn category_at(probabilities: &[f64], uniform: f64) -> usize {
     let mut cumulative = 0.0;
     let mut passed = 0;

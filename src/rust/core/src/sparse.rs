@@ -2,10 +2,10 @@
 
 use crate::patterns::Members;
 
-/// A sparse matrix, stored row after row. Columns ascend within a row.
+/// This sparse matrix is stored row after row. Columns ascend within a row.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SparseRows {
-    /// Where each row begins, and where the last one ends.
+    /// Each row begins at this entry, and a last number says where the last row ends.
     pub starts: Vec<usize>,
     pub columns: Vec<u32>,
     pub values: Vec<f64>,
@@ -23,7 +23,7 @@ impl SparseRows {
         Self { starts: vec![0], columns: Vec::new(), values: Vec::new(), width }
     }
 
-    /// The entries of a dense matrix that is stored row after row.
+    /// Takes the entries of a dense matrix that is stored row after row.
     pub fn from_dense(values: &[f64], width: usize) -> Self {
         let mut rows = Self::new(width);
         for row in values.chunks(width.max(1)) {
@@ -32,8 +32,8 @@ impl SparseRows {
         rows
     }
 
-    /// Sums entries `(row, column, value)` that come in any order. It is quickest where a row's
-    /// entries repeat their column.
+    /// Sums entries `(row, column, value)` that come in any order. It is quickest where successive
+    /// entries of a row have the same column.
     pub fn from_entries(
         height: usize,
         width: usize,
@@ -114,7 +114,7 @@ impl SparseRows {
         Self { starts, columns, values, width: self.height() }
     }
 
-    /// The matrix product with `right`.
+    /// Returns the matrix product with `right`.
     pub fn times(&self, right: &Self) -> Self {
         let mut product = Self::new(right.width);
         let mut sum = Accumulator::new(right.width);
@@ -145,7 +145,7 @@ impl<'a> Row<'a> {
         std::hint::black_box((values.first().copied(), values.last().copied()));
     }
 
-    /// `dense += factor * self`
+    /// Adds `factor` times this row to `dense`.
     #[inline]
     pub fn add_to(self, dense: &mut [f64], factor: f64) {
         for (column, value) in self.entries() {
@@ -153,7 +153,7 @@ impl<'a> Row<'a> {
         }
     }
 
-    /// The sum of `weight(column) * self * other` over the columns that both rows have.
+    /// Sums `weight(column) * self * other` over the columns that both rows have.
     pub fn weighted_product(self, other: Row, weight: impl Fn(usize) -> f64) -> f64 {
         if self.columns.len() > other.columns.len() {
             return other.weighted_product(self, weight);
@@ -202,7 +202,7 @@ impl Accumulator {
         }
     }
 
-    /// Moves the sums to a new row of `target`, and starts afresh.
+    /// Appends the sums to `target` as a new row, and resets them to zero.
     pub fn finish_row(&mut self, target: &mut SparseRows) {
         self.touched.sort_unstable();
         target.push_row(self.touched.drain(..).map(|column| {
@@ -213,13 +213,15 @@ impl Accumulator {
     }
 }
 
-/// One row per sampled unit, where many units have the same row up to a factor.
+/// This matrix has a row per sampled unit. Units whose rows are equal up to a factor form a class,
+/// and share one stored row.
 #[derive(Clone, Debug)]
 pub struct UnitRows {
-    /// One row per class of alike units.
+    /// Each class has one row here.
     pub rows: SparseRows,
     pub class: Vec<u32>,
-    /// Each unit's factor. A unit with factor zero has an empty row, whatever its class.
+    /// A unit's row is that of its class times this factor. A unit with factor zero has an empty
+    /// row, whatever its class.
     pub scale: Vec<f64>,
 }
 
@@ -228,7 +230,7 @@ impl UnitRows {
         self.scale.len()
     }
 
-    /// A unit's factor and the row of its class.
+    /// Returns a unit's factor and the row of its class.
     #[inline]
     pub fn unit(&self, unit: usize) -> (f64, Row<'_>) {
         let scale = self.scale[unit];
@@ -238,7 +240,7 @@ impl UnitRows {
         (scale, self.rows.row(self.class[unit] as usize))
     }
 
-    /// The sum of `value(unit)` in each class, over the units that have a row.
+    /// Sums `value(unit)` by class, over the units whose factor is not zero.
     pub fn class_sums(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut sums = vec![0.0; self.rows.height()];
         for unit in (0..self.units()).filter(|&unit| self.scale[unit] != 0.0) {

@@ -8,10 +8,11 @@ use crate::linalg::add_scaled;
 
 const MIN_ROWS: usize = 1024;
 const MAX_TASKS: usize = 16;
-/// The numbers that the tasks' partial sums may hold together.
+/// The partial sums of all tasks together may hold at most this many numbers.
 const MAX_PARTIAL_SUMS: usize = 1 << 25;
 
-/// Lets `add` add ranges of the rows to `size` sums. Also returns the sum of what it returns.
+/// Splits the rows into ranges, and calls `add` on each range with `size` sums that start at zero.
+/// Returns those sums, and the numbers that `add` returned, added up over the ranges.
 pub fn sum_rows(
     rows: usize,
     size: usize,

@@ -6,9 +6,9 @@ use crate::patterns::{Amounts, Codes};
 use crate::sparse::SparseRows;
 
 pub struct Weighting<'a> {
-    /// The weighting model's row for each class of respondents.
+    /// Each class of respondents has a row of the weighting model.
     pub rows: SparseRows,
-    /// For each respondent: its class, its place in the whole sample and its starting weight.
+    /// Each respondent has a class, a place in the whole sample and a starting weight.
     pub class: Codes<'a>,
     pub unit: Codes<'a>,
     pub start: &'a [f64],
@@ -16,7 +16,7 @@ pub struct Weighting<'a> {
     pub method: Method,
 }
 
-/// Each respondent's cell, and the one or two values that are summed.
+/// A table gives each respondent a cell, and one or two values to sum.
 pub struct Table<'a> {
     pub cell: Codes<'a>,
     pub values: Vec<Amounts<'a>>,
@@ -42,14 +42,14 @@ impl Weighting<'_> {
         (weights, calibration)
     }
 
-    /// The respondents' weights in a replicate, if they can meet the margins.
+    /// Returns the respondents' weights in a replicate, or `None` if they cannot meet the margins.
     pub fn replicate_weights(&self, multipliers: &[f64]) -> Option<Vec<f64>> {
         let (weights, calibration) = self.calibrate(Amounts(Some(multipliers)));
         calibration.missed.is_empty().then_some(weights)
     }
 }
 
-/// The weighted totals of all tables: table after table, and within each value after value.
+/// Returns the weighted totals, nested by table, then by value, then by cell.
 pub fn totals(tables: &[Table], weights: &[f64]) -> Vec<f64> {
     let mut totals = Vec::new();
     for table in tables {

@@ -11,18 +11,19 @@ use crate::patterns::{Records, UNKNOWN};
 use crate::random::{Purpose, Seed};
 use crate::{Monitor, Result};
 
-/// A file as large as the real one, made of copies of some of its records.
+/// A pseudo-file is as large as the real file, and is made of copies of some of its records.
 pub struct PseudoFile<'a> {
     real: &'a Records,
-    /// The real records, with their holes filled.
+    /// These are the real records after imputation.
     completed: &'a Records,
-    /// The real record behind each of its own.
+    /// Each record of the pseudo-file is a copy of the real record with this number.
     pub donors: Vec<usize>,
     seed: Seed,
 }
 
 impl<'a> PseudoFile<'a> {
-    /// Some record must have all the `observed` columns.
+    /// Copies the records in which all `observed` columns are known, as evenly as possible. At
+    /// least one such record must exist.
     pub fn new(
         real: &'a Records,
         completed: &'a Records,
@@ -40,8 +41,8 @@ impl<'a> PseudoFile<'a> {
         Self { real, completed, donors, seed }
     }
 
-    /// Deals out the real records' patterns of missing values at random, and imputes them to this
-    /// file's own totals. `None` if those were not met.
+    /// Deals out the real records' patterns of missing values at random, and imputes the holes to
+    /// this file's own totals. Returns `None` if those totals could not be met.
     pub fn replicate(
         &self,
         method: &Method,

@@ -14,14 +14,16 @@ use crate::regression::ModelMatrix;
 use crate::rounding::Adjustment;
 use crate::{Monitor, Result};
 
-/// A variable with missing values. The first columns of the records are these variables, in order.
+/// This describes a variable with missing values. Such variables are the first columns of the
+/// records, in the order of `Method::variables`.
 pub struct Variable<'a> {
     pub categories: usize,
-    /// Its model, whose factors are indexed by the values of some columns.
+    /// The model matrix reads each of its factors at the value that a record has in a predictor.
     pub matrix: ModelMatrix<'a>,
-    /// Those columns, factor after factor.
+    /// Each factor of `matrix` is read from this column of the records.
     pub predictors: Vec<usize>,
-    /// If its totals are known: the column with the groups to which they apply, and their number.
+    /// Where totals are known, they apply within groups. The pair holds the column that gives a
+    /// record's group, and the number of groups.
     pub grouping: Option<(usize, usize)>,
 }
 
@@ -32,16 +34,16 @@ pub struct Method<'a> {
     pub sweeps: usize,
 }
 
-/// The records in which a variable is missing.
+/// The holes of a variable are the records in which it is missing.
 pub struct Holes {
-    /// By group; all in one where totals are not known.
+    /// The holes are listed by group. A variable without totals has a single group.
     groups: Vec<Vec<usize>>,
-    /// For each group and category, how many of them must get it.
+    /// To meet the totals, this many holes of each group must get each category.
     needed: Option<Vec<f64>>,
     is_hole: Vec<bool>,
 }
 
-/// Why totals could not be met.
+/// This is the reason why the totals could not be met.
 pub enum Unmet {
     /// In a group, more records are confined to the `crowded` categories than their totals allow.
     Alone { variable: usize, group: usize, crowded: Vec<bool> },
@@ -49,23 +51,25 @@ pub enum Unmet {
     Together,
 }
 
-/// How the imputation of a variable went.
+/// A history records how the imputation of one variable went.
 #[derive(Default)]
 pub struct History {
-    /// For each sweep and category, the number imputed.
+    /// Each sweep adds the number of values that it imputed in each category.
     pub counts: Vec<f64>,
-    /// For each sweep, the mean probability that the model gives to the imputed values.
+    /// Each sweep adds the mean probability that the model gives to the imputed values.
     pub plausibility: Vec<f64>,
     pub converged: bool,
     pub has_empty_cells: bool,
-    /// For each column of the model, whether it is independent of the earlier ones.
+    /// A flag says for each column of the model matrix whether it is independent of the earlier
+    /// ones.
     pub independent: Vec<bool>,
 }
 
 pub type Outcome = std::result::Result<Vec<History>, Unmet>;
 
 impl Method<'_> {
-    /// Finds the unknown values, with the counts that are `needed` for each variable with totals.
+    /// Lists the holes of every variable. For a variable with totals, `needed` says how many holes
+    /// of each group must get each category.
     pub fn holes(&self, records: &Records, needed: Vec<Option<Vec<f64>>>) -> Vec<Holes> {
         let find = |(column, (variable, needed)): (usize, (&Variable, _))| {
             let is_hole: Vec<bool> =
@@ -80,7 +84,7 @@ impl Method<'_> {
     }
 
     /// Fills in the records, each of which must be completable. With `examine`, the last sweep also
-    /// looks for weak points of its models.
+    /// checks its models for empty cells and dependent columns.
     pub fn impute(
         &self,
         records: &mut Records,
@@ -106,7 +110,7 @@ impl Method<'_> {
         Ok(Ok(imputers.into_iter().map(|imputer| imputer.history).collect()))
     }
 
-    /// The steps that one imputation reports to its monitor.
+    /// Returns the number of steps that one imputation reports to its monitor.
     pub fn steps(&self) -> usize {
         self.sweeps * self.variables.len()
     }

@@ -20,8 +20,10 @@ use crate::{Monitor, Result};
 /// Meeting several linked totals is a hard problem in general, so the search ends after this many rounds.
 const MAX_ROUNDS: usize = 500;
 
+/// A set of levels has a flag for each category of a variable.
 type Levels = Rc<[bool]>;
 
+/// Gives every hole a first value. Returns the reason if the totals cannot be met.
 pub fn fill(
     method: &Method,
     records: &mut Records,
@@ -46,7 +48,8 @@ pub fn fill(
     free.into_iter().try_for_each(|column| start.draw_all(column)).map(|()| None)
 }
 
-/// In proportion to the observed counts, with a little for categories that nobody has.
+/// Counts the observed values of a column, as weights for the first draws. Every count starts at
+/// 0.01, so that a category that nobody has can still be drawn.
 fn observed_shares(method: &Method, records: &Records, column: usize) -> Vec<f64> {
     let mut counts = vec![0.01; method.variables[column].categories];
     records
@@ -62,18 +65,20 @@ struct Start<'a> {
     holes: &'a [Holes],
     stream: &'a mut Stream,
     monitor: &'a Monitor,
-    /// The variables with totals.
+    /// These are the columns of the variables whose totals are known.
     bound: Vec<usize>,
     shares: Vec<Vec<f64>>,
-    /// For each variable, the levels that were found to be open in other records.
+    /// The search for open levels is costly, so each variable remembers its results by the values
+    /// that the edits look at.
     known: Vec<HashMap<Vec<u32>, Levels>>,
 }
 
-/// Records that are alike for the balancing of one variable.
+/// The records of a class are interchangeable when one variable is balanced.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Class {
     value: usize,
-    /// The levels that are open given the values set so far, and given the observed ones only.
+    /// A level is `open` if it goes with the values set so far, and `possible` if it goes with the
+    /// observed values alone.
     open: Levels,
     possible: Levels,
     bound_values: Vec<u32>,
@@ -117,7 +122,7 @@ impl Start<'_> {
         self.holes[column].rows().try_for_each(|row| self.draw(row, column))
     }
 
-    /// The records of a group by class, all in random order.
+    /// Sorts the holes of a group into classes, and shuffles both the classes and their records.
     fn classes(&mut self, column: usize, group: usize) -> Result<Vec<(Class, Vec<usize>)>> {
         let mut classes: BTreeMap<Class, Vec<usize>> = BTreeMap::new();
         for &row in &self.holes[column].groups[group] {
@@ -147,6 +152,7 @@ impl Start<'_> {
             .collect()
     }
 
+    /// Checks whether a variable's totals could be met if no other variable had totals.
     fn check_alone(&mut self, variable: usize) -> Result<Option<Unmet>> {
         for group in 0..self.holes[variable].groups.len() {
             let (classes, needed) = (self.classes(variable, group)?, self.needed(variable, group));
@@ -175,13 +181,15 @@ impl Start<'_> {
         Ok(false)
     }
 
-    /// Returns whether the totals were met without touching another variable.
+    /// Moves a group's holes between categories towards the totals. Returns whether the totals were
+    /// met without changing another variable.
     fn balance(&mut self, column: usize, group: usize) -> Result<bool> {
         let (classes, needed) = (self.classes(column, group)?, self.needed(column, group));
         let mut allocation = allocation(&classes, needed.len(), |class| &class.open);
         let settled = allocation.rebalance(&needed).is_none();
         if !settled {
-            // A random half of the other moves opens, so that rounds do not repeat themselves.
+            // Each move that would force another variable to change is allowed with probability one
+            // half, so that the rounds do not repeat themselves.
             let possible = classes.iter().flat_map(|(class, _)| class.possible.iter());
             for (allowed, possible) in allocation.allowed.iter_mut().zip(possible) {
                 *allowed |= possible & self.stream.random_bool(0.5);
@@ -203,7 +211,8 @@ impl Start<'_> {
         Ok(settled)
     }
 
-    /// Keeps as many of a record's other values as go with the new one in `column`.
+    /// Repairs a record after `column` got a value that conflicts with its other imputed values.
+    /// Those that still pass the edits are kept, and the rest are drawn again.
     fn give_way(&mut self, row: usize, column: usize) -> Result<()> {
         let mut others = self.bound_holes(row);
         others.retain(|&other| other != column);

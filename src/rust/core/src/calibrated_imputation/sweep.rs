@@ -10,7 +10,7 @@ use crate::regression::{Observations, Ridge, independent_columns};
 use crate::rounding::{adjust, round_controlled};
 use crate::{Error, Monitor, Result};
 
-/// No allowed category gets less than this, so that totals can always be met.
+/// No allowed category gets a lower probability than this, so that totals can always be met.
 const LEAST_PROBABILITY: f64 = 1e-12;
 
 pub struct Imputer<'a> {
@@ -40,7 +40,8 @@ impl<'a> Imputer<'a> {
         let categories = self.variable.categories;
         let (mut counts, mut plausibility) = (vec![0.0; categories], 0.0);
         for (group, rows) in self.holes.groups.iter().enumerate() {
-            // Controlled rounding balances neighbours, so they must be neighbours by chance.
+            // Controlled rounding makes the draws of neighbouring rows depend on each other, so the
+            // rows are shuffled to keep the file's order out of the result.
             let mut rows = rows.clone();
             rows.shuffle(stream);
             let modelled = self.probabilities(records, &rows);
@@ -65,7 +66,8 @@ impl<'a> Imputer<'a> {
         Ok(())
     }
 
-    /// Fits to the records in which the variable was observed. Equal neighbours count as one row.
+    /// Fits the model to the records in which the variable was observed. Consecutive equal records
+    /// become one weighted observation.
     fn fit(&mut self, records: &Records, examine: bool, monitor: &Monitor) -> Result<()> {
         let mut observations =
             Observations::new(self.variable.matrix.width(), self.variable.categories);

@@ -7,21 +7,24 @@ use crate::linalg::add_scaled;
 use crate::sparse::{SparseRows, UnitRows};
 use crate::{Monitor, Result};
 
-/// The shared rows, followed by the columns of each calibration.
+/// The basis is a matrix with a row per unit. Its first block of columns holds the shared rows, and
+/// each calibration adds a block.
 pub struct Basis<'a> {
     pub(super) design: &'a Design<'a>,
-    /// Each block of columns with its offset.
+    /// Each block comes with the number of its first column.
     pub(super) blocks: Vec<(usize, &'a UnitRows)>,
-    /// Per partition the totals of its groups, unless the groups are single units.
+    /// Each partition has the basis' totals in its groups, or `None` if its groups are single
+    /// units.
     totals: Vec<Option<SparseRows>>,
     pub(super) width: usize,
 }
 
-/// What every table needs from the basis. It is computed once per fit.
+/// The moments are what every table needs from the basis, so they are computed once per fit.
 pub struct Moments {
-    /// The design covariance of the basis' totals before calibration, row after row.
+    /// The Gram matrix is the design covariance of the basis' totals before calibration, stored row
+    /// after row.
     pub gram: Vec<f64>,
-    /// A' times the basis, row after row, for one calibration after another.
+    /// Each calibration adds the rows of A' times the basis, with A as in [`Adjustment`].
     pub projections: Vec<f64>,
 }
 
@@ -95,7 +98,8 @@ impl<'a> Basis<'a> {
         projection
     }
 
-    /// Every thread owns some rows and reads all groups, so each sum has one fixed order.
+    /// Computes the Gram matrix. Every thread owns some of its rows and reads all groups, so the
+    /// order of each sum does not depend on the threads.
     fn gram(&self, monitor: &Monitor) -> Result<Vec<f64>> {
         let width = self.width;
         let mut gram = vec![0.0; width * width];
@@ -118,7 +122,8 @@ impl<'a> Basis<'a> {
         Ok(gram)
     }
 
-    /// Adds one partition's sums to the lower triangle, in the rows that have a place in `rows`.
+    /// Adds one partition's sums of squares to the lower triangle of the Gram matrix. `rows` holds
+    /// the rows that this thread owns, and `places` says where each of them is in `rows`.
     fn add_squares(
         &self,
         partition: usize,

@@ -10,27 +10,29 @@ use crate::linalg::{COLLINEAR, Cholesky, add_scaled, dot};
 use crate::sparse::{Accumulator, Row, SparseRows, UnitRows};
 use crate::{Monitor, Result};
 
-/// A variance below this share of the terms that cancelled in it is zero.
+/// A variance counts as zero if it is below this share of the terms that cancelled in it.
 const CANCELLATION: f64 = 1e-12;
 /// Statistics are prepared this many at a time, so that they share one pass over the Gram matrix.
 const BATCH: usize = 32;
-/// That pass takes this many columns at a time, and skips those on which no statistic loads.
+/// The pass over the Gram matrix takes this many columns at a time, and skips those on which no
+/// statistic loads.
 const PANEL: usize = 64;
 /// Rows are read into the cache this many at a time.
 const PRELOADED: usize = 32;
 
-/// Linearised totals. Statistics are linear combinations of them.
+/// These are totals in linearised form. A statistic is a linear combination of them.
 pub struct Linearized {
-    /// Per total, its loadings on the shared rows.
+    /// Each total has a row with its loadings on the shared rows.
     pub loadings: SparseRows,
-    /// Per unit, its direct weighted contribution to each total.
+    /// Each unit has a row with its direct weighted contribution to each total.
     pub direct: UnitRows,
-    /// Covariance between the totals that does not come from the design.
+    /// This covariance between the totals does not come from the design, and is added as it is.
     pub extra: SparseRows,
 }
 
 impl Linearized {
-    /// The weighted contribution of every unit to each statistic, one statistic after another.
+    /// Returns the weighted contribution of every unit to each statistic, one statistic after
+    /// another.
     pub fn contributions(&self, shared: &UnitRows, statistics: &SparseRows) -> Vec<f64> {
         let units = shared.units();
         let loadings = statistics.times(&self.loadings);
@@ -54,21 +56,22 @@ pub struct Covariances<'a> {
     moments: &'a Moments,
     totals: &'a Linearized,
     direct: DirectSums,
-    /// The factored A'B of each calibration.
+    /// Each calibration has the Cholesky factors of its matrix A'B.
     calibrations: Vec<Cholesky>,
 }
 
-/// A statistic in the form in which a covariance with any other is a few inner products.
+/// A statistic is prepared so that its covariance with any other takes only a few inner products.
 struct Prepared<'s> {
     weights: Row<'s>,
-    /// Loadings on the whole basis, after calibration.
+    /// These loadings refer to the whole basis, and allow for the calibrations.
     loadings: Vec<f64>,
-    /// Per partition a row with the direct totals of its groups, or with the entries of the classes
-    /// where units are groups of their own. Then a row with the extra covariances.
+    /// Each partition has a row with the statistic's direct total in each group or, where units are
+    /// groups of their own, its direct entry in each class. A last row holds the extra covariance
+    /// with each total.
     sums: SparseRows,
-    /// The covariance of the direct part with the basis.
+    /// This is the covariance of the statistic's direct part with each column of the basis.
     cross: Vec<f64>,
-    /// The covariance of the whole statistic with the basis.
+    /// This is the covariance of the whole statistic with each column of the basis.
     image: Vec<f64>,
 }
 
@@ -84,7 +87,8 @@ impl<'a> Covariances<'a> {
         this
     }
 
-    /// The covariance of each pair of statistics. Neighbours with the same second member share work.
+    /// Returns the covariance of each pair of statistics. A statistic is prepared once per batch,
+    /// so pairs that share one should stand together.
     pub fn of_pairs(
         &self,
         statistics: &SparseRows,
@@ -108,7 +112,7 @@ impl<'a> Covariances<'a> {
         Ok(pairs.par_chunks(BATCH).map(batch).collect::<Result<Vec<Vec<f64>>>>()?.concat())
     }
 
-    /// The whole covariance matrix of the statistics.
+    /// Returns the whole covariance matrix of the statistics.
     pub fn matrix(&self, statistics: &SparseRows, monitor: &Monitor) -> Result<Vec<f64>> {
         let count = statistics.height();
         monitor.expect(count);
@@ -176,7 +180,7 @@ impl<'a> Covariances<'a> {
         Prepared { weights, loadings, sums, image: cross.clone(), cross }
     }
 
-    /// Completes each image with the Gram matrix times the loadings.
+    /// Adds the Gram matrix times the loadings to each statistic's covariance with the basis.
     fn add_gram(&self, batch: &mut [Prepared]) {
         let width = self.basis.width;
         let gram = MatRef::from_column_major_slice(&self.moments.gram, width, width);
@@ -194,7 +198,8 @@ impl<'a> Covariances<'a> {
         }
     }
 
-    /// The factors that go with a partition's row in `Prepared::sums`.
+    /// Returns the factors by which the products of a partition's entries in `Prepared::sums` are
+    /// weighted.
     fn factors(&self, partition: usize) -> &[f64] {
         match &self.direct.partitions[partition] {
             PartitionSums::Groups(_) => self.basis.design.partitions[partition].factors,
@@ -202,7 +207,9 @@ impl<'a> Covariances<'a> {
         }
     }
 
-    /// Takes each calibration's residuals, by giving its columns loadings.
+    /// Replaces a statistic by its residual from each calibration in turn. The calibration's
+    /// columns are in the basis, so it is enough to subtract the regression coefficients from their
+    /// loadings.
     fn calibrate(&self, classes: Row, loadings: &mut [f64]) {
         let adjustments = &self.basis.design.adjustments;
         let mut projected = vec![0.0; loadings.len()];
@@ -266,7 +273,8 @@ fn add_blocks(
     }
 }
 
-/// Accumulators as long as the sample are too large to make for every statistic.
+/// An accumulator as long as the sample is too costly to make for every statistic, so idle ones
+/// wait here to be used again.
 #[derive(Default)]
 struct Workspaces(std::sync::Mutex<Vec<Accumulator>>);
 

@@ -6,20 +6,23 @@ use rayon::prelude::*;
 use super::Basis;
 use crate::sparse::{SparseRows, UnitRows};
 
-/// What a partition needs of each class. Below, s is a unit's scale and f its factor.
+/// These sums have a row or an entry for each class of units. Below, s is a unit's scale and f is
+/// its factor in the partition.
 pub(super) enum PartitionSums {
-    /// The sum of s in each group.
+    /// Each class has the sum of s in each group.
     Groups(SparseRows),
-    /// Where units are groups of their own: the sum of f s^2, and for each block of the basis the
-    /// sum of f s times its rows, as a combination of its classes.
+    /// Where units are groups of their own, each class has the sum of f s^2. For each block of the
+    /// basis it also has the sum of f s times the units' rows, as weights on that block's distinct
+    /// rows.
     Units { squares: Vec<f64>, crosses: Vec<SparseRows> },
 }
 
 pub(super) struct DirectSums {
-    /// Per total, its entry in each class.
+    /// Each total has a row with its direct entry in each class.
     pub classes: SparseRows,
     pub partitions: Vec<PartitionSums>,
-    /// For each calibration, A's as a combination of its classes.
+    /// For each calibration, a class has the sum of s times its units' rows of A, as weights on the
+    /// calibration's distinct rows.
     pub projections: Vec<SparseRows>,
 }
 
@@ -49,7 +52,8 @@ impl DirectSums {
     }
 }
 
-/// A row per class that sums its units' entries, each times the unit's scale.
+/// Builds a row per class. `entry(unit)` gives a column and a value, which is added there times the
+/// unit's scale.
 fn by_class(direct: &UnitRows, width: usize, entry: impl Fn(usize) -> (usize, f64)) -> SparseRows {
     let entries = (0..direct.units()).filter(|&unit| direct.scale[unit] != 0.0).map(|unit| {
         let (column, value) = entry(unit);
@@ -58,7 +62,8 @@ fn by_class(direct: &UnitRows, width: usize, entry: impl Fn(usize) -> (usize, f6
     SparseRows::from_entries(direct.rows.height(), width, entries)
 }
 
-/// The same where a unit's entry is a `factor` at its class in a block of the basis.
+/// Builds a row per class, in which each unit adds its scale times `factor(unit)` at the number of
+/// its own row in `block`.
 fn on_block(direct: &UnitRows, block: &UnitRows, factor: impl Fn(usize) -> f64) -> SparseRows {
     by_class(direct, block.rows.height(), |unit| {
         (block.class[unit] as usize, if block.scale[unit] == 0.0 { 0.0 } else { factor(unit) })

@@ -14,26 +14,28 @@ pub use covariance::{Covariances, Linearized};
 use crate::patterns::Codes;
 use crate::sparse::UnitRows;
 
-/// One sum of squares in a variance: each group of units adds its factor times its squared total.
-/// A stage of sampling has two, one for its sampling units and a negative one for their strata.
+/// A partition is one sum of squares in a variance: each group of units adds its factor times its
+/// squared total. A stage of sampling has two, one for its sampling units and a negative one for
+/// their strata.
 pub struct Partition<'a> {
-    /// `None` where every unit is a group of its own.
+    /// The groups are `None` where every unit is a group of its own.
     pub groups: Option<Codes<'a>>,
     pub factors: &'a [f64],
 }
 
-/// One calibration of the weights. It replaces contributions z by `z - B (A'B)^-1 A' z`, where the
-/// rows of B are `outer` and those of A are the same rows with the factors `inner`.
+/// An adjustment is one calibration of the weights. It replaces contributions z by `z - B (A'B)^-1
+/// A' z`, where the rows of B are `outer` and those of A are the same rows with the factors
+/// `inner`.
 pub struct Adjustment<'a> {
     pub outer: UnitRows,
     pub inner: &'a [f64],
 }
 
-/// The calibrations of a design.
+/// These are all calibrations of a design.
 #[derive(Default)]
 pub struct Adjustments<'a> {
     pub steps: Vec<Adjustment<'a>>,
-    /// The order in which the steps apply. Raking repeats them.
+    /// The steps apply in this order, in which raking repeats them.
     pub order: Vec<usize>,
 }
 

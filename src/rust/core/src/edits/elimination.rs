@@ -5,14 +5,14 @@ use std::cmp::Reverse;
 use super::{Edit, Edits, Region};
 use crate::{Error, Monitor, Result};
 
-/// The edits that may be held at any point of an elimination.
+/// An elimination may hold at most this many edits at any point.
 pub const MAX_IMPLIED: usize = 5_000;
-/// The pairs of edits that may be combined for one level.
+/// At most this many pairs of edits may be combined for one level.
 const MAX_PAIRS: usize = 1_000_000;
 
 impl Edits {
-    /// The edits that the other variables must pass for these to have valid values. None of them
-    /// follows from the rest.
+    /// Returns the edits that the other variables must pass for `variables` to have valid values.
+    /// None of those edits follows from the rest.
     pub fn eliminate(&self, variables: &[usize], monitor: &Monitor) -> Result<Self> {
         let possible = |region: &&Region| {
             (0..self.layout.variables()).all(|each| !self.layout.is_empty(region, each))
@@ -32,8 +32,9 @@ impl Edits {
         Self { edits, ..self.clone() }.without_redundancy(monitor)
     }
 
-    /// Level by level, an edit that lacks the level is joined with each original one that has it.
-    /// Those that are left at the end fail for all levels.
+    /// Eliminates one variable, level by level. A region that lacks the level is joined with each
+    /// original region that has it, so the regions left at the end fail whatever the variable's
+    /// value.
     fn without_variable(
         &self,
         regions: Vec<Region>,
@@ -78,7 +79,7 @@ impl Edits {
     }
 }
 
-/// The regions that lie within no other, widest first.
+/// Keeps the regions that lie within no other, and puts the widest first.
 fn maximal(mut regions: Vec<Region>) -> Result<Vec<Region>> {
     regions.sort_by_cached_key(|region| Reverse(region.extent()));
     let mut kept: Vec<Region> = Vec::new();

@@ -8,13 +8,13 @@ pub use region::{Layout, Region};
 
 use crate::{Error, Result};
 
-/// The regions that one search may try.
+/// One search may try at most this many regions.
 pub const MAX_SEARCH: usize = 100_000;
 
 #[derive(Clone)]
 struct Edit {
     failing: Region,
-    /// The variables of which only some levels fail.
+    /// The edit involves these variables, because only some of their levels fail.
     variables: Vec<usize>,
 }
 
@@ -22,19 +22,21 @@ struct Edit {
 pub struct Edits {
     layout: Layout,
     edits: Vec<Edit>,
-    /// Where each variable stands in a record.
+    /// Each variable stands in this column of a record.
     columns: Vec<usize>,
 }
 
 enum Progress {
     Valid,
     Impossible,
-    /// An edit that may still fail, and a variable that can avoid it.
+    /// The first number is an edit that may still fail, and the second a variable that can avoid
+    /// it.
     Open(usize, usize),
 }
 
 impl Edits {
-    /// For each edit in turn, `failing` has a flag for every level of every variable.
+    /// Reads `count` edits. For each in turn, `failing` has a flag for every level of every
+    /// variable.
     pub fn new(levels: &[usize], columns: Vec<usize>, count: usize, failing: &[bool]) -> Self {
         let layout = Layout::new(levels);
         let size: usize = levels.iter().sum();
@@ -48,23 +50,23 @@ impl Edits {
         self.edits.len()
     }
 
-    /// The edits in the form that `new` takes.
+    /// Returns the edits in the form that `new` takes.
     pub fn failing(&self) -> Vec<bool> {
         self.edits.iter().flat_map(|edit| self.layout.flags(&edit.failing)).collect()
     }
 
-    /// The values of a record that the edits look at.
+    /// Returns the values of a record that the edits look at.
     pub fn relevant<'a>(&'a self, record: &'a [u32]) -> impl Iterator<Item = u32> + 'a {
         self.columns.iter().map(|&column| record[column])
     }
 
-    /// Whether the unknown values of a record can be filled in without failing an edit.
+    /// Says whether the unknown values of a record can be filled in without failing an edit.
     pub fn is_completable(&self, record: &[u32]) -> Result<bool> {
         Ok(self.search(self.layout.around(self.relevant(record)))?.is_some())
     }
 
-    /// The levels of a column with which a record stays completable. They are those that
-    /// Fellegi-Holt elimination would leave, found by search instead.
+    /// Flags the levels of a column with which a record stays completable. A search finds the same
+    /// levels that Fellegi-Holt elimination would leave.
     pub fn completions(&self, record: &[u32], column: usize, levels: usize) -> Result<Vec<bool>> {
         let Some(variable) = self.variable_at(column) else { return Ok(vec![true; levels]) };
         let mut untried = self.layout.around(self.relevant(record));
@@ -78,7 +80,8 @@ impl Edits {
         Ok((0..levels).map(|level| !self.layout.has(&untried, variable, level)).collect())
     }
 
-    /// For complete records: overwrites flags with the levels to which a column may change.
+    /// Returns a function that takes a complete record, and flags the levels to which its value in
+    /// `column` may change without failing an edit.
     pub fn alternatives(&self, column: usize) -> impl Fn(&[u32], &mut [bool]) + Sync + '_ {
         let own = self.variable_at(column).unwrap_or(usize::MAX);
         let concerned: Vec<&Edit> =
@@ -107,7 +110,7 @@ impl Edits {
         self.columns.iter().position(|&own| own == column)
     }
 
-    /// A part of `region` in which no record fails, if there is one.
+    /// Returns a part of `region` in which no record fails, if there is one.
     fn search(&self, region: Region) -> Result<Option<Region>> {
         let mut pending = vec![region];
         for _ in 0..MAX_SEARCH {
@@ -126,7 +129,8 @@ impl Edits {
         Err(Error::HardEdits)
     }
 
-    /// Where only one variable can avoid an edit, it must. Returns the tightest edit that is left.
+    /// Shrinks `region` wherever only one variable can still avoid an edit. If edits remain that
+    /// may fail, it returns the one that the fewest variables can avoid.
     fn narrow(&self, region: &mut Region) -> Progress {
         loop {
             let (mut progress, mut fewest, mut narrowed) = (Progress::Valid, usize::MAX, false);

@@ -12,13 +12,13 @@ impl Region {
         self.0.iter().zip(&other.0).all(|(own, other)| own & !other == 0)
     }
 
-    /// The number of levels in all the sets.
+    /// Counts the levels in the sets of all variables together.
     pub fn extent(&self) -> u32 {
         self.0.iter().map(|word| word.count_ones()).sum()
     }
 }
 
-/// Which words of a region belong to which variable.
+/// The layout says which 64-bit words of a region belong to which variable.
 #[derive(Clone)]
 pub struct Layout {
     levels: Vec<usize>,
@@ -46,7 +46,7 @@ impl Layout {
         self.levels[variable]
     }
 
-    /// Every level of every variable, in order.
+    /// Lists every pair of a variable and one of its levels, in order.
     fn all_levels(&self) -> impl Iterator<Item = (usize, usize)> + '_ {
         (0..self.variables())
             .flat_map(|variable| (0..self.levels[variable]).map(move |level| (variable, level)))
@@ -64,7 +64,7 @@ impl Layout {
         self.all_levels().map(|(variable, level)| self.has(region, variable, level))
     }
 
-    /// The records that agree with the known values.
+    /// Returns the region of all records that agree with the known values.
     pub fn around(&self, values: impl Iterator<Item = u32>) -> Region {
         let mut region = self.everything.clone();
         for (words, value) in self.words.iter().zip(values).filter(|(_, value)| *value != UNKNOWN) {
@@ -105,8 +105,8 @@ impl Layout {
         self.words[variable].clone().for_each(|word| region.0[word] &= !other.0[word]);
     }
 
-    /// The union of two regions in one variable and their intersection in the others, unless that
-    /// is empty.
+    /// Takes the union of two regions in one variable and their intersection in the others. Returns
+    /// `None` if that intersection is empty.
     pub fn resolve(&self, region: &Region, other: &Region, variable: usize) -> Option<Region> {
         if !(0..self.variables()).all(|each| each == variable || self.meets(region, other, each)) {
             return None;

@@ -16,18 +16,22 @@ use crate::random::{Purpose, Seed, Stream, multinomial};
 use crate::regression::independent_columns;
 use crate::{Error, Monitor, Result};
 
-/// Steps of the EM gradient method, which is slow but seldom jumps to a poor maximum.
+/// A start begins with a few steps of the EM gradient method, which is slow but seldom jumps to a
+/// poor maximum.
 const CAUTIOUS: Limits = Limits { gain: 1e-3, steps: 10, steps_per_curvature: 1 };
-/// A start without tied classes is the best of this many, after their cautious steps.
+/// Unless all variables are tied, a start is the best of this many random points after their
+/// cautious steps.
 const CANDIDATES: usize = 4;
-/// A later start must be this much better to count as another maximum.
+/// A later start must raise the log-likelihood by this much to count as another maximum.
 const SAME_MAXIMUM: f64 = 1e-3;
 /// About this many random response patterns decide whether the model is identified.
 const PROBES: usize = 30_000;
 
 #[derive(Clone, Copy)]
 pub struct Options {
+    /// The prior consists of this many pseudo-observations.
     pub prior: f64,
+    /// This is the number of starts in [`fit`], and of resamples in [`refit_resamples`].
     pub starts: usize,
     pub seed: Seed,
 }
@@ -35,23 +39,24 @@ pub struct Options {
 pub struct Fit {
     pub parameters: Vec<f64>,
     pub converged: bool,
-    /// Without the prior.
+    /// The log-likelihood leaves out the prior.
     pub log_likelihood: f64,
-    /// The maximum that each start reached.
+    /// Each start reached this maximum, which includes the prior.
     pub maxima: Vec<f64>,
-    /// For each parameter, whether it is not aliased.
+    /// A parameter is free if it is not aliased with earlier ones.
     pub free: Vec<bool>,
-    /// How many of those the indicators can identify.
+    /// The indicators can identify this many of the free parameters.
     pub identified: usize,
-    /// For each variable and column, whether the column is independent of the earlier ones.
+    /// A flag says for each variable and column of its model matrix whether the column is
+    /// independent of the earlier ones.
     pub independent: Vec<Vec<bool>>,
-    /// The share of each class of each variable.
+    /// Each class of each variable has this share of the units.
     pub shares: Vec<f64>,
-    /// The mean entropy of each variable's posterior.
+    /// Each variable's posterior has this mean entropy.
     pub entropy: Vec<f64>,
 }
 
-/// The patterns that occur.
+/// The cases are the patterns with a positive count.
 struct Cases {
     responses: Responses,
     counts: Vec<f64>,
@@ -72,7 +77,8 @@ impl Cases {
         Likelihood { model, responses, counts, prior, newton: true }
     }
 
-    /// Rounding error in the log-likelihood grows with the number of units.
+    /// Widens the tolerance with the number of units, because the rounding error in the
+    /// log-likelihood grows with it.
     fn limits(&self, gain: f64, steps_per_curvature: usize) -> Limits {
         Limits {
             gain: gain + 1e-12 * self.counts.iter().sum::<f64>(),
@@ -142,7 +148,8 @@ fn climb_from_start(
     monitor.step().map(|()| best)
 }
 
-/// Tied classes start as mostly right, and all others at random.
+/// Makes a starting point. The indicators of a tied variable start as mostly right, with random
+/// noise if `vary` is set, and all other indicators start at random.
 fn starting_point(model: &Model, vary: bool, stream: &mut Stream) -> Vec<f64> {
     let mut point = vec![0.0; model.parameters()];
     for (indicator, logits) in model.specification.indicators.iter().zip(&model.logits) {
@@ -159,7 +166,7 @@ fn starting_point(model: &Model, vary: bool, stream: &mut Stream) -> Vec<f64> {
     point
 }
 
-/// The log-likelihood, the classes' shares, and each variable's mean entropy.
+/// Returns the log-likelihood, the classes' shares, and each variable's mean entropy.
 fn describe(likelihood: Likelihood, parameters: &[f64]) -> (f64, Vec<f64>, Vec<f64>) {
     let Likelihood { model, responses, counts, .. } = likelihood;
     let (values, total) = (model.with_probabilities(parameters), counts.iter().sum::<f64>());
@@ -196,8 +203,9 @@ fn independent(model: &Model, responses: &Responses) -> Vec<Vec<bool>> {
     model.specification.variables.iter().map(columns).collect()
 }
 
-/// The rank of the Jacobian at a point in general position. It is that of the scores of random
-/// responses, given in the real contexts and with the real indicators missing.
+/// Counts the identified parameters as the rank of the model's Jacobian at a random point. That
+/// rank equals the rank of the scores of random responses, which keep the contexts and the missing
+/// indicators of the real ones.
 fn identified_parameters(model: &Model, responses: &Responses) -> usize {
     let mut stream = Seed(0).stream(Purpose::Start, 0);
     let repeats = (PROBES / responses.runs(0..responses.count()).count())
@@ -233,7 +241,8 @@ fn identified_parameters(model: &Model, responses: &Responses) -> usize {
         .count()
 }
 
-/// Fits to `options.starts` resamples with replacement, each from the fit to all cases.
+/// Fits the model to `options.starts` resamples with replacement. Each fit starts from the fit to
+/// all cases.
 pub fn refit_resamples(
     model: &Model,
     responses: &Responses,

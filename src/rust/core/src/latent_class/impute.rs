@@ -9,7 +9,7 @@ use crate::patterns::{Amounts, BLOCK, Codes, Table};
 use crate::random::{Purpose, Seed, multinomial};
 use crate::{Monitor, Result};
 
-/// The probabilities of the joint classes, pattern after pattern.
+/// Returns the posterior probabilities of the joint classes, pattern after pattern.
 pub fn posteriors(model: &Model, responses: &Responses, parameters: &[f64]) -> Vec<f64> {
     let (values, classes) = (model.with_probabilities(parameters), model.joint_classes());
     let mut all = vec![0.0; responses.count() * classes];
@@ -28,7 +28,7 @@ pub fn posteriors(model: &Model, responses: &Responses, parameters: &[f64]) -> V
 pub struct Imputation<'a> {
     pub model: &'a Model<'a>,
     pub responses: &'a Responses,
-    /// Each row's pattern, in ascending order.
+    /// Each row has this pattern. Rows are sorted by it, so each posterior is computed once.
     pub pattern: Codes<'a>,
     pub count: Amounts<'a>,
     pub parameters: &'a [f64],
@@ -69,7 +69,8 @@ impl Imputation<'_> {
         Ok(())
     }
 
-    /// A table's totals, and the part of its counts that is in the `complete` patterns.
+    /// Returns a table's totals, and the part of its counts that comes from the `complete`
+    /// patterns.
     pub fn tally(
         &self,
         table: &Table,

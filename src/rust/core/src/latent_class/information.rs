@@ -14,7 +14,7 @@ use crate::patterns::UNKNOWN;
 use crate::tasks::sum_rows;
 
 impl Likelihood<'_> {
-    /// The information if the classes were observed.
+    /// Returns the information that the data would hold if the classes were observed.
     pub fn complete_information(&self, values: &[f64]) -> Mat<f64> {
         let mut information = self.sum_contexts(values, false, |run, at, sums| {
             let size: f64 =
@@ -41,7 +41,8 @@ impl Likelihood<'_> {
         information
     }
 
-    /// The posterior covariance of the complete-data score (Louis, 1982).
+    /// Returns the information lost by not observing the classes, which is the posterior covariance
+    /// of the complete-data score (Louis, 1982).
     pub fn missing_information(&self, values: &[f64]) -> Mat<f64> {
         self.sum_contexts(values, true, |run, at, sums| {
             for pattern in run.filter(|&pattern| self.counts[pattern] > 0.0) {
@@ -53,7 +54,7 @@ impl Likelihood<'_> {
         })
     }
 
-    /// The sum of the outer products of the patterns' scores.
+    /// Returns the sum of the outer products of the patterns' scores.
     pub fn score_products(&self, values: &[f64]) -> Mat<f64> {
         self.sum_contexts(values, true, |run, at, sums| {
             let mut expected = vec![0.0; self.model.features()];
@@ -88,14 +89,16 @@ impl Likelihood<'_> {
     }
 }
 
-/// A symmetric matrix over the terms: the features, and then perhaps the logits. The score of a term
-/// is its `residual` times the indicator of its feature.
+/// These sums form a symmetric matrix for one context. Its rows are terms: first the features, and
+/// then the logits if they are wanted. The complete-data score of a term is its residual if the
+/// joint class has the term's feature, and else zero.
 struct ContextSums<'a> {
     model: &'a Model<'a>,
     feature_of: Vec<usize>,
     residuals: Vec<f64>,
     matrix: Vec<f64>,
-    /// Of the features' indicators.
+    /// The means and the covariance are those of the 0/1 variables that say whether the joint class
+    /// has each feature.
     means: Vec<f64>,
     covariance: Vec<f64>,
 }
@@ -143,7 +146,8 @@ impl<'a> ContextSums<'a> {
         }
     }
 
-    /// The residual of a logit is 1[the level was observed] - p, or zero if nothing was.
+    /// Sets the residual of each logit to 1[its level was observed] - p, or to zero if the
+    /// indicator is missing.
     fn set_residuals(&mut self, record: &[u32], values: &[f64]) {
         let model = self.model;
         for ((indicator, logits), &value) in
@@ -194,7 +198,7 @@ impl<'a> ContextSums<'a> {
         }
     }
 
-    /// Adds the sums to a matrix over the parameters, and starts afresh.
+    /// Adds the context's sums to a matrix over the parameters, and resets them to zero.
     fn move_to(&mut self, matrix: &mut [f64], effects: &[Entry]) {
         let (size, terms) = (self.model.parameters(), self.residuals.len());
         let logits = (self.model.effects()..).zip(self.model.features()..terms);

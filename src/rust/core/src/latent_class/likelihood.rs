@@ -9,13 +9,14 @@ use crate::linalg::{Cholesky, add_scaled};
 use crate::patterns::UNKNOWN;
 use crate::tasks::sum_rows;
 
-/// Shares of the missing information that the curvature tries to take off, until it is positive
-/// definite. All of it gives Newton's method, and none the EM gradient method.
+/// The curvature is the complete information less a share of the missing information. It takes the
+/// first of these shares that leaves it positive definite. A share of one would give Newton's
+/// method, and zero gives the EM gradient method.
 const NEWTON_SHARES: [f64; 5] = [0.99999, 0.999, 0.99, 0.9, 0.6];
-/// This share of the diagonal is added, since aliased parameters are left in.
+/// The diagonal is raised by this share, because aliased parameters would make the matrix singular.
 const RIDGE: f64 = 1e-9;
-/// No log odds change more in one step. A gain in the large classes could otherwise pay for a jump
-/// that empties a small class, or swaps its label.
+/// No log odds change by more than this in one step. A gain in the large classes could otherwise
+/// pay for a jump that empties a small class, or swaps its label.
 const LARGEST_CHANGE: f64 = 3.0;
 
 #[derive(Clone, Copy)]
@@ -24,14 +25,16 @@ pub struct Likelihood<'a> {
     pub responses: &'a Responses,
     pub counts: &'a [f64],
     pub prior: &'a Prior,
-    /// Whether the curvature allows for the missing information.
+    /// With `newton`, the curvature allows for the missing information.
     pub newton: bool,
 }
 
-/// Pseudo-observations. The classes get some, spread evenly over the contexts and their allowed
-/// classes. Each indicator gets as many, spread evenly over the classes and as observed over its levels.
+/// The prior consists of pseudo-observations. The latent classes get `size` of them, spread evenly
+/// over the contexts and their allowed classes. Each indicator gets as many, spread evenly over the
+/// classes and in the observed proportions over its levels.
 pub struct Prior {
-    /// Those of a context, at its first pattern.
+    /// A context's pseudo-observations are stored at its first pattern, and its other patterns hold
+    /// zero. They thus count once even if the context is split between tasks.
     pub by_pattern: Vec<f64>,
     by_logit: Vec<f64>,
 }
@@ -63,8 +66,9 @@ impl Prior {
 }
 
 impl Likelihood<'_> {
-    /// The E-step. Returns the gradient of the effects followed by the expected counts of the logits'
-    /// cells, and the log-likelihood with the prior of the classes.
+    /// Performs the E-step. The vector holds the gradient of the effects, and then the expected
+    /// count of each indicator's classes and levels. The number is the log-likelihood, with the
+    /// prior of the classes but not that of the indicators.
     pub fn expectations(&self, values: &[f64]) -> (Vec<f64>, f64) {
         let model = self.model;
         let (mut sums, value) = sum_rows(self.counts.len(), values.len(), |patterns, sums| {

@@ -20,30 +20,31 @@ use crate::regression::ModelMatrix;
 pub struct Variable<'a> {
     pub classes: usize,
     pub matrix: ModelMatrix<'a>,
-    /// Each context's row of the matrix.
+    /// Each context uses this row of the model matrix.
     pub row: Codes<'a>,
-    /// Whether each class goes with the indicators' category of the same number.
+    /// In a tied variable, each class goes with the indicators' category of the same number.
     pub tied: bool,
 }
 
 pub struct Indicator {
     pub variable: usize,
     pub levels: usize,
-    /// It shows the class without error.
+    /// An exact indicator shows the class without error, so it has no parameters.
     pub exact: bool,
 }
 
 pub struct Specification<'a> {
     pub variables: Vec<Variable<'a>>,
     pub indicators: Vec<Indicator>,
-    /// Whether every pair of latent variables has terms of its own.
+    /// With association, every pair of latent variables has effects of its own.
     pub association: bool,
-    /// Each context's row in `allowed`, which has a flag for every joint class.
+    /// Each context uses this row of `allowed`, which has a flag for every joint class.
     pub rule_class: Codes<'a>,
     pub allowed: Vec<bool>,
 }
 
-/// Patterns, with those of a context side by side.
+/// The responses hold each pattern's context and indicator values. The patterns of one context must
+/// be consecutive.
 pub struct Responses {
     pub contexts: Vec<usize>,
     pub values: Records,
@@ -61,7 +62,7 @@ impl Responses {
         }
     }
 
-    /// The runs of patterns within `patterns` that share a context.
+    /// Splits `patterns` into runs that share a context.
     fn runs(
         &self,
         patterns: std::ops::Range<usize>,

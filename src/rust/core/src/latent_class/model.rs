@@ -14,19 +14,21 @@ use crate::regression::softmax;
 
 pub struct Model<'a> {
     pub(super) specification: Specification<'a>,
-    /// The features of each joint class, of which the first are one per variable.
+    /// Each joint class has these features. Its class of each variable comes first, and its pairs
+    /// follow.
     pub(super) features_of: Vec<Vec<usize>>,
-    /// The features of each variable.
+    /// Each variable has a range of features, one for each of its classes.
     pub(super) classes: Vec<Range<usize>>,
-    /// The features of pairs.
+    /// The features in this range stand for pairs of classes of two variables.
     pub(super) pairs: Range<usize>,
-    /// The first parameter of each variable, and then of the pairs.
+    /// The coefficients of each variable begin at this parameter. A last entry says where the
+    /// effects of the pairs begin.
     first_effect: Vec<usize>,
-    /// The parameters of each indicator.
+    /// Each indicator's logits are the parameters in this range, which is empty if it is exact.
     pub(super) logits: Vec<Range<usize>>,
 }
 
-/// A parameter's part in a feature's effect.
+/// An entry says that `value` times a parameter is added to the effect of a feature.
 #[derive(Clone, Copy)]
 pub(super) struct Entry {
     pub parameter: usize,
@@ -34,7 +36,7 @@ pub(super) struct Entry {
     pub value: f64,
 }
 
-/// Consecutive ranges of the given lengths.
+/// Makes consecutive ranges of the given lengths.
 fn ranges(start: usize, lengths: impl Iterator<Item = usize>) -> Vec<Range<usize>> {
     lengths.scan(start, |end, length| Some(std::mem::replace(end, *end + length)..*end)).collect()
 }
@@ -93,7 +95,7 @@ impl<'a> Model<'a> {
         self.pairs.end
     }
 
-    /// The number of parameters before the logits.
+    /// Counts the parameters that come before the logits.
     pub(super) fn effects(&self) -> usize {
         self.first_effect[self.classes.len()] + self.pairs.len()
     }
@@ -107,7 +109,7 @@ impl<'a> Model<'a> {
         &self.specification.allowed[first..][..self.joint_classes()]
     }
 
-    /// Overwrites `entries` with those of a context, in ascending parameters.
+    /// Overwrites `entries` with the entries of a context, in the order of the parameters.
     pub(super) fn fill_entries(&self, context: usize, entries: &mut Vec<Entry>) {
         entries.clear();
         let mut row = Vec::new();
@@ -139,7 +141,7 @@ impl<'a> Model<'a> {
         }
     }
 
-    /// The parameters with every indicator's logits turned into probabilities.
+    /// Copies the parameters, and turns every indicator's logits into probabilities.
     pub fn with_probabilities(&self, parameters: &[f64]) -> Vec<f64> {
         let mut values = parameters.to_vec();
         for (indicator, logits) in self.specification.indicators.iter().zip(&self.logits) {
@@ -151,14 +153,16 @@ impl<'a> Model<'a> {
     }
 }
 
-/// The model at one pattern.
+/// An evaluator computes class probabilities for one pattern at a time: `enter` sets the context,
+/// and `observe` then takes in the indicators.
 pub(super) struct Evaluator<'a> {
     model: &'a Model<'a>,
-    /// See [`Model::with_probabilities`].
+    /// These are the parameters as [`Model::with_probabilities`] returns them.
     values: &'a [f64],
     context: Option<usize>,
     pub entries: Vec<Entry>,
-    /// The probability of each joint class in the context, and given the indicators too.
+    /// The prior is each joint class' probability in the context, and the posterior is that
+    /// probability given the indicators too.
     pub prior: Vec<f64>,
     pub posterior: Vec<f64>,
     by_feature: Vec<f64>,
@@ -187,6 +191,7 @@ impl<'a> Evaluator<'a> {
         &self.by_feature
     }
 
+    /// Computes the prior of a context, unless the evaluator is already there.
     pub fn enter(&mut self, context: usize) {
         if self.context.replace(context) == Some(context) {
             return;

@@ -12,25 +12,26 @@ use crate::random::{Purpose, multinomial};
 use crate::resampling::{Frame, Plan, PseudoPopulation, Resample};
 use crate::{Error, Monitor, Result};
 
-/// The errors of the totals of each table.
+/// A replicate holds, for each table, the errors of its totals.
 pub type Replicate = Vec<Vec<f64>>;
 
 pub struct Bootstrap<'a> {
     pub model: Model<'a>,
-    /// As the fit to the full sample reported them.
+    /// `penalised` and `unseen` are the fields of the same name in the fit to the full sample.
     pub penalised: &'a [bool],
     pub unseen: &'a [usize],
     pub population: &'a Population<'a>,
     pub respondents: &'a Respondents<'a>,
     pub tables: &'a [Table<'a>],
-    /// Replicate the model-assisted totals instead of the imputed ones.
+    /// With `corrected`, the model-assisted totals are replicated instead of the imputed ones.
     pub corrected: bool,
 }
 
-/// Respondents that no table and no covariate tells apart. A class is imputed in one draw.
+/// A class holds respondents that no table and no covariate tells apart, so it is imputed in one
+/// draw.
 struct Classes {
     rows: Vec<usize>,
-    /// Each respondent's place in a table by class and category.
+    /// Each respondent is counted at this place in a table by class and category.
     places: Vec<u32>,
     size: usize,
 }
@@ -94,8 +95,9 @@ impl Bootstrap<'_> {
         }
     }
 
-    /// The counts that the estimator takes from the resample: the drawn copies, or for the
-    /// model-assisted one their weights, scaled to the size of the pseudo-population.
+    /// Returns the counts that the estimator takes from the resample and need not predict. They are
+    /// the drawn copies or, for the model-assisted estimator, their weights scaled to the size of
+    /// the pseudo-population.
     fn known_counts(
         &self,
         frame: &Frame,
@@ -113,8 +115,9 @@ impl Bootstrap<'_> {
         scale.is_finite().then(|| weights.iter().map(|weight| weight * scale).collect())
     }
 
-    /// The errors from predicting units whose true counts by class and category are `predicted`.
-    /// Those counts need not be whole: the draws are made for the nearest whole number.
+    /// Returns the errors from predicting units whose true counts by class and category are
+    /// `predicted`. Those counts need not be whole: the draws are made for the nearest whole
+    /// number.
     fn errors(
         &self,
         model: Model,

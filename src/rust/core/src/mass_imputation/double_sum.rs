@@ -14,8 +14,9 @@ use crate::regression::linear_predictors;
 /// The products are summed for domains with at most this many distinct patterns.
 pub const MAX_PATTERNS: usize = 1000;
 
-/// Adds the products to `block`, the covariance matrix of a domain's totals. `covariance` is that of
-/// the coefficients, zero between stages, with one more row and column.
+/// Adds the products to `block`, the covariance matrix of a domain's totals. `covariance` is the
+/// covariance matrix of the coefficients, with zeros between stages. Its last row and column belong
+/// to the sum of the weights, and are not read here.
 pub(super) fn add_products(
     model: Model,
     covariance: &[f64],

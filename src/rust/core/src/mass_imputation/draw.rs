@@ -9,11 +9,11 @@ use crate::patterns::{BLOCK, Codes, MISSING};
 use crate::random::{Purpose, Seed, category_at, multinomial};
 use crate::{Monitor, Result};
 
-/// Up to this many patterns, their probabilities are worked out beforehand.
+/// With at most this many patterns, all probabilities are computed before the draws.
 const TABLED_PATTERNS: usize = 1 << 18;
 
-/// The completed category of every row. A unit's random number follows from its `rank`, so the order
-/// of the rows does not matter.
+/// Returns the category of every row, known or drawn. A unit's random number follows from its
+/// `rank`, so the order of the rows does not matter.
 pub fn draw_units(
     model: Model,
     population: &Population,
@@ -53,7 +53,8 @@ pub fn draw_units(
     Ok(completed)
 }
 
-/// For rows that each stand for many units: how many fall in each category, row after row.
+/// Draws for rows that each stand for many units. Returns how many units fall in each category, row
+/// after row.
 pub fn draw_counts(
     model: Model,
     pattern: Codes,

@@ -14,17 +14,19 @@ use crate::{Monitor, Result};
 
 pub struct Fit {
     pub coefficients: Vec<f64>,
-    /// For each coefficient, whether it is not aliased.
+    /// A coefficient is free if it is not aliased with earlier ones.
     pub free: Vec<bool>,
-    /// For each group and column, whether the column is independent of the earlier ones.
+    /// A flag says for each group and column whether the column is independent of the earlier ones.
     pub independent: Vec<bool>,
-    /// For each group and regression, whether it needed the penalty.
+    /// A flag says for each group and regression whether it needed the penalty.
     pub penalised: Vec<bool>,
-    /// Patterns about which the respondents of their group say nothing.
+    /// These patterns have units to impute, but the respondents of their group cannot predict them.
     pub unseen: Vec<usize>,
-    /// The inverse of the information matrix, with an empty last column to match `scores`.
+    /// The inverse of the information matrix has an empty last column, so that it is as wide as
+    /// `scores`.
     pub inverse_information: SparseRows,
-    /// The weighted scores of the whole sample. A last column holds the units represented.
+    /// Every sampled unit has a row of weighted scores. A last column holds the number of units
+    /// that it represents.
     pub scores: UnitRows,
 }
 
@@ -89,12 +91,13 @@ fn scores(model: Model, population: &Population, respondents: &Respondents) -> U
     respondents.spread(rows, &classes, |respondent| respondents.weight[respondent])
 }
 
-/// One regression: a stage of a group's continuation-ratio model, or its whole multinomial model.
+/// A part is one regression: a stage of a group's continuation-ratio model, or its whole
+/// multinomial model.
 struct Part<'a> {
     support: &'a GroupSupport,
     stages: Range<usize>,
     logit: Logit<'a>,
-    /// Where its coefficients stand among all.
+    /// The part's coefficients have these positions among those of the whole model.
     positions: Vec<usize>,
 }
 
@@ -126,7 +129,7 @@ impl<'a> Part<'a> {
         Self { support, stages, logit, positions }
     }
 
-    /// This regression's outcomes, from the counts by slot and category.
+    /// Extracts this regression's outcomes from the counts by slot and category.
     fn counts(&self, specification: &Specification, all: &[f64]) -> Vec<f64> {
         let categories = specification.categories;
         let own = &all[self.support.first_slot * categories..]
@@ -142,7 +145,7 @@ impl<'a> Part<'a> {
     }
 }
 
-/// All regressions of the model, ready for any weights.
+/// The estimator holds all regressions of the model, and can fit them with any weights.
 pub(super) struct Estimator<'a> {
     specification: &'a Specification<'a>,
     parts: Vec<Part<'a>>,
@@ -161,8 +164,8 @@ impl<'a> Estimator<'a> {
         Self { specification, parts }
     }
 
-    /// Fits to a resample, from the full sample's solution. Where that needed the penalty, so does
-    /// every part of the sample.
+    /// Fits to a resample, starting from the full sample's coefficients. A regression that needed
+    /// the penalty in the full sample needs it in every subsample, so it gets the penalty at once.
     pub fn refit(
         &self,
         counts: &[f64],
@@ -188,7 +191,7 @@ impl<'a> Estimator<'a> {
         Ok(coefficients)
     }
 
-    /// Puts a value per coefficient of each part in the order of the whole model.
+    /// Merges the parts' values, one per coefficient, into the order of the whole model.
     fn assemble<'v, T: Copy + Default + 'v>(
         &self,
         values: impl Iterator<Item = &'v [T]>,

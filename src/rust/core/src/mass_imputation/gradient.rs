@@ -9,10 +9,11 @@ use crate::sparse::SparseRows;
 
 pub(super) struct Gradient {
     values: usize,
-    /// The categories of the model, and of the table.
+    /// The model has `modelled` categories. The table has `categories`, which also counts those
+    /// that no respondent has.
     modelled: usize,
     categories: usize,
-    /// Per column of the model, a block by value, category and stage.
+    /// Each column of the model matrix has a block of derivatives by value, category and stage.
     sums: Vec<f64>,
     touched: Vec<bool>,
     block: Vec<f64>,
@@ -48,7 +49,7 @@ impl Gradient {
         }
     }
 
-    /// Moves a row for each of the domain's totals to `target`, and starts afresh.
+    /// Appends a row for each of the domain's totals to `target`, and resets the sums to zero.
     pub fn finish(&mut self, target: &mut SparseRows) {
         let (stages, size) = (self.modelled - 1, self.block.len());
         let columns: Vec<usize> =

@@ -24,41 +24,44 @@ const PRELOADED: usize = 128;
 
 #[derive(Clone, Copy)]
 pub enum Estimand<'a> {
-    /// The totals of the imputed file.
+    /// The estimates are the totals of the imputed file.
     Imputed,
-    /// The model-assisted totals.
+    /// The estimates are the model-assisted totals, from which the estimated bias is taken off.
     Corrected,
-    /// The totals of the imputed file, by the paper's equation (4). This holds the covariance of the
-    /// coefficients, and the loadings then refer to the coefficients instead of to the scores.
+    /// The estimates are the totals of the imputed file, with variances by the paper's equation
+    /// (4). The slice is the covariance matrix of the coefficients, and the loadings then refer to
+    /// the coefficients instead of to the scores.
     DoubleSum(&'a [f64]),
 }
 
-/// Sums for each total, of which all but the first run over the respondents.
+/// Each total of a table has these sums.
 #[derive(Clone, Copy, Default)]
 pub struct TotalSums {
-    /// h p, over the units to impute.
+    /// The expected total is the sum of h p over the units to impute.
     pub expected: f64,
-    /// (w - 1) h (p - y)
+    /// The estimated bias is the sum of (w - 1) h (p - y) over the respondents.
     pub bias: f64,
-    /// h (p - y), which the paper's condition (2) takes to be zero.
+    /// The imbalance is the sum of h (p - y) over the respondents, which the paper's condition (2)
+    /// takes to be zero.
     pub imbalance: f64,
-    /// y
+    /// The number of respondents in the cell is the sum of y.
     pub respondents: f64,
-    /// p
+    /// The number of respondents that the model expects in the cell is the sum of their p.
     pub expected_respondents: f64,
 }
 
 pub struct Linearization {
     pub sums: Vec<TotalSums>,
-    /// The loadings of each total's error on the scores.
+    /// Each total has a row with the loadings of its error on the scores.
     pub loadings: SparseRows,
-    /// The same for its estimated bias.
+    /// Each total has a row with the loadings of its estimated bias on the scores.
     pub bias_loadings: SparseRows,
-    /// h (y - p) for every sampled unit.
+    /// Every respondent has the residuals h (y - p), and other sampled units have none.
     pub residuals: UnitRows,
-    /// The covariance from drawing the imputations, and the double sum's products.
+    /// This covariance comes from drawing the imputations and from the double sum's products.
     pub extra: SparseRows,
-    /// Domains with too many patterns for those products.
+    /// These domains have too many patterns for the double sum's products, which are left out
+    /// there.
     pub factored_domains: Vec<usize>,
 }
 
@@ -121,7 +124,8 @@ struct Job<'a> {
     table: &'a Table<'a>,
     estimand: Estimand<'a>,
     imputed: Imputed,
-    /// Classes of alike respondents. They are numbered domain by domain.
+    /// Each domain lists its classes of alike respondents. Classes are numbered domain by domain,
+    /// so their residuals are appended in order.
     domain_classes: Members,
     class_rows: Vec<usize>,
     class_counts: Vec<f64>,
@@ -129,14 +133,14 @@ struct Job<'a> {
     total_weight: f64,
 }
 
-/// What is being summed for one domain.
+/// This workspace holds the sums of one domain while they are being made.
 struct Domain<'a> {
     prediction: Prediction<'a>,
     gradient: Gradient,
     bias_gradient: Gradient,
     sums: Vec<TotalSums>,
     extra: Vec<f64>,
-    /// For the double sum: the sums of h by pattern, outside the register.
+    /// The double sum needs each pattern's sum of h over the units outside the register.
     members: Vec<(usize, PerValue)>,
 }
 
@@ -214,7 +218,7 @@ impl Job<'_> {
                 if matches!(self.estimand, Estimand::Corrected) {
                     continue;
                 }
-                // The multinomial covariance: h h' (diag(p) - p p').
+                // The draws have the multinomial covariance h h' (diag(p) - p p').
                 for (row, product) in work.extra[total * block..][..block]
                     .chunks_mut(categories)
                     .zip(sums.products[v])
@@ -229,7 +233,7 @@ impl Job<'_> {
         }
     }
 
-    /// Returns the residuals of one unit of the class.
+    /// Adds a class of respondents to the domain's sums, and returns the residuals of one of them.
     fn add_respondents(&self, class: usize, work: &mut Domain) -> Vec<f64> {
         let (row, count) = (self.class_rows[class], self.class_counts[class]);
         let excess = self.class_weights[class] - count;
@@ -260,7 +264,8 @@ impl Job<'_> {
         residuals
     }
 
-    /// Returns false if the domain needs the double sum's products and has too many patterns.
+    /// Adds the double sum's products if the estimand asks for them. Returns false if the domain
+    /// has too many patterns for that.
     fn add_double_sum(&self, work: &mut Domain) -> bool {
         let Estimand::DoubleSum(covariance) = self.estimand else { return true };
         let mut members = std::mem::take(&mut work.members);

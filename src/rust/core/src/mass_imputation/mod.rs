@@ -22,22 +22,23 @@ use crate::sparse::{SparseRows, UnitRows};
 
 pub struct Population<'a> {
     pub pattern: Codes<'a>,
-    /// The category from the register or the survey; missing for rows to impute. The categories of
-    /// the model come first, then any that no respondent has.
+    /// A row's category is known from the register or the survey, and is missing if it must be
+    /// imputed. The categories of the model come first, then any that no respondent has.
     pub known: Codes<'a>,
-    /// How many units each row stands for.
+    /// Each row stands for this many units.
     pub count: Amounts<'a>,
 }
 
-/// The sampled units outside the register whose category was observed.
+/// The respondents are the sampled units outside the register whose category was observed.
 pub struct Respondents<'a> {
-    /// Each one's place in the whole sample.
+    /// Each respondent has this place in the whole sample.
     pub unit: Codes<'a>,
-    /// Each one's row in the population.
+    /// Each respondent has this row in the population.
     pub row: Codes<'a>,
-    /// Weights that add up to the size of the population outside the register.
+    /// The weights add up to the size of the population outside the register.
     pub weight: &'a [f64],
-    /// Factors that keep this sum, and shift weight to where there was more nonresponse.
+    /// These factors shift weight to where there was more nonresponse, and keep the sum of the
+    /// weights.
     pub uplift: Amounts<'a>,
 }
 
@@ -46,7 +47,7 @@ impl Respondents<'_> {
         self.weight.len()
     }
 
-    /// How many units a respondent stands for.
+    /// Returns how many units a respondent stands for.
     fn represented(&self, respondent: usize) -> f64 {
         self.weight[respondent] * self.uplift.at(respondent)
     }
@@ -69,12 +70,13 @@ impl Respondents<'_> {
         Patterns::of(&columns, self.count())
     }
 
-    /// One population row of each class.
+    /// Returns the population row of the first respondent in each class.
     fn class_rows(&self, classes: &Patterns) -> Vec<usize> {
         classes.first.iter().map(|&respondent| self.row.at(respondent as usize)).collect()
     }
 
-    /// Gives the whole sample the rows of the respondents' classes, scaled by `scale(respondent)`.
+    /// Makes a row for every unit of the whole sample. A respondent gets the row of its class times
+    /// `scale(respondent)`, and any other unit an empty row.
     fn spread(
         &self,
         rows: SparseRows,

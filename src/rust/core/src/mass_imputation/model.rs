@@ -16,9 +16,9 @@ pub enum Family {
     Multinomial,
 }
 
-/// The categories that edit rules leave open.
+/// The restrictions say which categories the edit rules leave open.
 pub struct Restrictions<'a> {
-    /// Each pattern's row in `allowed`.
+    /// Each pattern uses this row of `allowed`, which has a flag for every category.
     pub class: Codes<'a>,
     pub allowed: Vec<bool>,
 }
@@ -28,7 +28,7 @@ pub struct Specification<'a> {
     pub categories: usize,
     pub patterns: usize,
     pub matrix: ModelMatrix<'a>,
-    /// Each pattern's group, where groups have models of their own.
+    /// Where groups have models of their own, each pattern belongs to this group.
     pub group: Option<Codes<'a>>,
     pub restrictions: Option<Restrictions<'a>>,
 }
@@ -61,7 +61,7 @@ impl Specification<'_> {
     }
 }
 
-/// Whether a unit that reaches a stage may go on, and whether it may stop.
+/// Says whether a unit that reaches a stage may go on, and whether it may stop there.
 pub(super) fn choices(allowed: &[bool], stage: usize) -> [bool; 2] {
     [!allowed[stage] || allowed[stage + 1..].contains(&true), allowed[stage]]
 }
@@ -73,7 +73,7 @@ pub struct Model<'a> {
 }
 
 impl Model<'_> {
-    /// The probabilities of all categories, pattern after pattern.
+    /// Returns the probabilities of all categories, pattern after pattern.
     pub fn probabilities(self) -> Vec<f64> {
         let categories = self.specification.categories;
         let mut all = vec![0.0; self.specification.patterns * categories];
@@ -87,16 +87,16 @@ impl Model<'_> {
     }
 }
 
-/// The model at one pattern.
+/// A prediction evaluates the model at one pattern at a time, and reuses its buffers.
 #[derive(Clone)]
 pub(super) struct Prediction<'a> {
     model: Model<'a>,
     pattern: Option<usize>,
-    /// The row of the model matrix. Columns are counted over all groups.
+    /// This is the pattern's row of the model matrix, with columns counted over all groups.
     pub row: Vec<(usize, f64)>,
-    /// The probability that each stage models.
+    /// Each stage has the probability that [`Family`] describes.
     pub stages: Vec<f64>,
-    /// The probability of each category.
+    /// Each category has this probability.
     pub categories: Vec<f64>,
 }
 
@@ -106,7 +106,7 @@ impl<'a> Prediction<'a> {
         Self { model, pattern: None, row: Vec::new(), stages: categories[1..].to_vec(), categories }
     }
 
-    /// Moves to a pattern.
+    /// Evaluates the model at a pattern, unless that was the last one evaluated.
     pub fn at(&mut self, pattern: usize) -> &Self {
         if self.pattern.replace(pattern) == Some(pattern) {
             return self;
@@ -158,7 +158,7 @@ impl<'a> Prediction<'a> {
         }
     }
 
-    /// The derivative of a category's log probability by a stage's linear predictor.
+    /// Returns the derivative of a category's log probability by a stage's linear predictor.
     #[inline]
     pub fn score(&self, category: usize, stage: usize) -> f64 {
         match self.model.specification.family {

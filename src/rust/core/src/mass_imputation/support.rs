@@ -7,23 +7,26 @@ use crate::linalg::{COLLINEAR, Cholesky, add_scaled};
 use crate::regression::{independent_columns, weighted_gram};
 use crate::sparse::SparseRows;
 
-/// A pattern this far from the span of the sampled ones, in typical column sizes, lies outside it.
+/// A pattern lies outside the span of the sampled ones if it is this far from it, measured in
+/// typical sizes of the columns.
 const OUTSIDE_SPAN: f64 = 1e-4;
 
-/// The patterns of one group: those of its respondents, then those that they cannot predict.
+/// A group's model is fitted on its respondents' patterns, followed by the patterns that those
+/// cannot predict.
 pub struct GroupSupport {
     pub patterns: Vec<usize>,
     pub rows: SparseRows,
-    /// The weight of each pattern's respondents; that of a typical one where there is none.
+    /// A pattern's size is the weight of its respondents, or `unit_weight` if it has none.
     pub sizes: Vec<f64>,
+    /// This is the mean weight of the group's respondents.
     pub unit_weight: f64,
-    /// The slot of the first pattern, counted over all groups.
+    /// Slots number the supported patterns of all groups in turn, and this group's begin here.
     pub first_slot: usize,
 }
 
 pub struct Support {
     pub groups: Vec<GroupSupport>,
-    /// Each respondent's place in a table of counts by slot and category.
+    /// Each respondent is counted at this place in a table by slot and category.
     pub places: Vec<u32>,
     pub table_size: usize,
 }
@@ -74,7 +77,7 @@ impl Support {
         Self { groups, places, table_size: next_slot * specification.categories }
     }
 
-    /// Weighted counts by slot and category.
+    /// Sums the respondents' weights by slot and category.
     pub fn counts(&self, weight: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut counts = vec![0.0; self.table_size];
         for (respondent, &place) in self.places.iter().enumerate() {
@@ -83,7 +86,8 @@ impl Support {
         counts
     }
 
-    /// Patterns with units to impute whose row is no combination of their group's supported rows.
+    /// Finds the patterns that have units to impute, but whose row of the model matrix is no linear
+    /// combination of their group's supported rows.
     pub fn unseen_patterns(
         &self,
         specification: &Specification,
@@ -114,7 +118,8 @@ impl GroupSupport {
     }
 }
 
-/// A general direction in which the coefficients can move without changing any supported row.
+/// Returns a direction in which the coefficients can move without changing the prediction of any
+/// supported row, if there is one. A row outside their span is almost never orthogonal to it.
 fn blind_direction(group: &GroupSupport) -> Option<Vec<f64>> {
     let total: f64 = group.sizes.iter().sum();
     let gram = weighted_gram(&group.rows, |row| group.sizes[row] / total);
@@ -126,7 +131,8 @@ fn blind_direction(group: &GroupSupport) -> Option<Vec<f64>> {
     let width = kept.len();
     let (mut direction, mut explained) = (vec![0.0; width], vec![0.0; width]);
     for j in (0..width).filter(|&j| !kept[j]) {
-        // Unrelated multiples, so that no two dependencies cancel in a row.
+        // The sine gives each dependent column an unrelated multiple, so that no two dependencies
+        // cancel in a row.
         let size = if gram[(j, j)] > 0.0 { gram[(j, j)].sqrt() } else { 1.0 };
         direction[j] = (2.0 + (j as f64).sin()) / size;
         (0..width).for_each(|l| explained[l] += direction[j] * gram[(l.max(j), l.min(j))]);

@@ -4,16 +4,16 @@ use super::Population;
 use crate::patterns::{Amounts, Codes, MISSING, Members, Table};
 use crate::tasks::sum_rows;
 
-/// Domains by patterns are tallied in a full table up to this many numbers.
+/// A full table of domains by patterns is used only if it holds at most this many numbers.
 const TALLIED_NUMBERS: usize = 1 << 23;
 
-/// A number for each of a table's values; zero for a second value that it lacks.
+/// A table sums one or two values. The second number is zero if it sums only one.
 pub type PerValue = [f64; 2];
 
 pub struct Tally {
-    /// The totals of the completed population.
+    /// These are the totals of the completed population, in the order of [`Table`].
     pub totals: Vec<f64>,
-    /// The number of units in each domain.
+    /// Each domain has this many units.
     pub sizes: Vec<f64>,
 }
 
@@ -46,7 +46,8 @@ pub fn tally(table: &Table, completed: Codes, count: Amounts) -> Tally {
     }
 }
 
-/// Sums over units of one domain and pattern that are imputed.
+/// These are the sums of the values, and of their products, over the units to impute in one domain
+/// and pattern.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Sums {
     pub values: PerValue,
@@ -64,17 +65,18 @@ impl Sums {
     }
 }
 
-/// The units to impute, by domain.
+/// The units to impute are held by domain, in the cheapest form that the table allows.
 pub(super) enum Imputed {
-    /// The count for every domain and pattern, where the table sums no values.
+    /// A table that sums no values needs only a count for every domain and pattern.
     Counted(Vec<f64>),
-    /// Sums for every domain and pattern.
+    /// A table that sums values needs their sums for every domain and pattern.
     Tallied(Vec<Sums>),
-    /// The rows themselves, where patterns are too many to be worth a table.
+    /// The rows themselves are listed where a full table of domains by patterns would be too large.
     Listed(Members),
 }
 
-/// The loop has no branch, because whether a row is known cannot be predicted.
+/// Counts the units to impute by domain and pattern. The loop has no branch, because the processor
+/// cannot predict whether a row is known.
 fn count_imputed(domain: Codes, population: &Population) -> Vec<f64> {
     let Population { pattern, known, count } = *population;
     let mut counts = vec![0.0; domain.levels * pattern.levels];
@@ -108,7 +110,7 @@ impl Imputed {
         Self::Tallied(sums)
     }
 
-    /// The patterns of a domain with their sums.
+    /// Lists the patterns in which a domain has units to impute, each with its sums.
     pub fn of<'s>(
         &'s self,
         domain: usize,

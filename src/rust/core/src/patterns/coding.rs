@@ -14,12 +14,13 @@ pub enum Column<'a> {
     Real(&'a [f64]),
 }
 
-/// The patterns of some rows, numbered by their values with the first column the most significant.
-/// The numbering does not depend on the order of the rows. A missing value is a value like another.
+/// Patterns are the distinct rows of some columns, numbered by their values with the first column
+/// the most significant. The numbering does not depend on the order of the rows. A missing value is
+/// a value like any other.
 pub struct Patterns {
-    /// Each row's pattern, counted from one.
+    /// Each row has this pattern, counted from one.
     pub codes: Vec<i32>,
-    /// The first row of each pattern.
+    /// Each pattern first occurs in this row.
     pub first: Vec<u32>,
 }
 
@@ -50,7 +51,8 @@ impl Patterns {
     }
 }
 
-/// A key in `0..size` per row, equal where the columns so far are equal.
+/// Each row has a key in `0..size`. Two keys are equal if the rows agree on the columns read so
+/// far.
 struct Keys {
     values: Vec<i32>,
     size: u64,

@@ -5,13 +5,14 @@ use rayon::prelude::*;
 use super::MISSING;
 use super::sorting::{Keyed, sorted_by_key};
 
-/// From here on a double no longer holds every whole number.
+/// From this size on, a double no longer holds every whole number.
 const INEXACT: f64 = 9_007_199_254_740_992.0;
 
 pub enum IdColumn<'a> {
     Whole(&'a [i32]),
     Real(&'a [f64]),
-    /// 64-bit integers in the bits of doubles. The smallest stands for a missing id.
+    /// The bits of these doubles are 64-bit integers, of which the smallest stands for a missing
+    /// id.
     Wide(&'a [f64]),
     /// An empty text is a missing id.
     Text(Vec<&'a str>),
@@ -20,7 +21,7 @@ pub enum IdColumn<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Id<'a> {
     Missing,
-    /// A double so large that it may have lost digits.
+    /// The id is a double so large that it may have lost digits.
     Inexact,
     Number(i64),
     Fraction(u64),
@@ -108,7 +109,7 @@ impl<'a> IdColumn<'a> {
     }
 }
 
-/// The ids of one file: at least one column.
+/// The ids of a file consist of one or more columns.
 #[derive(Clone, Copy)]
 struct Ids<'a>(&'a [IdColumn<'a>]);
 
@@ -150,19 +151,19 @@ impl<'a> Ids<'a> {
     }
 }
 
-/// Rows whose id cannot be used.
+/// The faults list the rows whose id cannot be used.
 #[derive(Debug, Default, PartialEq)]
 pub struct Faults {
     pub missing: Vec<u32>,
     pub inexact: Vec<u32>,
-    /// Rows that repeat the id of another.
+    /// These rows repeat the id of an earlier row.
     pub duplicated: Vec<u32>,
 }
 
 pub struct Link {
-    /// For each row of the population, its place in an order that depends on the ids alone.
+    /// Each row of the population has this place in an order that depends on the ids alone.
     pub rank: Vec<i32>,
-    /// For each row of the sample, the row of the population that has its id.
+    /// Each row of the sample has the id of this row of the population, if of any.
     pub rows: Vec<Option<u32>>,
     pub population_faults: Faults,
     pub sample_faults: Faults,
@@ -176,7 +177,8 @@ pub fn link(population: &[IdColumn], sample: &[IdColumn]) -> Link {
     let find_rows = || {
         let mut rows = vec![None; sample.rows()];
         let mut position = 0;
-        // Many equal ids would make the search quadratic.
+        // Nothing is linked if the population repeats an id, because many equal ids would make the
+        // search quadratic.
         for unit in wanted.iter().filter(|_| population_faults.duplicated.is_empty()) {
             position += listed[position..].iter().take_while(|entry| entry.key < unit.key).count();
             rows[unit.row as usize] = listed[position..]

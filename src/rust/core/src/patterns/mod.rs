@@ -13,14 +13,14 @@ pub use ids::{Faults, IdColumn, Link, link};
 pub use records::{Records, UNKNOWN};
 pub use table::Table;
 
-/// The code of a missing category.
+/// This code stands for a missing category. It equals R's missing integer.
 pub const MISSING: i32 = i32::MIN;
 
-/// Rows per parallel task, and per random stream.
+/// A parallel task takes this many rows, and has a random stream of its own.
 pub const BLOCK: usize = 1 << 16;
 
-/// A categorical variable. Its codes count from one, so that a caller's data needs no copy; the
-/// levels that the methods return count from zero.
+/// These are the codes of a categorical variable. They count from one, so that a caller's data
+/// needs no copy; the levels that the methods return count from zero.
 #[derive(Clone, Copy)]
 pub struct Codes<'a> {
     pub codes: &'a [i32],
@@ -47,12 +47,12 @@ impl Codes<'_> {
         std::hint::black_box(rows.map(|row| self.codes[row]).max());
     }
 
-    /// The rows of each level.
+    /// Lists the rows of each level.
     pub fn members(&self) -> Members {
         Members::new(self.levels, self.rows(), |row| self.get(row))
     }
 
-    /// The sum of `value(row)` at each level.
+    /// Sums `value(row)` by level, leaving out rows whose code is missing.
     pub fn sums(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut sums = vec![0.0; self.levels];
         for row in 0..self.rows() {
@@ -64,7 +64,7 @@ impl Codes<'_> {
     }
 }
 
-/// A number per row; one for every row where there is none.
+/// Amounts give a number for each row. Without a slice, every row has the number one.
 #[derive(Clone, Copy, Default)]
 pub struct Amounts<'a>(pub Option<&'a [f64]>);
 
@@ -82,7 +82,8 @@ pub fn grid_cells(variables: &[Codes], cells: &mut [i32]) {
         let mut stride = 1_i32;
         for variable in variables {
             for (cell, &code) in cells.iter_mut().zip(&variable.codes[block * BLOCK..]) {
-                // Without a branch, so that it vectorises. Only a missing code is negative.
+                // The loop has no branch, so that it vectorises. Only a missing code is negative,
+                // so the shifted sign bit masks the missing cells.
                 let missing = (code | *cell) >> 31;
                 let sum = cell.wrapping_add(code.wrapping_sub(1).wrapping_mul(stride));
                 *cell = sum & !missing | MISSING & missing;
@@ -92,7 +93,7 @@ pub fn grid_cells(variables: &[Codes], cells: &mut [i32]) {
     });
 }
 
-/// Rows listed by group, ascending within each.
+/// The members of each group are its rows, in ascending order.
 pub struct Members {
     starts: Vec<usize>,
     rows: Vec<u32>,

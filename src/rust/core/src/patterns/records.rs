@@ -2,10 +2,10 @@
 
 use super::Codes;
 
-/// The value of a variable that is not known.
+/// A record holds this value for a variable that is not known.
 pub const UNKNOWN: u32 = u32::MAX;
 
-/// Values are levels, counted from zero.
+/// The values in a record are levels, counted from zero.
 pub struct Records {
     values: Vec<u32>,
     width: usize,

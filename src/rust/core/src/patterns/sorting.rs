@@ -2,10 +2,11 @@
 
 use rayon::prelude::*;
 
-/// Bits of the key that choose a bucket. Buckets are then small enough to be sorted in cache.
+/// This many leading bits of a key choose its bucket. Buckets are then small enough to be sorted in
+/// cache.
 const BUCKET_BITS: u32 = 11;
 
-/// A row with its key. Packing saves a quarter of the memory.
+/// A row is stored with its key. Packing saves a quarter of the memory.
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed(4))]
 pub struct Keyed {
@@ -13,7 +14,7 @@ pub struct Keyed {
     pub row: u32,
 }
 
-/// All rows by ascending key. Rows with equal keys come in no particular order.
+/// Sorts all rows by ascending key. Rows with equal keys come in no particular order.
 pub fn sorted_by_key(rows: usize, key: impl Fn(usize) -> u64 + Sync) -> Vec<Keyed> {
     let extremes = |a: (u64, u64), b: (u64, u64)| (a.0.min(b.0), a.1.max(b.1));
     let (low, high) = (0..rows).map(&key).map(|key| (key, key)).fold((u64::MAX, 0), extremes);
@@ -46,7 +47,7 @@ fn split<'a>(mut all: &'a mut [Keyed], sizes: &[usize]) -> Vec<&'a mut [Keyed]> 
     parts
 }
 
-/// A key that orders numbers by value, with both zeros equal and NaN last.
+/// Returns a key that orders numbers by value, with both zeros equal and NaN last.
 pub fn real_key(value: f64) -> u64 {
     if value.is_nan() {
         return u64::MAX;

@@ -2,17 +2,17 @@
 
 use super::{Amounts, Codes};
 
-/// One total per domain, summed value and category, in that order of nesting. A domain is a
-/// combination of the table's variables other than the drawn ones.
+/// A table has one total per domain, summed value and category, in that order of nesting. A domain
+/// is a combination of the table's variables other than the drawn ones.
 pub struct Table<'a> {
     pub domain: Codes<'a>,
-    /// One summed value, or the two of a ratio.
+    /// A table sums one value, or the two values of a ratio.
     pub values: Vec<Amounts<'a>>,
     pub categories: usize,
 }
 
 impl Table<'_> {
-    /// The number of totals in a domain.
+    /// Returns the number of totals in a domain.
     pub fn block(&self) -> usize {
         self.values.len() * self.categories
     }
@@ -21,7 +21,7 @@ impl Table<'_> {
         self.domain.levels * self.block()
     }
 
-    /// A row's values; zero for a second value that the table lacks.
+    /// Returns a row's two values. The second is zero if the table sums only one.
     #[inline]
     pub fn values_at(&self, row: usize) -> [f64; 2] {
         [self.values[0].at(row), self.values.get(1).map_or(0.0, |value| value.at(row))]

@@ -3,13 +3,14 @@
 use super::Frame;
 use crate::patterns::{Codes, Members};
 
-/// Each replicate deletes a group of PSUs, usually one, and raises the others of their strata.
+/// Each replicate deletes a group of PSUs, usually a single one, and raises the weights of the
+/// other PSUs in their strata.
 pub struct Jackknife<'a> {
     frame: &'a Frame<'a>,
-    /// Each PSU's group; missing for certainty units, which keep their weight.
+    /// Each PSU belongs to this group. Certainty units have none, and are never deleted.
     group: Codes<'a>,
     members: Members,
-    /// The PSUs in each stratum that have a group.
+    /// Each stratum has this many PSUs that can be deleted.
     sizes: Vec<f64>,
 }
 
@@ -24,7 +25,8 @@ impl<'a> Jackknife<'a> {
         let Frame { psu, stratum, .. } = self.frame;
         let mut left = self.sizes.clone();
         self.members.of(replicate).for_each(|deleted| left[stratum.at(deleted)] -= 1.0);
-        // Where a lonely PSU goes, the other strata make up for it, as in the survey package.
+        // If the replicate empties a stratum, the other strata make up for it, as in the survey
+        // package.
         let emptied = left.iter().zip(&self.sizes).any(|(&left, &size)| left == 0.0 && size > 0.0);
         let others =
             if emptied { stratum.levels as f64 / (stratum.levels - 1) as f64 } else { 1.0 };

@@ -19,24 +19,25 @@ use crate::patterns::Codes;
 use crate::random::Seed;
 use crate::{Monitor, Result};
 
-/// The sample as the bootstrap sees it.
+/// A frame describes the sample as the bootstrap and the jackknife need it.
 pub struct Frame<'a> {
-    /// Each unit's PSU.
+    /// Each unit belongs to this PSU.
     pub psu: Codes<'a>,
-    /// Each PSU's stratum, in ascending order.
+    /// Each PSU belongs to this stratum. The PSUs must be sorted by it.
     pub stratum: Codes<'a>,
-    /// Each PSU's expected number of copies: the inverse of its inclusion probability.
+    /// A PSU's expected number of copies is the inverse of its inclusion probability.
     pub copies: &'a [f64],
-    /// Each PSU's part of the population. Rounding keeps the total copies of every part.
+    /// Each PSU belongs to this part of the population. Rounding keeps the total copies of every
+    /// part.
     pub part: Codes<'a>,
-    /// The design's own calibrations, which every resample repeats.
+    /// Every resample repeats these calibrations of the design.
     pub adjustments: Adjustments<'a>,
 }
 
 #[derive(Clone, Copy)]
 pub struct Plan {
     pub populations: usize,
-    /// Resamples from each pseudo-population.
+    /// This many resamples are drawn from each pseudo-population.
     pub replicates: usize,
     pub seed: Seed,
 }
@@ -72,8 +73,8 @@ impl Frame<'_> {
         Ok(values)
     }
 
-    /// Rakes multipliers of the final weights to the margins that those weights meet. Returns
-    /// whether that succeeded.
+    /// Repeats the design's calibrations by raking, so that the final weights times `multipliers`
+    /// meet the same margins as the final weights. Returns whether that succeeded.
     pub fn recalibrate(&self, multipliers: &mut [f64]) -> bool {
         for &step in &self.adjustments.order {
             let outer = &self.adjustments.steps[step].outer;

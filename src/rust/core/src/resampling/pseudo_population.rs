@@ -1,3 +1,5 @@
+//! A pseudo-population holds a whole number of copies of each PSU, from which resamples are drawn.
+
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
@@ -9,23 +11,25 @@ use crate::random::{Purpose, Seed, Stream};
 pub struct PseudoPopulation<'a> {
     frame: &'a Frame<'a>,
     seed: Seed,
-    /// Copies of each PSU.
+    /// Each PSU has this many copies.
     copies: Vec<f64>,
     strata: Vec<Stratum>,
-    /// The units of each PSU.
+    /// Each PSU consists of these units.
     units: Members,
-    /// The multiplier that one drawn copy gives each unit's weight. Held by unit, it is read in order.
+    /// One drawn copy gives a unit's weight this multiplier. It is stored by unit instead of by
+    /// PSU, so that a draw reads it in order.
     per_copy: Vec<f64>,
 }
 
-/// One resample. Its buffers are reused from replicate to replicate.
+/// The buffers of a resample are reused from replicate to replicate.
 #[derive(Default)]
 pub struct Resample {
-    /// Counted over all pseudo-populations.
+    /// Resamples are numbered over all pseudo-populations together.
     pub index: usize,
-    /// How many copies of each PSU were drawn.
+    /// This many copies of each PSU were drawn.
     pub drawn: Vec<u32>,
-    /// The total weight of each unit's drawn copies, as a multiple of its weight in the sample.
+    /// A multiplier is the total weight of a unit's drawn copies, divided by its weight in the
+    /// sample.
     pub multipliers: Vec<f64>,
 }
 
@@ -44,7 +48,7 @@ impl<'a> PseudoPopulation<'a> {
         Self { frame, seed, copies, strata, units: frame.psu.members(), per_copy }
     }
 
-    /// Each unit's number in the pseudo-population, as a multiple of its weight in the sample.
+    /// Returns each unit's number of copies, divided by the expected number.
     pub fn multipliers(&self) -> Vec<f64> {
         let Frame { psu, copies: expected, .. } = self.frame;
         (0..psu.rows()).map(|unit| self.copies[psu.at(unit)] / expected[psu.at(unit)]).collect()
@@ -73,8 +77,9 @@ impl<'a> PseudoPopulation<'a> {
     }
 }
 
-/// Fellegi's rounding: a systematic sample of the fractional parts. The PSUs of a stratum are taken
-/// in random order, so that a rhythm in the file cannot decide which are rounded up.
+/// Rounds the expected copies by Fellegi's method, which is a systematic sample of the fractional
+/// parts. The PSUs of a stratum are taken in random order, so that a rhythm in the file cannot
+/// decide which are rounded up.
 fn round_copies(frame: &Frame, stream: &mut Stream) -> Vec<f64> {
     let mut order: Vec<usize> = (0..frame.copies.len()).collect();
     for stratum in order.chunk_by_mut(|&a, &b| frame.stratum.at(a) == frame.stratum.at(b)) {
@@ -91,8 +96,9 @@ fn round_copies(frame: &Frame, stream: &mut Stream) -> Vec<f64> {
     copies
 }
 
-/// Inclusion probabilities in proportion to the original ones, at most one, that add up to the
-/// sample size over all copies (appendix B of the paper). Certainty units stay certain.
+/// Returns inclusion probabilities that are proportional to the original ones, are at most one, and
+/// add up to the sample size over all copies (appendix B of the paper). Certainty units stay
+/// certain.
 fn capped_inclusion(expected: &[f64], copies: &[f64]) -> Vec<f64> {
     let mut inclusion: Vec<f64> = expected.iter().map(|expected| expected.recip()).collect();
     loop {

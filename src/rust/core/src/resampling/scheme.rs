@@ -10,19 +10,21 @@ use crate::{Monitor, Result};
 #[derive(Clone, Copy)]
 pub enum Scheme<'a> {
     Bootstrap(Plan),
-    /// Holds the replicate that deletes each PSU.
+    /// The codes give, for each PSU, the replicate that deletes it.
     Jackknife(Codes<'a>),
 }
 
-/// A statistic's values. They are `None` where it or a calibration failed.
+/// These are a statistic's values. A value is `None` where the statistic or a calibration failed.
 pub struct Replicated<T> {
     pub replicates: Vec<Option<T>>,
-    /// Its value in each pseudo-population that those replicates came from.
+    /// The bootstrap also evaluates the statistic on each pseudo-population that the replicates
+    /// came from.
     pub populations: Vec<Option<T>>,
 }
 
 impl Frame<'_> {
-    /// Evaluates a function of the weights' multipliers on the `wanted` replicates, in ascending order.
+    /// Evaluates a function of the weights' multipliers on the `wanted` replicates, whose numbers
+    /// must ascend.
     pub fn reweigh<T: Send>(
         &self,
         scheme: Scheme,

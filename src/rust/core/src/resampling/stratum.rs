@@ -11,7 +11,8 @@ use rand::{Rng, RngExt};
 
 use crate::random::Stream;
 
-/// Resampling n PSUs gives (n - 1) / n of the variance. Strata with fewer than this make up for it.
+/// Resampling n PSUs gives only (n - 1) / n of the variance. Strata with fewer PSUs than this make
+/// up for it by sometimes drawing one copy fewer.
 const SMALL: usize = 30;
 /// Binomial counts below this are read from a table.
 const TABLED: usize = 7;
@@ -24,7 +25,7 @@ struct Candidate {
 }
 
 impl Candidate {
-    /// The binomial distribution function of the number of drawn copies, at 0, 1, 2, ...
+    /// Yields the binomial distribution function of the number of drawn copies, at 0, 1, 2, ...
     fn cumulative(&self) -> impl Iterator<Item = f64> {
         let odds = self.inclusion / (1.0 - self.inclusion);
         let mut mass = (self.copies * (-self.inclusion).ln_1p()).exp();
@@ -36,23 +37,24 @@ impl Candidate {
         })
     }
 
-    /// The largest random words that give at most 0, 1, 2, ... copies.
+    /// Yields the largest random 32-bit words that give at most 0, 1, 2, ... copies.
     fn limits(&self) -> impl Iterator<Item = u32> {
         self.cumulative().map(|probability| (probability * TWO_TO_32) as u32)
     }
 }
 
 pub struct Stratum {
-    /// The PSUs that are not certain to be drawn.
+    /// The candidates are the PSUs that are not certain to be drawn.
     candidates: Vec<Candidate>,
-    /// Each candidate's PSU and first limits: all that most draws need, in little memory.
+    /// Each candidate's PSU and first limits are stored compactly, because most draws need nothing
+    /// else.
     limits: Vec<(u32, [u32; TABLED])>,
-    /// The certain PSUs that have more than one copy.
+    /// These PSUs are certain and have more than one copy. Each comes with its number of copies.
     multiples: Vec<(usize, u32)>,
-    /// Copies to draw from the candidates.
+    /// This many copies are drawn from the candidates.
     size: usize,
-    /// The chance of drawing one copy fewer. With sampling fraction f it is (1 - f)^2, which makes
-    /// the variance of a total under simple random sampling exactly the unbiased one.
+    /// One copy fewer is drawn with this probability. With sampling fraction f it is (1 - f)^2,
+    /// which makes the variance of a total under simple random sampling exactly the unbiased one.
     shortening: f64,
     largest_expected: f64,
     largest_exclusion: f64,
@@ -95,8 +97,9 @@ impl Stratum {
         self.candidates.iter().map(|unit| unit.psu)
     }
 
-    /// Sets the drawn copies of this stratum's PSUs, which come in as one. If it draws a copy fewer,
-    /// it returns the factor by which the weights of the uncertain PSUs make up for it.
+    /// Writes the number of drawn copies of this stratum's PSUs to `drawn`, which must hold ones on
+    /// entry. If one copy fewer is drawn, it returns the factor by which the weights of the
+    /// uncertain PSUs make up for that.
     pub fn draw(&self, stream: &mut Stream, drawn: &mut [u32]) -> Option<f64> {
         self.multiples.iter().for_each(|&(psu, copies)| drawn[psu] = copies);
         let (mut size, most) = self.draw_independently(stream, drawn);
@@ -137,7 +140,7 @@ impl Stratum {
         (size, most)
     }
 
-    /// A PSU in proportion to `chance`, which is at most `bound`.
+    /// Picks a PSU in proportion to `chance` by rejection sampling. No chance may exceed `bound`.
     fn pick(&self, stream: &mut Stream, bound: f64, chance: impl Fn(&Candidate) -> f64) -> usize {
         loop {
             let unit = &self.candidates[stream.random_range(0..self.candidates.len())];

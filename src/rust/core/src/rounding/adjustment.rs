@@ -17,7 +17,7 @@ pub enum Adjustment {
     Binomial,
 }
 
-/// The categories to which more rows are confined than their totals allow.
+/// A refusal flags the categories to which more rows are confined than their totals allow.
 pub struct Refusal(pub Vec<bool>);
 
 /// Adjusts rows of probabilities in place. Zeros stay zero.
@@ -38,7 +38,8 @@ pub fn adjust(
     fit_margins(p, totals, monitor).map(|()| None)
 }
 
-/// Sets the cells to zero that must be so, where proportional fitting would crawl.
+/// Sets to zero the cells that no assignment with these totals can use. Proportional fitting would
+/// approach those zeros only very slowly.
 fn close_unusable_cells(p: &mut [f64], totals: &[f64]) -> Option<Refusal> {
     let categories = totals.len();
     let mut allocation = Allocation { categories, allowed: Vec::new(), counts: Vec::new() };
@@ -64,8 +65,9 @@ fn close_unusable_cells(p: &mut [f64], totals: &[f64]) -> Option<Refusal> {
     None
 }
 
-/// Equation (6) of de Waal and Daalmans: p / (p + (1 - p) R). For a total of k, m rows and a sum l of
-/// the other rows' probabilities, R is l / k (Poisson) or (m - k) / k * l / (m - 1 - l) (binomial).
+/// Applies equation (6) of de Waal and Daalmans, p / (p + (1 - p) R). For a total of k, m rows and
+/// a sum l of the other rows' probabilities, R is l / k (Poisson) or (m - k) / k * l / (m - 1 - l)
+/// (binomial).
 fn condition(p: &mut [f64], totals: &[f64], method: Adjustment) {
     let (sums, m) = (column_sums(p, totals.len()), (p.len() / totals.len()) as f64);
     for row in p.chunks_mut(totals.len()) {
@@ -96,8 +98,9 @@ fn scale_columns(p: &mut [f64], factors: &[f64]) {
     }
 }
 
-/// The limit of iterative proportional fitting. Each round is followed by a Newton step on the
-/// logarithms a of the column factors, which minimise sum of log(p' exp(a)) - totals' a.
+/// Finds the limit of iterative proportional fitting. To get there sooner, each round is followed
+/// by a Newton step on the logarithms a of the column factors, which minimise sum of log(p' exp(a))
+/// - totals' a.
 fn fit_margins(p: &mut [f64], totals: &[f64], monitor: &Monitor) -> Result<()> {
     let categories = totals.len();
     let tolerance = 1e-10 + 1e-13 * (p.len() as f64).powf(1.25);
@@ -115,7 +118,8 @@ fn fit_margins(p: &mut [f64], totals: &[f64], monitor: &Monitor) -> Result<()> {
         }
         let mut step = newton_step(p, gaps, largest / 20.0);
         let factors = |step: &[f64]| step.iter().map(|change| change.exp()).collect::<Vec<_>>();
-        // A short step always descends.
+        // The step is halved until it lowers the objective. A step of at most 0.25 always does, so
+        // it needs no check.
         while step.iter().any(|change| change.abs() > 0.25) {
             let trial = factors(&step);
             if p.chunks(categories).map(|row| dot(row, &trial).ln()).sum::<f64>()
@@ -130,7 +134,8 @@ fn fit_margins(p: &mut [f64], totals: &[f64], monitor: &Monitor) -> Result<()> {
     Err(Error::NoConvergence)
 }
 
-/// The `damping` bounds the step where probabilities are near zero or one.
+/// Solves for the Newton step. `damping` is added to the Hessian's diagonal, which bounds the step
+/// where probabilities are near zero or one.
 fn newton_step(p: &[f64], mut gaps: Vec<f64>, damping: f64) -> Vec<f64> {
     let categories = gaps.len();
     let mut hessian = Mat::zeros(categories, categories);

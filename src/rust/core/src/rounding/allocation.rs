@@ -9,13 +9,14 @@ const NOTHING: f64 = 1e-9;
 
 pub struct Allocation {
     pub categories: usize,
-    /// For each class and category, whether the class may be put there.
+    /// A flag says for each class and category whether units of the class may be put there.
     pub allowed: Vec<bool>,
-    /// For each class and category, how many units are there.
+    /// Each class has this many units in each category.
     pub counts: Vec<f64>,
 }
 
-/// How a category was reached: from which other, by moving units of which class.
+/// An arrival says how the search reached a category. `From` holds the category before it, and the
+/// class whose units can move between the two.
 #[derive(Clone, Copy)]
 enum Arrival {
     Start,
@@ -59,8 +60,8 @@ impl Allocation {
         None
     }
 
-    /// The allowed cells that some allocation with the present totals uses. A class can enter a
-    /// category only if a chain of moves leads from there back to the class.
+    /// Flags the allowed cells that some allocation with the present totals uses. A class can enter
+    /// a category only if a chain of moves leads from there back to the class.
     pub fn usable(&self) -> Vec<bool> {
         let mut usable = self.allowed.clone();
         for category in 0..self.categories {
@@ -77,7 +78,7 @@ impl Allocation {
         usable
     }
 
-    /// Breadth-first search over the categories, until it reaches a goal.
+    /// Searches the categories breadth first along possible moves, until it reaches a goal.
     fn explore(
         &self,
         is_start: impl Fn(usize) -> bool,

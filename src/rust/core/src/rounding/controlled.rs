@@ -9,7 +9,7 @@ use rand::RngExt;
 use crate::random::Stream;
 use crate::{Monitor, Result};
 
-/// Entries this close to zero or one are whole.
+/// Entries this close to zero or one count as whole.
 const WHOLE: f64 = 1e-12;
 
 /// Rounds entries between zero and one, whose rows and columns have whole sums, keeping those sums.
@@ -38,9 +38,11 @@ fn is_fractional(value: f64) -> bool {
 }
 
 struct Forest {
-    /// For the columns and then the rows: the parent, and the entry that joins them.
+    /// The nodes are the columns and then the rows. Each holds its parent and the entry that joins
+    /// them.
     parents: Vec<Option<(usize, usize)>>,
-    /// The nodes from a column up to its root, each with the entry above it.
+    /// The path lists the nodes from a column up to its root, each with the entry that joins it to
+    /// its parent.
     path: Vec<(usize, usize)>,
 }
 
