@@ -111,20 +111,21 @@ pub fn linearize(arguments: &Record, session: &Session) -> Result<Value> {
         None => Estimand::Imputed,
     };
     let sources = (&population, &respondents);
-    let found = session
+    let linearization = session
         .run(|monitor| core::linearize(model, &inverse, sources, &table, estimand, monitor))?;
-    let column = |field: fn(&TotalSums) -> f64| found.sums.iter().map(field).collect::<Vec<_>>();
+    let column =
+        |field: fn(&TotalSums) -> f64| linearization.sums.iter().map(field).collect::<Vec<_>>();
     Ok(fields! {
         expected: column(|sums| sums.expected),
         bias: column(|sums| sums.bias),
         imbalance: column(|sums| sums.imbalance),
         respondents: column(|sums| sums.respondents),
         expected_respondents: column(|sums| sums.expected_respondents),
-        loadings: found.loadings,
-        bias_loadings: found.bias_loadings,
-        residuals: found.residuals,
-        extra: found.extra,
-        factored_domains: Value::positions(found.factored_domains),
+        loadings: linearization.loadings,
+        bias_loadings: linearization.bias_loadings,
+        residuals: linearization.residuals,
+        extra: linearization.extra,
+        factored_domains: Value::positions(linearization.factored_domains),
     })
 }
 

@@ -41,10 +41,11 @@ pub fn reweigh(
         Some(group) => Scheme::Jackknife(group),
         None => Scheme::Bootstrap(plan(arguments)?),
     };
-    let found = session.run(|monitor| frame.reweigh(scheme, &wanted, monitor, statistic))?;
-    Ok(
-        fields! { replicates: Value::list(found.replicates), populations: Value::list(found.populations) },
-    )
+    let replicated = session.run(|monitor| frame.reweigh(scheme, &wanted, monitor, statistic))?;
+    Ok(fields! {
+        replicates: Value::list(replicated.replicates),
+        populations: Value::list(replicated.populations),
+    })
 }
 
 pub fn multipliers(arguments: &Record, session: &Session) -> Result<Value> {

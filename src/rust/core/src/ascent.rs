@@ -111,21 +111,21 @@ impl Ascent {
         slope: &mut Slope,
         direction: &[f64],
     ) -> Option<Secant> {
-        let promise = dot(direction, &slope.gradient);
+        let predicted_rise = dot(direction, &slope.gradient);
         let mut length = objective.longest_step(direction);
         for _ in 0..MAX_TRIALS {
             let mut trial = self.point.clone();
             add_scaled(&mut trial, length, direction);
-            let found = objective.slope(&trial);
-            let rise = found.value - slope.value;
-            if rise.is_finite() && rise >= 1e-4 * length * promise {
+            let trial_slope = objective.slope(&trial);
+            let rise = trial_slope.value - slope.value;
+            if rise.is_finite() && rise >= 1e-4 * length * predicted_rise {
                 let step: Vec<f64> = direction.iter().map(|change| length * change).collect();
-                let mut fall = std::mem::replace(slope, found).gradient;
+                let mut fall = std::mem::replace(slope, trial_slope).gradient;
                 add_scaled(&mut fall, -1.0, &slope.gradient);
                 self.point = trial;
                 return Some(Secant { product: dot(&step, &fall), step, fall });
             }
-            let vertex = 0.5 * length * promise / (length * promise - rise);
+            let vertex = 0.5 * length * predicted_rise / (length * predicted_rise - rise);
             length *= if vertex.is_nan() { 0.1 } else { vertex.clamp(0.1, 0.5) };
         }
         None

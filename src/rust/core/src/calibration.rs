@@ -175,17 +175,21 @@ mod tests {
 
     #[test]
     fn raking_an_even_table_gives_independence() {
-        let found = solve(&[30.0, 10.0, 16.0, 24.0], Distance::Raking, 0.0, f64::INFINITY);
-        assert!(found.missed.is_empty());
-        assert!(found.factors.iter().zip([1.2, 1.8, 0.4, 0.6]).all(|(a, b)| (a - b).abs() < 1e-9));
+        let calibration = solve(&[30.0, 10.0, 16.0, 24.0], Distance::Raking, 0.0, f64::INFINITY);
+        assert!(calibration.missed.is_empty());
+        assert!(
+            calibration.factors.iter().zip([1.2, 1.8, 0.4, 0.6]).all(|(a, b)| (a - b).abs() < 1e-9)
+        );
     }
 
     #[test]
     fn bounds_are_kept_or_the_margins_are_reported() {
         for distance in [Distance::Linear, Distance::Raking, Distance::Logit] {
-            let found = solve(&[30.0, 10.0, 16.0, 24.0], distance, 0.2, 1.65);
-            assert!(found.missed.is_empty());
-            assert!(found.factors.iter().all(|factor| (0.2..=1.650_000_001).contains(factor)));
+            let calibration = solve(&[30.0, 10.0, 16.0, 24.0], distance, 0.2, 1.65);
+            assert!(calibration.missed.is_empty());
+            assert!(
+                calibration.factors.iter().all(|factor| (0.2..=1.650_000_001).contains(factor))
+            );
             assert!(solve(&[30.0, 10.0, 16.0, 24.0], distance, 0.8, 1.2).missed.contains(&0));
         }
     }

@@ -42,11 +42,11 @@ impl SparseRows {
         let mut latest = vec![(0, 0.0); height];
         let mut earlier = Vec::new();
         for (row, column, value) in entries.filter(|entry| entry.2 != 0.0) {
-            let (known, sum) = &mut latest[row];
-            if *known != column as u32 && *sum != 0.0 {
-                earlier.push((row as u32, *known, std::mem::take(sum)));
+            let (last_column, sum) = &mut latest[row];
+            if *last_column != column as u32 && *sum != 0.0 {
+                earlier.push((row as u32, *last_column, std::mem::take(sum)));
             }
-            *known = column as u32;
+            *last_column = column as u32;
             *sum += value;
         }
         let members = Members::new(height, earlier.len(), |entry| Some(earlier[entry].0 as usize));

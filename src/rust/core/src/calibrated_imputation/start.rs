@@ -31,12 +31,13 @@ pub fn fill(
     stream: &mut Stream,
     monitor: &Monitor,
 ) -> Result<Option<Unmet>> {
-    let (bound, free): (Vec<usize>, Vec<usize>) =
+    let (with_totals, without_totals): (Vec<usize>, Vec<usize>) =
         (0..holes.len()).partition(|&column| holes[column].needed.is_some());
     let shares = (0..holes.len()).map(|column| observed_shares(method, records, column)).collect();
-    let known = vec![HashMap::new(); holes.len()];
-    let mut start = Start { method, records, holes, stream, monitor, bound, shares, known };
-    for column in start.bound.clone() {
+    let completions_cache = vec![HashMap::new(); holes.len()];
+    let mut start =
+        Start { method, records, holes, stream, monitor, with_totals, shares, completions_cache };
+    for column in start.with_totals.clone() {
         start.draw_all(column)?;
         if let Some(unmet) = start.check_alone(column)? {
             return Ok(Some(unmet));
@@ -45,7 +46,7 @@ pub fn fill(
     if !start.meet_totals()? {
         return Ok(Some(Unmet::Together));
     }
-    free.into_iter().try_for_each(|column| start.draw_all(column)).map(|()| None)
+    without_totals.into_iter().try_for_each(|column| start.draw_all(column)).map(|()| None)
 }
 
 /// Counts the observed values of a column, as weights for the first draws. Every count starts at
@@ -66,11 +67,11 @@ struct Start<'a> {
     stream: &'a mut Stream,
     monitor: &'a Monitor,
     /// These are the columns of the variables whose totals are known.
-    bound: Vec<usize>,
+    with_totals: Vec<usize>,
     shares: Vec<Vec<f64>>,
     /// The search for open levels is costly, so each variable remembers its results by the values
     /// that the edits look at.
-    known: Vec<HashMap<Vec<u32>, Levels>>,
+    completions_cache: Vec<HashMap<Vec<u32>, Levels>>,
 }
 
 /// The records of a class are interchangeable when one variable is balanced.
@@ -81,20 +82,20 @@ struct Class {
     /// observed values alone.
     open: Levels,
     possible: Levels,
-    bound_values: Vec<u32>,
+    values_with_totals: Vec<u32>,
 }
 
 impl Start<'_> {
     fn completions(&mut self, mut record: Vec<u32>, column: usize) -> Result<Levels> {
         record[column] = UNKNOWN;
         let key: Vec<u32> = self.method.edits.relevant(&record).collect();
-        if let Some(levels) = self.known[column].get(&key) {
+        if let Some(levels) = self.completions_cache[column].get(&key) {
             return Ok(levels.clone());
         }
         self.monitor.check()?;
         let categories = self.method.variables[column].categories;
         let levels: Levels = self.method.edits.completions(&record, column, categories)?.into();
-        self.known[column].insert(key, levels.clone());
+        self.completions_cache[column].insert(key, levels.clone());
         Ok(levels)
     }
 
@@ -102,8 +103,8 @@ impl Start<'_> {
         self.completions(self.records.row(row).to_vec(), column)
     }
 
-    fn bound_holes(&self, row: usize) -> Vec<usize> {
-        self.bound.iter().copied().filter(|&column| self.holes[column].is_hole[row]).collect()
+    fn holes_with_totals(&self, row: usize) -> Vec<usize> {
+        self.with_totals.iter().copied().filter(|&column| self.holes[column].is_hole[row]).collect()
     }
 
     fn draw(&mut self, row: usize, column: usize) -> Result<()> {
@@ -128,11 +129,14 @@ impl Start<'_> {
         for &row in &self.holes[column].groups[group] {
             let mut record = self.records.row(row).to_vec();
             let value = record[column] as usize;
-            let bound_values = self.bound.iter().map(|&other| record[other]).collect();
-            self.bound_holes(row).into_iter().for_each(|other| record[other] = UNKNOWN);
+            let values_with_totals = self.with_totals.iter().map(|&other| record[other]).collect();
+            self.holes_with_totals(row).into_iter().for_each(|other| record[other] = UNKNOWN);
             let (open, possible) =
                 (self.open_levels(row, column)?, self.completions(record, column)?);
-            classes.entry(Class { value, open, possible, bound_values }).or_default().push(row);
+            classes
+                .entry(Class { value, open, possible, values_with_totals })
+                .or_default()
+                .push(row);
         }
         let mut classes: Vec<_> = classes.into_iter().collect();
         classes.shuffle(self.stream);
@@ -169,7 +173,7 @@ impl Start<'_> {
         for _ in 0..MAX_ROUNDS {
             self.monitor.check()?;
             let mut settled = true;
-            for column in self.bound.clone() {
+            for column in self.with_totals.clone() {
                 for group in 0..self.holes[column].groups.len() {
                     settled &= self.balance(column, group)?;
                 }
@@ -204,7 +208,7 @@ impl Start<'_> {
             for (&row, value) in rows.iter().zip(values) {
                 self.records.row_mut(row)[column] = value as u32;
                 if !class.open[value] {
-                    self.give_way(row, column)?;
+                    self.repair_others(row, column)?;
                 }
             }
         }
@@ -213,8 +217,8 @@ impl Start<'_> {
 
     /// Repairs a record after `column` got a value that conflicts with its other imputed values.
     /// Those that still pass the edits are kept, and the rest are drawn again.
-    fn give_way(&mut self, row: usize, column: usize) -> Result<()> {
-        let mut others = self.bound_holes(row);
+    fn repair_others(&mut self, row: usize, column: usize) -> Result<()> {
+        let mut others = self.holes_with_totals(row);
         others.retain(|&other| other != column);
         others.shuffle(self.stream);
         let before = self.records.row(row).to_vec();

@@ -70,9 +70,9 @@ struct Prepared<'s> {
     /// with each total.
     sums: SparseRows,
     /// This is the covariance of the statistic's direct part with each column of the basis.
-    cross: Vec<f64>,
+    direct_covariance: Vec<f64>,
     /// This is the covariance of the whole statistic with each column of the basis.
-    image: Vec<f64>,
+    basis_covariance: Vec<f64>,
 }
 
 impl<'a> Covariances<'a> {
@@ -158,7 +158,7 @@ impl<'a> Covariances<'a> {
         self.calibrate(classes.row(0), &mut loadings);
 
         let mut sums = SparseRows::new(0);
-        let mut cross = vec![0.0; width];
+        let mut direct_covariance = vec![0.0; width];
         for (index, partition) in self.direct.partitions.iter().enumerate() {
             match partition {
                 PartitionSums::Groups(totals) => {
@@ -166,18 +166,26 @@ impl<'a> Covariances<'a> {
                     sum.finish_row(&mut sums);
                     for (group, total) in sums.row(index).entries() {
                         let scale = self.factors(index)[group] * total;
-                        self.basis.visit_total(index, group, |j, value| cross[j] += scale * value);
+                        self.basis.visit_total(index, group, |j, value| {
+                            direct_covariance[j] += scale * value
+                        });
                     }
                 }
                 PartitionSums::Units { crosses, .. } => {
                     sums.append(&classes);
-                    add_blocks(classes.row(0), crosses, &self.basis.blocks, &mut cross);
+                    add_blocks(classes.row(0), crosses, &self.basis.blocks, &mut direct_covariance);
                 }
             }
         }
         sum.add_combination(weights, &self.totals.extra);
         sum.finish_row(&mut sums);
-        Prepared { weights, loadings, sums, image: cross.clone(), cross }
+        Prepared {
+            weights,
+            loadings,
+            sums,
+            basis_covariance: direct_covariance.clone(),
+            direct_covariance,
+        }
     }
 
     /// Adds the Gram matrix times the loadings to each statistic's covariance with the basis.
@@ -185,16 +193,16 @@ impl<'a> Covariances<'a> {
         let width = self.basis.width;
         let gram = MatRef::from_column_major_slice(&self.moments.gram, width, width);
         let loadings = Mat::from_fn(width, batch.len(), |j, member| batch[member].loadings[j]);
-        let mut images = Mat::<f64>::zeros(width, batch.len());
+        let mut products = Mat::<f64>::zeros(width, batch.len());
         for first in (0..width).step_by(PANEL) {
             let size = PANEL.min(width - first);
             let panel = loadings.subrows(first, size);
             if panel.norm_max() != 0.0 {
-                matmul(&mut images, Accum::Add, gram.subcols(first, size), panel, 1.0, Par::Seq);
+                matmul(&mut products, Accum::Add, gram.subcols(first, size), panel, 1.0, Par::Seq);
             }
         }
         for (member, prepared) in batch.iter_mut().enumerate() {
-            add_scaled(&mut prepared.image, 1.0, images.col_as_slice(member));
+            add_scaled(&mut prepared.basis_covariance, 1.0, products.col_as_slice(member));
         }
     }
 
@@ -231,7 +239,10 @@ impl<'a> Covariances<'a> {
             .map(|(p, factors)| a.sums.row(p).weighted_product(b.sums.row(p), |g| factors[g]))
             .sum();
         let extra = a.weights.weighted_product(b.sums.row(partitions.len()), |_| 1.0);
-        direct + extra + dot(&a.loadings, &b.image) + dot(&b.loadings, &a.cross)
+        direct
+            + extra
+            + dot(&a.loadings, &b.basis_covariance)
+            + dot(&b.loadings, &a.direct_covariance)
     }
 
     fn variance(&self, a: &Prepared) -> f64 {
@@ -334,9 +345,9 @@ mod tests {
 
         let (basis, monitor) = (Basis::new(&design, &shared), Monitor::default());
         let moments = basis.moments(&monitor).unwrap();
-        let found =
+        let actual =
             Covariances::new(&basis, &moments, &totals).matrix(&statistics, &monitor).unwrap();
         let expected = [38.0 * scale + 5.0, -8.0 * scale, -8.0 * scale, 12.0 * scale];
-        assert!(found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-10));
+        assert!(actual.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-10));
     }
 }

@@ -112,13 +112,13 @@ pub fn fit(
         .ok_or(Error::NoConvergence)?;
 
     let (log_likelihood, shares, entropy) = describe(cases.likelihood(model), &best.point);
-    let even = model.with_probabilities(&vec![0.0; model.parameters()]);
+    let uniform_values = model.with_probabilities(&vec![0.0; model.parameters()]);
     Ok(Fit {
         converged: best.converged,
         parameters: best.point,
         log_likelihood,
         maxima,
-        free: kept(cases.likelihood(model).complete_information(&even)),
+        free: unaliased(cases.likelihood(model).complete_information(&uniform_values)),
         identified: identified_parameters(model, &cases.responses),
         independent: independent(model, &cases.responses),
         shares,
@@ -170,13 +170,14 @@ fn starting_point(model: &Model, vary: bool, stream: &mut Stream) -> Vec<f64> {
 fn describe(likelihood: Likelihood, parameters: &[f64]) -> (f64, Vec<f64>, Vec<f64>) {
     let Likelihood { model, responses, counts, .. } = likelihood;
     let (values, total) = (model.with_probabilities(parameters), counts.iter().sum::<f64>());
-    let (mut at, mut margins) = (Evaluator::new(model, &values), vec![0.0; model.features()]);
+    let (mut evaluator, mut margins) =
+        (Evaluator::new(model, &values), vec![0.0; model.features()]);
     let (mut log_likelihood, mut shares, mut entropy) =
         (0.0, vec![0.0; model.pairs.start], vec![0.0; model.classes.len()]);
     for (pattern, count) in counts.iter().enumerate() {
-        at.enter(responses.contexts[pattern]);
-        log_likelihood += count * at.observe(responses.values.row(pattern));
-        model.sum_by_feature(&at.posterior, &mut margins);
+        evaluator.enter(responses.contexts[pattern]);
+        log_likelihood += count * evaluator.observe(responses.values.row(pattern));
+        model.sum_by_feature(&evaluator.posterior, &mut margins);
         add_scaled(&mut shares, count / total, &margins);
         for (entropy, classes) in entropy.iter_mut().zip(&model.classes) {
             *entropy -= count / total
@@ -190,7 +191,7 @@ fn describe(likelihood: Likelihood, parameters: &[f64]) -> (f64, Vec<f64>, Vec<f
     (log_likelihood, shares, entropy)
 }
 
-fn kept(information: Mat<f64>) -> Vec<bool> {
+fn unaliased(information: Mat<f64>) -> Vec<bool> {
     Cholesky::new(information, 1e-9).kept()
 }
 
@@ -235,7 +236,7 @@ fn identified_parameters(model: &Model, responses: &Responses) -> usize {
     }
     let counts = vec![1.0; probes.count()];
     let cases = Cases::new(model, &probes, &counts, 0.0);
-    kept(cases.likelihood(model).score_products(&model.with_probabilities(&point)))
+    unaliased(cases.likelihood(model).score_products(&model.with_probabilities(&point)))
         .into_iter()
         .filter(|&kept| kept)
         .count()

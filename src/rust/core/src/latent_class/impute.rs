@@ -14,11 +14,11 @@ pub fn posteriors(model: &Model, responses: &Responses, parameters: &[f64]) -> V
     let (values, classes) = (model.with_probabilities(parameters), model.joint_classes());
     let mut all = vec![0.0; responses.count() * classes];
     all.par_chunks_mut(BLOCK * classes).enumerate().for_each(|(block, part)| {
-        let mut at = Evaluator::new(model, &values);
+        let mut evaluator = Evaluator::new(model, &values);
         for (target, pattern) in part.chunks_mut(classes).zip(block * BLOCK..) {
-            at.enter(responses.contexts[pattern]);
-            at.observe(responses.values.row(pattern));
-            target.copy_from_slice(&at.posterior);
+            evaluator.enter(responses.contexts[pattern]);
+            evaluator.observe(responses.values.row(pattern));
+            target.copy_from_slice(&evaluator.posterior);
         }
     });
     all
@@ -41,21 +41,21 @@ impl Imputation<'_> {
     pub fn draw(&self, monitor: &Monitor, mut take: impl FnMut(usize, usize, f64)) -> Result<()> {
         let values = self.model.with_probabilities(self.parameters);
         let mut stream = self.seed.stream(Purpose::Imputation, self.index);
-        let (mut at, mut known) = (Evaluator::new(self.model, &values), None);
+        let (mut evaluator, mut last_pattern) = (Evaluator::new(self.model, &values), None);
         let (mut cumulative, mut counts) = (Vec::new(), vec![0.0; self.model.joint_classes()]);
         for row in 0..self.pattern.rows() {
             if row % BLOCK == 0 {
                 monitor.check()?;
             }
             let pattern = self.pattern.at(row);
-            if known.replace(pattern) != Some(pattern) {
-                at.enter(self.responses.contexts[pattern]);
-                at.observe(self.responses.values.row(pattern));
-                cumulative.clone_from(&at.posterior);
+            if last_pattern.replace(pattern) != Some(pattern) {
+                evaluator.enter(self.responses.contexts[pattern]);
+                evaluator.observe(self.responses.values.row(pattern));
+                cumulative.clone_from(&evaluator.posterior);
                 (1..cumulative.len()).for_each(|class| cumulative[class] += cumulative[class - 1]);
             }
             if let Some(sizes) = self.count.0 {
-                multinomial(sizes[row] as u64, &at.posterior, &mut stream, &mut counts);
+                multinomial(sizes[row] as u64, &evaluator.posterior, &mut stream, &mut counts);
                 counts
                     .iter()
                     .enumerate()

@@ -16,10 +16,10 @@ use crate::tasks::sum_rows;
 impl Likelihood<'_> {
     /// Returns the information that the data would hold if the classes were observed.
     pub fn complete_information(&self, values: &[f64]) -> Mat<f64> {
-        let mut information = self.sum_contexts(values, false, |run, at, sums| {
+        let mut information = self.sum_contexts(values, false, |run, evaluator, sums| {
             let size: f64 =
                 run.map(|pattern| self.counts[pattern] + self.prior.by_pattern[pattern]).sum();
-            sums.set_moments(&at.prior);
+            sums.set_moments(&evaluator.prior);
             sums.add_covariance(size);
         });
         let (expected, _) = self.expectations(values);
@@ -44,10 +44,10 @@ impl Likelihood<'_> {
     /// Returns the information lost by not observing the classes, which is the posterior covariance
     /// of the complete-data score (Louis, 1982).
     pub fn missing_information(&self, values: &[f64]) -> Mat<f64> {
-        self.sum_contexts(values, true, |run, at, sums| {
+        self.sum_contexts(values, true, |run, evaluator, sums| {
             for pattern in run.filter(|&pattern| self.counts[pattern] > 0.0) {
-                at.observe(self.responses.values.row(pattern));
-                sums.set_moments(&at.posterior);
+                evaluator.observe(self.responses.values.row(pattern));
+                sums.set_moments(&evaluator.posterior);
                 sums.set_residuals(self.responses.values.row(pattern), values);
                 sums.add_covariance(self.counts[pattern]);
             }
@@ -56,13 +56,13 @@ impl Likelihood<'_> {
 
     /// Returns the sum of the outer products of the patterns' scores.
     pub fn score_products(&self, values: &[f64]) -> Mat<f64> {
-        self.sum_contexts(values, true, |run, at, sums| {
+        self.sum_contexts(values, true, |run, evaluator, sums| {
             let mut expected = vec![0.0; self.model.features()];
-            self.model.sum_by_feature(&at.prior, &mut expected);
+            self.model.sum_by_feature(&evaluator.prior, &mut expected);
             for pattern in run {
-                if at.observe(self.responses.values.row(pattern)).is_finite() {
+                if evaluator.observe(self.responses.values.row(pattern)).is_finite() {
                     sums.set_residuals(self.responses.values.row(pattern), values);
-                    sums.add_score_product(&at.posterior, &expected);
+                    sums.add_score_product(&evaluator.posterior, &expected);
                 }
             }
         })
@@ -76,12 +76,12 @@ impl Likelihood<'_> {
     ) -> Mat<f64> {
         let size = values.len();
         let (matrix, _) = sum_rows(self.counts.len(), size * size, |patterns, matrix| {
-            let (mut at, mut sums) =
+            let (mut evaluator, mut sums) =
                 (Evaluator::new(self.model, values), ContextSums::new(self.model, with_logits));
             for run in self.responses.runs(patterns) {
-                at.enter(self.responses.contexts[run.start]);
-                add(run, &mut at, &mut sums);
-                sums.move_to(matrix, &at.entries);
+                evaluator.enter(self.responses.contexts[run.start]);
+                add(run, &mut evaluator, &mut sums);
+                sums.move_to(matrix, &evaluator.entries);
             }
             0.0
         });
@@ -166,10 +166,10 @@ impl<'a> ContextSums<'a> {
         for (row, covariances) in self.matrix.chunks_mut(terms).zip(self.covariance.chunks(size)) {
             add_scaled(row, weight, covariances);
         }
-        let (mut products, mut known) = (Vec::new(), None);
+        let (mut products, mut last_feature) = (Vec::new(), None);
         for term in (size..terms).filter(|&term| self.residuals[term] != 0.0) {
             let feature = self.feature_of[term];
-            if known.replace(feature) != Some(feature) {
+            if last_feature.replace(feature) != Some(feature) {
                 let product = |(other, residual): (&usize, &f64)| {
                     residual * self.covariance[feature * size + other]
                 };

@@ -72,24 +72,24 @@ impl Likelihood<'_> {
     pub fn expectations(&self, values: &[f64]) -> (Vec<f64>, f64) {
         let model = self.model;
         let (mut sums, value) = sum_rows(self.counts.len(), values.len(), |patterns, sums| {
-            let (mut at, mut value) = (Evaluator::new(model, values), 0.0);
+            let (mut evaluator, mut value) = (Evaluator::new(model, values), 0.0);
             let (mut excess, mut by_feature) =
                 (vec![0.0; model.joint_classes()], vec![0.0; model.features()]);
             for run in self.responses.runs(patterns) {
-                at.enter(self.responses.contexts[run.start]);
-                value += self.start_context(run.start, &at.prior, &mut excess);
+                evaluator.enter(self.responses.contexts[run.start]);
+                value += self.start_context(run.start, &evaluator.prior, &mut excess);
                 for pattern in run.filter(|&pattern| self.counts[pattern] > 0.0) {
                     let (record, count) =
                         (self.responses.values.row(pattern), self.counts[pattern]);
-                    value += count * at.observe(record);
-                    add_scaled(&mut excess, count, &at.posterior);
-                    model.sum_by_feature(&at.posterior, &mut by_feature);
+                    value += count * evaluator.observe(record);
+                    add_scaled(&mut excess, count, &evaluator.posterior);
+                    model.sum_by_feature(&evaluator.posterior, &mut by_feature);
                     self.count_responses(record, count, &by_feature, sums);
                 }
                 let size: f64 = excess.iter().sum();
-                add_scaled(&mut excess, -size, &at.prior);
+                add_scaled(&mut excess, -size, &evaluator.prior);
                 model.sum_by_feature(&excess, &mut by_feature);
-                at.entries.iter().for_each(|entry| {
+                evaluator.entries.iter().for_each(|entry| {
                     sums[entry.parameter] += entry.value * by_feature[entry.feature]
                 });
             }
@@ -170,11 +170,11 @@ impl Objective for Likelihood<'_> {
 
     fn longest_step(&self, direction: &[f64]) -> f64 {
         let largest = |changes: &[f64]| changes.iter().map(|x| x.abs()).fold(0.0, f64::max);
-        let mut at = Evaluator::new(self.model, direction);
+        let mut evaluator = Evaluator::new(self.model, direction);
         let change = self
             .responses
             .runs(0..self.counts.len())
-            .map(|run| largest(at.feature_effects(self.responses.contexts[run.start])))
+            .map(|run| largest(evaluator.feature_effects(self.responses.contexts[run.start])))
             .fold(largest(&direction[self.model.effects()..]), f64::max);
         (LARGEST_CHANGE / change).min(1.0)
     }

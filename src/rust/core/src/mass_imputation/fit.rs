@@ -186,7 +186,7 @@ impl<'a> Estimator<'a> {
             part.positions
                 .iter()
                 .zip(solution.coefficients)
-                .for_each(|(&at, value)| coefficients[at] = value);
+                .for_each(|(&position, value)| coefficients[position] = value);
         }
         Ok(coefficients)
     }

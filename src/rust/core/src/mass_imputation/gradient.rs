@@ -34,16 +34,16 @@ impl Gradient {
     }
 
     /// Adds the derivative of `amounts * p`, which is `amounts * p * score * x`.
-    pub fn add(&mut self, at: &Prediction, amounts: PerValue) {
+    pub fn add(&mut self, prediction: &Prediction, amounts: PerValue) {
         let stages = self.modelled - 1;
         for (value, amount) in amounts.iter().enumerate().take(self.values) {
-            for (category, probability) in at.categories.iter().enumerate() {
+            for (category, probability) in prediction.categories.iter().enumerate() {
                 let target =
                     &mut self.block[(value * self.modelled + category) * stages..][..stages];
-                at.scaled_scores(category, amount * probability, target);
+                prediction.scaled_scores(category, amount * probability, target);
             }
         }
-        for &(column, x) in &at.row {
+        for &(column, x) in &prediction.row {
             self.touched[column] = true;
             add_scaled(&mut self.sums[column * self.block.len()..], x, &self.block);
         }

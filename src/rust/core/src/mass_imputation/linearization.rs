@@ -81,7 +81,7 @@ pub fn linearize(
         || Imputed::new(table, population),
     );
     let rows = respondents.class_rows(&classes);
-    let job = Job {
+    let linearizer = Linearizer {
         model,
         inverse_information,
         population,
@@ -101,10 +101,10 @@ pub fn linearize(
     monitor.expect(domains);
     let parts: Vec<Linearization> = (0..domains.div_ceil(size))
         .into_par_iter()
-        .map(|task| job.run(task * size..domains.min((task + 1) * size), monitor))
+        .map(|task| linearizer.run(task * size..domains.min((task + 1) * size), monitor))
         .collect::<Result<_>>()?;
 
-    let mut whole = job.empty();
+    let mut whole = linearizer.empty();
     for part in parts {
         whole.sums.extend(part.sums);
         whole.loadings.append(&part.loadings);
@@ -117,7 +117,7 @@ pub fn linearize(
     Ok(whole)
 }
 
-struct Job<'a> {
+struct Linearizer<'a> {
     model: Model<'a>,
     inverse_information: &'a SparseRows,
     population: &'a Population<'a>,
@@ -134,7 +134,7 @@ struct Job<'a> {
 }
 
 /// This workspace holds the sums of one domain while they are being made.
-struct Domain<'a> {
+struct DomainWorkspace<'a> {
     prediction: Prediction<'a>,
     gradient: Gradient,
     bias_gradient: Gradient,
@@ -144,7 +144,7 @@ struct Domain<'a> {
     members: Vec<(usize, PerValue)>,
 }
 
-impl Job<'_> {
+impl Linearizer<'_> {
     fn empty(&self) -> Linearization {
         let (shared, totals) = (self.inverse_information.width, self.table.totals());
         Linearization {
@@ -164,7 +164,7 @@ impl Job<'_> {
     fn run(&self, domains: Range<usize>, monitor: &Monitor) -> Result<Linearization> {
         let block = self.table.block();
         let mut part = self.empty();
-        let mut work = Domain {
+        let mut work = DomainWorkspace {
             prediction: Prediction::new(self.model),
             gradient: Gradient::new(self.model.specification, self.table),
             bias_gradient: Gradient::new(self.model.specification, self.table),
@@ -207,12 +207,12 @@ impl Job<'_> {
         Ok(part)
     }
 
-    fn add_imputed(&self, pattern: usize, sums: &Sums, work: &mut Domain) {
+    fn add_imputed(&self, pattern: usize, sums: &Sums, work: &mut DomainWorkspace) {
         let (block, categories) = (self.table.block(), self.table.categories);
-        let at = work.prediction.at(pattern);
-        work.gradient.add(at, sums.values);
+        let prediction = work.prediction.at(pattern);
+        work.gradient.add(prediction, sums.values);
         for v in 0..self.table.values.len() {
-            for (c, &p) in at.categories.iter().enumerate() {
+            for (c, &p) in prediction.categories.iter().enumerate() {
                 let total = v * categories + c;
                 work.sums[total].expected += sums.values[v] * p;
                 if matches!(self.estimand, Estimand::Corrected) {
@@ -223,7 +223,7 @@ impl Job<'_> {
                     .chunks_mut(categories)
                     .zip(sums.products[v])
                 {
-                    add_scaled(row, -product * p, &at.categories);
+                    add_scaled(row, -product * p, &prediction.categories);
                     row[c] += product * p;
                 }
             }
@@ -234,23 +234,23 @@ impl Job<'_> {
     }
 
     /// Adds a class of respondents to the domain's sums, and returns the residuals of one of them.
-    fn add_respondents(&self, class: usize, work: &mut Domain) -> Vec<f64> {
+    fn add_respondents(&self, class: usize, work: &mut DomainWorkspace) -> Vec<f64> {
         let (row, count) = (self.class_rows[class], self.class_counts[class]);
         let excess = self.class_weights[class] - count;
         let (pattern, values) = (self.population.pattern.at(row), self.table.values_at(row));
-        let at = work.prediction.at(pattern);
-        work.bias_gradient.add(at, values.map(|h| excess * h));
+        let prediction = work.prediction.at(pattern);
+        work.bias_gradient.add(prediction, values.map(|h| excess * h));
         match self.estimand {
             Estimand::Imputed => {}
-            Estimand::Corrected => work.gradient.add(at, values.map(|h| -excess * h)),
+            Estimand::Corrected => work.gradient.add(prediction, values.map(|h| -excess * h)),
             Estimand::DoubleSum(_) => {
-                work.gradient.add(at, values.map(|h| count * h));
+                work.gradient.add(prediction, values.map(|h| count * h));
                 work.members.push((pattern, values.map(|h| count * h)));
             }
         }
         let mut residuals = vec![0.0; self.table.block()];
         for (v, h) in values.iter().enumerate().take(self.table.values.len()) {
-            for (c, p) in at.categories.iter().enumerate() {
+            for (c, p) in prediction.categories.iter().enumerate() {
                 let (total, y) =
                     (v * self.table.categories + c, f64::from(c == self.population.known.at(row)));
                 residuals[total] = h * (y - p);
@@ -266,7 +266,7 @@ impl Job<'_> {
 
     /// Adds the double sum's products if the estimand asks for them. Returns false if the domain
     /// has too many patterns for that.
-    fn add_double_sum(&self, work: &mut Domain) -> bool {
+    fn add_double_sum(&self, work: &mut DomainWorkspace) -> bool {
         let Estimand::DoubleSum(covariance) = self.estimand else { return true };
         let mut members = std::mem::take(&mut work.members);
         members.sort_by_key(|member| member.0);

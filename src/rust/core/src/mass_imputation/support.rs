@@ -93,8 +93,9 @@ impl Support {
         specification: &Specification,
         population: &Population,
     ) -> Vec<usize> {
-        let blind: Vec<Option<Vec<f64>>> = self.groups.par_iter().map(blind_direction).collect();
-        if blind.iter().all(Option::is_none) {
+        let null_directions: Vec<Option<Vec<f64>>> =
+            self.groups.par_iter().map(null_direction).collect();
+        if null_directions.iter().all(Option::is_none) {
             return Vec::new();
         }
         let mut needed = vec![false; specification.patterns];
@@ -103,7 +104,7 @@ impl Support {
         }
         let mut row = Vec::new();
         let is_unseen = |&pattern: &usize| {
-            blind[specification.group_of(pattern)].as_ref().is_some_and(|direction| {
+            null_directions[specification.group_of(pattern)].as_ref().is_some_and(|direction| {
                 specification.matrix.fill_row(pattern, &mut row);
                 row.iter().map(|&(j, x)| x * direction[j]).sum::<f64>().abs() > OUTSIDE_SPAN
             })
@@ -120,7 +121,7 @@ impl GroupSupport {
 
 /// Returns a direction in which the coefficients can move without changing the prediction of any
 /// supported row, if there is one. A row outside their span is almost never orthogonal to it.
-fn blind_direction(group: &GroupSupport) -> Option<Vec<f64>> {
+fn null_direction(group: &GroupSupport) -> Option<Vec<f64>> {
     let total: f64 = group.sizes.iter().sum();
     let gram = weighted_gram(&group.rows, |row| group.sizes[row] / total);
     let factor = Cholesky::new(gram.clone(), COLLINEAR);

@@ -145,15 +145,15 @@ mod tests {
             let a: Vec<i32> = (0..rows).map(|_| draw()).collect();
             let b: Vec<i32> = (0..rows).map(|_| draw()).collect();
             let halves: Vec<f64> = b.iter().map(|&value| f64::from(value) / 2.0).collect();
-            let found = Patterns::of(&[Column::Whole(&a), Column::Real(&halves)], rows);
+            let patterns = Patterns::of(&[Column::Whole(&a), Column::Real(&halves)], rows);
 
             let distinct: BTreeSet<_> = a.iter().zip(&b).collect();
             let distinct: Vec<_> = distinct.into_iter().collect();
-            assert_eq!(found.count(), distinct.len());
+            assert_eq!(patterns.count(), distinct.len());
             for row in 0..rows {
-                let pattern = found.codes[row] as usize - 1;
+                let pattern = patterns.codes[row] as usize - 1;
                 assert_eq!(distinct[pattern], (&a[row], &b[row]));
-                assert!(found.first[pattern] as usize <= row);
+                assert!(patterns.first[pattern] as usize <= row);
             }
         }
     }

@@ -171,8 +171,8 @@ pub struct Link {
 
 pub fn link(population: &[IdColumn], sample: &[IdColumn]) -> Link {
     let (population, sample) = (Ids(population), Ids(sample));
-    let (listed, population_faults) = list(population);
-    let (wanted, sample_faults) = list(sample);
+    let (listed, population_faults) = sort_and_check(population);
+    let (wanted, sample_faults) = sort_and_check(sample);
 
     let find_rows = || {
         let mut rows = vec![None; sample.rows()];
@@ -200,7 +200,7 @@ pub fn link(population: &[IdColumn], sample: &[IdColumn]) -> Link {
     Link { rank, rows, population_faults, sample_faults }
 }
 
-fn list(ids: Ids) -> (Vec<Keyed>, Faults) {
+fn sort_and_check(ids: Ids) -> (Vec<Keyed>, Faults) {
     let mut sorted = ids.sorted();
     let mut duplicated = Vec::new();
     for tied in sorted.chunk_by_mut(|a, b| a.key == b.key).filter(|tied| tied.len() > 1) {
@@ -222,9 +222,9 @@ mod tests {
     fn ids_match_by_value() {
         let population = [IdColumn::Real(&[1e5, 7.0, 1_234_567_890_123_456.0, 2.5, -3.0])];
         let texts = vec!["1e+05", "007", "1234567890123456", "2.5", "2.50", "-3", "x"];
-        let found = link(&population, &[IdColumn::Text(texts)]);
-        assert_eq!(found.rows, [Some(0), None, Some(2), Some(3), None, Some(4), None]);
-        assert_eq!(found.sample_faults, Faults::default());
+        let linked = link(&population, &[IdColumn::Text(texts)]);
+        assert_eq!(linked.rows, [Some(0), None, Some(2), Some(3), None, Some(4), None]);
+        assert_eq!(linked.sample_faults, Faults::default());
     }
 
     #[test]

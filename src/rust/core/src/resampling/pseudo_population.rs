@@ -102,17 +102,17 @@ fn round_copies(frame: &Frame, stream: &mut Stream) -> Vec<f64> {
 fn capped_inclusion(expected: &[f64], copies: &[f64]) -> Vec<f64> {
     let mut inclusion: Vec<f64> = expected.iter().map(|expected| expected.recip()).collect();
     loop {
-        let (mut wanted, mut found) = (expected.len() as f64, 0.0);
+        let (mut wanted, mut reached) = (expected.len() as f64, 0.0);
         for (&probability, copies) in inclusion.iter().zip(copies) {
             if probability < 1.0 {
-                found += copies * probability;
+                reached += copies * probability;
             } else {
                 wanted -= copies;
             }
         }
         let mut capped = false;
         for probability in inclusion.iter_mut().filter(|probability| **probability < 1.0) {
-            *probability *= wanted / found;
+            *probability *= wanted / reached;
             if *probability > 1.0 - 1e-12 {
                 (*probability, capped) = (1.0, true);
             }

@@ -40,11 +40,11 @@ impl Frame<'_> {
             };
             wanted.par_iter().map_init(Resample::default, one).collect::<Result<Vec<_>>>()
         };
-        let mut found = Replicated { replicates: Vec::new(), populations: Vec::new() };
+        let mut replicated = Replicated { replicates: Vec::new(), populations: Vec::new() };
         match scheme {
             Scheme::Jackknife(group) => {
                 let jackknife = Jackknife::new(self, group);
-                found.replicates = evaluate(wanted, &|index, resample| {
+                replicated.replicates = evaluate(wanted, &|index, resample| {
                     jackknife.delete(index, &mut resample.multipliers)
                 })?;
             }
@@ -53,15 +53,15 @@ impl Frame<'_> {
                     let population =
                         PseudoPopulation::new(self, plan.seed, wanted[0] / plan.replicates);
                     let mut whole = population.multipliers();
-                    found
+                    replicated
                         .populations
                         .push(self.recalibrate(&mut whole).then(|| statistic(&whole)).flatten());
-                    found.replicates.extend(evaluate(wanted, &|index, resample| {
+                    replicated.replicates.extend(evaluate(wanted, &|index, resample| {
                         population.draw(index, resample)
                     })?);
                 }
             }
         }
-        Ok(found)
+        Ok(replicated)
     }
 }
