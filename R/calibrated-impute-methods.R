@@ -1,7 +1,8 @@
 #' @export
 completed.vcensus_calibrated_imputation <- function(x, i = 1) { # nolint: object_name_linter.
   check_whole_number(i, "i", max = 1)
-  names <- names(check_format(x)$targets)
+  x <- upgraded(x)
+  names <- names(x$targets)
   imputed <- lapply(unclass(x$data)[names], Negate(is_known))
   fill_in(x$data, as.list(with_imputations(x$data, x$targets))[names], imputed)
 }
@@ -26,7 +27,8 @@ completed.vcensus_calibrated_imputation <- function(x, i = 1) { # nolint: object
 #' plot(fit)
 #' @export
 plot.vcensus_calibrated_imputation <- function(x, variables = NULL, ...) {
-  holes <- imputed_counts(check_format(x))
+  x <- upgraded(x)
+  holes <- imputed_counts(x)
   variables <- variables %||% head(names(holes)[order(-holes)], 12L)
   if (length(variables) == 0L || !all(variables %in% names(holes))) {
     fail("argument", "Only imputed variables can be plotted. This fit has {length(holes)}: {few(names(holes))}.")
@@ -51,7 +53,7 @@ imputed_counts <- function(fit) {
 #' @rdname plot.vcensus_calibrated_imputation
 #' @export
 print.vcensus_calibrated_imputation <- function(x, ...) {
-  print_fit(x, calibrated_heading(check_format(x)))
+  print_fit(x, calibrated_heading(upgraded(x)))
 }
 
 calibrated_heading <- function(fit) {
@@ -59,8 +61,8 @@ calibrated_heading <- function(fit) {
   c(
     paste0("<vcensus calibrated imputation> ", counted(length(fit$targets), "variable")),
     paste0(
-      "Method: ", counted(fit$core$sweeps, "sweep"), ", ", counted(length(fit$rules$edits), "rule"),
-      if (length(bound) > 0L) paste0(", totals for ", few(bound, quote = FALSE), " (", fit$core$adjustment, ")"), "."
+      "Method: ", counted(fit$sweeps, "sweep"), ", ", counted(length(fit$rules$edits), "rule"),
+      if (length(bound) > 0L) paste0(", totals for ", few(bound, quote = FALSE), " (", fit$adjustment, ")"), "."
     ),
     paste0("Units: ", big(nrow(fit$data)), ", with ", counted(sum(imputed_counts(fit)), "imputed value"), ".")
   )
@@ -69,7 +71,8 @@ calibrated_heading <- function(fit) {
 #' @rdname plot.vcensus_calibrated_imputation
 #' @export
 summary.vcensus_calibrated_imputation <- function(object, ...) {
-  targets <- unname(check_format(object)$targets)
+  object <- upgraded(object)
+  targets <- unname(object$targets)
   variables <- data.frame(
     variable = as.character(names(object$targets)), imputed = unname(imputed_counts(object)),
     categories = vapply(targets, \(target) length(target$categories), integer(1)),

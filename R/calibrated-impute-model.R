@@ -7,6 +7,16 @@
 # Whole numbers with at most this many different values are categories in the default model.
 most_codes <- 50L
 
+# - `variables` has each target's number of `categories` and its model's `terms`, with the column of each of their
+#   factors in `predictors`. With totals it has the counts that are `needed` in each of the `groups` of `group_column`.
+# - `edits` are the rules on those columns: see `region_flags()`.
+# - `columns` are the codes of the records, sorted so that the user's row order has no effect.
+# - `order` has the user's row for each of the sorted records.
+new_sweep_problem <- function(variables, edits, columns, order) {
+  list(variables = variables, edits = edits, columns = columns, order = order)
+}
+
+# Returns the `problem`, and the `column_names` of each target's model.
 specify_sweeps <- function(targets, rules, formulas, data) {
   formulas <- read_formulas(formulas, targets, data)
   defaults <- if (!all(names(targets) %in% names(formulas))) default_predictors(targets, data)
@@ -22,23 +32,21 @@ specify_sweeps <- function(targets, rules, formulas, data) {
     Position(\(other) identical(other, column), columns)
   }
   locate <- \(name, column) if (is.null(column)) match(name, names(targets)) else position(column)
-  variables <- unname(Map(core_variable, targets, models, list(locate)))
-  edits <- core_edits(rules, vapply(names(rules$levels), \(name) locate(name, rules$columns[[name]]), integer(1)))
+  variables <- unname(Map(sweep_variable, targets, models, list(locate)))
+  edits <- region_flags(rules, vapply(names(rules$levels), \(name) locate(name, rules$columns[[name]]), integer(1)))
 
   order <- record_order(lapply(columns, `[[`, "codes"), data)
   sorted <- lapply(unname(columns), \(column) as_codes(column$codes[order], column$levels))
-  list(
-    core = list(variables = variables, edits = edits, columns = sorted, rows = nrow(data)), order = order,
-    columns = lapply(models, \(model) model_column_names(model$terms, lapply(model$predictors, `[[`, "values")))
-  )
+  column_names <- \(model) model_column_names(model$terms, lapply(model$predictors, `[[`, "values"))
+  list(problem = new_sweep_problem(variables, edits, sorted, order), column_names = lapply(models, column_names))
 }
 
-core_variable <- function(target, model, locate) {
+sweep_variable <- function(target, model, locate) {
   values <- lapply(model$predictors, `[[`, "values")
   check_model_size(model$terms, values, predictors = length(target$categories))
   positions <- vapply(model$predictors, \(predictor) locate(predictor$target, predictor$column), integer(1))
   list(
-    categories = length(target$categories), terms = core_terms(model$terms, values),
+    categories = length(target$categories), terms = coded_terms(model$terms, values),
     predictors = unname(positions[unlist(lapply(term_codings(model$terms, values), names))]),
     needed = c(target$needed), groups = target$group$levels,
     group_column = if (!is.null(target$group)) locate(NULL, target$group)

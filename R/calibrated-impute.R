@@ -64,16 +64,30 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
   check_data(data, "data")
   check_columns(names(data), data, "data")
   check_whole_number(iterations, "iterations", max = 10000)
-  settings <- list(adjustment = choose_option(adjust, "adjust", adjustments), sweeps = iterations)
+  adjustment <- choose_option(adjust, "adjust", adjustments)
   edits <- as_edit_rules(edits %||% list())
   seed <- resolve_seed(seed)
   with_diagnostics({
     data <- own_copy(data)
     targets <- with_known_totals(incomplete_variables(data), totals, data)
     setting <- restrict_categories(targets, edits, data)
-    problem <- specify_sweeps(setting$targets, setting$rules, formulas, data)
-    run_sweeps(c(problem, setting, list(data = data)), settings, seed)
+    specified <- specify_sweeps(setting$targets, setting$rules, formulas, data)
+    targets <- run_sweeps(setting$targets, specified, adjustment, iterations, seed)
+    new_calibrated_imputation(data, targets, setting$rules, specified$problem, adjustment, iterations)
   })
+}
+
+# - `data` is the user's data, with its holes.
+# - `targets` lists the variables with holes. Each has its `name`, `levels` and a `template` of its type; the
+#   `categories` that can be drawn, and the `codes` of all its values among those; whether it `has_totals`; and the
+#   `history` of the sweeps.
+# - `rules` are the edit rules, bound to the data: see `bind_edits()`.
+# - `problem`, the `adjustment` to totals and the number of `sweeps` let the bootstrap impute again.
+new_calibrated_imputation <- function(data, targets, rules, problem, adjustment, sweeps) {
+  new_result(
+    list(data = data, targets = targets, rules = rules, problem = problem, adjustment = adjustment, sweeps = sweeps),
+    c("vcensus_calibrated_imputation", "vcensus_fit")
+  )
 }
 
 # Each variable with missing values: its `levels`, the `observed` factor and a `template` of its type.
@@ -129,22 +143,19 @@ choose_categories <- function(target, all_levels, in_rules) {
   target
 }
 
-run_sweeps <- function(problem, settings, seed) {
-  core <- c(problem$core, settings)
-  found <- call_core("calibrated_impute", !!!core, seed = seed)
-  if (is.null(found$history)) {
-    fail_unmet_totals(found, problem$targets)
+# The targets as the fit keeps them.
+run_sweeps <- function(targets, specified, adjustment, sweeps, seed) {
+  outcome <- call_core("calibrated_impute", !!!core_sweeps(specified$problem, adjustment, sweeps), seed = seed)
+  if (is.null(outcome$history)) {
+    fail_unmet_totals(outcome, targets)
   }
-  note_models(found$history, problem$targets, problem$columns)
+  note_models(outcome$history, targets, specified$column_names)
   keep <- function(target, imputed, history) {
-    target$codes[problem$order] <- imputed
-    target$history <- list(counts = matrix(history$counts, ncol = core$sweeps), plausibility = history$plausibility)
+    target$codes[specified$problem$order] <- imputed
+    target$history <- list(counts = matrix(history$counts, ncol = sweeps), plausibility = history$plausibility)
     c(target[c("name", "levels", "template", "categories", "codes", "history")], has_totals = !is.null(target$needed))
   }
-  new_result(list(
-    data = problem$data, targets = Map(keep, problem$targets, found$imputed, found$history),
-    rules = problem$rules, core = core, order = problem$order
-  ), c("vcensus_calibrated_imputation", "vcensus_fit"))
+  Map(keep, targets, outcome$imputed, outcome$history)
 }
 
 note_models <- function(history, targets, columns) {

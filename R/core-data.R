@@ -1,7 +1,15 @@
-# The plain lists in which data goes to the core, and the core's tools for rows.
+# The three value types that R and the core share, and the tools for them. They are part of the saved format.
+#
+# - Codes: integer `codes` from 1 to `levels`, or NA.
+# - Sparse rows: a matrix of some `width`, with the `columns` and `values` of each row from its entry in `starts`.
+# - Unit rows: a row for each sampled unit, which is its `scale` times the one of the sparse `rows` for its `class`.
 
 as_codes <- function(codes, levels = nlevels(codes)) {
   list(codes = codes, levels = levels)
+}
+
+select_codes <- function(x, rows) {
+  as_codes(unclass(x$codes)[rows], x$levels)
 }
 
 code_factor <- function(x) {
@@ -99,7 +107,6 @@ multiply_rows <- function(rows, x) {
   product
 }
 
-# One row per sampled unit: the row of its class, times its scale.
 unit_rows <- function(rows, class, scale) {
   list(rows = rows, class = as.integer(class), scale = as.double(scale))
 }

@@ -1,8 +1,17 @@
 # Design variances of linearised statistics. Stratified, multistage and calibrated designs are
 # described to the core; all others go through `survey::svytotal()`.
 
-# Prepares a sample for statistics whose contributions are `shared` rows times loadings, plus a
-# direct part. `first` are calibrations that apply before the design's own.
+# Totals whose errors are weighted sums over the sample. A unit's contribution to a total is its shared row in the
+# basis times the total's row of `loadings`, plus its entry in the unit rows `direct`. The sparse matrix `extra` holds
+# any covariance of the totals that does not come from the design.
+new_linearized_totals <- function(loadings, direct, extra = NULL) {
+  count <- rows_height(loadings)
+  list(loadings = loadings, direct = direct, extra = extra %||% empty_rows(count, count))
+}
+
+# What all linearised totals of a sample have in common: the `shared` unit rows, the `design` as sums of squares and
+# calibrations, and the `moments` of the shared rows under it. For a design that the core does not know, `survey` has
+# what `survey_covariance()` needs instead. `first` are calibrations that apply before the design's own.
 linearization_basis <- function(sample, shared, first = list()) {
   partitions <- variance_partitions(sample$design)
   factors <- response_factors(sample)
@@ -13,7 +22,8 @@ linearization_basis <- function(sample, shared, first = list()) {
   }
   partitions <- add_unit_factors(partitions, factors)
   design <- list(partitions = partitions, adjustments = design_adjustments(sample$design, first))
-  moments <- call_core("design_moments", design = design, shared = shared)
+  moments <- call_core("design_moments", design = core_design(design), shared = shared)
+  moments <- list(gram = moments$gram, projections = moments$projections)
   list(design = design, shared = shared, moments = moments)
 }
 
@@ -118,7 +128,10 @@ survey_adjusts_around_zero <- function() {
 # elements `first` and `second`, or else the whole matrix.
 linearized_covariances <- function(basis, totals, statistics, pairs = NULL) {
   covariances <- if (is.null(basis$survey)) {
-    call_core("design_covariances", !!!basis, totals = totals, statistics = statistics, pairs = pairs)
+    call_core(
+      "design_covariances", !!!core_basis(basis),
+      totals = core_linearized(totals), statistics = statistics, pairs = pairs
+    )
   } else {
     survey_covariances(basis, totals, statistics, pairs) + extra_covariances(totals, statistics, pairs)
   }
@@ -134,11 +147,7 @@ extra_covariances <- function(totals, statistics, pairs) {
 # The covariance matrix of linear combinations of the shared columns' totals.
 shared_covariance <- function(basis, loadings) {
   count <- rows_height(loadings)
-  totals <- list(
-    loadings = loadings,
-    direct = no_unit_rows(count, length(basis$shared$scale)),
-    extra = empty_rows(count, count)
-  )
+  totals <- new_linearized_totals(loadings, no_unit_rows(count, length(basis$shared$scale)))
   linearized_covariances(basis, totals, identity_rows(count))
 }
 
@@ -146,7 +155,7 @@ survey_covariances <- function(basis, totals, statistics, pairs, block = 32L) {
   covariance_of <- function(selected) {
     values <- call_core(
       "design_contributions",
-      shared = basis$shared, totals = totals, statistics = select_rows(statistics, selected)
+      shared = basis$shared, totals = core_linearized(totals), statistics = select_rows(statistics, selected)
     )
     survey_covariance(basis$survey, matrix(values, ncol = length(selected)))
   }

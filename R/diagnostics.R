@@ -11,11 +11,19 @@
 #' diagnostics(fit)
 #' @export
 diagnostics <- function(x) {
-  found <- if (inherits(x, "vcensus_result")) check_format(x)$diagnostics else attr(x, "diagnostics")
-  if (is.null(found)) {
+  if (inherits(x, "vcensus_result")) {
+    x <- upgraded(x)
+  }
+  events <- if (is_fit(x)) x$diagnostics else attr(x, "diagnostics", exact = TRUE)
+  if (is.null(events)) {
     fail("argument", "{.arg x} must be a result of vcensus, not {.obj_type_friendly {x}}.")
   }
-  found
+  events
+}
+
+# Fits keep their diagnostics in a field, and all other results in an attribute.
+is_fit <- function(x) {
+  inherits(x, "vcensus_result") && !is.data.frame(x)
 }
 
 # Records an event for the enclosing `with_diagnostics()`; `where` may name several places.
@@ -35,36 +43,37 @@ with_diagnostics <- function(result) {
     rows[[length(rows) + 1L]] <<- event$rows
     invokeRestart("vcensus_noted")
   })
-  found <- unique(do.call(rbind, rows))
-  rownames(found) <- NULL
-  warn_of(found)
-  attach_diagnostics(result, found)
+  events <- unique(do.call(rbind, rows))
+  rownames(events) <- NULL
+  warn_of(events)
+  attach_diagnostics(result, events)
 }
 
-attach_diagnostics <- function(result, found) {
-  if (inherits(result, "vcensus_result")) {
-    result$diagnostics <- found
+attach_diagnostics <- function(result, events) {
+  if (is_fit(result)) {
+    result$diagnostics <- events
   } else if (rlang::is_bare_list(result)) {
-    result <- lapply(result, attach_diagnostics, found)
+    result <- lapply(result, attach_diagnostics, events)
   } else {
-    attr(result, "diagnostics") <- found
+    attr(result, "diagnostics") <- events
   }
   result
 }
 
-warn_of <- function(found) {
-  if (nrow(found) == 0L) {
+warn_of <- function(events) {
+  if (nrow(events) == 0L) {
     return(invisible())
   }
-  first <- which(!duplicated(found$kind))
-  others <- as.vector(table(found$kind)[found$kind[first]]) - 1L
-  found$where[first] <- paste0(found$where[first], ifelse(others > 0, paste(" and", others, "more"), ""))
-  lines <- sprintf("{found$where[%d]}: {found$message[%d]}", first, first)
-  warn(c("See {.fn diagnostics} for {nrow(found)} note{?s}.", rlang::set_names(lines, "*")))
+  first <- which(!duplicated(events$kind))
+  others <- as.vector(table(events$kind)[events$kind[first]]) - 1L
+  events$where[first] <- paste0(events$where[first], ifelse(others > 0, paste(" and", others, "more"), ""))
+  lines <- sprintf("{events$where[%d]}: {events$message[%d]}", first, first)
+  warn(c("See {.fn diagnostics} for {nrow(events)} note{?s}.", rlang::set_names(lines, "*")))
 }
 
 print_diagnostics_count <- function(x) {
-  if (NROW(x$diagnostics) > 0L) {
-    cat("See diagnostics() for ", counted(nrow(x$diagnostics), "note"), ".\n", sep = "")
+  count <- nrow(diagnostics(x))
+  if (count > 0L) {
+    cat("See diagnostics() for ", counted(count, "note"), ".\n", sep = "")
   }
 }

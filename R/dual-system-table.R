@@ -1,51 +1,61 @@
-# Tables of a dual-system estimate. Every statistic is a linear combination of the coverage ratios.
+# Tables of a dual-system estimate. Every total is a linear combination of the coverage ratios.
 
-dual_system_tables <- function(x, requests, options) {
-  tables <- lapply(requests, tabulate_coverage, x)
-  replicator <- \(scheme) call_core("coverage_replicate_ratios", captures = x$captures, !!!scheme)
-  if (options$variance != "none") {
-    note_capture_variance(x)
-  }
-  uncertainties <- replicated_uncertainties(tables, x$sample, options, replicator, default = c("bca", "t"))
-  finish <- function(table, uncertainty) {
-    table$flags$model_bias <- options$variance != "none" & table$lacks_variance
-    new_table(table$layout, table$estimate, uncertainty, table$n_sample, "dual system", options, table$flags)
-  }
-  Map(finish, tables, uncertainties)
+# nolint start: object_name_linter.
+#' @export
+variance_methods.vcensus_dual_system <- function(fit) {
+  c("bootstrap", "jackknife")
 }
 
-tabulate_coverage <- function(request, fit) {
-  if (fit$census_name %in% unlist(lapply(request$values, all.vars))) {
+#' @export
+table_records.vcensus_dual_system <- function(fit) {
+  new_table_records(fit$totals, totals_source(fit$totals), which(fit$counts > 0))
+}
+
+#' @export
+estimate_totals.vcensus_dual_system <- function(fit, table, options) {
+  if (fit$census_name %in% unlist(lapply(table$request$values, all.vars))) {
     fail("formula", c(
       "{.var {fit$census_name}} counts persons, so it cannot be summed over them.",
       i = "Cells are estimated counts by default, and {.fn coef} of the fit gives the coverage ratios."
     ))
   }
-  factors <- lapply(request$variables, category_variable, fit$totals, "totals")
-  layout <- table_layout(request, lapply(factors, levels))
   rows <- which(fit$counts > 0)
-  cell <- as.integer(grid_cells(factors, nrow(fit$totals))$codes)[rows]
-  class <- fit$class$codes[rows]
-  pairs <- code_patterns(list(cell, class))
-  amount <- function(value) {
-    sum_by(pairs, fit$counts[rows], if (!is.null(value)) numeric_variable(value, fit$totals, "totals")[rows])
-  }
-  values <- seq_along(request$values)
-  amounts <- unlist(lapply(request$values, amount))
-  statistics <- layout_statistics(
-    layout, rep(cell[pairs$first], length(values)), rep(values, each = pairs$levels), amounts
+  coded <- table$coded
+  pairs <- code_patterns(list(coded$domain$codes, fit$class$codes[rows]))
+  cell <- as.integer(coded$domain$codes)[pairs$first]
+  class <- fit$class$codes[rows][pairs$first]
+  values <- length(coded$values)
+  by_class <- sparse_rows(
+    (cell - 1L) * values + rep(seq_len(values), each = pairs$levels), rep(class, values),
+    unlist(lapply(coded$values, \(value) sum_by(pairs, fit$counts[rows], value))), nrow(table$map), fit$class$levels
   )
-  statistics$columns <- rep(class[pairs$first], length(values))[statistics$columns]
-  cells <- \(ratios) cell_values(layout, multiply_rows(statistics, ratios))
-  n_sample <- sum_by(as_codes(cell[pairs$first], layout$cells), sum_by(fit$captures$class)[class[pairs$first]])
-  lacking <- surveyed_shares(fit) > 0.5 | sampling_units(fit$captures$class, fit$sample) == 1L
-  counted_in <- \(classes) sum_by(as_codes(cell, layout$cells), fit$counts[rows], as.double(classes[class]))
-  list(
-    lacks_variance = counted_in(lacking) > counted_in(!lacking),
-    layout = layout, cells = cells, estimate = drop(cells(fit$ratios)), n_sample = as.integer(n_sample),
-    flags = list(structural_zero = in_empty_domain(layout, factors))
-  )
+  with_totals(table, multiply_rows(by_class, fit$ratios), list(
+    by_class = by_class, empty_domain = in_empty_domain(table),
+    pairs = list(cell = as_codes(cell, table$layout$cells), class = class, census = sum_by(pairs, fit$counts[rows]))
+  ))
 }
+
+#' @export
+estimate_errors.vcensus_dual_system <- function(fit, tables, options) {
+  note_capture_variance(fit)
+  replicator <- \(scheme) call_core("coverage_replicate_ratios", captures = core_captures(fit$captures), !!!scheme)
+  readers <- lapply(tables, \(table) \(ratios) multiply_rows(table$details$by_class, ratios))
+  replicated_errors(tables, readers, fit$sample, options, replicator, c(bootstrap = "bca", jackknife = "t"))
+}
+
+# `pairs` are the combinations of a cell and a class that the census has.
+#' @export
+describe_cells.vcensus_dual_system <- function(fit, table, options) {
+  pairs <- table$details$pairs
+  lacks_variance <- surveyed_shares(fit) > 0.5 | sampling_units(fit$captures$class, fit$sample) == 1L
+  counted_in <- \(classes) sum_by(pairs$cell, pairs$census, as.double(classes[pairs$class]))
+  flags <- list(
+    empty_domain = table$details$empty_domain,
+    incomplete_variance = options$variance != "none" & counted_in(lacks_variance) > counted_in(!lacks_variance)
+  )
+  new_cell_description("dual system", as.integer(sum_by(pairs$cell, sum_by(fit$captures$class)[pairs$class])), flags)
+}
+# nolint end
 
 # The share of each class's census count that lies in the sampled areas.
 surveyed_shares <- function(fit) {

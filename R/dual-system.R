@@ -58,18 +58,28 @@ dual_system <- function(design, census, survey, matched, by, totals, ...) {
   with_diagnostics({
     sample <- read_design(design)
     totals <- as_totals_frame(totals, all.vars(by), name, "totals")
-    counts <- coverage_counts(census, "census", totals, "totals")
+    counts <- coverage_counts(census, "census", totals, totals_source(totals))
     captures <- read_captures(list(census = census, survey = survey, matched = matched), sample)
     classes <- coverage_classes(groups, totals, sample)
     captures$class <- classes$sampled
-    ratios <- call_core("coverage_ratios", captures = captures)
+    ratios <- call_core("coverage_ratios", captures = core_captures(captures))
     check_classes(classes, captures, counts, sample)
     sample$scale <- coverage_scale(captures, counts, sample)
-    new_result(list(
-      totals = totals, census_name = name, counts = counts, class = classes$listed, labels = classes$labels,
-      captures = captures, ratios = replace(ratios, is.nan(ratios), NA), sample = without_data(sample)
-    ), c("vcensus_dual_system", "vcensus_fit"))
+    ratios[is.nan(ratios)] <- NA
+    new_dual_system(totals, name, counts, classes$listed, classes$labels, captures, ratios, without_data(sample))
   })
+}
+
+# - `totals` is the data frame of the census. Its column `census_name` gives the `counts`.
+# - `class` has the code of each of its rows' coverage class, and `labels` describes each class in words.
+# - `captures` has the `census`, `survey` and `matched` counts of each row of the design, with its `weight` and `class`.
+# - `ratios` has each class's coverage ratio, or NA where the class has no sampled census count.
+# - `sample` is the design without its data, with the `scale` that makes its weights add up to the census.
+new_dual_system <- function(totals, census_name, counts, class, labels, captures, ratios, sample) {
+  new_result(list(
+    totals = totals, census_name = census_name, counts = counts, class = class, labels = labels, captures = captures,
+    ratios = ratios, sample = sample
+  ), c("vcensus_dual_system", "vcensus_fit"))
 }
 
 coverage_counts <- function(formula, name, data, source) {
@@ -154,13 +164,14 @@ sampling_units <- function(class, sample) {
 #' @rdname dual_system
 #' @export
 coef.vcensus_dual_system <- function(object, ...) {
-  rlang::set_names(check_format(object)$ratios, object$labels)
+  object <- upgraded(object)
+  rlang::set_names(object$ratios, object$labels)
 }
 
 #' @rdname dual_system
 #' @export
 print.vcensus_dual_system <- function(x, ...) {
-  print_fit(x, dual_system_heading(check_format(x)))
+  print_fit(x, dual_system_heading(upgraded(x)))
 }
 
 dual_system_heading <- function(fit) {
@@ -176,7 +187,8 @@ dual_system_heading <- function(fit) {
 #' @rdname dual_system
 #' @export
 summary.vcensus_dual_system <- function(object, ...) {
-  census <- sum_by(check_format(object)$class, object$counts)
+  object <- upgraded(object)
+  census <- sum_by(object$class, object$counts)
   classes <- data.frame(
     class = object$labels, n_sample = sum_by(object$captures$class), census = census, ratio = object$ratios,
     estimate = census * object$ratios

@@ -56,7 +56,8 @@ implied_edits <- function(edits, eliminate, levels) {
   open <- Map(every_level, unclass(levels)[variables], variables)
   rules <- bind_edits(edits, list(), "levels", open)
   check_consistent(rules)
-  found <- call_core("edits_implied", edits = core_edits(rules), eliminate = which(variables %in% eliminate))
+  flags <- region_flags(rules)
+  found <- call_core("edits_implied", edits = core_edits(flags), eliminate = which(variables %in% eliminate))
   labels <- Map(\(x, name) if (is.object(x)) as.character(as_category(x, name)) else x, open, variables)
   variable <- factor(rep(variables, lengths(open)), variables)
   failing <- matrix(found$failing, ncol = found$count)
@@ -117,9 +118,10 @@ check_rule_columns <- function(edits, columns, data, source) {
   check_columns(columns, data, source)
 }
 
-# The `selected` rules, for records that have the rules' variables in these `columns`.
-core_edits <- function(rules, columns = seq_along(rules$levels), selected = seq_along(rules$edits)) {
-  regions <- rules$regions[rules$rule %in% selected]
+# Bound rules as `count` regions, for records that have the rules' variables in these `columns`. For each region,
+# `failing` has a flag for each of the `levels` of every variable.
+region_flags <- function(rules, columns = seq_along(rules$levels)) {
+  regions <- rules$regions
   flags <- \(region) Map(\(name, size) region[[name]] %||% rep(TRUE, size), names(rules$levels), rules$levels)
   list(
     levels = unname(rules$levels), columns = as.integer(columns), count = length(regions),

@@ -1,15 +1,15 @@
 # What bound rules allow, and the errors where they allow nothing.
 
 # Whether records can pass the rules. `records` has codes for some of the rules' variables.
-is_completable <- function(rules, records, rows = length(records[[1]]), edits = core_edits(rules)) {
+is_completable <- function(rules, records, rows = length(records[[1]]), edits = region_flags(rules)) {
   column <- \(name, size) as_codes(as.integer(records[[name]] %||% rep(NA, rows)), size)
   columns <- Map(column, names(rules$levels), rules$levels)
-  call_core("edits_completable", edits = edits, columns = unname(columns), rows = rows)
+  call_core("edits_completable", edits = core_edits(edits), columns = unname(columns), rows = rows)
 }
 
 # Rules that one record cannot pass together, none of which can be left out.
 conflicting_rules <- function(rules, record) {
-  edits <- core_edits(rules)
+  edits <- region_flags(rules)
   failing <- matrix(edits$failing, ncol = edits$count)
   selected <- seq_along(rules$edits)
   for (rule in rev(selected)) {

@@ -52,8 +52,7 @@ edit_rules <- function(...) {
 as_edit_rules <- function(x) {
   check_supplied("x")
   if (inherits(x, "vcensus_edits")) {
-    check_format(attributes(x))
-    return(x)
+    return(upgraded(x))
   }
   new_edits(if (inherits(x, "validator")) {
     table_rules(validator_table(x))
@@ -66,6 +65,7 @@ as_edit_rules <- function(x) {
   })
 }
 
+# Rules are a named list of expressions, each of which follows the grammar in `edits-syntax.R`.
 new_edits <- function(rules) {
   names <- rlang::names2(rules)
   names[names == ""] <- paste0("rule_", which(names == ""))
@@ -163,7 +163,7 @@ as.character.vcensus_edits <- function(x, ...) {
     lines <- trimws(deparse(rule, 500L, backtick = TRUE))
     paste(lines, collapse = if ("{" %in% all.names(rule)) "\n" else " ")
   }
-  vapply(unclass(x), text, character(1), USE.NAMES = FALSE)
+  vapply(unclass(upgraded(x)), text, character(1), USE.NAMES = FALSE)
 }
 
 #' @export
@@ -180,7 +180,7 @@ print.vcensus_edits <- function(x, ...) {
 
 #' @export
 `[.vcensus_edits` <- function(x, i) {
-  rules <- unclass(x)[i]
+  rules <- unclass(upgraded(x))[i]
   if (anyNA(names(rules))) {
     fail("argument", "There is no such rule. The rules are {few(names(x))}.")
   }

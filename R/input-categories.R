@@ -76,6 +76,13 @@ as_utf8 <- function(x) {
   x <- as.character(x)
   undeclared <- Encoding(x) %in% c("unknown", "bytes")
   valid <- validUTF8(x)
+  if (any(!valid & Encoding(x) == "UTF-8")) {
+    shown <- iconv(x[!valid & Encoding(x) == "UTF-8"], "UTF-8", "ASCII", sub = "byte")
+    fail("encoding", c(
+      "Some text is marked as UTF-8, but is not: {few(unique(shown))}.",
+      i = "Read it in the encoding in which it was saved, or convert it with {.fn iconv}."
+    ))
+  }
   utf8_locale <- l10n_info()[["UTF-8"]]
   if (!utf8_locale && any(undeclared & valid)) {
     Encoding(x[undeclared & valid]) <- "UTF-8"

@@ -1,28 +1,26 @@
 # A population given as a frequency table. The sampled units outside the register are matched to its
 # rows by their values and split off as records of their own, which come first.
 
-link_counts <- function(targets, population, sample, register, count, wanted) {
-  listed <- read_frequencies(targets, population, register, count, wanted)
+link_counts <- function(targets, population, sample, register, count, wanted, origin = seq_len(nrow(population))) {
+  listed <- read_frequencies(targets, population, register, count, wanted, origin)
   check_shared_columns(listed$keys, sample$data)
   units <- sampled_outside_register(sample, register, any(listed$in_register))
   ranks <- order(record_order(list(), sample$data))
   split_off_sampled(listed, take_rows(unclass(sample$data)[listed$keys], units), units, ranks)
 }
 
-# `keys` are the columns by which sampled units are found.
-read_frequencies <- function(targets, population, register, count, wanted) {
-  counts <- check_count_total(count_variable(count, population, "population"), "population")
+# `origin` has the user's number for each row, or is NULL. The result's `keys` are the columns by which sampled units
+# are found.
+read_frequencies <- function(targets, population, register, count, wanted, origin) {
+  counts <- check_count_total(count_variable(count, population, counted_source("population", origin)), "population")
   keys <- setdiff(names(population), c(targets, all.vars(count)))
   if (!is.null(wanted) && !"." %in% wanted) {
     keys <- intersect(keys, c(wanted, all.vars(register)))
   }
   check_columns(keys, population, "population")
   present <- which(counts > 0)
-  in_register <- if (all(counts > 0)) {
-    register_rows(targets, population, register)
-  } else {
-    with_origin(present, register_rows(targets, take_rows(population, present), register))
-  }
+  occupied <- if (all(counts > 0)) population else take_rows(population, present)
+  in_register <- register_rows(targets, occupied, register, counted_source("population", origin[present]))
   list(
     data = unclass(population)[names(population) %in% c(keys, targets)], counts = counts,
     keys = keys, in_register = replace(logical(length(counts)), present, in_register),
@@ -30,8 +28,8 @@ read_frequencies <- function(targets, population, register, count, wanted) {
   )
 }
 
-# What a fit keeps of a frequency table: the `name` of its counts and a `template` of its columns. It
-# also gets the row that is each record's `origin`, and perhaps the columns that were `dropped`.
+# What a fit keeps of a frequency table: the `name` of its counts and a `template` of its columns. Callers add the
+# `origin` of each record among the user's rows, and the names of the columns that were `dropped`.
 describe_frequencies <- function(data, count) {
   list(name = all.vars(count), template = data[0, , drop = FALSE])
 }

@@ -24,16 +24,15 @@ link_database <- function(targets, population, sample, id, register, count, want
   table[columns] <- Map(typed_like, table[columns], unclass(sample$data)[columns])
 
   found <- if (is.null(count)) fetch_sampled(population, sample, id, columns)
-  sources <- with_origin(NULL, {
-    if (is.null(found)) {
-      link_counts(targets, table, sample, register, count, NULL)
-    } else {
-      found$rows[] <- Map(typed_like, found$rows, table[columns])
-      outside <- which(!register_rows(targets, found$rows, register))
-      listed <- read_frequencies(targets, table, register, rlang::new_formula(NULL, as.name(count_name)), NULL)
-      split_off_sampled(listed, take_rows(found$rows, outside), found$units[outside], found$order)
-    }
-  })
+  sources <- if (is.null(found)) {
+    link_counts(targets, table, sample, register, count, wanted = NULL, origin = NULL)
+  } else {
+    found$rows[] <- Map(typed_like, found$rows, table[columns])
+    outside <- which(!register_rows(targets, found$rows, register, counted_source("population", NULL)))
+    count <- rlang::new_formula(NULL, as.name(count_name))
+    listed <- read_frequencies(targets, table, register, count, wanted = NULL, origin = NULL)
+    split_off_sampled(listed, take_rows(found$rows, outside), found$units[outside], found$order)
+  }
   sources$frequencies$origin <- NULL
   sources
 }

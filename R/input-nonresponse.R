@@ -55,11 +55,11 @@ model_response <- function(sources, terms, pattern, group = NULL) {
   sources
 }
 
-# Calibration makes up for nonresponse only as far as its `terms` explain it. This looks for strata that it
-# would leave a tenth too large or too small, well beyond chance.
-note_uneven_response <- function(sources, terms, pattern) {
+# Calibration makes up for nonresponse only as far as its `terms` explain it. This says whether it would leave some
+# stratum a tenth too large or too small, well beyond chance.
+has_uneven_response <- function(sources, terms, pattern) {
   if (is.null(sources$nonrespondents)) {
-    return(invisible())
+    return(FALSE)
   }
   units <- response_units(sources, pattern)
   strata <- code_patterns(list(response_strata(sources$sample$design, units$unit, rep(1L, nrow(units)))))
@@ -67,10 +67,10 @@ note_uneven_response <- function(sources, terms, pattern) {
   gaps <- sum_by(strata, units$weight * (units$responded / chances - 1))
   se <- sqrt(sum_by(strata, units$weight^2 * (1 / chances - 1)))
   p_values <- stats::p.adjust(2 * stats::pnorm(-abs(divide_or_zero(gaps, se))), "holm")
-  if (any(p_values < 0.001 & abs(gaps) > 0.1 * sum_by(strata, units$weight))) {
-    note("uneven_response", "model", "Response differs between the strata in a way that the model does not explain,
-         so estimates may be biased. Add the strata to the model.")
-  }
+  uneven <- any(p_values < 0.001 & abs(gaps) > 0.1 * sum_by(strata, units$weight))
+  note("uneven_response", if (uneven) "model", "Response differs between the strata in a way that the model does not
+       explain, so estimates may be biased. Add the strata to the model.")
+  uneven
 }
 
 # The classes that get an intercept of their own: the design's strata within groups. Small strata are
@@ -88,7 +88,7 @@ response_strata <- function(design, unit, group, smallest = 20, most = 500) {
 
 fitted_response <- function(units, terms) {
   classes <- code_patterns(units[c("pattern", "stratum")])
-  rows <- call_core("model_rows", terms = terms, patterns = units$pattern[classes$first])
+  rows <- call_core("model_rows", terms = core_terms(terms), patterns = units$pattern[classes$first])
   strata <- code_patterns(list(units$stratum[classes$first]))
   rows <- sparse_rows(
     c(seq_len(classes$levels), entry_rows(rows)), c(strata$codes, strata$levels + rows$columns),

@@ -1,34 +1,25 @@
 # Rows in messages. A frequency table is rearranged on the way in, but an error names the user's rows.
+#
+# Functions that read records take their `source`: the name of the argument that they came from, such as "design".
 
-# Evaluates `code`, in which the records come from the rows `origin` of the user's data. NULL stands
+# A source whose records each stand for many units. They come from the rows `origin` of the user's data, which is NULL
 # for a database, whose rows have no numbers.
-with_origin <- function(origin, code) {
-  withCallingHandlers(code, vcensus_rows = \(event) invokeRestart("vcensus_origin", origin[event$rows]))
+counted_source <- function(name, origin) {
+  structure(name, class = "vcensus_counted_source", origin = origin)
 }
 
-# The same for the records of some `sources` or of a fit, if they are not the user's own rows.
-with_origin_of <- function(x, code) {
-  if (is.null(x$frequencies)) code else with_origin(x$frequencies$origin, code)
+# The source of the records in `x`, which is a fit or its inputs.
+source_of <- function(x, name) {
+  if (is.null(x$frequencies)) name else counted_source(name, x$frequencies$origin)
 }
 
-# The user's numbers for some records of a `source`.
-given_rows <- function(rows, source) {
-  if (!source %in% c("population", "data")) {
-    return(rows)
-  }
-  withRestarts(vcensus_origin = unique, {
-    rlang::signal("", "vcensus_rows", rows = rows)
-    rows
-  })
-}
-
-# Whether the records of a `source` are those of a frequency table.
 rows_are_counted <- function(source) {
-  asks_origin <- function() {
-    rlang::signal("", "vcensus_rows", rows = integer())
-    FALSE
-  }
-  source == "totals" || source %in% c("population", "data") && withRestarts(asks_origin(), vcensus_origin = \(x) TRUE)
+  inherits(source, "vcensus_counted_source")
+}
+
+# The user's numbers for some records of a `source`, or NULL if they have none.
+given_rows <- function(rows, source) {
+  if (rows_are_counted(source)) unique(attr(source, "origin")[rows]) else rows
 }
 
 count_rows <- function(rows, noun = "row") {

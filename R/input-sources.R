@@ -60,7 +60,7 @@ check_id_or_count <- function(id, count) {
 link_units <- function(targets, population, sample, id, register) {
   units <- which(sample$weights > 0)
   link <- link_ids(id, population, sample$data, units)
-  in_register <- register_rows(targets, population, register)
+  in_register <- register_rows(targets, population, register, "population")
   outside <- !in_register[link$rows]
   order <- -seq_along(sample$weights)
   order[units] <- link$rank[link$rows]
@@ -74,20 +74,20 @@ is_known <- function(x) {
   !is.na(if (is_labelled(x)) labelled_values(x) else x)
 }
 
-register_rows <- function(targets, population, register) {
+register_rows <- function(targets, population, register, source) {
   present <- intersect(targets, names(population))
   if (is.null(register) && length(present) == 0L) {
     return(logical(nrow(population)))
   }
   known <- lapply(unclass(population)[present], is_known)
-  in_register <- if (is.null(register)) Reduce(`|`, known) else register_flags(register, population, "population")
+  in_register <- if (is.null(register)) Reduce(`|`, known) else register_flags(register, population, source)
   if (any(in_register)) {
     check_columns(targets, population, "population")
   }
   for (target in if (!is.null(register) || length(present) > 1L) present) {
     gaps <- which(in_register & !known[[target]])
     if (length(gaps) > 0L) {
-      fail_missing(target, gaps, "population", "Rows of the register need a value for every target.")
+      fail_missing(target, gaps, source, "Rows of the register need a value for every target.")
     }
   }
   in_register

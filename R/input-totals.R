@@ -23,6 +23,11 @@ as_totals_frame <- function(totals, variables, count_name, source) {
   frame
 }
 
+# The rows of known totals are counted, and keep the user's numbers.
+totals_source <- function(totals) {
+  counted_source("totals", seq_len(nrow(totals)))
+}
+
 check_not_negative <- function(x, name, source) {
   bad <- which(x < 0)
   if (length(bad) > 0L) {

@@ -34,7 +34,7 @@
 #' table(predict(model, type = "class"), truth)
 #' @export
 misclassification <- function(x) {
-  check_latent(x)
+  x <- check_latent(x)
   error_tables(x$model, x$parameters)
 }
 
@@ -48,7 +48,7 @@ check_latent <- function(x) {
   if (!inherits(x, "vcensus_latent_class")) {
     fail("argument", "{.arg x} must come from {.fn latent_class} or {.fn milc}, not be {.obj_type_friendly {x}}.")
   }
-  check_format(x)
+  upgraded(x)
 }
 
 #' @rdname misclassification
@@ -57,11 +57,14 @@ predict.vcensus_latent_class <- function(object, newdata = NULL, type = c("proba
                                          variable = NULL, ...) {
   check_dots(...)
   type <- choose_option(type, "type", c("probabilities", "class"))
-  variables <- check_format(object)$model$variables
+  object <- upgraded(object)
+  variables <- object$model$variables
   wanted <- if (is.null(variable)) names(variables) else choose_option(variable, "variable", names(variables))
   check_data(newdata %||% object$data, "newdata")
   coded <- recode_latent(object$model, newdata %||% object$data, if (is.null(newdata)) "data" else "newdata")
-  joint <- call_core("latent_posteriors", specification = coded$specification, parameters = object$parameters)
+  joint <- call_core(
+    "latent_posteriors", specification = core_latent_model(coded$responses), parameters = object$parameters
+  )
 
   labels <- lapply(variables[wanted], \(variable) intersect(variable$levels, variable$categories))
   class <- grid_cells(Map(with_levels, level_grid(lapply(variables, `[[`, "categories"))[wanted], labels))
@@ -79,14 +82,16 @@ predict.vcensus_latent_class <- function(object, newdata = NULL, type = c("proba
 #' @importFrom stats logLik
 #' @export
 logLik.vcensus_latent_class <- function(object, ...) { # nolint: object_name_linter.
-  structure(check_format(object)$log_likelihood, df = sum(object$free), nobs = object$units, class = "logLik")
+  object <- upgraded(object)
+  structure(object$log_likelihood, df = sum(object$free), nobs = object$units, class = "logLik")
 }
 
 #' @rdname misclassification
 #' @export
 coef.vcensus_latent_class <- function(object, ...) {
+  object <- upgraded(object)
   label <- \(variable) cross_labels(list(variable$name, variable$categories[-1], variable$columns))
-  names <- unlist(lapply(check_format(object)$model$variables, label), use.names = FALSE)
+  names <- unlist(lapply(object$model$variables, label), use.names = FALSE)
   rlang::set_names(replace(object$parameters, !object$free, NA)[seq_along(names)], names)
 }
 
@@ -101,7 +106,7 @@ vcov.vcensus_latent_class <- function(object, ...) {
 #' @rdname misclassification
 #' @export
 print.vcensus_latent_class <- function(x, ...) {
-  print_fit(x, latent_heading(check_format(x)))
+  print_fit(x, latent_heading(upgraded(x)))
 }
 
 latent_heading <- function(fit) {
@@ -123,6 +128,7 @@ latent_heading <- function(fit) {
 #' @rdname misclassification
 #' @export
 summary.vcensus_latent_class <- function(object, ...) {
+  object <- upgraded(object)
   shares <- function(variable) {
     found <- data.frame(variable = variable$name, class = variable$categories, share = variable$shares)
     found[order(match(variable$categories, variable$levels)), ]
@@ -135,7 +141,7 @@ summary.vcensus_latent_class <- function(object, ...) {
     )
   }
   stack <- \(parts) do.call(rbind, c(unname(parts), make.row.names = FALSE))
-  new_fit_summary(latent_heading(check_format(object)), list(
+  new_fit_summary(latent_heading(object), list(
     classes = stack(lapply(object$model$variables, shares)),
     misclassification = stack(lapply(misclassification(object), errors))
   ), object)

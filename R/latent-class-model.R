@@ -1,10 +1,11 @@
 # From data to the contexts and patterns of a latent class model.
 
-# Returns the `model`, the core's `specification`, each row's `pattern`, and per pattern whether it is
+# Returns the `model`, the `responses` and each row's `pattern` among them, and per pattern whether it is
 # `complete` and the `counts` of the cases that are fitted.
 specify_latent <- function(variables, covariates, edits, units, options) {
   data <- units$data
-  indicators <- indicator_codes(variables, data, "data")
+  source <- source_of(units, "data")
+  indicators <- indicator_codes(variables, data, source)
   complete <- Reduce(`&`, lapply(indicators, \(indicator) !is.na(indicator$codes)))
   fitted <- if (options$cases == "complete") which(complete) else seq_len(nrow(data))
   if (length(fitted) == 0L) {
@@ -12,7 +13,7 @@ specify_latent <- function(variables, covariates, edits, units, options) {
   }
   formulas <- covariate_formulas(covariates, names(variables))
   excluded <- c(names(variables), names(indicators), units$frequencies$name)
-  distinct <- lapply(unique(formulas), code_covariates, data, fitted, excluded)
+  distinct <- lapply(unique(formulas), code_covariates, data, source, fitted, excluded)
   coded <- distinct[vapply(formulas, \(formula) Position(\(x) identical(x, formula), unique(formulas)), integer(1))]
   describe <- function(variable, coded) {
     columns <- model_column_names(coded$terms, coded$values)
@@ -23,27 +24,27 @@ specify_latent <- function(variables, covariates, edits, units, options) {
     association = options$association
   )
   check_parameter_count(model)
-  found <- code_responses(model, coded, indicators, latent_restrictions(model, indicators, data, "data"), nrow(data))
-  found$complete <- complete[found$pattern$first]
-  found$counts <- sum_by(found$pattern, units$count) * (found$complete | options$cases == "all")
+  cases <- code_responses(model, coded, indicators, latent_restrictions(model, indicators, data, source), nrow(data))
+  cases$complete <- complete[cases$pattern$first]
+  cases$counts <- sum_by(cases$pattern, units$count) * (cases$complete | options$cases == "all")
   for (index in seq_along(variables)) {
-    note_empty_cells(model$variables, index, coded[[index]]$values, found)
+    note_empty_cells(model$variables, index, coded[[index]]$values, cases)
   }
-  c(found, list(model = model))
+  c(cases, list(model = model))
 }
 
 # Notes the levels of a covariate at which no source reports a class that the rules allow there.
-note_empty_cells <- function(variables, index, values, found) {
-  specification <- found$specification
+note_empty_cells <- function(variables, index, values, cases) {
+  responses <- cases$responses
   variable <- variables[[index]]
   classes <- seq_along(variable$categories)
-  fitted <- which(found$counts > 0)
-  context <- specification$contexts[fitted]
+  fitted <- which(cases$counts > 0)
+  context <- responses$contexts[fitted]
   class <- level_grid(lapply(variables, `[[`, "categories"))[[index]]
-  allowed <- t(rowsum(specification$allowed + 0, class))[specification$rule_class$codes[context], , drop = FALSE]
-  reports <- lapply(Filter(\(column) column$variable == index, specification$columns), \(column) column$codes[fitted])
+  allowed <- t(rowsum(responses$allowed + 0, class))[responses$rule_class$codes[context], , drop = FALSE]
+  reports <- lapply(Filter(\(column) column$variable == index, responses$columns), \(column) column$codes[fitted])
   for (name in names(Filter(\(x) variable$tied && is.factor(x), values))) {
-    level <- droplevels(values[[name]][specification$variables[[index]]$row$codes[context]])
+    level <- droplevels(values[[name]][responses$variables[[index]]$row$codes[context]])
     reported <- Reduce(`+`, lapply(reports, \(codes) table(level, factor(codes, classes))))
     empty <- levels(level)[rowSums(reported == 0 & rowsum(allowed, level) > 0) > 0]
     note("penalty", variable$name[length(empty) > 0L], "Some class is never reported where {.var {name}} is
@@ -63,14 +64,14 @@ covariate_formulas <- function(covariates, names) {
   replace(formulas, names(given), given)
 }
 
-code_covariates <- function(formula, data, fitted, excluded) {
+code_covariates <- function(formula, data, source, fitted, excluded) {
   terms <- model_terms(formula, data, exclude = excluded)
   taken <- intersect(terms_columns(terms), excluded)
   if (length(taken) > 0L) {
     fail("formula", "{.var {taken}} cannot be a covariate: it is a latent variable, an indicator or the count.")
   }
-  terms <- fix_bases(terms, data, fitted, "data")
-  coded <- code_model(terms, data, "data")
+  terms <- fix_bases(terms, data, fitted, source)
+  coded <- code_model(terms, data, source)
   check_model_size(terms, coded$values)
   values <- keep_sampled_levels(
     coded$values, coded$pattern$codes[fitted], \() seq_len(coded$pattern$levels), "complete case"
@@ -103,7 +104,12 @@ latent_restrictions <- function(model, indicators, data, source, strict = TRUE) 
   allowed_options(rules, lapply(level_grid(lapply(model$variables, `[[`, "categories")), as.integer), nrow(data))
 }
 
-# `coded` has each latent variable's covariates.
+# The distinct `responses` in some rows, and each row's `pattern` among them. `coded` has each latent variable's
+# covariates. A context is a combination of all covariates and of the class under the rules.
+#
+# - `variables` has each latent variable's number of `classes`, its `terms`, and each context's `row` in those.
+# - `rule_class` has each context's column in `allowed`, which flags the joint classes that the rules allow.
+# - `contexts` and the indicators' `columns` have a value for each of the `rows` distinct patterns.
 code_responses <- function(model, coded, indicators, restrictions, rows) {
   keys <- unique(lapply(coded, \(covariates) covariates$pattern$codes))
   context <- code_patterns(c(keys, list(restrictions$class$codes)), rows)
@@ -112,10 +118,10 @@ code_responses <- function(model, coded, indicators, restrictions, rows) {
   describe <- function(variable, covariates) {
     list(
       classes = length(variable$categories), tied = variable$tied, row = select(covariates$pattern, context$first),
-      terms = core_terms(covariates$terms, covariates$values)
+      terms = coded_terms(covariates$terms, covariates$values)
     )
   }
-  list(pattern = pattern, specification = list(
+  list(pattern = pattern, responses = list(
     variables = unname(Map(describe, model$variables, coded)), association = model$association,
     rule_class = select(restrictions$class, context$first), allowed = restrictions$allowed,
     contexts = context$codes[pattern$first], columns = lapply(unname(indicators), select, pattern$first),

@@ -59,9 +59,26 @@ latent_class <- function(latent, data, ..., classes = NULL, covariates = NULL, e
   with_diagnostics({
     units <- read_units(data, count)
     variables <- read_latent(latent, units$data, classes)
-    coded <- with_origin_of(units, specify_latent(variables, covariates, edits, units, options))
-    new_result(c(fit_latent(coded, options), list(data = own_copy(data))), "vcensus_latent_class")
+    coded <- specify_latent(variables, covariates, edits, units, options)
+    new_latent_class(fit_latent(coded, options), own_copy(data))
   })
+}
+
+# The fields of the `estimates`, and the user's `data`.
+new_latent_class <- function(estimates, data) {
+  new_result(c(estimates, list(data = data)), "vcensus_latent_class")
+}
+
+# - `model` has the latent `variables` (see `latent-class-variables.R`), the `edits` and the flag `association`.
+# - `parameters` are in the core's order, and those that are not `free` are aliased.
+# - `log_likelihood` leaves out the prior, and `maxima` has what each starting point reached with it.
+# - `units` is the number of fitted units with an indicator, and `entropy` each variable's entropy R-squared.
+# - `doubts` is a list named by `cell_reasons`, with the names of the latent variables that each doubt concerns.
+new_latent_estimates <- function(model, parameters, free, log_likelihood, maxima, units, entropy, doubts) {
+  list(
+    model = model, parameters = parameters, free = free, log_likelihood = log_likelihood, maxima = maxima,
+    units = units, entropy = entropy, doubts = doubts
+  )
 }
 
 latent_options <- function(association, prior, starts, seed, cases = "all") {
@@ -85,18 +102,20 @@ read_units <- function(data, count) {
 }
 
 fit_latent <- function(coded, options) {
-  found <- call_core("latent_fit", specification = coded$specification, counts = coded$counts, !!!options)
+  fitted <- call_core(
+    "latent_fit", specification = core_latent_model(coded$responses), counts = coded$counts, !!!options
+  )
   model <- coded$model
-  shares <- split(found$shares, rep(seq_along(model$variables), lengths(lapply(model$variables, `[[`, "categories"))))
+  shares <- split(fitted$shares, rep(seq_along(model$variables), lengths(lapply(model$variables, `[[`, "categories"))))
   model$variables <- Map(name_classes, model$variables, shares, list(edit_variables(model$edits)))
   spread <- vapply(shares, \(p) -sum(p[p > 0] * log(p[p > 0])), numeric(1))
-  answered <- Reduce(`|`, lapply(coded$specification$columns, \(column) !is.na(column$codes)))
-  fit <- c(found[c("parameters", "free", "log_likelihood", "maxima")], list(
-    model = model, units = sum(coded$counts[answered]),
-    entropy = rlang::set_names(pmax(1 - divide_or_zero(found$entropy, spread), 0), names(model$variables))
-  ))
-  note_latent_fit(fit, found, options)
-  fit
+  entropy <- rlang::set_names(pmax(1 - divide_or_zero(fitted$entropy, spread), 0), names(model$variables))
+  answered <- Reduce(`|`, lapply(coded$responses$columns, \(column) !is.na(column$codes)))
+  doubts <- examine_latent_fit(model, fitted, entropy, options)
+  new_latent_estimates(
+    model, fitted$parameters, fitted$free, fitted$log_likelihood, fitted$maxima, sum(coded$counts[answered]), entropy,
+    doubts
+  )
 }
 
 name_classes <- function(variable, shares, in_rules) {
@@ -106,40 +125,48 @@ name_classes <- function(variable, shares, in_rules) {
   c(variable, list(shares = shares))
 }
 
-note_latent_fit <- function(fit, found, options) {
-  variables <- fit$model$variables
-  if (found$identified < sum(found$free)) {
-    note("not_identified", "model", "The data can identify only {found$identified} of its {sum(found$free)}
+# Notes the weak points of a fit, and returns those that make its tables doubtful.
+examine_latent_fit <- function(model, fitted, entropy, options) {
+  variables <- model$variables
+  unidentified <- fitted$identified < sum(fitted$free)
+  if (unidentified) {
+    note("not_identified", "model", "The data can identify only {fitted$identified} of its {sum(fitted$free)}
          parameters, so the estimates are arbitrary. Add an indicator or a covariate, or use fewer classes.")
   }
-  if (!found$converged) {
+  if (!fitted$converged) {
     note("no_convergence", "model", "The fit did not converge.")
   }
-  if (options$starts > 1L && sum(found$maxima > max(found$maxima) - 0.01) == 1L) {
+  if (options$starts > 1L && sum(fitted$maxima > max(fitted$maxima) - 0.01) == 1L) {
     note("single_maximum", "model", "Only one start reached the best maximum. More `starts` may find a better one.")
   }
-  note("low_entropy", names(variables)[fit$entropy < 0.7], "The entropy R-squared is below 0.7: the indicators
+  note("low_entropy", names(variables)[entropy < 0.7], "The entropy R-squared is below 0.7: the indicators
        separate the classes poorly.")
-  note_swapped_labels(fit$model, list(fit$parameters))
+  swapped <- has_swapped_labels(model, list(fitted$parameters))
   for (index in seq_along(variables)) {
-    aliased <- variables[[index]]$columns[!found$independent[[index]]]
+    aliased <- variables[[index]]$columns[!fitted$independent[[index]]]
     note("aliased", names(variables)[index][length(aliased) > 0L], "Collinear or empty: {few(aliased)}.")
   }
-  on_boundary <- vapply(error_tables(fit$model, fit$parameters, exact = FALSE), \(p) any(p < 1e-7), logical(1))
+  on_boundary <- vapply(error_tables(model, fitted$parameters, exact = FALSE), \(p) any(p < 1e-7), logical(1))
   note("boundary", names(on_boundary)[on_boundary & options$prior == 0], "Some of its probabilities are estimated at
        zero. A `prior` above zero prevents that.")
+  list(
+    not_identified = names(variables)[unidentified], swapped_labels = names(variables)[swapped],
+    weakly_identified = character()
+  )
 }
 
 # A class should be the likeliest source of its own category, and report that category most often.
-note_swapped_labels <- function(model, parameter_sets) {
+has_swapped_labels <- function(model, parameter_sets) {
   tied <- unlist(lapply(Filter(\(variable) variable$tied, model$variables), \(variable) names(variable$indicators)))
   is_outvoted <- \(p) diag(p) < pmax(apply(p, 1L, max), apply(p, 2L, max))
   tables <- lapply(parameter_sets, error_tables, model = model)
-  for (indicator in tied) {
+  is_swapped <- function(indicator) {
     doubtful <- Reduce(`|`, lapply(tables, \(table) is_outvoted(table[[indicator]])))
     note("swapped_labels", indicator[any(doubtful)], "The labels of {few(names(which(doubtful)))} may have
          swapped: such a class is more often reported as another. Do not use the results before you know why.")
+    any(doubtful)
   }
+  any(vapply(tied, is_swapped, logical(1)))
 }
 
 # For each indicator, a matrix of the probabilities of its levels given the class.

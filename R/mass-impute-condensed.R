@@ -1,30 +1,30 @@
-# A table of the model's own variables needs no pass over the population. For those, a fit keeps a
-# condensed version of its records: one for each pattern, category, and whether that was imputed.
+# A table of the model's own variables needs no pass over the population. For those, a fit of unit rows keeps a
+# condensed version of its records.
 
-condense_records <- function(fit) {
-  pattern <- fit$population$pattern
-  size <- fit$category$levels
-  if (is.null(pattern$first) || 20 * pattern$levels * size > nrow(fit$data)) {
+# NULL where the records would not become 20 times fewer.
+condense_records <- function(target, data) {
+  pattern <- target$records$pattern
+  size <- target$draws$levels
+  if (is.null(pattern$first) || 20 * pattern$levels * size > nrow(data)) {
     return(NULL)
   }
-  by_pattern <- list(domain = pattern, values = list(list(amounts = NULL)), categories = size)
-  tally <- \(x) call_core("imputation_tally", table = by_pattern, category = x, count = fit$population$count)$totals
-  known <- tally(fit$population$known)
-  counts <- c(known, tally(fit$category) - known)
+  by_pattern <- list(domain = pattern, values = list(NULL), categories = size)
+  known <- tally_categories(by_pattern, target$records$known, NULL)$totals
+  counts <- c(known, tally_categories(by_pattern, target$draws, NULL)$totals - known)
   kept <- which(counts > 0)
-  category <- (kept - 1L) %% size + 1L
-  own <- (kept - 1L) %/% size %% pattern$levels + 1L
+  kept_category <- (kept - 1L) %% size + 1L
+  kept_pattern <- (kept - 1L) %/% size %% pattern$levels + 1L
 
-  rows <- fit$respondents$row$codes
-  place <- (pattern$codes[rows] - 1L) * size + fit$population$known$codes[rows]
-  columns <- bare_columns(c(fit$model$terms$variables, fit$model$by))
-  list(
-    data = take_rows(unclass(fit$data)[columns], pattern$first[own]), category = as_codes(category, size),
-    population = list(
-      pattern = as_codes(own, pattern$levels), known = as_codes(replace(category, kept > length(known), NA), size),
-      count = counts[kept]
+  rows <- target$respondents$row$codes
+  place <- (pattern$codes[rows] - 1L) * size + target$records$known$codes[rows]
+  columns <- bare_columns(c(target$model$terms$variables, target$model$by))
+  new_condensed_records(
+    data = take_rows(unclass(data)[columns], pattern$first[kept_pattern]), count = counts[kept],
+    records = new_target_records(
+      as_codes(kept_pattern, pattern$levels), as_codes(replace(kept_category, kept > length(known), NA), size)
     ),
-    respondents = replace(fit$respondents, "row", list(as_codes(cumsum(counts > 0)[place], length(kept))))
+    respondents = at_rows(target$respondents, cumsum(counts > 0)[place], length(kept)),
+    draws = as_codes(kept_category, size)
   )
 }
 
@@ -35,10 +35,15 @@ bare_columns <- function(variables) {
 # The fit with its condensed records, if they serve all the requests. An expression such as
 # `x > median(x)` may depend on all rows, so only bare columns will do.
 condensed_for <- function(fit, requests) {
+  condensed <- fit$condensed
   serves <- function(variable) {
-    is.null(variable) || identical(all.vars(variable), fit$target$name) ||
-      rlang::quo_is_symbol(variable) && variable_name(variable) %in% names(fit$condensed$data)
+    is.null(variable) || identical(all.vars(variable), names(fit$targets)) ||
+      rlang::quo_is_symbol(variable) && variable_name(variable) %in% names(condensed$data)
   }
   served <- vapply(requests, \(request) all(vapply(c(request$variables, request$values), serves, TRUE)), TRUE)
-  if (all(served) && !is.null(fit$condensed)) replace(fit, names(fit$condensed), fit$condensed) else fit
+  if (all(served) && !is.null(condensed)) {
+    fit[c("data", "count")] <- condensed[c("data", "count")]
+    fit$targets[[1]][c("records", "respondents", "draws")] <- condensed[c("records", "respondents", "draws")]
+  }
+  fit
 }

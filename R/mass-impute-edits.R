@@ -10,25 +10,25 @@ target_restrictions <- function(rules, target, rows) {
 }
 
 # Checks the known values against the rules, and that the model has something to impute for the rest.
-restrict_target <- function(edits, target, data) {
+restrict_target <- function(edits, target, data, source) {
   if (length(edits) == 0L) {
     return(NULL)
   }
-  rules <- bind_target_edits(edits, target, data, "population")
+  rules <- bind_target_edits(edits, target, data, source)
   known <- target$known$codes
   describe <- function(names, row, with_target = TRUE) {
     record <- take_rows(unclass(data)[setdiff(names, target$name)], row)
     record[[target$name]] <- if (with_target) target$categories[known[row]]
     describe_row(record, 1L)
   }
-  check_records(rules, rlang::set_names(list(known), target$name), nrow(data), "population", describe)
+  check_records(rules, rlang::set_names(list(known), target$name), nrow(data), source, describe)
   restrictions <- target_restrictions(rules, target, nrow(data))
   closed <- colSums(restrictions$allowed[seq_len(target$modelled), , drop = FALSE]) == 0
   stuck <- if (any(closed)) which(closed[restrictions$class$codes] & is.na(known))
   if (length(stuck) > 0L) {
     allowed <- target$categories[restrictions$allowed[, restrictions$class$codes[stuck[1]]]]
     fail("edits", c(
-      "The rules leave {count_rows(given_rows(stuck, 'population'))} of {.arg population} only categories that no
+      "The rules leave {count_rows(given_rows(stuck, source))} of {.arg population} only categories that no
        respondent has.",
       x = "A unit with {describe(edit_variables(edits), stuck[1], FALSE)} can only have {few(allowed)}.",
       i = "Fill those values in, so that they count as part of the register."
@@ -41,8 +41,10 @@ restriction_factor <- function(restrictions) {
   if (!is.null(restrictions)) list(code_factor(restrictions$class))
 }
 
-# `class` is per pattern. A class that allows no category of the model is never imputed.
-core_restrictions <- function(restrictions, class, modelled) {
+# The rules by pattern: each pattern's `class`, and for each class the `categories` that the rules allow. `allowed` is
+# the same for the model's categories alone. A class that allows none of those is `closed`: none of its units is
+# imputed, and the model treats it as unrestricted.
+pattern_restrictions <- function(restrictions, class, modelled) {
   if (is.null(restrictions)) {
     return(NULL)
   }

@@ -52,57 +52,47 @@ keep_register_values <- function(known, sources, name) {
   replace(known, !sources$in_register, NA)
 }
 
-specify_imputation <- function(terms, groups, family, sources, target, edits) {
-  rows <- sources$sampled$row
-  terms <- fix_bases(terms, sources$data, rows, "population")
-  restrictions <- restrict_target(edits, target, sources$data)
-  extra <- c(lapply(groups, category_variable, sources$data, "population"), restriction_factor(restrictions))
-  coded <- code_model(terms, sources$data, "population", extra)
-  stages <- target$modelled - 1
+# Returns the `target` as far as it is known before the fit, and the `sources` with the chances of response.
+specify_imputation <- function(terms, groups, family, sources, variable, edits) {
+  data <- sources$data
+  source <- source_of(sources, "population")
+  terms <- fix_bases(terms, data, sources$sampled$row, source)
+  restrictions <- restrict_target(edits, variable, data, source)
+  extra <- c(lapply(groups, category_variable, data, source), restriction_factor(restrictions))
+  coded <- code_model(terms, data, source, extra)
+  stages <- variable$modelled - 1
   together <- if (family == "multinomial") max(stages, 1) else 1
   check_model_size(terms, coded$values, together, stages)
-  sampled <- coded$pattern$codes[rows]
-  delayedAssign("needed", coded$pattern$codes[is.na(target$known$codes)])
+  sampled <- coded$pattern$codes[sources$sampled$row]
+  delayedAssign("needed", coded$pattern$codes[is.na(variable$known$codes)])
   values <- keep_sampled_levels(coded$values, sampled, \() needed)
   group <- model_groups(coded$extra[seq_along(groups)], sampled, \() needed)
   check_model_size(terms, values, together, stages * max(length(group$labels), 1L))
-  model <- core_terms(terms, values)
-  sources <- model_response(sources, model, coded$pattern, group$codes)
-  note_weight_total(sources$sample)
-
-  new_result(list(
-    data = sources$data, frequencies = sources$frequencies, sample = without_data(sources$sample),
-    target = target[setdiff(names(target), "known")],
-    model = list(
-      terms = terms, levels = lapply(values, levels), columns = model_column_names(terms, values),
-      by = groups, groups = group$labels, edits = edits
-    ),
-    specification = list(
-      family = family, categories = target$modelled, patterns = coded$pattern$levels,
-      terms = model, group = group$codes,
-      restrictions = core_restrictions(restrictions, coded$extra[[length(extra)]], target$modelled)
-    ),
-    population = list(pattern = coded$pattern, known = target$known, count = sources$count),
-    respondents = imputation_respondents(sources)
-  ), c("vcensus_mass_imputation", "vcensus_fit"))
-}
-
-# The model is fitted with the design's `weight`. After nonresponse, that times `uplift` gives the units represented.
-imputation_respondents <- function(sources) {
-  units <- sources$sampled$unit
-  weights <- sources$sample$weights[units]
-  respondents <- list(
-    unit = as_codes(units, length(sources$sample$weights)), row = as_codes(sources$sampled$row, nrow(sources$data)),
-    weight = weights * (sources$sample$sizes[["outside"]] / sum(weights))
+  patterns <- new_model_patterns(
+    coded$pattern$levels, coded_terms(terms, values), group$codes,
+    pattern_restrictions(restrictions, coded$extra[[length(extra)]], variable$modelled)
   )
-  if (!is.null(sources$sample$response)) {
-    respondents$uplift <- sum(weights) / sum(adjusted_weights(sources$sample)) / sources$sample$response[units]
-  }
-  respondents
+  sources <- model_response(sources, patterns$terms, coded$pattern, group$codes)
+  note_weight_total(sources$sample)
+  list(sources = sources, target = list(
+    variable = variable[names(variable) != "known"],
+    model = new_imputation_model(
+      family, terms, lapply(values, levels), model_column_names(terms, values), groups, group$labels, edits
+    ),
+    patterns = patterns, records = new_target_records(coded$pattern, variable$known),
+    respondents = imputation_respondents(sources)
+  ))
 }
 
-represented_units <- function(fit) {
-  fit$respondents$weight * (fit$respondents$uplift %||% 1)
+imputation_respondents <- function(sources) {
+  sample <- sources$sample
+  units <- sources$sampled$unit
+  weights <- sample$weights[units]
+  new_respondents(
+    unit = as_codes(units, length(sample$weights)), row = as_codes(sources$sampled$row, nrow(sources$data)),
+    weight = weights * (sample$sizes[["outside"]] / sum(weights)),
+    uplift = if (!is.null(sample$response)) sum(weights) / sum(adjusted_weights(sample)) / sample$response[units]
+  )
 }
 
 # The groups that have respondents. Patterns in other groups are never used, and get the first.
@@ -127,47 +117,50 @@ model_groups <- function(factors, sampled, needed) {
   list(codes = as_codes(codes, length(kept)), labels = describe_row(factors, all$first[kept]))
 }
 
-fit_imputation <- function(fit) {
-  estimates <- call_imputation("imputation_fit", fit)
-  fit$basis <- linearization_basis(fit$sample, estimates$scores)
-  fit$degrees <- design_degrees(fit$sample)
-  fit$estimates <- estimates[setdiff(names(estimates), "scores")]
-  note_sparse_fits(fit)
-  note_missing_fpc(fit)
-  fit
+# The target's `estimates` and its `basis`.
+fit_imputation <- function(target, count, sample) {
+  fitted <- call_core("imputation_fit", !!!core_imputation(target, count))
+  basis <- linearization_basis(sample, fitted$scores)
+  estimates <- new_model_estimates(fitted)
+  note_sparse_fits(target, estimates)
+  note_missing_fpc(target$respondents, sample)
+  list(estimates = estimates, basis = basis)
 }
 
 # The category that each stage is about.
-stage_labels <- function(fit) {
-  modelled <- fit$target$categories[seq_len(fit$target$modelled)]
-  if (fit$specification$family == "multinomial") modelled[-1] else modelled[-length(modelled)]
+stage_labels <- function(target) {
+  modelled <- target$variable$categories[seq_len(target$variable$modelled)]
+  if (target$model$family == "multinomial") modelled[-1] else modelled[-length(modelled)]
 }
 
-note_sparse_fits <- function(fit) {
-  groups <- fit$model$groups %||% "model"
-  estimates <- fit$estimates
-  regressions <- if (fit$specification$family == "multinomial") {
+note_sparse_fits <- function(target, estimates) {
+  groups <- target$model$groups %||% "model"
+  regressions <- if (target$model$family == "multinomial") {
     groups
   } else {
-    paste0(rep(groups, each = length(stage_labels(fit))), ", stage ", stage_labels(fit))
+    paste0(rep(groups, each = length(stage_labels(target))), ", stage ", stage_labels(target))
   }
   note("penalty", regressions[which(estimates$penalised)],
        "The likelihood has no maximum (separation or an empty level), so a weak penalty was used.")
-  unseen <- fit$specification$group$codes[estimates$unseen] %||% rep(1L, length(estimates$unseen))
+  unseen <- target$patterns$group$codes[estimates$unseen] %||% rep(1L, length(estimates$unseen))
   note("unsampled_pattern", groups[sort(unique(unseen))], "Some units have a combination of covariates
        that the sample cannot predict. They get about the overall proportions, and their standard
        errors are too small.")
   independent <- matrix(estimates$independent, ncol = length(groups))
   for (group in which(colSums(!independent) > 0)) {
     note("aliased", groups[group], "Left out as collinear or empty:
-         {few(fit$model$columns[!independent[, group]])}.")
+         {few(target$model$columns[!independent[, group]])}.")
   }
 }
 
-note_missing_fpc <- function(fit) {
-  design <- fit$sample$design
-  fraction <- length(fit$respondents$weight) / fit$sample$sizes[["outside"]]
-  if (inherits(design, "survey.design2") && is.null(design$fpc$popsize) && fraction > 0.25) {
+# The respondents' share of the population outside the register.
+sampling_fraction <- function(respondents, sample) {
+  length(respondents$weight) / sample$sizes[["outside"]]
+}
+
+note_missing_fpc <- function(respondents, sample) {
+  fraction <- sampling_fraction(respondents, sample)
+  if (inherits(sample$design, "survey.design2") && is.null(sample$design$fpc$popsize) && fraction > 0.25) {
     note("no_fpc", "design", "{round(100 * fraction)}% of the units were sampled, but the design has no
          `fpc`. The analytical standard errors are therefore too large.")
   }

@@ -1,65 +1,90 @@
 # Tables of a mass-imputed population.
 
-mass_imputation_tables <- function(x, requests, options) {
+# nolint start: object_name_linter.
+#' @export
+variance_methods.vcensus_mass_imputation <- function(fit) {
+  c("linearization", if (target_of(fit)$model$family != "multinomial") "double_sum", "bootstrap")
+}
+
+#' @export
+fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
   if (options$variance == "double_sum" && options$correct_bias) {
     fail("argument", c(
       "The double sum is a variance of the imputed table, not of the corrected one.",
       i = "Use {.val linearization} or {.val bootstrap} with {.arg correct_bias}."
     ))
   }
-  x <- condensed_for(x, requests)
-  stage_covariance <- if (options$variance == "double_sum") stage_covariance(x)
-  tables <- lapply(requests, tabulate_imputation, x, options, stage_covariance)
-  uncertainties <- switch(options$variance,
-    none = rep(list(no_uncertainty()), length(tables)),
-    bootstrap = bootstrap_imputation(x, tables, options),
-    lapply(tables, imputation_uncertainty, x, options, stage_covariance)
-  )
-  Map(new_imputed_table, tables, uncertainties, list(x), list(options))
+  fit <- condensed_for(fit, requests)
+  fit$stage_covariance <- if (options$variance == "double_sum") stage_covariance(target_of(fit))
+  fit
 }
 
-tabulate_imputation <- function(request, fit, options, stage_covariance) {
-  table <- split_request(request, rlang::set_names(list(fit$target), fit$target$name), fit$data, "population")
-  check_table_size(table$layout, nrow(table$totals)^2 / table$core$domain$levels, "cells times categories")
-  count <- fit$population$count
-  tally <- \(category) call_core("imputation_tally", table = table$core, category = category, count = count)
-  completed <- tally(fit$category)
-  per_group <- length(fit$estimates$coefficients) / max(length(fit$model$groups), 1L)
-  check_table_size(table$layout, sum(completed$sizes[table$totals$domain] > 0) * per_group, "cells times coefficients")
-  table$linear <- call_imputation(
-    "imputation_linearize", fit,
-    table = table$core, inverse_information = fit$estimates$inverse_information,
-    corrected = options$correct_bias, stage_covariance = stage_covariance
-  )
-  if (options$correct_bias || options$variance == "bootstrap") {
-    known <- tally(fit$population$known)
-    table$imputed_sizes <- completed$sizes - known$sizes
-  }
-  totals <- if (options$correct_bias) known$totals + table$linear$expected - table$linear$bias else completed$totals
-  table$values <- multiply_rows(table$statistics, totals)
-  table$estimate <- drop(cell_values(table$layout, table$values))
-  restrictions <- fit$specification$restrictions
-  table$impossible <- if (is.null(restrictions)) {
-    sum_by_cell(table, completed$sizes[table$totals$domain]) == 0
-  } else {
-    impossible_cells(table, unclass(restrictions$class$codes)[fit$population$pattern$codes], restrictions$categories)
-  }
-  # From here on only the bootstrap needs the columns, and it needs only the respondents.
-  table$core <- core_rows(table$core, fit$respondents$row$codes)
-  table
+#' @export
+table_records.vcensus_mass_imputation <- function(fit) {
+  new_table_records(fit$data, source_of(fit, "population"), drawn = lapply(fit$targets, `[[`, "variable"))
 }
 
-new_imputed_table <- function(table, uncertainty, fit, options) {
-  n_sample <- sum_by_cell(table, table$linear$respondents)
+# The details are the core's `linear` sums, the coded `respondents`, the flags of `impossible` cells and, where the
+# weights must be checked, the `imputed_sizes` of the domains.
+#' @export
+estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
+  target <- target_of(fit)
+  coded <- table$coded
+  check_table_size(table$layout, nrow(table$map)^2 / coded$domain$levels, "cells times categories")
+  completed <- tally_categories(coded, target$draws, fit$count)
+  sizes <- completed$sizes[table$map$domain]
+  per_group <- length(target$estimates$coefficients) / max(length(target$model$groups), 1L)
+  check_table_size(table$layout, sum(sizes > 0) * per_group, "cells times coefficients")
+  linear <- call_core(
+    "imputation_linearize", !!!core_imputation(target, fit$count),
+    table = core_table(coded), inverse_information = target$estimates$inverse_information,
+    corrected = options$correct_bias, stage_covariance = fit$stage_covariance
+  )
+  uses_weights <- options$correct_bias || options$variance == "bootstrap"
+  known <- if (uses_weights) tally_categories(coded, target$records$known, fit$count)
+  totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
+  with_totals(table, totals, list(
+    linear = linear, respondents = coded_rows(coded, target$respondents$row$codes),
+    impossible = impossible_imputations(table, target, sizes),
+    imputed_sizes = if (uses_weights) completed$sizes - known$sizes
+  ))
+}
+
+#' @export
+estimate_errors.vcensus_mass_imputation <- function(fit, tables, options) {
+  switch(options$variance,
+    linearization = lapply(tables, linearized_imputation, fit, options),
+    double_sum = lapply(tables, double_sum_errors, fit),
+    bootstrap = bootstrap_imputation(fit, tables, options)
+  )
+}
+
+#' @export
+describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
+  linear <- table$details$linear
+  n_sample <- sum_by_cell(table, linear$respondents)
   bias <- imputation_bias(table, fit, options, n_sample)
-  uneven <- has_uneven_weights(table, fit)
-  condition <- sum_by_cell(table, table$linear$expected_respondents) - n_sample
-  new_table(
-    table$layout, table$estimate, uncertainty, as.integer(n_sample),
+  doubts <- list(significant_bias = bias$significant, uneven_weights = has_uneven_weights(table, fit))
+  condition <- sum_by_cell(table, linear$expected_respondents) - n_sample
+  new_cell_description(
     method = if (options$correct_bias) "mass imputation, corrected for bias" else "mass imputation",
-    options = options,
-    flags = list(structural_zero = table$impossible, model_bias = bias$significant | uneven),
+    n_sample = as.integer(n_sample), flags = c(table$details$impossible, doubts),
     columns = list(bias = bias$estimate, bias_se = bias$se),
     checks = list(condition = zapsmall(c(condition, 1))[seq_along(condition)])
   )
+}
+# nolint end
+
+# The `totals` of the `coded` records that have a `category`, and the `sizes` of the domains in those records.
+tally_categories <- function(coded, category, count) {
+  call_core("imputation_tally", table = core_table(coded), category = category, count = count)
+}
+
+# `sizes` has the number of units in each total's domain.
+impossible_imputations <- function(table, target, sizes) {
+  restrictions <- target$patterns$restrictions
+  if (is.null(restrictions)) {
+    return(list(empty_domain = sum_by_cell(table, sizes) == 0))
+  }
+  impossible_cells(table, unclass(restrictions$class$codes)[target$records$pattern$codes], restrictions$categories)
 }

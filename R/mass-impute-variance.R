@@ -1,93 +1,88 @@
-# The variances of a mass-imputed table.
+# The errors of a mass-imputed table's totals.
 
-# Linearised errors whose direct part is the residuals h (y - p), times `scale` per respondent.
-linearized_imputation <- function(table, fit, loadings, scale, extra = NULL, basis = fit$basis) {
-  count <- table$statistics$width
-  direct <- if (is.null(scale)) no_unit_rows(count) else table$linear$residuals
-  if (!is.null(scale)) {
-    direct$scale[fit$respondents$unit$codes] <- scale
-  }
-  totals <- list(loadings = loadings, direct = direct, extra = extra %||% empty_rows(count, count))
-  linearized_uncertainty(table$layout, table$values, basis, totals, table$statistics, fit$degrees)
+linearized_imputation <- function(table, fit, options) {
+  linear <- table$details$linear
+  scale <- if (options$correct_bias) represented_units(target_of(fit)$respondents) else 1
+  residual_errors(table, fit, linear$loadings, scale, linear$extra)
 }
 
-imputation_uncertainty <- function(table, fit, options, stage_covariance = NULL) {
-  linear <- table$linear
-  if (is.null(stage_covariance)) {
-    scale <- if (options$correct_bias) represented_units(fit) else 1
-    return(linearized_imputation(table, fit, linear$loadings, scale, linear$extra))
-  }
+# Linearised errors with these `loadings` on the scores. Each respondent also contributes its residuals h (y - p),
+# times its `scale`.
+residual_errors <- function(table, fit, loadings, scale, extra = NULL) {
+  target <- target_of(fit)
+  direct <- table$details$linear$residuals
+  direct$scale[target$respondents$unit$codes] <- scale
+  linearized_errors(target$basis, new_linearized_totals(loadings, direct, extra), fit$degrees)
+}
+
+double_sum_errors <- function(table, fit) {
   note_double_sum(table, fit)
-  basis <- given_covariance_basis(no_unit_rows(nrow(stage_covariance)), stage_covariance)
-  linearized_imputation(table, fit, linear$loadings, NULL, linear$extra, basis)
+  linear <- table$details$linear
+  basis <- given_covariance_basis(no_unit_rows(nrow(fit$stage_covariance)), fit$stage_covariance)
+  totals <- new_linearized_totals(linear$loadings, no_unit_rows(nrow(table$map)), linear$extra)
+  linearized_errors(basis, totals, fit$degrees)
 }
 
-coefficient_covariance <- function(fit) {
-  if (length(fit$estimates$coefficients) == 0L) {
+coefficient_covariance <- function(target) {
+  if (length(target$estimates$coefficients) == 0L) {
     return(matrix(0, 0L, 0L))
   }
-  shared_covariance(fit$basis, fit$estimates$inverse_information)
+  shared_covariance(target$basis, target$estimates$inverse_information)
 }
 
-# The double sum takes the stages to be uncorrelated. A last row and column match the loadings.
-stage_covariance <- function(fit) {
-  covariance <- coefficient_covariance(fit)
+# The covariance of the coefficients as the double sum takes it, with zeros between stages. Loadings have one column
+# more than there are coefficients, for the sum of the weights, so the matrix gets a last row and column of zeros.
+stage_covariance <- function(target) {
+  covariance <- coefficient_covariance(target)
   count <- nrow(covariance)
-  stage <- rep_len(seq_along(stage_labels(fit)), count)
+  stage <- rep_len(seq_along(stage_labels(target)), count)
   padded <- matrix(0, count + 1L, count + 1L)
   padded[seq_len(count), seq_len(count)] <- covariance * outer(stage, stage, `==`)
   padded
 }
 
 note_double_sum <- function(table, fit) {
-  factored <- length(table$linear$factored_domains)
+  linear <- table$details$linear
+  factored <- length(linear$factored_domains)
   if (factored > 0L) {
     note("factored_double_sum", table$layout$name, "In {counted(factored, 'domain')} with over 1,000
          covariate patterns, the products of two covariances were left out.")
   }
-  observed <- sum_by_cell(table, table$linear$respondents)
-  gaps <- sum_by_cell(table, table$linear$expected_respondents) - observed
-  fraction <- length(fit$respondents$weight) / fit$sample$sizes[["outside"]]
-  if (fraction > 0.2 && sum(gaps^2) > 0.1 * sum(observed)) {
+  observed <- sum_by_cell(table, linear$respondents)
+  gaps <- sum_by_cell(table, linear$expected_respondents) - observed
+  if (sampling_fraction(target_of(fit)$respondents, fit$sample) > 0.2 && sum(gaps^2) > 0.1 * sum(observed)) {
     note("condition_2", table$layout$name, "Condition (2) does not hold and the sampling fraction is
          large, so the double sum may be too small. Linearisation does not need that condition.")
   }
 }
 
+# A pseudo-population holds only copies of the respondents, so the core gets their records as the population.
 bootstrap_imputation <- function(fit, tables, options) {
   for (table in tables) {
     check_replicate_size(table$layout, replicate_count(options$plan))
   }
-  rows <- fit$respondents$row$codes
-  errors <- call_core(
-    "imputation_bootstrap",
-    specification = fit$specification, !!!fit$estimates[c("coefficients", "penalised", "unseen")],
-    population = lapply(fit$population[c("pattern", "known")], \(x) as_codes(x$codes[rows], x$levels)),
-    respondents = utils::modifyList(fit$respondents, list(row = as_codes(seq_along(rows), length(rows)))),
-    tables = lapply(unname(tables), `[[`, "core"), corrected = options$correct_bias,
-    frame = resampling_frame(fit$sample), plan = options$plan
+  target <- target_of(fit)
+  rows <- target$respondents$row$codes
+  target$records <- lapply(target$records, select_codes, rows)
+  target$respondents <- at_rows(target$respondents, seq_along(rows), length(rows))
+  replicates <- call_core(
+    "imputation_bootstrap", !!!core_imputation(target, NULL),
+    penalised = target$estimates$penalised, unseen = target$estimates$unseen,
+    tables = lapply(unname(tables), \(table) core_table(table$details$respondents)),
+    corrected = options$correct_bias, frame = resampling_frame(fit$sample), plan = options$plan
   )
-  succeeded <- lengths(errors) > 0L
+  succeeded <- lengths(replicates) > 0L
   population <- surviving_populations(succeeded, options$plan, "Their calibration or model had no solution.")
   lapply(seq_along(tables), function(index) {
-    errors <- do.call(cbind, lapply(errors[succeeded], `[[`, index))
-    replicated_imputation(tables[[index]], errors, population, fit, options)
+    totals <- do.call(cbind, lapply(replicates[succeeded], `[[`, index))
+    imputation_errors(totals, population, fit$degrees, unsampled_gap(tables[[index]], fit, options))
   })
 }
 
-replicated_imputation <- function(table, errors, population, fit, options) {
-  uncertainty <- imputation_replicates(table, multiply_rows(table$statistics, errors), population, fit$degrees)
-
-  totals <- table$totals
-  sampled <- tabulate(table$core$domain$codes, table$core$domain$levels) > 0L
-  absent <- sum_by_cell(table, sampled[totals$domain]) == 0 &
-    sum_by_cell(table, table$linear$expected != 0) > 0
-  if (any(absent)) {
-    note("no_pseudo_population", table$layout$name, "{counted(sum(absent), 'cell')} in domains without
-         sampled units cannot be resampled, and got the linearised variance.")
-    uncertainty$replicates[, absent] <- rep(table$estimate[absent], each = length(population))
-    linearized <- cell_variances(imputation_uncertainty(table, fit, options), table$layout)
-    uncertainty$added <- ifelse(absent, linearized, 0)
-  }
-  uncertainty
+# A domain without respondents is absent from every pseudo-population.
+unsampled_gap <- function(table, fit, options) {
+  list(
+    sampled = (sum_by(table$details$respondents$domain) > 0)[table$map$domain],
+    imputed = table$details$linear$expected != 0, linearized = linearized_imputation(table, fit, options)
+  )
 }

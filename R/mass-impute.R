@@ -84,51 +84,24 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
     columns <- c(all.vars(formula[[3]]), all.vars(by), edit_variables(edits))
     sources <- link_sources(name, columns, population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, name, "They are imputed too.")
-    target <- read_target(name, sources, ordered = family == "continuation_ratio")
+    variable <- read_target(name, sources, ordered = family == "continuation_ratio")
     terms <- model_terms(formula, sources$data, exclude = c(name, all.vars(id), all.vars(by)))
-    fit <- with_origin_of(sources, specify_imputation(terms, groups, family, sources, target, edits))
-    draw_imputations(fit_imputation(fit), sources$rank, seed)
+    specified <- specify_imputation(terms, groups, family, sources, variable, edits)
+    impute_population(specified$target, specified$sources, new_stream(seed))
   })
 }
 
-draw_imputations <- function(fit, rank, seed) {
-  if (!is.null(fit$population$count)) {
-    return(draw_imputed_counts(fit, seed))
-  }
-  codes <- call_imputation("imputation_draw_units", fit, rank = rank, seed = seed)
-  fit$category <- as_codes(codes, length(fit$target$categories))
-  fit$condensed <- condense_records(fit)
-  fit
-}
-
-# Splits each record that is imputed into one for every category that it drew.
-draw_imputed_counts <- function(fit, seed) {
-  population <- fit$population
-  open <- which(is.na(population$known$codes))
-  counts <- call_imputation(
-    "imputation_draw_counts", fit,
-    pattern = as_codes(population$pattern$codes[open], population$pattern$levels),
-    sizes = population$count[open], seed = seed
+# `specified` has the first five fields of a target. This fits its model and draws its values.
+impute_population <- function(specified, sources, stream) {
+  sample <- without_data(sources$sample)
+  fitted <- fit_imputation(specified, sources$count, sample)
+  drawn <- draw_imputations(c(specified, fitted), sources, stream)
+  target <- new_imputation_target(
+    specified$variable, specified$model, specified$patterns, drawn$records, drawn$respondents, fitted$estimates,
+    fitted$basis, drawn$draws, stream
   )
-  drawn <- which(matrix(counts, nrow = fit$specification$categories) > 0, arr.ind = TRUE)
-  known <- which(!is.na(population$known$codes))
-  rows <- c(known, open[drawn[, 2]])
-  sorted <- order(rows)
-  rows <- rows[sorted]
-  fit$data <- take_rows(fit$data, rows)
-  fit$frequencies$origin <- fit$frequencies$origin[rows]
-  fit$population$pattern <- as_codes(population$pattern$codes[rows], population$pattern$levels)
-  fit$population$known$codes <- population$known$codes[rows]
-  fit$population$count <- c(population$count[known], counts[counts > 0])[sorted]
-  fit$respondents$row <- as_codes(match(fit$respondents$row$codes, rows), length(rows))
-  fit$category <- as_codes(c(population$known$codes[known], drawn[, 1])[sorted], length(fit$target$categories))
-  fit
-}
-
-call_imputation <- function(routine, fit, ...) {
-  call_core(
-    routine, ...,
-    specification = fit$specification, coefficients = fit$estimates$coefficients,
-    population = fit$population, respondents = fit$respondents
+  condensed <- condense_records(target, drawn$data)
+  new_mass_imputation(
+    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed
   )
 }

@@ -55,50 +55,73 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
   options <- latent_options(association, prior, 1L, seed, choose_option(cases, "cases", c("complete", "all")))
   with_diagnostics({
     units <- read_units(own_copy(data), count)
-    coded <- with_origin_of(units, specify_latent(read_latent(latent, units$data), covariates, edits, units, options))
-    fit <- fit_latent(coded, options)
-    note_replaced_columns(fit$model, data)
+    coded <- specify_latent(read_latent(latent, units$data), covariates, edits, units, options)
+    estimates <- fit_latent(coded, options)
+    note_replaced_columns(estimates$model, data)
+    imputations <- refit_resamples(estimates, coded, replace(options, "starts", m))
+    estimates$doubts <- resampled_doubts(estimates, lapply(imputations, `[[`, "parameters"))
     order <- record_order(list(coded$pattern$codes), units$data)
-    new_result(c(fit, list(
-      imputations = refit_resamples(fit, coded, replace(options, "starts", m)),
-      data = units$data, frequencies = units$frequencies,
-      size = sum(units$count %||% nrow(data)), order = order, complete = coded$complete,
-      core = list(
-        specification = coded$specification, pattern = as_codes(coded$pattern$codes[order], coded$pattern$levels),
-        count = units$count[order], seed = options$seed
-      )
-    )), c("vcensus_milc", "vcensus_latent_class", "vcensus_fit"))
+    new_milc(
+      estimates, units$data, units$frequencies, sum(units$count %||% nrow(data)), imputations, coded$responses,
+      coded$complete, order, select_codes(coded$pattern, order), units$count[order], options$seed
+    )
   })
 }
 
-refit_resamples <- function(fit, coded, options) {
+# A fit has the fields of the `estimates` of a latent class model, and these:
+#
+# - `data` holds the records of `size` units, and `frequencies` describes the frequency table they came from, if any.
+# - `imputations` has the `parameters` of each imputation, and the `index` of its random stream under the `seed`.
+# - `responses` are the distinct patterns of `code_responses()`, of which some are `complete`.
+# - `order` sorts the records by pattern and value. In that order, `pattern` has each record's pattern and `count` the
+#   number of units that it stands for, or NULL for one.
+new_milc <- function(estimates, data, frequencies, size, imputations, responses, complete, order, pattern, count,
+                     seed) {
+  new_result(c(estimates, list(
+    data = data, frequencies = frequencies, size = size, imputations = imputations, responses = responses,
+    complete = complete, order = order, pattern = pattern, count = count, seed = seed
+  )), c("vcensus_milc", "vcensus_latent_class", "vcensus_fit"))
+}
+
+refit_resamples <- function(estimates, coded, options) {
   fits <- call_core(
     "latent_resample",
-    specification = coded$specification, counts = coded$counts, parameters = fit$parameters, !!!options
+    specification = core_latent_model(coded$responses), counts = coded$counts, parameters = estimates$parameters,
+    !!!options
   )
   converged <- vapply(fits, `[[`, logical(1), "converged")
   note("no_convergence", sprintf("imputation %d", which(!converged)), "The fit did not converge.")
-  parameter_sets <- lapply(fits, `[[`, "parameters")
-  note_swapped_labels(fit$model, parameter_sets)
-  note_weak_identification(fit$model, parameter_sets)
-  lapply(fits, `[`, c("parameters", "index"))
+  lapply(fits, \(fit) list(parameters = fit$parameters, index = fit$index))
+}
+
+# The doubts about the model, with those that its fits to the resamples add.
+resampled_doubts <- function(estimates, parameter_sets) {
+  doubts <- estimates$doubts
+  if (has_swapped_labels(estimates$model, parameter_sets)) {
+    doubts$swapped_labels <- names(estimates$model$variables)
+  }
+  doubts$weakly_identified <- weakly_identified(estimates$model, parameter_sets)
+  doubts
 }
 
 # Two indicators show how often they disagree, but only the rest of the model can tell which one errs.
 # Where it hardly does, the fits are held by the prior and by error rates of zero, and vary too little.
-note_weak_identification <- function(model, parameter_sets, limit = 0.3) {
+# This returns the names of such variables.
+weakly_identified <- function(model, parameter_sets, limit = 0.3) {
   tables <- lapply(parameter_sets, error_tables, model = model)
   has_two_sources <- function(variable) {
     length(variable$indicators) == 2L && !any(vapply(variable$indicators, `[[`, logical(1), "exact"))
   }
-  for (variable in Filter(has_two_sources, model$variables)) {
+  is_weak <- function(variable) {
     correct <- \(table) unlist(lapply(table[names(variable$indicators)], \(p) diag(p) * variable$shares))
     errors <- variable$shares - sapply(tables, correct)
     spread <- divide_or_zero(sum(apply(errors, 1L, stats::sd)), sum(rowMeans(errors)))
     note("weakly_identified", variable$name[spread > limit], "The data hardly tell which indicator errs: the error
          rates have a standard error of {round(100 * spread)}% of their size. Add an indicator, a stronger
          covariate or cases.")
+    spread > limit
   }
+  as.character(names(Filter(is_weak, Filter(has_two_sources, model$variables))))
 }
 
 note_replaced_columns <- function(model, data) {
@@ -109,8 +132,9 @@ note_replaced_columns <- function(model, data) {
 
 #' @export
 completed.vcensus_milc <- function(x, i = 1) { # nolint: object_name_linter.
-  check_whole_number(i, "i", max = length(check_format(x)$imputations))
-  drawn <- call_core("latent_draw", !!!x$core, imputations = x$imputations[i])[[1]]
+  x <- upgraded(x)
+  check_whole_number(i, "i", max = length(x$imputations))
+  drawn <- call_core("latent_draw", !!!core_milc(x, i))[[1]]
   rows <- x$order[drawn$row]
   sorted <- order(rows)
   data <- if (is.null(x$frequencies)) x$data else take_rows(x$data, rows[sorted])
@@ -132,11 +156,11 @@ completed.vcensus_milc <- function(x, i = 1) { # nolint: object_name_linter.
 #' @rdname milc
 #' @export
 as_mids <- function(x) {
-  if (!inherits(x, "vcensus_milc") || !is.null(x$frequencies)) {
+  if (!inherits(x, "vcensus_milc") || !is.null((x <- upgraded(x))$frequencies)) {
     fail("argument", "{.arg x} must be a fit from {.fn milc} with a row per unit.")
   }
   need_package("mice", "to make a mids object")
-  variables <- names(check_format(x)$model$variables)
+  variables <- names(x$model$variables)
   flags <- paste0(variables, "_imp")
   plain <- function(i) {
     data <- as.list(completed(x, i))

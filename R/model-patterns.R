@@ -4,7 +4,7 @@
 # `pattern`, and per pattern the `values` of the variables and the `extra` factors.
 code_model <- function(terms, data, source, extra = list()) {
   bases <- terms$variables[terms$is_basis]
-  plain <- Map(model_value, terms$variables[!terms$is_basis], list(data), source)
+  plain <- Map(model_value, terms$variables[!terms$is_basis], list(data), list(source))
   columns <- unique(unlist(lapply(bases, used_columns, data, source)))
   inputs <- Map(\(x, name) as_model_value(plain_column(x, name), name), unclass(data)[columns], columns)
 

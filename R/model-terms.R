@@ -122,7 +122,9 @@ cross_labels <- function(labels, sep = ":") {
   do.call(paste, c(unname(grid), sep = sep))
 }
 
-core_terms <- function(terms, values) {
+# Each term as a list of its `factors`, with their values by pattern: codes with a flag for the `contrast`, or the
+# `values` of some numeric `columns`.
+coded_terms <- function(terms, values) {
   describe <- function(x, contrast) {
     if (is.factor(x)) c(as_codes(x), contrast = contrast) else list(values = x, columns = NCOL(x))
   }

@@ -45,11 +45,12 @@ pseudo_bootstrap <- function(design, statistic, ..., replicates = 200, populatio
     sample <- read_design(design)
     evaluate <- weighted_statistic(statistic, design, sample)
     estimate <- check_statistic(evaluate(1))
-    table <- list(layout = statistic_layout(estimate), estimate = unname(estimate), cells = identity)
+    table <- list(layout = statistic_layout(estimate), statistics = identity_rows(length(estimate)))
+    table <- with_totals(table, estimate)
     options <- list(variance = "bootstrap", max_cv = Inf, plan = plan)
-    uncertainty <- replicated_uncertainties(list(table), sample, options, statistic_replicator(evaluate, estimate))
-    n_sample <- rep(sum(sample$weights > 0), length(estimate))
-    new_table(table$layout, table$estimate, uncertainty[[1]], n_sample, "own statistic", options)
+    errors <- replicated_errors(list(table), list(identity), sample, options, statistic_replicator(evaluate, estimate))
+    description <- new_cell_description("own statistic", rep(sum(sample$weights > 0), length(estimate)))
+    finish_table(table, cell_uncertainty(errors[[1]], table), description, options)
   }))
 }
 

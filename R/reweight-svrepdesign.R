@@ -24,7 +24,8 @@ as_svrepdesign <- function(x, ..., replicates = 500, seed = NULL) {
     fail("argument", "{.arg x} must be a fit from {.fn reweight}, not {.obj_type_friendly {x}}.")
   }
   plan <- resampling_plan(replicates, 1, seed)
-  respondents <- length(check_format(x)$weights)
+  x <- upgraded(x)
+  respondents <- length(x$weights)
   check_size(respondents * replicate_count(plan), "cells times replicates", "The weights", "Use fewer replicates.")
   with_diagnostics({
     # A weight of exactly zero cannot be multiplied into a replicate weight.
@@ -37,7 +38,7 @@ as_svrepdesign <- function(x, ..., replicates = 500, seed = NULL) {
       type = "bootstrap", combined.weights = FALSE, scale = 1 / (ncol(multipliers) - 1),
       rscales = rep(1, ncol(multipliers)), mse = FALSE
     )
-    design$variables <- weighted_records(x)
+    design$variables <- counted_records(table_records(x))
     design$pweights <- c(base, counts)
     design$repweights <- structure(
       list(weights = multipliers, index = pmin(seq_along(x$rows), respondents + 1L)),
@@ -52,7 +53,7 @@ as_svrepdesign <- function(x, ..., replicates = 500, seed = NULL) {
 # A row for each respondent and one for the register, and a column for each replicate.
 replicate_multipliers <- function(fit, base, plan) {
   scheme <- list(frame = resampling_frame(fit$sample), plan = plan, wanted = seq_len(plan$replicates))
-  run <- \(part) call_core("weighting_replicate_weights", weighting = fit$weighting, !!!part)
+  run <- \(part) call_core("weighting_replicate_weights", weighting = core_weighting(fit$weighting), !!!part)
   found <- replicate_in_batches(scheme, run, \(weights) if (!is.null(weights)) c(weights / base, 1))
   surviving_populations(lengths(found$replicates) > 0L, plan, calibration_failure)
   do.call(cbind, found$replicates)

@@ -54,18 +54,32 @@ reweight <- function(formula, population, design, id, ..., register = NULL, coun
     sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, targets, "Those alike in the model's variables make up for them.")
     terms <- model_terms(formula, sources$data, exclude = c(targets, all.vars(id)))
-    model <- with_origin_of(sources, code_weighting_model(terms, sources))
+    model <- code_weighting_model(terms, sources)
     sources <- model_response(sources, model$terms, model$pattern)
     note_weight_total(sources$sample)
-    note_uneven_response(sources, model$terms, model$pattern)
+    uneven_response <- has_uneven_response(sources, model$terms, model$pattern)
     weighting <- c(specify_weighting(model, sources), method)
-    rows <- c(sources$sampled$row, which(sources$in_register))
-    new_result(list(
-      data = sources$data, count = sources$count, frequencies = sources$frequencies, rows = rows,
-      targets = lapply(rlang::set_names(targets), observed_target, sources),
-      sample = without_data(sources$sample), weighting = weighting, weights = calibrate_weights(weighting)
-    ), c("vcensus_reweighting", "vcensus_fit"))
+    new_reweighting(
+      sources$data, sources$count, sources$frequencies, rows = c(sources$sampled$row, which(sources$in_register)),
+      targets = lapply(rlang::set_names(targets), observed_target, sources), sample = without_data(sources$sample),
+      weighting = weighting, weights = calibrate_weights(weighting), uneven_response = uneven_response
+    )
   })
+}
+
+# - `data` holds the population's records, and `count` the number of units that each stands for, or NULL for one.
+# - `frequencies` describes the frequency table that the records came from, if any: see `describe_frequencies()`.
+# - `rows` are the records that tables count: first the respondents, then the register.
+# - `targets` has the values of each target in those rows.
+# - `sample` is the design without its data: see `link_sources()`.
+# - `weighting` is the calibration problem of `specify_weighting()`, with its `method` and `lower` and `upper` bounds.
+# - `weights` has the calibrated weight of each respondent.
+# - `uneven_response` says whether strata differ in response in a way that the model does not explain.
+new_reweighting <- function(data, count, frequencies, rows, targets, sample, weighting, weights, uneven_response) {
+  new_result(list(
+    data = data, count = count, frequencies = frequencies, rows = rows, targets = targets, sample = sample,
+    weighting = weighting, weights = weights, uneven_response = uneven_response
+  ), c("vcensus_reweighting", "vcensus_fit"))
 }
 
 calibration_method <- function(method, bounds) {
@@ -81,51 +95,55 @@ calibration_method <- function(method, bounds) {
 
 # `counts` are the units of each pattern outside the register.
 code_weighting_model <- function(terms, sources) {
-  terms <- fix_bases(terms, sources$data, sources$sampled$row, "population")
-  coded <- code_model(terms, sources$data, "population")
+  source <- source_of(sources, "population")
+  terms <- fix_bases(terms, sources$data, sources$sampled$row, source)
+  coded <- code_model(terms, sources$data, source)
   check_model_size(terms, coded$values)
   outside <- as_codes(replace(coded$pattern$codes, sources$in_register, NA), coded$pattern$levels)
   counts <- sum_by(outside, sources$count)
   values <- keep_sampled_levels(coded$values, coded$pattern$codes[sources$sampled$row], \() which(counts > 0))
   list(
-    terms = core_terms(terms, values), pattern = coded$pattern, counts = counts,
+    terms = coded_terms(terms, values), pattern = coded$pattern, counts = counts,
     columns = model_column_names(terms, values)
   )
 }
 
+# Respondents with the same pattern form a `class`, which has one of the `rows` of the model matrix. Each respondent is
+# a `unit` of the design with a `start` weight. The `margins` are the population's totals of the matrix's `columns`.
 specify_weighting <- function(model, sources) {
   sampled <- model$pattern$codes[sources$sampled$row]
   classes <- code_patterns(list(sampled))
   list(
-    rows = call_core("model_rows", terms = model$terms, patterns = sampled[classes$first]),
+    rows = call_core("model_rows", terms = core_terms(model$terms), patterns = sampled[classes$first]),
     class = classes[c("codes", "levels")],
     unit = as_codes(sources$sampled$unit, length(sources$sample$weights)),
     start = sources$sample$weights[sources$sampled$unit],
-    margins = call_core("model_totals", terms = model$terms, counts = model$counts),
+    margins = call_core("model_totals", terms = core_terms(model$terms), counts = model$counts),
     columns = model$columns
   )
 }
 
 calibrate_weights <- function(weighting) {
-  found <- call_core("weighting_calibrate", weighting = weighting)
-  if (length(found$missed) > 0L) {
-    fail_margins(weighting, found)
+  calibration <- call_core("weighting_calibrate", weighting = core_weighting(weighting))
+  if (length(calibration$missed) > 0L) {
+    fail_margins(weighting, calibration)
   }
-  if (!all(found$independent)) {
-    note("redundant_margin", "model", "Implied by the other margins: {few(weighting$columns[!found$independent])}.")
+  if (!all(calibration$independent)) {
+    implied <- weighting$columns[!calibration$independent]
+    note("redundant_margin", "model", "Implied by the other margins: {few(implied)}.")
   }
-  if (any(found$weights < 0)) {
-    note("negative_weights", "model", "{counted(sum(found$weights < 0), 'weight')} came out negative. Raking or
+  if (any(calibration$weights < 0)) {
+    note("negative_weights", "model", "{counted(sum(calibration$weights < 0), 'weight')} came out negative. Raking or
          bounds would prevent that.")
   }
-  found$weights
+  calibration$weights
 }
 
-fail_margins <- function(weighting, found) {
-  gaps <- abs(found$reached - weighting$margins) / pmax(abs(weighting$margins), 1)
-  missed <- found$missed[order(-gaps[found$missed])]
+fail_margins <- function(weighting, calibration) {
+  gaps <- abs(calibration$reached - weighting$margins) / pmax(abs(weighting$margins), 1)
+  missed <- calibration$missed[order(-gaps[calibration$missed])]
   shown <- sprintf(
-    "%s (%.7g instead of %.7g)", weighting$columns[missed], found$reached[missed], weighting$margins[missed]
+    "%s (%.7g instead of %.7g)", weighting$columns[missed], calibration$reached[missed], weighting$margins[missed]
   )
   bounded <- is.finite(weighting$lower) || is.finite(weighting$upper)
   fail("calibration", c(
@@ -155,13 +173,14 @@ observed_target <- function(name, sources) {
 #' @rdname reweight
 #' @export
 weights.vcensus_reweighting <- function(object, ...) {
-  spread_to_sample(check_format(object)$weights, object$weighting$unit)
+  object <- upgraded(object)
+  spread_to_sample(object$weights, object$weighting$unit)
 }
 
 #' @rdname reweight
 #' @export
 print.vcensus_reweighting <- function(x, ...) {
-  print_fit(x, reweighting_heading(check_format(x)))
+  print_fit(x, reweighting_heading(upgraded(x)))
 }
 
 reweighting_heading <- function(fit) {
@@ -182,7 +201,8 @@ reweighting_heading <- function(fit) {
 #' @rdname reweight
 #' @export
 summary.vcensus_reweighting <- function(object, ...) {
-  weighting <- check_format(object)$weighting
+  object <- upgraded(object)
+  weighting <- object$weighting
   before <- sum_by(weighting$class, weighting$start)[entry_rows(weighting$rows)]
   margins <- data.frame(
     margin = weighting$columns, population = weighting$margins,

@@ -99,7 +99,8 @@ simulate_run <- function(stream, study) {
 # A matrix with the estimate, the standard error and the two limits.
 run_values <- function(result, level, type) {
   is_table <- inherits(result, "vcensus_table")
-  if (is_table && result$variance == "none" || is.numeric(result) && (!is.object(result) || is.table(result))) {
+  is_numbers <- is.numeric(result) && (!is.object(result) || is.table(result))
+  if (is_numbers || is_table && table_parts(result)$variance == "none") {
     estimates <- if (is_table) coef(result) else flatten_truth(result)
     return(cbind(estimates, NA, NA, NA))
   }

@@ -1,46 +1,17 @@
-# A table as a data frame of its cells, and the everyday operations that go through that.
+# A table in the everyday operations on data frames. Whatever selects, reorders or changes cells gives a plain data
+# frame, because the result would not match the table's covariances.
+
+# nolint start: object_name_linter.
 
 #' @rdname vcensus_table
 #' @export
-as.data.frame.vcensus_table <- function(x, row.names = NULL, optional = FALSE, ...) { # nolint: object_name_linter.
-  with_variables(check_format(x)$cells, x$layout)
+as.data.frame.vcensus_table <- function(x, row.names = NULL, optional = FALSE, ...) {
+  plain_frame(upgraded(x))
 }
 
-with_variables <- function(columns, layout) {
-  variables <- level_grid(layout$levels)
-  names(variables) <- make.unique(c(names(columns), names(variables)))[-seq_along(columns)]
-  new_frame(c(variables, columns), layout$cells)
-}
-
-# Whether `name` means one of the parts that `new_table()` made, rather than a column. A user's variable
-# may be called `method` too: then the user gets the column, and the package itself the part.
-is_table_part <- function(x, name, caller) {
-  if (!rlang::is_string(name)) {
-    return(TRUE)
-  }
-  name %in% names(x) && (identical(topenv(caller), topenv()) || !name %in% names(unclass(x)$layout$levels))
-}
-
-table_element <- function(x, name, caller) {
-  if (is_table_part(x, name, caller)) unclass(x)[[name]] else as.data.frame(x)[[name]]
-}
-
-# A table's cells must agree with its covariances, so assigning to a column gives a plain data frame.
-replace_table_element <- function(x, name, value, caller) {
-  if (is_table_part(x, name, caller)) {
-    return(structure(`[[<-`(unclass(x), name, value), class = class(x)))
-  }
-  `[[<-`(as.data.frame(x), name, value = value)
-}
-
-#' @export
-`$.vcensus_table` <- function(x, name) {
-  table_element(x, name, parent.frame())
-}
-
-#' @export
-`[[.vcensus_table` <- function(x, i, ...) {
-  table_element(x, i, parent.frame())
+plain_frame <- function(x) {
+  attributes(x) <- list(names = names(x), class = "data.frame", row.names = .row_names_info(x, 0L))
+  x
 }
 
 #' @export
@@ -49,23 +20,66 @@ replace_table_element <- function(x, name, value, caller) {
 }
 
 #' @export
-`$<-.vcensus_table` <- function(x, name, value) { # nolint: object_name_linter.
-  replace_table_element(x, name, value, parent.frame())
-}
-
-#' @export
-`[[<-.vcensus_table` <- function(x, i, value) {
-  replace_table_element(x, i, value, parent.frame())
-}
-
-#' @export
 `[<-.vcensus_table` <- function(x, ..., value) {
   `[<-`(as.data.frame(x), ..., value = value)
 }
 
 #' @export
+`[[<-.vcensus_table` <- function(x, ..., value) {
+  `[[<-`(as.data.frame(x), ..., value = value)
+}
+
+#' @export
+`$<-.vcensus_table` <- function(x, name, value) {
+  `[[<-`(as.data.frame(x), name, value = value)
+}
+
+#' @export
+`names<-.vcensus_table` <- function(x, value) {
+  `names<-`(as.data.frame(x), value)
+}
+
+#' @export
+`row.names<-.vcensus_table` <- function(x, value) {
+  `row.names<-`(as.data.frame(x), value)
+}
+
+#' @export
+cbind.vcensus_table <- function(...) {
+  data.frame(..., check.names = FALSE)
+}
+
+#' @export
+rbind.vcensus_table <- function(...) {
+  do.call(rbind.data.frame, lapply(list(...), \(x) if (inherits(x, "vcensus_table")) as.data.frame(x) else x))
+}
+
+# dplyr and vctrs would otherwise copy the table's attributes to what they return.
+#' @exportS3Method dplyr::dplyr_reconstruct
+dplyr_reconstruct.vcensus_table <- function(data, template) {
+  plain_frame(data)
+}
+
+#' @exportS3Method vctrs::vec_restore
+vec_restore.vcensus_table <- function(x, to, ...) {
+  vctrs::vec_restore(x, data.frame())
+}
+
+# A table of format 1 is no data frame, so it needs the methods below to behave as one.
+
+#' @export
+`$.vcensus_table` <- function(x, name) {
+  as.data.frame(x)[[name]]
+}
+
+#' @export
+`[[.vcensus_table` <- function(x, ...) {
+  as.data.frame(x)[[...]]
+}
+
+#' @export
 dim.vcensus_table <- function(x) {
-  c(x$layout$cells, length(x$layout$levels) + length(x$cells))
+  dim(as.data.frame(x))
 }
 
 # The condition must be evaluated where the user wrote it.
@@ -100,13 +114,4 @@ split.vcensus_table <- function(x, ...) {
 as.matrix.vcensus_table <- function(x, ...) {
   as.matrix(as.data.frame(x), ...)
 }
-
-#' @export
-cbind.vcensus_table <- function(...) {
-  data.frame(..., check.names = FALSE)
-}
-
-#' @export
-rbind.vcensus_table <- function(...) {
-  do.call(rbind.data.frame, lapply(list(...), \(x) if (inherits(x, "vcensus_table")) as.data.frame(x) else x))
-}
+# nolint end

@@ -37,25 +37,26 @@ interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
 confint.vcensus_table <- function(object, parm, level = 0.95, type = NULL, ...) {
   check_dots(...)
   check_number(level, "level", below = 1)
-  rules <- check_format(object)$uncertainty$intervals
+  table <- table_parts(object)
+  rules <- table$uncertainty$intervals
   type <- choose_option(type %||% rules$default, "type", interval_types)
   if (type %in% names(rules$refused)) {
     fail("interval", c("This table has no {.val {type}} interval.", i = "{rules$refused[[type]]}"))
   }
-  names <- cell_names(object$layout)
+  names <- cell_names(table$layout)
   selected <- if (missing(parm)) seq_along(names) else select_cells(parm, names)
   tails <- c(1 - level, 1 + level) / 2
-  cells <- object$cells[selected, ]
+  cells <- table$cells[selected, ]
   limits <- switch(type,
     normal = cells$estimate + outer(cells$se, stats::qnorm(tails)),
     t = cells$estimate + outer(cells$se, t_quantiles(tails, rules$degrees)),
     log = if (rules$pool_logs) {
-      pooled_log_limits(object$uncertainty, selected, t_quantiles(tails, rules$degrees))
+      pooled_log_limits(table$uncertainty, selected, t_quantiles(tails, rules$degrees))
     } else {
-      degrees <- if (object$variance == "between") rules$degrees else Inf
+      degrees <- if (table$variance == "between") rules$degrees else Inf
       log_limits(cells$estimate, outer(cells$se, t_quantiles(tails, degrees)))
     },
-    replicate_limits(object, selected, tails, type)
+    replicate_limits(table, selected, tails, type)
   )
   dimnames(limits) <- list(names[selected], paste(format(100 * tails, trim = TRUE, digits = 3L), "%"))
   absent <- is.na(limits[, 1]) & !is.na(cells$estimate)

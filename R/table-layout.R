@@ -3,6 +3,8 @@
 # An estimator computes totals. Statistics are linear combinations of them: first the numerator of
 # every cell, then any denominators. A cell is a statistic, or the ratio of two.
 
+# A request has the table's `name`, its `variables`, the one or two `values` that are summed, the names of the variables
+# `within` which shares are taken, and the `measure` in words.
 table_request <- function(formula, total, denominator, within) {
   if (!is.null(denominator) && !is.null(within)) {
     fail("argument", "Give {.arg denominator} or {.arg within}, not both.")
@@ -20,6 +22,11 @@ table_request <- function(formula, total, denominator, within) {
     within = if (!is.null(within)) as.character(names(groups)),
     measure = describe_measure(values, within)
   )
+}
+
+# The names of all columns that a request uses.
+request_columns <- function(request) {
+  unique(unlist(lapply(c(request$variables, request$values), all.vars)))
 }
 
 # The value that is summed, or NULL for a count.
@@ -42,7 +49,8 @@ describe_measure <- function(values, within) {
   paste0("share of ", sums, if (!is.numeric(within[[2]])) paste(" within", deparse1(within[[2]])))
 }
 
-# `levels` is a named list with the labels of each of the request's variables.
+# A layout has the request's `name` and `measure`, the `levels` of each variable and the number of `cells`. For a ratio,
+# `denominator` gives the statistic that divides each cell, and `shares` says that it is a sum of the numerators.
 table_layout <- function(request, levels) {
   cells <- prod(lengths(levels))
   check_size(cells, "cells", paste("The table", request$name), "Use fewer variables or fewer levels.")
@@ -69,14 +77,8 @@ cell_names <- function(layout) {
   if (length(layout$levels) == 0L) "total" else make.unique(cross_labels(layout$levels))
 }
 
-# The statistics of a table whose totals each belong to a `cell` and a `value`, with a `weight`.
-# By default the totals are the cells themselves, value after value.
-layout_statistics <- function(layout, cell = NULL, value = NULL, weight = 1) {
-  if (is.null(cell)) {
-    values <- if (is.null(layout$denominator) || isTRUE(layout$shares)) 1L else 2L
-    cell <- rep(seq_len(layout$cells), values)
-    value <- rep(seq_len(values), each = layout$cells)
-  }
+# The sparse matrix of statistics by totals, where each total belongs to a `cell` and a `value`, with a `weight`.
+layout_statistics <- function(layout, cell, value, weight) {
   rows <- cell + (value - 1L) * layout$cells
   totals <- seq_along(cell)
   if (isTRUE(layout$shares)) {
@@ -113,12 +115,4 @@ cell_changes <- function(layout, slopes, changes) {
     return(result)
   }
   result + slopes$denominator * changes[layout$denominator, , drop = FALSE]
-}
-
-# For each cell, whether no unit has its levels of `factors`, which are some of the table's variables.
-in_empty_domain <- function(layout, factors) {
-  if (length(factors) == 0L) {
-    return(logical(layout$cells))
-  }
-  (sum_by(grid_cells(factors)) == 0)[grid_cells(level_grid(layout$levels)[names(factors)])$codes]
 }

@@ -1,24 +1,45 @@
 #' The result of `census_table()`
 #'
-#' A table holds every cell of its grid, the first variable changing fastest. It also works in
-#' [survey::svycontrast()], with names as in `coef()`.
+#' A table is a data frame with a row for every cell of its grid, the first variable changing fastest. It also carries
+#' the covariances of its cells, so it works in `vcov()`, `confint()` and [survey::svycontrast()], with the cells named
+#' as in `coef()`. Anything that selects, reorders, renames or changes cells, in base R or in dplyr, gives a plain data
+#' frame without them.
 #'
-#' `as.data.frame()` gives the table's variables, and then:
+#' @section Columns:
+#' The table's variables come first, and then:
 #'
-#' - `estimate`, its standard error `se`, and `cv`, which is `se / abs(estimate)`.
+#' - `estimate`, its standard error `se`, and `cv`, which is `se / abs(estimate)`. A ratio is `NA` where its
+#'   denominator is zero.
 #' - `n_sample`, the number of sampled units outside the register that fall in the cell.
-#' - `status`, the first that applies of: `structural_zero` (no unit can fall in the cell);
-#'   `no_sample` (no sampled unit does, so the standard error may understate the error: where it is
-#'   zero, it prints as a dash and `cv` is `NA`);
-#'   `model_bias` (the bias is significant, or the cell breaks an assumption that [diagnostics()] names);
-#'   `imprecise` (`cv` is `max_cv` or more); and `ok`.
-#' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias.
+#' - `status`, which is `ok` unless one of the reasons below applies.
+#' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias, and its standard error.
+#' - `reason`, the cause of the status, or `NA` for `ok`. It is printed only if some cell has the status `model_bias`.
 #'
-#' A variable that has one of these names gets the suffix `.1`. A ratio is `NA` where its
-#' denominator is zero. `$`, `[`, `subset()`, `with()`, `head()`, `split()`, `cbind()` and `rbind()`
-#' work on that data frame, and give plain columns and data frames. Assigning to a cell or a column turns
-#' the table into that data frame.
+#' A variable that has one of these names gets the suffix `.1`. A variable called `reason` keeps its name, and the last
+#' column gets the suffix instead.
 #'
+#' @section Statuses and reasons:
+#' A cell gets the first of these that applies.
+#'
+#' | `status` | `reason` | Meaning |
+#' |---|---|---|
+#' | `structural_zero` | `empty_domain` | No unit has the cell's levels of the fully known variables. |
+#' | | `edit_rule` | The edit rules forbid the cell. |
+#' | `no_sample` | `no_sampled_unit` | No sampled unit falls in the cell, so `se` may understate the error. |
+#' | `model_bias` | `significant_bias` | After [mass_impute()], the cell's `bias` is significant. |
+#' | | `uneven_weights` | The weights miss the size of the cell's domain: see [vcensus-input]. |
+#' | | `uneven_response` | Strata differ in response, and the model of [reweight()] does not explain it. |
+#' | | `incomplete_variance` | The variance of [dual_system()] misses most of the cell's error. |
+#' | | `excess_holes` | After [calibrated_impute()], the cell had far more missing values than the rest. |
+#' | | `not_identified` | The data cannot identify the model of [milc()]. |
+#' | | `swapped_labels` | Two classes of that model may have swapped their labels. |
+#' | | `weakly_identified` | The data hardly tell which of two indicators errs. |
+#' | `imprecise` | `high_cv` | `cv` is `max_cv` or more. |
+#'
+#' Where a cell without sampled units has a standard error of zero, that prints as a dash and `cv` is `NA`. A table
+#' saved by release 0.1.0 has the reason `not_recorded` for `structural_zero` and `model_bias`.
+#'
+#' @section Summary:
 #' `summary()` counts the cells by status. For the bootstrap it holds `monte_carlo_error`, the
 #' standard deviation of each cell's standard error over repeated bootstraps. After [mass_impute()] it
 #' holds `condition`, each cell's predicted less its observed sample count, which the double sum takes to be zero.
@@ -42,7 +63,8 @@
 NULL
 
 named_column <- function(x, column) {
-  rlang::set_names(check_format(x)$cells[[column]], cell_names(x$layout))
+  table <- table_parts(x)
+  rlang::set_names(table$cells[[column]], cell_names(table$layout))
 }
 
 #' @rdname vcensus_table
@@ -68,12 +90,13 @@ cv.vcensus_table <- function(object, ...) {
 #' @rdname vcensus_table
 #' @export
 vcov.vcensus_table <- function(object, ...) {
-  layout <- check_format(object)$layout
-  if (object$uncertainty$kind == "none") {
+  table <- table_parts(object)
+  layout <- table$layout
+  if (!has_covariances(table$uncertainty)) {
     fail("argument", "The table was made with {.code variance = \"none\"}.")
   }
   check_size(layout$cells, "cells in a covariance matrix", "The result", "Make a smaller table.")
-  covariance <- cell_covariance(object$uncertainty, layout)
+  covariance <- cell_covariance(table$uncertainty, layout)
   dimnames(covariance) <- rep(list(cell_names(layout)), 2L)
   covariance
 }
@@ -81,11 +104,12 @@ vcov.vcensus_table <- function(object, ...) {
 #' @rdname vcensus_table
 #' @export
 as.table.vcensus_table <- function(x, ...) {
-  levels <- check_format(x)$layout$levels
+  table <- table_parts(x)
+  levels <- table$layout$levels
   if (length(levels) == 0L) {
     return(as.table(coef(x)))
   }
-  as.table(array(x$cells$estimate, unname(lengths(levels)), levels))
+  as.table(array(table$cells$estimate, unname(lengths(levels)), levels))
 }
 
 #' @importFrom generics tidy
@@ -98,12 +122,13 @@ tidy.vcensus_table <- function(x, conf.int = FALSE, conf.level = 0.95, ..., type
   check_dots(...)
   check_flag(conf.int, "conf.int")
   check_number(conf.level, "conf.level", below = 1)
-  columns <- check_format(x)$cells
+  table <- table_parts(x)
+  columns <- table$cells
   names(columns)[names(columns) == "se"] <- "std.error"
   if (conf.int) {
     columns[c("conf.low", "conf.high")] <- unname(confint(x, level = conf.level, type = type))
   }
-  with_variables(columns, x$layout)
+  with_variables(columns, table$layout)
 }
 
 #' @rdname vcensus_table
@@ -112,10 +137,11 @@ replicates <- function(x) {
   if (!inherits(x, "vcensus_table")) {
     fail("argument", "{.arg x} must be a table, not {.obj_type_friendly {x}}.")
   }
-  if (check_format(x)$uncertainty$kind != "replicates") {
-    fail("argument", "A table with {.code variance = \"{x$variance}\"} has no replicates.")
+  table <- table_parts(x)
+  replicates <- table$uncertainty$replicates
+  if (is.null(replicates)) {
+    fail("argument", "A table with {.code variance = \"{table$variance}\"} has no replicates.")
   }
-  replicates <- x$uncertainty$replicates
-  colnames(replicates) <- cell_names(x$layout)
+  colnames(replicates) <- cell_names(table$layout)
   replicates
 }

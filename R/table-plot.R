@@ -14,11 +14,11 @@
 #' plot(tab, type = "cv")
 #' @export
 plot.vcensus_table <- function(x, type = c("estimates", "cv", "convergence"), level = 0.95, ...) {
-  check_format(x)
+  table <- table_parts(x)
   switch(choose_option(type, "type", c("estimates", "cv", "convergence")),
-    estimates = plot_estimates(x, level, list(...)),
-    cv = plot_cv(x, list(...)),
-    convergence = plot_convergence(x, list(...))
+    estimates = plot_estimates(table, if (has_covariances(table$uncertainty)) confint(x, level = level), list(...)),
+    cv = plot_cv(table, list(...)),
+    convergence = plot_convergence(table, list(...))
   )
   invisible(x)
 }
@@ -49,14 +49,14 @@ status_legend <- function(status) {
   }
 }
 
-plot_estimates <- function(x, level, given) {
-  cells <- x$cells
-  limits <- if (x$uncertainty$kind == "none") cbind(cells$estimate, cells$estimate) else confint(x, level = level)
+plot_estimates <- function(table, limits, given) {
+  cells <- table$cells
+  limits <- limits %||% cbind(cells$estimate, cells$estimate)
   if (all(is.na(cells$estimate))) {
     fail("argument", "No cell has an estimate to plot.")
   }
   labelled <- nrow(cells) <= 40L
-  labels <- if (labelled) strtrim(cell_names(x$layout), 30L)
+  labels <- if (labelled) strtrim(cell_names(table$layout), 30L)
   margin <- if (labelled) max(graphics::strwidth(labels, "inches", cex = 0.8)) + 0.3 else 0.9
   old <- graphics::par(mai = replace(graphics::par("mai"), 2L, margin))
   on.exit(graphics::par(old))
@@ -64,7 +64,7 @@ plot_estimates <- function(x, level, given) {
   position <- seq_len(nrow(cells))
   plot_frame(
     given, x = range(limits, cells$estimate, finite = TRUE), y = c(1, nrow(cells)),
-    ylim = c(nrow(cells) + 0.5, 0.5), xlab = x$layout$measure, ylab = if (labelled) "" else "cell",
+    ylim = c(nrow(cells) + 0.5, 0.5), xlab = table$layout$measure, ylab = if (labelled) "" else "cell",
     yaxt = if (labelled) "n" else "s"
   )
   if (labelled) {
@@ -77,8 +77,8 @@ plot_estimates <- function(x, level, given) {
   status_legend(cells$status)
 }
 
-plot_cv <- function(x, given) {
-  cells <- x$cells[which(is.finite(x$cells$cv) & x$cells$n_sample > 0), ]
+plot_cv <- function(table, given) {
+  cells <- table$cells[which(is.finite(table$cells$cv) & table$cells$n_sample > 0), ]
   if (nrow(cells) == 0L) {
     fail("argument", "No cell has both sampled units and a coefficient of variation.")
   }
@@ -90,21 +90,21 @@ plot_cv <- function(x, given) {
   status_legend(cells$status)
 }
 
-plot_convergence <- function(x, given) {
-  varying <- which(x$cells$se > 0)
-  if (x$variance != "bootstrap" || length(varying) == 0L) {
+plot_convergence <- function(table, given) {
+  varying <- which(table$cells$se > 0)
+  if (table$variance != "bootstrap" || length(varying) == 0L) {
     fail("argument", "This plot needs bootstrap replicates that vary.")
   }
   shown <- varying[unique(round(seq(1, length(varying), length.out = 200L)))]
-  squares <- scaled_deviations(x$uncertainty)[, shown, drop = FALSE]^2
+  squares <- scaled_deviations(table$uncertainty)[, shown, drop = FALSE]^2
   count <- seq_len(nrow(squares))
-  added <- rep_len(x$uncertainty$added, nrow(x$cells))[shown]
+  added <- rep_len(table$uncertainty$added, nrow(table$cells))[shown]
   paths <- sqrt(apply(squares, 2L, cumsum) * nrow(squares) / count + rep(added, each = nrow(squares)))
   count <- count[count >= min(10L, nrow(squares) - 1L)]
   plot_frame(
     given, x = range(count), y = range(0, paths[count, ]), xlab = "replicates", ylab = "standard error"
   )
-  colours <- status_colours[as.character(x$cells$status[shown])]
+  colours <- status_colours[as.character(table$cells$status[shown])]
   graphics::matlines(count, paths[count, , drop = FALSE], col = colours, lty = 1)
-  status_legend(x$cells$status[shown])
+  status_legend(table$cells$status[shown])
 }

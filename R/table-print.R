@@ -3,20 +3,34 @@
 #' @param digits The number of significant digits of a typical standard error.
 #' @export
 print.vcensus_table <- function(x, ..., n = NULL, digits = NULL) {
-  cells <- as.data.frame(x)
+  if (!is_intact(upgraded(x))) {
+    print(as.data.frame(x), ...)
+    return(invisible(x))
+  }
+  table <- table_parts(x)
+  cells <- with_variables(printed_columns(table$cells), table$layout)
   digits <- digits %||% 3L
   check_whole_number(digits, "digits", max = 22)
   if (!is.null(n)) {
     check_whole_number(n, "n", max = Inf)
   }
   n <- min(n %||% screenful(cells, digits), nrow(cells))
-  cat(table_heading(x), cell_lines(cells, n, digits), sep = "\n")
+  cat(table_heading(table), cell_lines(cells, n, digits), sep = "\n")
   if (n < nrow(cells)) {
     cat("... and ", counted(nrow(cells) - n, "more cell"), ": see as.data.frame()\n", sep = "")
-    cat("Status: ", describe_status(x$cells$status), "\n", sep = "")
+    cat("Status: ", describe_status(table$cells$status), "\n", sep = "")
   }
   print_diagnostics_count(x)
   invisible(x)
+}
+
+# The column `reason` is printed only if it says more than the status does.
+printed_columns <- function(cells) {
+  if (any(cells$status == "model_bias")) {
+    replace(cells, "reason", list(replace(cells$reason, is.na(cells$reason), "")))
+  } else {
+    cells[names(cells) != "reason"]
+  }
 }
 
 cell_lines <- function(cells, n, digits) {
@@ -32,13 +46,13 @@ screenful <- function(cells, digits) {
   min(max(18L %/% blocks - 1L, 1L), 10L)
 }
 
-table_heading <- function(x) {
-  replicates <- x$uncertainty$replicates
-  noun <- if (x$variance == "between") "imputation" else "replicate"
+table_heading <- function(table) {
+  replicates <- table$uncertainty$replicates
+  noun <- if (table$variance == "between") "imputation" else "replicate"
   c(
-    paste0("<vcensus table> ", x$layout$measure, ", ", counted(x$layout$cells, "cell")),
+    paste0("<vcensus table> ", table$layout$measure, ", ", counted(table$layout$cells, "cell")),
     paste0(
-      "Estimator: ", x$method, ". Variance: ", x$variance,
+      "Estimator: ", table$method, ". Variance: ", table$variance,
       if (!is.null(replicates)) paste0(" (", counted(nrow(replicates), noun), ")"), "."
     )
   )
@@ -68,17 +82,18 @@ describe_status <- function(status) {
 #' @rdname vcensus_table
 #' @export
 summary.vcensus_table <- function(object, ...) {
-  cells <- check_format(object)$cells
+  table <- table_parts(object)
+  cells <- table$cells
   structure(list(
-    heading = table_heading(object),
+    heading = table_heading(table),
     status = table(status = cells$status),
     cv = stats::quantile(cells$cv, c(0, 0.25, 0.5, 0.75, 1), na.rm = TRUE),
     se = SE(object),
-    monte_carlo_error = if (object$variance == "bootstrap") {
-      rlang::set_names(monte_carlo_errors(object$uncertainty), cell_names(object$layout))
+    monte_carlo_error = if (table$variance == "bootstrap") {
+      rlang::set_names(monte_carlo_errors(table$uncertainty), cell_names(table$layout))
     },
-    condition = object$checks$condition,
-    diagnostics = object$diagnostics
+    condition = table$checks$condition,
+    diagnostics = diagnostics(object)
   ), class = "summary.vcensus_table")
 }
 

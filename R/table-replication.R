@@ -2,35 +2,35 @@
 #
 # A replicator is a function of a scheme: a `frame`, the `wanted` replicates, and a bootstrap `plan`
 # or the jackknife's `deleted`. It returns the lists `replicates` and `populations`, of vectors or
-# NULL for a failure, and perhaps the `reason` for failures. Each table has a `layout`, an
-# `estimate`, and a function that makes its `cells` from a matrix with such a vector per column.
+# NULL for a failure, and perhaps the `reason` for failures. Each table has a reader, a function that
+# makes its totals from a matrix with such a vector per column.
 
-replicated_uncertainties <- function(tables, sample, options, replicator, default = c("normal", "normal")) {
-  if (options$variance == "none") {
-    return(rep(list(no_uncertainty()), length(tables)))
-  }
+# `default` names the default interval of each variance.
+replicated_errors <- function(tables, readers, sample, options, replicator,
+                              default = c(bootstrap = "normal", jackknife = "normal")) {
   frame <- resampling_frame(sample, options$variance)
-  degrees <- design_degrees(sample)
+  intervals <- \(...) interval_rules(design_degrees(sample), default[[options$variance]], ...)
   if (options$variance == "jackknife") {
-    intervals <- interval_rules(degrees, default[2], without_bootstrap())
-    return(jackknife_tables(tables, frame, replicator, intervals))
+    jackknife_tables(tables, readers, frame, replicator, intervals(without_bootstrap()))
+  } else {
+    bootstrap_tables(tables, readers, frame, replicator, options$plan, intervals())
   }
-  bootstrap_tables(tables, frame, replicator, options$plan, interval_rules(degrees, default[1]))
 }
 
 calibration_failure <- "Their weights could not be calibrated: merge small groups or widen the bounds."
 
-# A function that gives a table's cells for each of some vectors, as rows that are NA for a NULL.
-cell_reader <- function(vectors) {
-  found <- lengths(vectors) > 0L
+# For each table, a matrix of its totals with a column for each of the `vectors`. A NULL gives a column of NA.
+read_totals <- function(vectors, tables, readers) {
+  present <- lengths(vectors) > 0L
   columns <- do.call(cbind, vectors)
-  function(table) {
-    cells <- matrix(NA_real_, length(vectors), table$layout$cells)
-    if (any(found)) {
-      cells[found, ] <- t(table$cells(columns))
+  read <- function(table, reader) {
+    totals <- matrix(NA_real_, nrow(table$totals), length(vectors))
+    if (any(present)) {
+      totals[, present] <- reader(columns)
     }
-    replace(cells, is.nan(cells), NA)
+    totals
   }
+  Map(read, tables, readers)
 }
 
 run_replicator <- function(replicator, tables, count, ...) {
@@ -40,34 +40,27 @@ run_replicator <- function(replicator, tables, count, ...) {
   replicator(list(wanted = seq_len(count), ...))
 }
 
-bootstrap_tables <- function(tables, frame, replicator, plan, intervals) {
-  found <- run_replicator(replicator, tables, replicate_count(plan), frame = frame, plan = plan)
-  succeeded <- lengths(found$replicates) > 0L
-  population <- surviving_populations(succeeded, plan, found$reason %||% calibration_failure)
+bootstrap_tables <- function(tables, readers, frame, replicator, plan, intervals) {
+  resampled <- run_replicator(replicator, tables, replicate_count(plan), frame = frame, plan = plan)
+  succeeded <- lengths(resampled$replicates) > 0L
+  population <- surviving_populations(succeeded, plan, resampled$reason %||% calibration_failure)
   jackknife <- jackknife_plan(frame, most = max(200, replicate_count(plan)))
   deletions <- run_replicator(replicator, tables, jackknife$deleted$levels, frame = frame, deleted = jackknife$deleted)
-
-  replicates <- cell_reader(found$replicates[succeeded])
-  parameters <- cell_reader(found$populations)
-  jackknifed <- cell_reader(deletions$replicates)
-  lapply(tables, function(table) {
-    uncertainty <- bootstrap_uncertainty(replicates(table), population, table$estimate, intervals, parameters(table))
-    c(uncertainty, list(acceleration = accelerations(jackknifed(table), jackknife)))
-  })
+  read <- \(vectors) read_totals(vectors, tables, readers)
+  Map(
+    resampled_errors, read(resampled$replicates[succeeded]), list(population), read(resampled$populations),
+    read(deletions$replicates), list(jackknife), list(intervals)
+  )
 }
 
-jackknife_tables <- function(tables, frame, replicator, intervals) {
+jackknife_tables <- function(tables, readers, frame, replicator, intervals) {
   plan <- jackknife_plan(frame)
   check_size(plan$deleted$levels, "jackknife replicates", "The design", "Use another variance.")
-  found <- run_replicator(replicator, tables, plan$deleted$levels, frame = frame, deleted = plan$deleted)
-  succeeded <- lengths(found$replicates) > 0L
-  check_failures(succeeded, "jackknife", found$reason %||% calibration_failure)
+  deletions <- run_replicator(replicator, tables, plan$deleted$levels, frame = frame, deleted = plan$deleted)
+  succeeded <- lengths(deletions$replicates) > 0L
+  check_failures(succeeded, "jackknife", deletions$reason %||% calibration_failure)
   scale <- plan$scale[succeeded] * sum(plan$scale) / sum(plan$scale[succeeded])
-  read <- cell_reader(found$replicates[succeeded])
-  lapply(tables, function(table) {
-    replicates <- read(table)
-    replicate_uncertainty(replicates, colMeans(replicates, na.rm = TRUE), scale, intervals)
-  })
+  lapply(read_totals(deletions$replicates[succeeded], tables, readers), jackknife_errors, scale, intervals)
 }
 
 # For replicates as long as the sample: gets them from `run` a few at a time, and keeps what

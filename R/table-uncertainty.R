@@ -1,6 +1,13 @@
-# How a table knows its variances. There are three kinds: none, linearised, and replicates.
-# Each also says which intervals suit it: the `default`, the `degrees` of freedom, and the reasons
-# why others are `refused`.
+# How a table knows the covariances of its cells. There are three kinds: none, linearised, and replicates.
+
+# Every kind has `intervals` among its `fields`: see `interval_rules()`.
+new_uncertainty <- function(kind, fields) {
+  structure(fields, class = paste0("vcensus_uncertainty_", kind))
+}
+
+has_covariances <- function(uncertainty) {
+  !inherits(uncertainty, "vcensus_uncertainty_none")
+}
 
 # The intervals that only a bootstrap gives, each with the reason for refusing it.
 without_bootstrap <- function(reason = "It needs bootstrap replicates: use `variance = \"bootstrap\"`.") {
@@ -9,30 +16,29 @@ without_bootstrap <- function(reason = "It needs bootstrap replicates: use `vari
 
 no_uncertainty <- function() {
   reason <- "The table was made with `variance = \"none\"`."
-  list(kind = "none", intervals = interval_rules(NA, refused = rlang::rep_named(interval_types, reason)))
+  new_uncertainty("none", list(intervals = interval_rules(NA, refused = rlang::rep_named(interval_types, reason))))
 }
 
+# Which intervals suit a table: the `default`, the `degrees` of freedom, and the reasons why others are `refused`.
 # With `pool_logs`, the log interval comes from the logarithms of the replicates.
 interval_rules <- function(degrees, default = "normal", refused = character(), pool_logs = FALSE) {
   list(degrees = degrees, default = default, refused = refused, pool_logs = pool_logs)
 }
 
-# `values` are the estimated statistics, at which ratios are linearised.
-linearized_uncertainty <- function(layout, values, basis, totals, statistics, degrees) {
-  list(
-    kind = "linearized", basis = basis, totals = totals, statistics = statistics,
-    slopes = cell_slopes(layout, values),
-    intervals = interval_rules(degrees, refused = without_bootstrap())
-  )
+# The `statistics` sum the linearised `totals`, and `slopes` are the derivatives of the cells by the statistics.
+linearized_uncertainty <- function(basis, totals, statistics, slopes, intervals) {
+  new_uncertainty("linearized", list(
+    basis = basis, totals = totals, statistics = statistics, slopes = slopes, intervals = intervals
+  ))
 }
 
-# The variance is the sum over the rows of `replicates` of `scale` times the squared distance from
-# `centre`, plus what is `added`. Bootstrap replicates may also get BCa's `acceleration`.
-replicate_uncertainty <- function(replicates, centre, scale, intervals, added = 0) {
-  list(
-    kind = "replicates", replicates = unname(replicates), centre = centre,
-    scale = rep_len(scale, nrow(replicates)), added = added, intervals = intervals
-  )
+# The variance is the sum over the rows of `replicates` of `scale` times the squared distance from `centre`, plus what
+# is `added`. Bootstrap replicates may have BCa's `acceleration`, and counts the `most` that an interval may reach.
+replicate_uncertainty <- function(replicates, centre, scale, intervals, added = 0, acceleration = NULL, most = NULL) {
+  new_uncertainty("replicates", list(
+    replicates = unname(replicates), centre = centre, scale = rep_len(scale, nrow(replicates)), added = added,
+    intervals = intervals, acceleration = acceleration, most = most
+  ))
 }
 
 # Bootstrap replicates from one or more pseudo-populations. The variance is pooled within them.
@@ -46,17 +52,6 @@ bootstrap_uncertainty <- function(replicates, population, estimate, intervals, p
   centre <- estimate + replace(offset, is.na(offset), 0)
   shifted <- replicates - means[group, , drop = FALSE] + rep(centre, each = nrow(replicates))
   replicate_uncertainty(shifted, centre, 1 / (length(group) - length(populations)), intervals)
-}
-
-# The bootstrap of an imputation, from a matrix with a table's `statistics` in each replicate. Errors
-# of a ratio are linearised, because a pseudo-population's small domains are not the real ones.
-imputation_replicates <- function(table, statistics, population, degrees) {
-  group <- match(population, sort(unique(population)))
-  errors <- statistics - t(group_means(t(statistics), group))[, group, drop = FALSE]
-  replicates <- table$estimate + cell_changes(table$layout, cell_slopes(table$layout, table$values), errors)
-  reason <- "Imputation replicates are centred on the estimate, so they hold no bias to correct."
-  intervals <- interval_rules(degrees, refused = c(bc = reason, bca = reason))
-  bootstrap_uncertainty(t(replicates), population, table$estimate, intervals)
 }
 
 # Column means in each group of rows, without the missing values.
@@ -77,14 +72,16 @@ scaled_deviations <- function(uncertainty) {
 }
 
 cell_variances <- function(uncertainty, layout) {
-  switch(uncertainty$kind,
-    none = rep(NA_real_, layout$cells),
-    replicates = replicate_variances(uncertainty, layout),
-    linearized = linearized_variances(uncertainty, layout)
-  )
+  UseMethod("cell_variances")
 }
 
-replicate_variances <- function(uncertainty, layout) {
+#' @export
+cell_variances.vcensus_uncertainty_none <- function(uncertainty, layout) {
+  rep(NA_real_, layout$cells)
+}
+
+#' @export
+cell_variances.vcensus_uncertainty_replicates <- function(uncertainty, layout) {
   partial <- sum(colSums(is.na(uncertainty$replicates)) > 0 & !is.na(uncertainty$centre))
   if (partial > 0L) {
     note("undefined_replicates", layout$name, "Some replicates have no value for
@@ -93,7 +90,8 @@ replicate_variances <- function(uncertainty, layout) {
   colSums(scaled_deviations(uncertainty)^2) + uncertainty$added
 }
 
-linearized_variances <- function(uncertainty, layout) {
+#' @export
+cell_variances.vcensus_uncertainty_linearized <- function(uncertainty, layout) {
   covariances <- function(first, second) {
     sorted <- order(second)
     pairs <- list(first = first[sorted], second = second[sorted])
@@ -113,11 +111,18 @@ linearized_variances <- function(uncertainty, layout) {
 }
 
 cell_covariance <- function(uncertainty, layout) {
-  if (uncertainty$kind == "replicates") {
-    covariance <- crossprod(scaled_deviations(uncertainty))
-    diag(covariance) <- diag(covariance) + uncertainty$added
-    return(covariance)
-  }
+  UseMethod("cell_covariance")
+}
+
+#' @export
+cell_covariance.vcensus_uncertainty_replicates <- function(uncertainty, layout) {
+  covariance <- crossprod(scaled_deviations(uncertainty))
+  diag(covariance) <- diag(covariance) + uncertainty$added
+  covariance
+}
+
+#' @export
+cell_covariance.vcensus_uncertainty_linearized <- function(uncertainty, layout) {
   covariance <- linearized_covariances(uncertainty$basis, uncertainty$totals, uncertainty$statistics)
   cell_changes(layout, uncertainty$slopes, t(cell_changes(layout, uncertainty$slopes, covariance)))
 }

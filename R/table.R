@@ -36,13 +36,13 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   if (!inherits(x, "vcensus_fit")) {
     fail("argument", "{.arg x} must be a fitted estimator, not {.obj_type_friendly {x}}.")
   }
-  check_format(x)
+  x <- upgraded(x)
   check_flag(correct_bias, "correct_bias")
   if (correct_bias && !inherits(x, "vcensus_mass_imputation")) {
     fail("argument", "{.arg correct_bias} applies only to {.fn mass_impute}.")
   }
   check_number(max_cv, "max_cv")
-  variance <- choose_option(variance, "variance", c(estimator_of(x)$variances, "none"))
+  variance <- choose_option(variance, "variance", c(variance_methods(x), "none"))
   options <- list(
     variance = variance, correct_bias = correct_bias, max_cv = max_cv,
     plan = resampling_plan(replicates, populations, if (variance == "bootstrap") seed else seed %||% 0)
@@ -53,52 +53,6 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     return(list())
   }
   check_kept(x, unlist(lapply(c(formulas, total, denominator, within), all.vars)))
-  tables <- with_diagnostics(with_origin_of(x, estimator_of(x)$tables(x, requests, options)))
+  tables <- with_diagnostics(make_tables(x, requests, options))
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
-}
-
-# What `census_table()` needs of each class of fit: its `variances`, the default first, and a
-# function that returns a `new_table()` for every request.
-estimator_of <- function(fit) {
-  switch(class(fit)[1],
-    vcensus_mass_imputation = list(
-      variances = c("linearization", if (fit$specification$family != "multinomial") "double_sum", "bootstrap"),
-      tables = mass_imputation_tables
-    ),
-    vcensus_reweighting = list(variances = c("bootstrap", "linearization", "jackknife"), tables = reweighted_tables),
-    vcensus_dual_system = list(variances = c("bootstrap", "jackknife"), tables = dual_system_tables),
-    vcensus_calibrated_imputation = list(variances = "bootstrap", tables = calibrated_tables),
-    vcensus_milc = list(variances = "between", tables = milc_tables)
-  )
-}
-
-# `flags` says per cell whether it is a `structural_zero` and whether it shows `model_bias`.
-# `columns` are the estimator's own additions to the data frame.
-new_table <- function(layout, estimate, uncertainty, n_sample, method, options,
-                      flags = list(), columns = list(), checks = list()) {
-  undefined <- is.na(estimate)
-  if (any(undefined)) {
-    note("undefined", layout$name, "The denominator is zero in {counted(sum(undefined), 'cell')}, which
-         get{cli::qty(sum(undefined))}{?s/} NA.")
-  }
-  se <- replace(sqrt(cell_variances(uncertainty, layout)), undefined, NA)
-  cv <- ifelse(estimate == 0 & se == 0, NA_real_, se / abs(estimate))
-  flags$no_sample <- n_sample == 0
-  cv[which(flags$no_sample & se == 0)] <- NA
-  flags$imprecise <- cv >= options$max_cv
-  cells <- list(estimate = estimate, se = se, cv = cv, n_sample = n_sample, status = cell_status(flags))
-  new_result(list(
-    layout = layout, cells = new_frame(c(cells, columns)), uncertainty = uncertainty,
-    method = method, variance = options$variance, checks = checks, diagnostics = NULL
-  ), "vcensus_table")
-}
-
-cell_statuses <- c("structural_zero", "no_sample", "model_bias", "imprecise", "ok")
-
-cell_status <- function(flags) {
-  status <- rep("ok", length(flags$no_sample))
-  for (name in rev(intersect(cell_statuses, names(flags)))) {
-    status[which(flags[[name]])] <- name
-  }
-  factor(status, cell_statuses)
 }

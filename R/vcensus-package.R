@@ -16,21 +16,3 @@
 #' @importFrom rlang %||%
 #' @importFrom stats coef confint predict vcov weights
 "_PACKAGE"
-
-# Saved objects carry this number. Raise it, and migrate in `check_format()`, whenever the content
-# of a fit or a table changes.
-format_version <- 1L
-
-new_result <- function(fields, class) {
-  structure(c(list(format_version = format_version), fields), class = c(class, "vcensus_result"))
-}
-
-check_format <- function(x) {
-  if (!identical(x$format_version, format_version)) {
-    fail("format", c(
-      "This object has format version {x$format_version %||% 'unknown'}.",
-      i = "This release reads version {format_version}: update vcensus."
-    ))
-  }
-  x
-}

@@ -55,31 +55,57 @@ when asked for), \code{as.table()} an array of estimates, \code{tidy()} a data f
 names, and \code{replicates()} a matrix of replicates by cells.
 }
 \description{
-A table holds every cell of its grid, the first variable changing fastest. It also works in
-\code{\link[survey:svycontrast]{survey::svycontrast()}}, with names as in \code{coef()}.
+A table is a data frame with a row for every cell of its grid, the first variable changing fastest. It also carries
+the covariances of its cells, so it works in \code{vcov()}, \code{confint()} and \code{\link[survey:svycontrast]{survey::svycontrast()}}, with the cells named
+as in \code{coef()}. Anything that selects, reorders, renames or changes cells, in base R or in dplyr, gives a plain data
+frame without them.
 }
-\details{
-\code{as.data.frame()} gives the table's variables, and then:
+\section{Columns}{
+
+The table's variables come first, and then:
 \itemize{
-\item \code{estimate}, its standard error \code{se}, and \code{cv}, which is \code{se / abs(estimate)}.
+\item \code{estimate}, its standard error \code{se}, and \code{cv}, which is \code{se / abs(estimate)}. A ratio is \code{NA} where its
+denominator is zero.
 \item \code{n_sample}, the number of sampled units outside the register that fall in the cell.
-\item \code{status}, the first that applies of: \code{structural_zero} (no unit can fall in the cell);
-\code{no_sample} (no sampled unit does, so the standard error may understate the error: where it is
-zero, it prints as a dash and \code{cv} is \code{NA});
-\code{model_bias} (the bias is significant, or the cell breaks an assumption that \code{\link[=diagnostics]{diagnostics()}} names);
-\code{imprecise} (\code{cv} is \code{max_cv} or more); and \code{ok}.
-\item After \code{\link[=mass_impute]{mass_impute()}}, \code{bias} and \code{bias_se}: the imputed cell's estimated model bias.
+\item \code{status}, which is \code{ok} unless one of the reasons below applies.
+\item After \code{\link[=mass_impute]{mass_impute()}}, \code{bias} and \code{bias_se}: the imputed cell's estimated model bias, and its standard error.
+\item \code{reason}, the cause of the status, or \code{NA} for \code{ok}. It is printed only if some cell has the status \code{model_bias}.
 }
 
-A variable that has one of these names gets the suffix \code{.1}. A ratio is \code{NA} where its
-denominator is zero. \code{$}, \code{[}, \code{subset()}, \code{with()}, \code{head()}, \code{split()}, \code{cbind()} and \code{rbind()}
-work on that data frame, and give plain columns and data frames. Assigning to a cell or a column turns
-the table into that data frame.
+A variable that has one of these names gets the suffix \code{.1}. A variable called \code{reason} keeps its name, and the last
+column gets the suffix instead.
+}
+
+\section{Statuses and reasons}{
+
+A cell gets the first of these that applies.\tabular{lll}{
+   \code{status} \tab \code{reason} \tab Meaning \cr
+   \code{structural_zero} \tab \code{empty_domain} \tab No unit has the cell's levels of the fully known variables. \cr
+    \tab \code{edit_rule} \tab The edit rules forbid the cell. \cr
+   \code{no_sample} \tab \code{no_sampled_unit} \tab No sampled unit falls in the cell, so \code{se} may understate the error. \cr
+   \code{model_bias} \tab \code{significant_bias} \tab After \code{\link[=mass_impute]{mass_impute()}}, the cell's \code{bias} is significant. \cr
+    \tab \code{uneven_weights} \tab The weights miss the size of the cell's domain: see \link{vcensus-input}. \cr
+    \tab \code{uneven_response} \tab Strata differ in response, and the model of \code{\link[=reweight]{reweight()}} does not explain it. \cr
+    \tab \code{incomplete_variance} \tab The variance of \code{\link[=dual_system]{dual_system()}} misses most of the cell's error. \cr
+    \tab \code{excess_holes} \tab After \code{\link[=calibrated_impute]{calibrated_impute()}}, the cell had far more missing values than the rest. \cr
+    \tab \code{not_identified} \tab The data cannot identify the model of \code{\link[=milc]{milc()}}. \cr
+    \tab \code{swapped_labels} \tab Two classes of that model may have swapped their labels. \cr
+    \tab \code{weakly_identified} \tab The data hardly tell which of two indicators errs. \cr
+   \code{imprecise} \tab \code{high_cv} \tab \code{cv} is \code{max_cv} or more. \cr
+}
+
+
+Where a cell without sampled units has a standard error of zero, that prints as a dash and \code{cv} is \code{NA}. A table
+saved by release 0.1.0 has the reason \code{not_recorded} for \code{structural_zero} and \code{model_bias}.
+}
+
+\section{Summary}{
 
 \code{summary()} counts the cells by status. For the bootstrap it holds \code{monte_carlo_error}, the
 standard deviation of each cell's standard error over repeated bootstraps. After \code{\link[=mass_impute]{mass_impute()}} it
 holds \code{condition}, each cell's predicted less its observed sample count, which the double sum takes to be zero.
 }
+
 \examples{
 fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
 tab <- census_table(fit, ~ sex + education, variance = "bootstrap", seed = 1)

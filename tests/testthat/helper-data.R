@@ -64,9 +64,14 @@ expect_noted <- function(code, kind) {
   invisible(result)
 }
 
-# Every element is within a factor of its counterpart.
+# Every element is within a factor of its counterpart, or of the one value that is `expected`.
 expect_ratio <- function(actual, expected, within) {
-  testthat::expect_lt(max(abs(log(as.vector(actual) / as.vector(expected)))), log1p(within))
+  comparable <- length(actual) > 0 && length(expected) %in% c(1, length(actual))
+  ratios <- if (comparable) as.vector(actual) / as.vector(expected) else numeric()
+  testthat::expect(
+    comparable && isTRUE(all(ratios > 1 / (1 + within) & ratios < 1 + within)),
+    sprintf("%d and %d values have the ratios %s.", length(actual), length(expected), toString(signif(ratios, 4), 200))
+  )
 }
 
 public_data <- function(file) {

@@ -1,3 +1,19 @@
+# The objects in the fixtures of saved formats, and what a user can get from them.
+
+# The tables that are made from each class of fit: one for every variance that it has.
+saved_variances <- function(x) {
+  switch(class(x)[1],
+    vcensus_mass_imputation = {
+      is_multinomial <- any(grepl("multinomial", utils::capture.output(print(x))))
+      c("linearization", if (!is_multinomial) "double_sum", "bootstrap")
+    },
+    vcensus_reweighting = c("bootstrap", "linearization", "jackknife"),
+    vcensus_dual_system = c("bootstrap", "jackknife"),
+    vcensus_calibrated_imputation = "bootstrap",
+    vcensus_milc = "between"
+  )
+}
+
 # What a user can get from a saved object, as plain values.
 saved_values <- function(x) {
   if (inherits(x, "vcensus_edits")) {
@@ -11,9 +27,79 @@ saved_values <- function(x) {
   table <- function(variance) {
     as.data.frame(suppressWarnings(census_table(x, ~ sex + education, variance = variance, replicates = 5, seed = 1)))
   }
-  variances <- if (inherits(x, "vcensus_fit")) vcensus:::estimator_of(x)$variances
   list(
-    tables = lapply(stats::setNames(nm = variances), table), completed = if (imputes) completed(x),
+    tables = lapply(stats::setNames(nm = saved_variances(x)), table), completed = if (imputes) completed(x),
     predicted = if (is_model) head(predict(x)), diagnostics = diagnostics(x)
   )
 }
+
+# Tables of format 1 had no column `reason`.
+without_reasons <- function(values) {
+  if (is.data.frame(values)) {
+    return(values[names(values) != "reason"])
+  }
+  if (is.list(values)) lapply(values, without_reasons) else values
+}
+
+# Synthetic inputs with nonresponse, clusters, a calibration, counted rows and sources that disagree.
+seeded_inputs <- function() {
+  people <- synthetic_town[sample(3725, 600), ]
+  people$education[people$age == "young" & people$education == "high"] <- "medium"
+  holed <- \(x, rate) replace(x, runif(600) < rate, NA)
+  blurred <- \(x) replace(x, sample(600, 60), sample(x, 60))
+  asked <- transform(people, size = 600, areas = 60, area = rep(1:60, each = 10), survey = 2, matched = 1)
+  asked$census <- 1 + stats::rbinom(600, 2, 0.5)
+  simple <- \(data) survey::svydesign(~1, fpc = ~size, data = data[1:200, ])
+  sources <- data.frame(people[c("sex", "age")], register = blurred(people$education))
+  sources$survey <- holed(blurred(people$education), 0.3)
+  list(
+    people = people, persons = transform(people, education = holed(education, 0.7)),
+    holes = transform(people, education = holed(education, 0.3), age = holed(age, 0.1)),
+    counts = as.data.frame(table(people[c("sex", "age")]), responseName = "n"), sources = sources,
+    source_counts = as.data.frame(table(sources, useNA = "ifany"), responseName = "n"),
+    calibrated = survey::calibrate(simple(asked), ~sex, c(600, sum(people$sex == "male"))),
+    nonresponse = simple(transform(asked, education = holed(education, 0.2))),
+    clustered = survey::svydesign(~area, fpc = ~areas, data = asked[1:240, ]),
+    rules = edit_rules(if (age == "young") education != "high")
+  )
+}
+
+# Every class of object, from calls with seeds. The calls are evaluated where they can keep no input.
+seeded_objects <- function() {
+  inputs <- withr::with_seed(1, seeded_inputs())
+  connection <- DBI::dbConnect(RSQLite::SQLite(), ":memory:")
+  on.exit(DBI::dbDisconnect(connection))
+  DBI::dbWriteTable(connection, "persons", inputs$persons)
+  inputs$database <- dplyr::tbl(connection, "persons")
+  scope <- list2env(inputs, parent = globalenv())
+  objects <- lapply(seeded_calls, \(call) suppressWarnings(eval(call, scope)))
+  rm(list = ls(scope), envir = scope)
+  objects
+}
+
+seeded_calls <- alist(
+  nonresponse = fit <- mass_impute(education ~ sex + age, persons, nonresponse, ~person, edits = rules, seed = 1),
+  by_group = mass_impute(education ~ age + poly(income, 2), persons, calibrated, ~person, by = ~sex, seed = 2),
+  condensed = mass_impute(education ~ sex, persons, clustered, ~person, seed = 3),
+  from_counts = mass_impute(education ~ sex + age, counts, calibrated, count = ~n, model = "multinomial", seed = 4),
+  from_database = mass_impute(education ~ age, database, nonresponse, ~person, keep = ~sex, seed = 5),
+  weighted_nonresponse = weighted <- reweight(education ~ sex + age, persons, nonresponse, ~person),
+  weighted_database = reweight(education ~ age, database, clustered, ~person, keep = ~sex, method = "raking"),
+  dual_system = covered <- dual_system(clustered, ~census, ~survey, ~matched, ~sex, 2 * table(people[c(2, 5)])),
+  calibrated_imputation = filled <- calibrated_impute(
+    holes, edits = rules, totals = list(education = table(people$education)), seed = 6
+  ),
+  latent_class = latent_class(education ~ register + survey, sources, covariates = ~ sex + age, seed = 7),
+  milc = corrected <- milc(education ~ register + survey, sources, covariates = ~ sex + age, edits = rules, seed = 8),
+  milc_counts = milc(education ~ register + survey, source_counts, covariates = ~sex, count = ~n, seed = 9),
+  rules = rules,
+  mean_table = census_table(fit, ~ age + education, total = ~income, denominator = ~1),
+  resampled_shares = census_table(fit, ~education, within = ~age, variance = "bootstrap", replicates = 20, seed = 1),
+  corrected_table = census_table(fit, ~ I(income > 500) + education, correct_bias = TRUE),
+  weighted_means = census_table(weighted, ~education, total = ~income, denominator = ~1, replicates = 20, seed = 1),
+  weighted_shares = census_table(weighted, ~education, within = ~sex, variance = "linearization"),
+  jackknifed_shares = census_table(covered, ~sex, within = ~education, variance = "jackknife"),
+  calibrated_shares = census_table(filled, ~age, within = ~education, replicates = 5, seed = 1),
+  pooled_shares = census_table(corrected, ~education, within = ~age),
+  own_statistic = pseudo_bootstrap(clustered, \(weights, data) sum(weights * data$income), replicates = 20, seed = 1)
+)

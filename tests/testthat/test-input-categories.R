@@ -16,3 +16,9 @@ test_that("a category keeps its place in the order when a source lacks it", {
     }
   }
 })
+
+test_that("text that is wrongly marked as UTF-8 is refused, in rules and in categories", {
+  text <- `Encoding<-`("y %in% c('a'c() 'b\xff)", "UTF-8")
+  expect_cause(violations(text, data.frame(y = "a")), "encoding", "<ff>")
+  expect_cause(impute(education ~ label, transform(persons, label = text)), "encoding")
+})

@@ -99,9 +99,8 @@ test_that("doubtful models are reported", {
   expect_noted(latent_class(job ~ job_register + job_survey + third, swapped, seed = 1), "swapped_labels")
   expect_noted(latent_class(both_latent, reports[1:900, ], covariates = ~ size + I(2 * size), starts = 1), "aliased")
   stopped <- list(identified = 0, free = FALSE, converged = FALSE, independent = list())
-  model <- list(model = list(variables = list()), entropy = numeric())
   expect_noted(with_diagnostics({
-    note_latent_fit(model, stopped, list(starts = 1, prior = 1))
+    examine_latent_fit(list(variables = list()), stopped, numeric(), list(starts = 1, prior = 1))
     new_result(list(), "fit")
   }), "no_convergence")
 })

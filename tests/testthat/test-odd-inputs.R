@@ -146,7 +146,7 @@ odd_calls <- list(
 )
 
 odd_table <- function(x) {
-  variance <- if (inherits(x, "vcensus_fit")) sample(c(estimator_of(x)$variances, "none"), 1)
+  variance <- if (inherits(x, "vcensus_fit")) sample(c(variance_methods(x), "none"), 1)
   measure <- one_of(
     list(), list(), list(total = ~x), list(denominator = ~x), list(within = ~g), list(total = odd_value())
   )
@@ -178,15 +178,38 @@ odd_methods <- list(
   plot = list(c("vcensus_table", "vcensus_latent_class", "vcensus_calibrated_imputation"), plot)
 )
 
+has_nan <- function(x) {
+  any(rapply(list(unclass(x)), \(x) is.double(x) && any(is.nan(x)), how = "unlist"))
+}
+
 # A table may lack a number only where a diagnostic says why.
+is_valid_table <- function(x) {
+  parts <- table_parts(x)
+  numbers <- c(parts$cells$estimate, if (parts$variance != "none") parts$cells$se)
+  !has_nan(parts$cells) && (all(is.finite(numbers)) || any(grepl("undefined", diagnostics(x)$kind)))
+}
+
+# A fit's estimates are finite, and its imputations leave no hole.
+is_valid_fit <- function(x) {
+  is_filled <- \(codes) length(codes) > 0 && !anyNA(codes)
+  switch(class(x)[1],
+    vcensus_mass_imputation = all_finite(target_of(x)$estimates$coefficients) && is_filled(target_of(x)$draws$codes),
+    vcensus_reweighting = length(x$weights) > 0 && all_finite(x$weights),
+    vcensus_dual_system = all_finite(x$ratios[x$class$codes[x$counts > 0]]),
+    vcensus_calibrated_imputation = all(vapply(x$targets, \(target) is_filled(target$codes), TRUE)),
+    all_finite(c(x$parameters, x$log_likelihood, x$entropy, unlist(x$imputations)))
+  )
+}
+
 is_valid <- function(x, name) {
   if (inherits(x, "vcensus_table")) {
-    numbers <- c(x$cells$estimate, if (x$variance != "none") x$cells$se)
-    return(!any(is.nan(unlist(x$cells))) && (all(is.finite(numbers)) || any(grepl("undefined", x$diagnostics$kind))))
+    return(is_valid_table(x))
   }
-  holds_input <- name %in% c("completed", "as_mids", "as_svrepdesign", "edit_rules") || inherits(x, "vcensus_result")
-  numbers <- if (!holds_input) x
-  !any(rapply(list(unclass(numbers)), \(x) any(is.nan(x)), c("numeric", "matrix"), FALSE))
+  if (inherits(x, "vcensus_result")) {
+    return(is_valid_fit(x))
+  }
+  holds_input <- name %in% c("completed", "as_mids", "as_svrepdesign", "edit_rules")
+  holds_input || !has_nan(x)
 }
 
 # A row for this call, and for each use that was made of its result.
@@ -206,6 +229,16 @@ attempt <- function(name, code) {
   )
   do.call(rbind, c(list(cbind(name, outcome)), unname(later)))
 }
+
+test_that("a spoilt result is not valid", {
+  for (estimator in names(world_fits)) {
+    fit <- quietly(do.call(world_fits[[estimator]], c(world_sources[[estimator]], as = identity)))
+    expect_true(is_valid(fit, estimator))
+    spoilt <- rapply(fit, \(x) x * NA, c("numeric", "integer"), how = "replace")
+    expect_false(is_valid(spoilt, estimator))
+  }
+  expect_false(is_valid(list(matrix(NaN)), "predict"))
+})
 
 test_that("odd inputs give a valid result or a vcensus_error", {
   expect_setequal(c(names(odd_calls), names(odd_uses), "tidy"), getNamespaceExports("vcensus"))

@@ -28,7 +28,7 @@ test_that("normal, t and log limits are their formulas", {
 test_that("a grouped jackknife finds the acceleration of a rare count", {
   data <- data.frame(y = replace(numeric(3000), c(7, 250, 1111, 2980), 1), w = 100)
   count <- pseudo_bootstrap(survey::svydesign(~1, weights = ~w, data = data), \(w, x) sum(w * x$y), seed = 1)
-  expect_ratio(count$uncertainty$acceleration, 1 / (6 * sqrt(4)), 0.1)
+  expect_ratio(table_parts(count)$uncertainty$acceleration, 1 / (6 * sqrt(4)), 0.1)
 })
 
 test_that("a cell without an interval leaves the others alone", {

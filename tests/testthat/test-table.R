@@ -5,7 +5,7 @@ test_that("a table is the tabulation of the completed data", {
   table <- tabulated(fit, ~ region + education + sex)
   expected <- as.data.frame(table(filled[c("region", "education", "sex")]), responseName = "estimate")
   expect_equal(table[1:4], expected)
-  expect_named(table[-(1:3)], c("estimate", "se", "cv", "n_sample", "status", "bias", "bias_se"))
+  expect_named(table[-(1:3)], c("estimate", "se", "cv", "n_sample", "status", "bias", "bias_se", "reason"))
   outside <- subset(designs$stratified$variables, !in_register)
   expect_equal(table$n_sample, c(table(outside[c("region", "education", "sex")])))
   expect_equal(tabulated(fit, ~1)[c("estimate", "se")], data.frame(estimate = 6000, se = 0))

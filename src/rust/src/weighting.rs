@@ -3,10 +3,11 @@
 use vcensus_core::calibration::{Distance, Method};
 use vcensus_core::patterns::Amounts;
 use vcensus_core::regression::independent_columns;
-use vcensus_core::weighting::{Table, Weighting, totals};
+use vcensus_core::weighting::{Weighting, totals};
 
 use crate::boundary::Session;
 use crate::failure::Result;
+use crate::patterns::table;
 use crate::record::Record;
 use crate::resampling::reweigh;
 use crate::value::{Value, fields};
@@ -49,12 +50,7 @@ pub fn replicate_weights(arguments: &Record, session: &Session) -> Result<Value>
 
 pub fn replicate_totals(arguments: &Record, session: &Session) -> Result<Value> {
     let weighting = weighting(arguments)?;
-    let tables = arguments.each("tables", |table| {
-        Ok(Table {
-            cell: table.codes("cell")?,
-            values: table.each("values", |value| value.amounts("amounts"))?,
-        })
-    })?;
+    let tables = arguments.each("tables", table)?;
     reweigh(arguments, session, |multipliers| {
         Some(totals(&tables, &weighting.replicate_weights(multipliers)?))
     })

@@ -2,7 +2,7 @@
 //! 2010).
 
 use crate::calibration::{Calibration, Method, Problem};
-use crate::patterns::{Amounts, Codes};
+use crate::patterns::{Amounts, Codes, Table};
 use crate::sparse::SparseRows;
 
 pub struct Weighting<'a> {
@@ -14,12 +14,6 @@ pub struct Weighting<'a> {
     pub start: &'a [f64],
     pub margins: &'a [f64],
     pub method: Method,
-}
-
-/// A table gives each respondent a cell, and one or two values to sum.
-pub struct Table<'a> {
-    pub cell: Codes<'a>,
-    pub values: Vec<Amounts<'a>>,
 }
 
 impl Weighting<'_> {
@@ -49,12 +43,14 @@ impl Weighting<'_> {
     }
 }
 
-/// Returns the weighted totals, nested by table, then by value, then by cell.
+/// Returns the respondents' weighted totals, one table after another. No table has drawn variables.
 pub fn totals(tables: &[Table], weights: &[f64]) -> Vec<f64> {
     let mut totals = Vec::new();
     for table in tables {
-        for value in &table.values {
-            totals.extend(table.cell.sums(|respondent| weights[respondent] * value.at(respondent)));
+        let by_domain = |value: &Amounts| table.domain.sums(|row| weights[row] * value.at(row));
+        let sums: Vec<Vec<f64>> = table.values.iter().map(by_domain).collect();
+        for domain in 0..table.domain.levels {
+            totals.extend(sums.iter().map(|sums| sums[domain]));
         }
     }
     totals
@@ -95,12 +91,12 @@ mod tests {
     }
 
     #[test]
-    fn totals_come_by_table_then_value_then_cell() {
+    fn totals_come_by_table_then_domain_then_value() {
         let values = vec![Amounts(None), Amounts(Some(&[10.0, 20.0, 30.0]))];
         let tables = [
-            Table { cell: codes(&[2, 1, 2]), values },
-            Table { cell: codes(&[1, 1, 1]), values: vec![Amounts(None)] },
+            Table { domain: codes(&[2, 1, 2]), values, categories: 1 },
+            Table { domain: codes(&[1, 1, 1]), values: vec![Amounts(None)], categories: 1 },
         ];
-        assert_eq!(totals(&tables, &[1.0, 2.0, 4.0]), [2.0, 5.0, 40.0, 130.0, 7.0]);
+        assert_eq!(totals(&tables, &[1.0, 2.0, 4.0]), [2.0, 40.0, 5.0, 130.0, 7.0]);
     }
 }

@@ -1,0 +1,111 @@
+# Adapters from what fits and tables store to the arguments of the core's routines.
+#
+# The names on the left are those that the bindings in `src/rust/src` read, and may change with them. The names on the
+# right belong to the saved format. Only the three value types of `core-data.R` (codes, sparse rows and unit rows)
+# reach the core as they are stored.
+
+core_terms <- function(terms) {
+  variable <- function(x) {
+    if (is.null(x$codes)) {
+      list(values = x$values, columns = x$columns)
+    } else {
+      list(codes = x$codes, levels = x$levels, contrast = x$contrast)
+    }
+  }
+  lapply(terms, \(term) list(factors = lapply(term$factors, variable)))
+}
+
+core_table <- function(coded) {
+  values <- lapply(coded$values, \(amounts) list(amounts = amounts))
+  list(domain = coded$domain, values = values, categories = coded$categories)
+}
+
+core_edits <- function(flags) {
+  list(levels = flags$levels, columns = flags$columns, count = flags$count, failing = flags$failing)
+}
+
+core_design <- function(design) {
+  adjustments <- design$adjustments
+  list(
+    partitions = lapply(design$partitions, \(part) list(groups = part$groups, factors = part$factors)),
+    adjustments = list(
+      steps = lapply(adjustments$steps, \(step) list(outer = step$outer, inner = step$inner)),
+      order = adjustments$order
+    )
+  )
+}
+
+core_basis <- function(basis) {
+  moments <- list(gram = basis$moments$gram, projections = basis$moments$projections)
+  list(design = core_design(basis$design), shared = basis$shared, moments = moments)
+}
+
+core_linearized <- function(totals) {
+  list(loadings = totals$loadings, direct = totals$direct, extra = totals$extra)
+}
+
+# `patterns` are those of the target's own population, unless other data is predicted.
+core_imputation_model <- function(target, patterns = target$patterns) {
+  restrictions <- patterns$restrictions
+  list(
+    family = target$model$family, categories = target$variable$modelled, patterns = patterns$count,
+    terms = core_terms(patterns$terms), group = patterns$group,
+    restrictions = if (!is.null(restrictions)) list(class = restrictions$class, allowed = restrictions$allowed)
+  )
+}
+
+# `count` has the number of units that each record stands for, or is NULL.
+core_imputation <- function(target, count) {
+  respondents <- target$respondents
+  list(
+    specification = core_imputation_model(target), coefficients = target$estimates$coefficients,
+    population = list(pattern = target$records$pattern, known = target$records$known, count = count),
+    respondents = list(
+      unit = respondents$unit, row = respondents$row, weight = respondents$weight, uplift = respondents$uplift
+    )
+  )
+}
+
+core_weighting <- function(weighting) {
+  list(
+    rows = weighting$rows, class = weighting$class, unit = weighting$unit, start = weighting$start,
+    margins = weighting$margins, method = weighting$method, lower = weighting$lower, upper = weighting$upper
+  )
+}
+
+core_captures <- function(captures) {
+  list(
+    class = captures$class, weight = captures$weight, census = captures$census, survey = captures$survey,
+    matched = captures$matched
+  )
+}
+
+core_sweeps <- function(problem, adjustment, sweeps) {
+  variable <- function(x) {
+    list(
+      categories = x$categories, terms = core_terms(x$terms), predictors = x$predictors, needed = x$needed,
+      groups = x$groups, group_column = x$group_column
+    )
+  }
+  list(
+    variables = lapply(problem$variables, variable), edits = core_edits(problem$edits), columns = problem$columns,
+    rows = length(problem$order), adjustment = adjustment, sweeps = sweeps
+  )
+}
+
+core_latent_model <- function(responses) {
+  variable <- \(x) list(classes = x$classes, tied = x$tied, row = x$row, terms = core_terms(x$terms))
+  indicator <- \(x) list(codes = x$codes, levels = x$levels, variable = x$variable, exact = x$exact)
+  list(
+    variables = lapply(responses$variables, variable), association = responses$association,
+    rule_class = responses$rule_class, allowed = responses$allowed, contexts = responses$contexts,
+    columns = lapply(responses$columns, indicator), rows = responses$rows
+  )
+}
+
+core_milc <- function(fit, wanted = seq_along(fit$imputations)) {
+  list(
+    specification = core_latent_model(fit$responses), pattern = fit$pattern, count = fit$count, seed = fit$seed,
+    imputations = lapply(fit$imputations[wanted], \(x) list(parameters = x$parameters, index = x$index))
+  )
+}

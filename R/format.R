@@ -1,0 +1,27 @@
+# The format of saved objects. Every exported function and method starts with `x <- upgraded(x)`, so the rest of the
+# package sees only objects of the current format.
+
+format_version <- 2L
+
+# A fit: a plain list of `fields` with its format version. `with_diagnostics()` fills in `diagnostics`.
+new_result <- function(fields, class) {
+  structure(
+    c(list(format_version = format_version), fields, list(diagnostics = NULL)),
+    class = c(class, "vcensus_result")
+  )
+}
+
+# The object in the current format. A new format adds one step here, from the format before it.
+upgraded <- function(x) {
+  version <- attr(x, "format_version", exact = TRUE) %||% .subset2(x, "format_version")
+  if (identical(version, format_version)) {
+    return(x)
+  }
+  if (!identical(version, 1L)) {
+    fail("format", c(
+      "This object has format version {version %||% 'unknown'}.",
+      i = "This release reads versions up to {format_version}: update vcensus."
+    ))
+  }
+  from_format_1(x)
+}

@@ -1,0 +1,44 @@
+# Drawing the imputations. Both functions return the population as it is afterwards: the `data`, `count` and
+# `frequencies` of the fit, and the `records`, `respondents` and `draws` of the target.
+
+draw_imputations <- function(target, sources, stream) {
+  draw <- if (is.null(sources$count)) draw_units else draw_counts
+  draw(target, sources, stream_seed(stream))
+}
+
+draw_units <- function(target, sources, seed) {
+  codes <- call_core("imputation_draw_units", !!!core_imputation(target, NULL), rank = sources$rank, seed = seed)
+  list(
+    data = sources$data, count = NULL, frequencies = NULL, records = target$records,
+    respondents = target$respondents, draws = as_codes(codes, length(target$variable$categories))
+  )
+}
+
+# A record that stands for many units is split into one record for each category that its units drew.
+draw_counts <- function(target, sources, seed) {
+  pattern <- target$records$pattern
+  known <- target$records$known
+  open <- which(is.na(known$codes))
+  closed <- which(!is.na(known$codes))
+  counts <- call_core(
+    "imputation_draw_counts", !!!core_imputation(target, sources$count),
+    pattern = select_codes(pattern, open), sizes = sources$count[open], seed = seed
+  )
+  drawn <- which(matrix(counts, nrow = target$variable$modelled) > 0, arr.ind = TRUE)
+  rows <- c(closed, open[drawn[, 2]])
+  sorted <- order(rows)
+  rows <- rows[sorted]
+  frequencies <- sources$frequencies
+  frequencies$origin <- frequencies$origin[rows]
+  list(
+    data = take_rows(sources$data, rows), count = c(sources$count[closed], counts[counts > 0])[sorted],
+    frequencies = frequencies, records = new_target_records(select_codes(pattern, rows), select_codes(known, rows)),
+    respondents = at_rows(target$respondents, match(target$respondents$row$codes, rows), length(rows)),
+    draws = as_codes(c(known$codes[closed], drawn[, 1])[sorted], known$levels)
+  )
+}
+
+# The same respondents, as the `rows` of a population with `count` records.
+at_rows <- function(respondents, rows, count) {
+  new_respondents(respondents$unit, as_codes(rows, count), respondents$weight, respondents$uplift)
+}

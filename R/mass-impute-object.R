@@ -1,0 +1,102 @@
+# What a mass imputation holds. Each part has one constructor.
+
+# - `data` holds the population's records, and `count` the number of units that each stands for, or NULL for one.
+# - `frequencies` describes the frequency table that the records came from, if any: see `describe_frequencies()`.
+# - `sample` is the design without its data: see `link_sources()`. It has `degrees` of freedom.
+# - `targets` lists the imputed variables in the order of their imputation.
+# - `condensed` is a short version of the records for tables of the model's own variables, or NULL.
+new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed) {
+  names(targets) <- vapply(targets, \(target) target$variable$name, character(1))
+  new_result(list(
+    data = data, count = count, frequencies = frequencies, sample = sample, degrees = degrees, targets = targets,
+    condensed = condensed
+  ), c("vcensus_mass_imputation", "vcensus_fit"))
+}
+
+# One imputed variable.
+#
+# - `variable` has its `name`, its `levels` in the user's order and a `template` of its type. Its `categories` are the
+#   levels in the order of the codes, of which the first `modelled` occur among the respondents.
+# - `model`, `patterns`, `records`, `respondents`, `estimates` and `stream` come from the constructors below.
+# - `basis` holds the respondents' scores, prepared for design variances: see `linearization_basis()`.
+# - `draws` has the code of every record's category, observed or imputed.
+new_imputation_target <- function(variable, model, patterns, records, respondents, estimates, basis, draws, stream) {
+  list(
+    variable = variable, model = model, patterns = patterns, records = records, respondents = respondents,
+    estimates = estimates, basis = basis, draws = draws, stream = stream
+  )
+}
+
+# The model as it applies to any data.
+#
+# - `family` is "continuation_ratio" or "multinomial".
+# - `terms` come from `model_terms()`, and `levels` has the levels of each of their variables, or NULL for a number.
+# - `columns` names the columns of the model matrix.
+# - `by` lists the variables whose `groups` each have coefficients of their own. Both are NULL without groups.
+# - `edits` are the rules.
+new_imputation_model <- function(family, terms, levels, columns, by, groups, edits) {
+  list(family = family, terms = terms, levels = levels, columns = columns, by = by, groups = groups, edits = edits)
+}
+
+# The distinct combinations of the model's variables in some data.
+#
+# - `count` is their number.
+# - `terms` has each term's variables by pattern: see `coded_terms()`.
+# - `group` has the code of each pattern's group, or is NULL.
+# - `restrictions` says what the rules allow in each pattern, or is NULL: see `pattern_restrictions()`.
+new_model_patterns <- function(count, terms, group, restrictions) {
+  list(count = count, terms = terms, group = group, restrictions = restrictions)
+}
+
+# The codes of each record's `pattern`, and of its category where that is `known` from the register or the survey.
+new_target_records <- function(pattern, known) {
+  list(pattern = pattern, known = known)
+}
+
+# The sampled units outside the register whose category was observed.
+#
+# - `unit` is each one's row in the design, and `row` its record in the population.
+# - `weight` is the design's weight, scaled to add up to the population outside the register. The model uses it.
+# - `uplift` is NULL without nonresponse. Else `weight * uplift` is the number of units that a respondent represents.
+new_respondents <- function(unit, row, weight, uplift) {
+  list(unit = unit, row = row, weight = weight, uplift = uplift)
+}
+
+represented_units <- function(respondents) {
+  respondents$weight * (respondents$uplift %||% 1)
+}
+
+# What is kept of the core's fit.
+#
+# - `coefficients` come by group, then by column, then by stage. Those that are not `free` are aliased, and zero.
+# - `independent` says for each group and column whether the column is independent of the earlier ones.
+# - `penalised` says for each regression whether it needed the weak penalty.
+# - `unseen` lists the patterns that the respondents of their group cannot predict.
+# - `inverse_information` is the inverse of the information matrix, as sparse rows.
+new_model_estimates <- function(fitted) {
+  list(
+    coefficients = fitted$coefficients, free = fitted$free, independent = fitted$independent,
+    penalised = fitted$penalised, unseen = fitted$unseen, inverse_information = fitted$inverse_information
+  )
+}
+
+# The random numbers of one target: the fit's `seed`, and the target's `index` among the targets.
+new_stream <- function(seed, index = 1L) {
+  list(seed = seed, index = index)
+}
+
+# The user's seeds have 32 bits and the core's 64, so no two targets share their random numbers.
+stream_seed <- function(stream) {
+  stream$seed + (stream$index - 1) * 2^32
+}
+
+# A record for each pattern and category that occurs, with the observed units apart from the imputed ones. The fields
+# stand in for those of the same name in the fit and in its target.
+new_condensed_records <- function(data, count, records, respondents, draws) {
+  list(data = data, count = count, records = records, respondents = respondents, draws = draws)
+}
+
+# A fit has one target.
+target_of <- function(fit) {
+  fit$targets[[1]]
+}

@@ -1,0 +1,153 @@
+# From a fit's records to the totals behind a table.
+#
+# A table has a total for every domain, summed value and category, with the category changing fastest. A category is a
+# joint value of the variables that an imputation draws, and there is just one if it draws none. A domain is a
+# combination of the table's other variables.
+
+# - `data` holds the records, and `source` says where they came from.
+# - `rows` are the records that count, or NULL for all.
+# - `drawn` lists the variables whose totals the estimator gives by category. Each has its `levels`, the `categories`
+#   that can be drawn and a `template` of its type. The first changes fastest in the joint categories.
+# - `observed` is a list of the columns that are known only for `rows`.
+# - `imputed` names the columns of `data` that hold imputed values.
+new_table_records <- function(data, source, rows = NULL, drawn = list(), observed = list(), imputed = character()) {
+  list(data = data, source = source, rows = rows, drawn = drawn, observed = observed, imputed = imputed)
+}
+
+# A table on its way from the `request` to the result.
+#
+# - `layout` describes the cells.
+# - `map` has a row for each total, with its `domain`, `value` and `category`, its `cell` and its `weight` there.
+# - `statistics` is the sparse matrix that sums totals into the numerators and denominators of the cells.
+# - `coded` has the `domain` and the summed `values` of each record that counts, and the number of `categories`. A
+#   value is NULL where units are counted.
+# - `factors` has the table's variables for those records, or for the categories if they are drawn.
+# - `listed` has, for all records, those of the table's variables that depend on no estimate.
+new_tabulation <- function(request, records) {
+  categories <- joint_categories(records$drawn)
+  read <- variable_reader(records, categories)
+  is_drawn <- \(variable) uses_drawn(variable, names(records$drawn), records$data)
+  is_observed <- \(variable) any(all.vars(variable) %in% names(records$observed))
+  counted <- \(x, variable) if (is.null(records$rows) || is_observed(variable)) x else x[records$rows]
+
+  by_category <- vapply(request$variables, is_drawn, logical(1))
+  value_by_category <- vapply(request$values, is_drawn, logical(1))
+  whole <- lapply(request$variables, read, category_variable)
+  bare <- intersect(names(whole), names(records$drawn))
+  whole[bare] <- categories$factors[bare]
+  factors <- Map(counted, whole, request$variables)
+  values <- Map(counted, lapply(request$values, read, numeric_variable), request$values)
+  weights <- Map(\(value, is_drawn) if (is_drawn) value else rep(1, categories$count), values, value_by_category)
+
+  layout <- table_layout(request, lapply(factors, levels))
+  map <- map_totals(layout, factors, by_category, weights)
+  estimated <- c(names(records$drawn), names(records$observed), records$imputed)
+  list(
+    request = request, layout = layout, map = map,
+    statistics = layout_statistics(layout, map$cell, map$value, map$weight),
+    coded = list(
+      domain = grid_cells(factors[!by_category], length(records$rows %||% seq_len(nrow(records$data)))),
+      values = replace(values, value_by_category, list(NULL)), categories = categories$count
+    ),
+    factors = factors,
+    listed = whole[!vapply(request$variables, \(variable) any(all.vars(variable) %in% estimated), logical(1))]
+  )
+}
+
+# The joint categories of the `drawn` variables: their `count`, as `factors`, and as `data` in the user's types.
+joint_categories <- function(drawn) {
+  grid <- level_grid(lapply(drawn, `[[`, "categories"))
+  factors <- Map(\(variable, x) with_levels(x, variable$levels), drawn, grid)
+  typed <- Map(\(variable, x) as_type_of(x, variable$template), drawn, factors)
+  list(count = nrow(grid), factors = factors, data = new_frame(typed, nrow(grid)))
+}
+
+# A function that lets `read` evaluate a variable wherever all its columns are known: on the categories, on the records
+# that count, or on all records.
+variable_reader <- function(records, categories) {
+  function(variable, read) {
+    if (is.null(variable)) {
+      return(NULL)
+    }
+    columns <- all.vars(variable)
+    if (!any(columns %in% c(names(records$drawn), names(records$observed)))) {
+      return(read(variable, records$data, records$source))
+    }
+    data <- if (any(columns %in% names(records$drawn))) categories$data else counted_records(records, columns)
+    check_drawn_expression(variable, data, records$source)
+    read(variable, data, records$source)
+  }
+}
+
+# The records that count, with those of the `columns` that exist.
+counted_records <- function(records, columns = union(names(records$data), names(records$observed))) {
+  listed <- setdiff(intersect(columns, names(records$data)), names(records$observed))
+  values <- c(take_rows(unclass(records$data)[listed], records$rows), records$observed)
+  new_frame(values[intersect(columns, names(values))], length(records$rows))
+}
+
+uses_drawn <- function(variable, names, data) {
+  used <- all.vars(variable)
+  if (any(names %in% used) && any(setdiff(used, names) %in% names(data))) {
+    fail("formula", c(
+      "{.code {variable_name(variable)}} mixes an imputed variable with other columns.",
+      i = "List them as separate variables of the table."
+    ))
+  }
+  any(names %in% used)
+}
+
+map_totals <- function(layout, factors, by_category, weights) {
+  domains <- level_grid(layout$levels[!by_category])
+  check_table_size(layout, nrow(domains) * sum(lengths(weights)), "domains times categories")
+  grid <- expand.grid(category = seq_along(weights[[1]]), value = seq_along(weights), domain = seq_len(nrow(domains)))
+  factors[by_category] <- lapply(factors[by_category], `[`, grid$category)
+  factors[!by_category] <- lapply(domains, `[`, grid$domain)
+  grid$cell <- as.integer(grid_cells(factors, nrow(grid))$codes)
+  grid$weight <- rep_len(unlist(weights), nrow(grid))
+  grid
+}
+
+check_table_size <- function(layout, size, what) {
+  check_size(size, what, paste("The table", layout$name), "Split it into smaller tables.")
+}
+
+# The `coded` columns of a tabulation for some of its records.
+coded_rows <- function(coded, rows) {
+  coded$domain$codes <- unclass(coded$domain$codes)[rows]
+  coded$values <- lapply(coded$values, `[`, rows)
+  coded
+}
+
+# The totals of `coded` records without drawn variables, where each stands for `counts` units.
+record_totals <- function(coded, counts = NULL) {
+  c(do.call(rbind, lapply(coded$values, \(value) sum_by(coded$domain, value, counts))))
+}
+
+# Sums something that is known for each total over each cell. Only the totals of the first value count.
+sum_by_cell <- function(table, x) {
+  sum_by(as_codes(table$map$cell, table$layout$cells), as.double(x), as.double(table$map$value == 1L))
+}
+
+# For each cell, whether no record has its levels of the variables that depend on no estimate.
+in_empty_domain <- function(table) {
+  factors <- table$listed
+  if (length(factors) == 0L) {
+    return(FALSE)
+  }
+  (sum_by(grid_cells(factors)) == 0)[grid_cells(level_grid(table$layout$levels)[names(factors)])$codes]
+}
+
+# The flags of the cells in which no unit can fall, for a table with drawn variables. Each record has a `class` under
+# the edit rules, and `allowed` is a matrix of categories by classes.
+impossible_cells <- function(table, class, allowed) {
+  domain <- table$coded$domain
+  pairs <- code_patterns(list(domain$codes, class))
+  present <- as.integer(domain$codes[pairs$first])
+  possible <- matrix(FALSE, domain$levels, nrow(allowed))
+  possible[sort(unique(present)), ] <- rowsum(t(allowed)[class[pairs$first], , drop = FALSE] + 0, present) > 0
+  list(
+    empty_domain = sum_by_cell(table, table$map$domain %in% present) == 0,
+    edit_rule = sum_by_cell(table, possible[cbind(table$map$domain, table$map$category)]) == 0
+  )
+}

@@ -1,0 +1,93 @@
+# The one way from a fit to its tables. An estimator takes part through the generics below.
+#
+# 1. `new_tabulation()` codes the fit's records by the table's variables.
+# 2. The estimator gives the totals, and then their errors: linearised, or as replicates of the totals.
+# 3. Only then are totals summed into cells and ratios taken, for the estimates and for their errors alike.
+
+make_tables <- function(fit, requests, options) {
+  fit <- fit_for_tables(fit, requests, options)
+  records <- table_records(fit)
+  tables <- lapply(requests, \(request) estimate_totals(fit, new_tabulation(request, records), options))
+  errors <- if (options$variance == "none") list(no_errors()) else estimate_errors(fit, tables, options)
+  finish <- function(table, errors) {
+    uncertainty <- cell_uncertainty(errors, table)
+    finish_table(table, uncertainty, describe_cells(fit, table, options), options)
+  }
+  Map(finish, tables, errors)
+}
+
+# The names of the variances that a fit offers, with the default first.
+variance_methods <- function(fit) {
+  UseMethod("variance_methods")
+}
+
+# A working copy of the fit, with whatever all the requested tables share.
+fit_for_tables <- function(fit, requests, options) {
+  UseMethod("fit_for_tables")
+}
+
+#' @export
+fit_for_tables.default <- function(fit, requests, options) {
+  fit
+}
+
+# The records that tables count, from `new_table_records()`.
+table_records <- function(fit) {
+  UseMethod("table_records")
+}
+
+# The tabulation with its totals, from `with_totals()`.
+estimate_totals <- function(fit, table, options) {
+  UseMethod("estimate_totals")
+}
+
+# For each tabulation the errors of its totals, from a constructor in `table-errors.R`. It gets all tables at once, so
+# that they can share replicates.
+estimate_errors <- function(fit, tables, options) {
+  UseMethod("estimate_errors")
+}
+
+# What the estimator knows about the cells, from `new_cell_description()`.
+describe_cells <- function(fit, table, options) {
+  UseMethod("describe_cells")
+}
+
+# Gives a tabulation its `totals`, with a column for each imputation if there are several, and the `details` that the
+# estimator needs later. The columns of the records are dropped, because a list of tables would hold many of them.
+with_totals <- function(table, totals, details = list()) {
+  table[c("coded", "factors", "listed")] <- NULL
+  table$totals <- as.matrix(totals)
+  table$values <- multiply_rows(table$statistics, table$totals)
+  estimate <- rowMeans(cell_values(table$layout, table$values), na.rm = TRUE)
+  table$estimate <- replace(estimate, is.nan(estimate), NA)
+  table$details <- details
+  table
+}
+
+# - `method` names the estimator in the printed table.
+# - `n_sample` has the number of sampled units in each cell.
+# - `flags` has a logical vector for each of the `cell_reasons` that the estimator can find.
+# - `columns` are the estimator's own additions to the data frame.
+# - `checks` are further values per cell, for `summary()`.
+new_cell_description <- function(method, n_sample, flags = list(), columns = list(), checks = list()) {
+  list(method = method, n_sample = n_sample, flags = flags, columns = columns, checks = checks)
+}
+
+finish_table <- function(table, uncertainty, description, options) {
+  layout <- table$layout
+  estimate <- table$estimate
+  undefined <- is.na(estimate)
+  if (any(undefined)) {
+    note("undefined", layout$name, "The denominator is zero in {counted(sum(undefined), 'cell')}, which
+         get{cli::qty(sum(undefined))}{?s/} NA.")
+  }
+  se <- replace(sqrt(cell_variances(uncertainty, layout)), undefined, NA)
+  unsampled <- description$n_sample == 0
+  cv <- replace(se / abs(estimate), which(se == 0 & (estimate == 0 | unsampled)), NA)
+  reason <- first_reasons(c(description$flags, list(no_sampled_unit = unsampled, high_cv = cv >= options$max_cv)))
+  cells <- c(
+    list(estimate = estimate, se = se, cv = cv, n_sample = description$n_sample, status = status_of(reason)),
+    description$columns, list(reason = reason)
+  )
+  new_table(layout, new_frame(cells), uncertainty, description$method, options$variance, description$checks)
+}

@@ -1,0 +1,81 @@
+fixture <- \(name) readRDS(test_path("fixtures", name))
+current <- sprintf("format-%d.rds", format_version)
+
+expect_saved_values <- function(object, values, file) {
+  comparable <- if (startsWith(file, "format-1")) without_reasons else identity
+  expect_equal(comparable(saved_values(object)), values, tolerance = 1e-6)
+}
+
+for (file in union(current, list.files(test_path("fixtures"), "^format-"))) {
+  saved <- fixture(file)
+  for (name in names(saved$objects)) {
+    test_that(paste(name, "of", file, "opens and gives the same results"), {
+      object <- saved$objects[[name]]
+      expect_saved_values(object, saved$values[[name]], file)
+      expect_output(print(object), "<vcensus")
+      if (inherits(object, "vcensus_result")) {
+        expect_output(print(summary(object)), "<vcensus")
+      }
+    })
+  }
+}
+
+test_that("seeded calls give what release 0.1.0 gave, and its objects upgrade to the same fields", {
+  skip_if_not_installed("RSQLite")
+  skip_if_not_installed("dbplyr")
+  saved <- fixture("format-1-seeded.rds")
+  objects <- seeded_objects()
+  for (name in names(saved$objects)) {
+    expect_saved_values(objects[[name]], saved$values[[name]], "format-1-seeded.rds")
+    expect_identical(names(upgraded(saved$objects[[name]])), names(objects[[name]]))
+  }
+})
+
+test_that("every method of a fit upgrades it", {
+  old <- fixture("format-1-seeded.rds")$objects
+  withr::local_pdf(NULL)
+  uses <- list(
+    nonresponse = list(coef, vcov, confint, \(x) predict(x, synthetic_town[1:5, ])),
+    weighted_nonresponse = list(weights, \(x) as_svrepdesign(x, replicates = 3, seed = 1)$repweights),
+    dual_system = list(coef), calibrated_imputation = list(\(x) class(plot(x))),
+    milc = list(coef, logLik, misclassification, entropy_r2, \(x) class(plot(x)), \(x) completed(x, 2))
+  )
+  for (name in names(uses)) {
+    for (use in uses[[name]]) {
+      expect_identical(quietly(use(old[[name]])), quietly(use(upgraded(old[[name]]))))
+    }
+  }
+})
+
+test_that("a table of format 1 keeps all its methods", {
+  old <- fixture("format-1-seeded.rds")$objects$weighted_means
+  new <- upgraded(old)
+  withr::local_pdf(NULL)
+  uses <- expression(
+    x$se, x[["se"]], x[2, ], x[, "se"], dim(x), head(x, 2), tail(x, 2), subset(x, se > 0), with(x, se), as.matrix(x),
+    split(x, ~education), cbind(x, year = 1), rbind(x, x), `$<-`(x, "se", 0), `[[<-`(x, "se", value = 0),
+    `[<-`(x, 1, "se", value = 0), coef(x), survey::SE(x), survey::cv(x), as.table(x), tidy(x, conf.int = TRUE),
+    replicates(x), confint(x, type = "bca"), coef(plot(x)), survey::svycontrast(x, c(low = 1, high = -1))
+  )
+  for (use in uses) {
+    expect_identical(eval(use, list(x = old)), eval(use, list(x = new)), label = deparse1(use))
+  }
+})
+
+test_that("the doubts of a format-1 fit are recovered from its diagnostics", {
+  old <- fixture("format-1-seeded.rds")$objects
+  noted <- \(fit, kind, where) replace(fit, "diagnostics", list(data.frame(kind, where, message = "")))
+  reasons <- \(fit, formula) unique(tabulated(fit, formula, variance = "none")$reason)
+  expect_identical(reasons(noted(old$weighted_nonresponse, "uneven_response", "model"), ~education), "uneven_response")
+  expect_identical(reasons(noted(old$milc, "weakly_identified", "education"), ~education), "weakly_identified")
+  expect_identical(reasons(noted(old$milc, "swapped_labels", "survey"), ~education), "swapped_labels")
+  expect_identical(reasons(noted(old$milc, "swapped_labels", "survey"), ~sex), NA_character_)
+})
+
+test_that("an object of a later format is refused", {
+  fit <- impute()
+  table <- structure(census_table(fit, ~education), format_version = 99L)
+  expect_cause(coef(table), "format", "99")
+  expect_cause(coef(replace(fit, "format_version", 99L)), "format", "99")
+  expect_cause(violations(structure(edit_rules(TRUE), format_version = 99L), people), "format", "99")
+})

@@ -1,0 +1,36 @@
+test_that("a cell gets the first reason that applies, and that reason's status", {
+  reasons <- first_reasons(list(
+    high_cv = c(TRUE, TRUE, TRUE, NA), edit_rule = c(TRUE, FALSE, FALSE, FALSE), uneven_response = FALSE,
+    significant_bias = c(TRUE, TRUE, FALSE, FALSE)
+  ))
+  expect_identical(reasons, c("edit_rule", "significant_bias", "high_cv", NA))
+  expect_identical(as.character(status_of(reasons)), c("structural_zero", "model_bias", "imprecise", "ok"))
+})
+
+test_that("an empty domain is told from a forbidden cell", {
+  is_allowed <- \(data) !(data$age == "young" & data$education %in% "top")
+  population <- transform(persons[is_allowed(people), ], age = factor(age, c("unborn", levels(age))))
+  design <- subset(designs$stratified, is_allowed(designs$stratified$variables))
+  rules <- edit_rules(if (age == "young") education != "top")
+  fits <- list(
+    impute(education ~ sex, population, design, edits = rules),
+    quietly(calibrated_impute(population[c("age", "education")], edits = rules, iterations = 1, seed = 1))
+  )
+  for (fit in fits) {
+    table <- tabulated(fit, ~ age + education, variance = "none")
+    expected <- ifelse(table$age == "unborn", "empty_domain", ifelse(is_allowed(table), NA, "edit_rule"))
+    expect_identical(table$reason, expected)
+  }
+})
+
+test_that("statuses do not depend on a fit's diagnostics", {
+  fit <- quietly(reweight(education ~ sex, persons, designs$stratified, ~person))
+  fit$diagnostics <- data.frame(kind = "uneven_response", where = "model", message = "")
+  expect_true(all(tabulated(fit, ~education, variance = "none")$status == "ok"))
+})
+
+test_that("a biased cell prints its reason", {
+  table <- quietly(census_table(impute(education ~ 1, persons[names(persons) != "education"]), ~ age + education))
+  expect_setequal(table$reason[table$status == "model_bias"], "significant_bias")
+  expect_output(print(table), "significant_bias")
+})
