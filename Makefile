@@ -7,8 +7,8 @@ MANIFEST = --manifest-path src/rust/Cargo.toml
 CRATES = $(CARGO_TARGET_DIR)/vendor
 TARBALL = vcensus_$(shell sed -n 's/^Version: //p' DESCRIPTION).tar.gz
 
-.PHONY: demo test test-r test-rust lint lint-r lint-rust dist check coverage bench accuracy docs site install
-.PHONY: needs-runtime needs-development needs-website
+.PHONY: demo test test-r test-rust test-current lint lint-r lint-rust dist check coverage bench accuracy docs site
+.PHONY: install needs-runtime needs-development needs-website
 
 demo: install
 	Rscript dev/demo.R
@@ -21,6 +21,10 @@ test-r: needs-development install
 # The bindings have no tests, but leaving them out would change the crates' features and compile faer again.
 test-rust: install
 	$(CARGO) test $(MANIFEST) --locked --release --workspace --tests
+
+# The R tests again, on current R and packages. This alone needs micromamba, and it needs no R on the machine.
+test-current: $(CRATES)
+	sh dev/test-current.sh
 
 lint: lint-r lint-rust
 
@@ -60,7 +64,8 @@ install: needs-runtime $(CRATES)
 	R CMD INSTALL --library=.library .
 
 # All builds use the crates that the tarball carries, so they share what is compiled.
-$(CRATES): src/rust/Cargo.lock | needs-runtime
+$(CRATES): src/rust/Cargo.lock
+	sh tools/check-rust.sh
 	cargo vendor $(MANIFEST) --locked --quiet --respect-source-config $@ >/dev/null
 	touch $@
 

@@ -1,9 +1,7 @@
 #!/bin/sh
 # Builds the source tarball in dist/. It works on a copy, because R CMD build would copy build products too.
 set -e
-rm -rf dist/vcensus
-mkdir dist/vcensus
-tar -c --exclude=./.git --exclude=./.library --exclude=./dist --exclude=./src/rust/target . | tar -x -C dist/vcensus
+sh dev/copy-sources.sh dist/vcensus
 cp dist/vendor.tar.xz dist/vcensus/src/rust/
 # The tarball has no docs/, so its README names those pages without linking to them.
 sed 's|\[\(docs/[^]]*\)\]([^)]*)|\1, in the repository|' README.md > dist/vcensus/README.md
