@@ -14,6 +14,7 @@ reference:
       - completed
       - diagnostics
       - predict.vcensus_mass_imputation
+      - plot.vcensus_mass_imputation
       - plot.vcensus_calibrated_imputation
       - misclassification
       - as_svrepdesign

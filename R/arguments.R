@@ -72,6 +72,8 @@ size_limits <- c(
   `cells times coefficients` = 1e9,
   `cells times categories` = 2e8,
   `domains times categories` = 2e7,
+  `known variables in a declared table` = 8,
+  `declared cells and margins` = 5e6,
   `joint classes` = 10000,
   `latent class parameters` = 4000,
   `cells times replicates` = 5e8,

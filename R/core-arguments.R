@@ -20,6 +20,12 @@ core_table <- function(coded) {
   list(domain = coded$domain, values = values, categories = coded$categories)
 }
 
+core_margins <- function(margins) {
+  if (!is.null(margins)) {
+    list(variables = unname(margins$variables), subsets = lapply(margins$subsets, \(x) list(variables = x)))
+  }
+}
+
 core_edits <- function(flags) {
   list(levels = flags$levels, columns = flags$columns, count = flags$count, failing = flags$failing)
 }
@@ -49,7 +55,7 @@ core_imputation_model <- function(target, patterns = target$patterns) {
   restrictions <- patterns$restrictions
   list(
     family = target$model$family, categories = target$variable$modelled, patterns = patterns$count,
-    terms = core_terms(patterns$terms), group = patterns$group,
+    terms = core_terms(patterns$terms), group = patterns$group, effects = core_margins(patterns$effects),
     restrictions = if (!is.null(restrictions)) list(class = restrictions$class, allowed = restrictions$allowed)
   )
 }
@@ -64,6 +70,13 @@ core_imputation <- function(target, count) {
       unit = respondents$unit, row = respondents$row, weight = respondents$weight, uplift = respondents$uplift
     )
   )
+}
+
+core_mixed_fit <- function(target) {
+  estimates <- target$estimates
+  c(core_imputation(target, NULL), list(
+    penalised = estimates$penalised, unseen = estimates$unseen, variances = estimates$effects$variances
+  ))
 }
 
 core_weighting <- function(weighting) {

@@ -81,6 +81,11 @@ dense_to_rows <- function(x) {
   sparse_rows(entries[, 1], entries[, 2], x[entries], nrow(x), ncol(x))
 }
 
+# A matrix as sparse rows that hold every entry, which is quicker where few are zero.
+full_rows <- function(x) {
+  list(starts = (0:nrow(x)) * ncol(x), columns = rep(seq_len(ncol(x)), nrow(x)), values = c(t(x)), width = ncol(x))
+}
+
 rows_height <- function(rows) {
   length(rows$starts) - 1L
 }
@@ -96,6 +101,14 @@ select_rows <- function(rows, selected) {
   rows[c("starts", "columns", "values")] <-
     list(c(0L, cumsum(sizes)), rows$columns[entries], rows$values[entries])
   rows
+}
+
+# The product of two sparse matrices. A column may occur more than once in a row, where it stands for the sum.
+combine_rows <- function(weights, rows) {
+  product <- select_rows(rows, weights$columns)
+  product$values <- product$values * rep(weights$values, diff(product$starts))
+  product$starts <- product$starts[weights$starts + 1L]
+  product
 }
 
 # The product of sparse rows and a vector or matrix, as a matrix.

@@ -112,13 +112,14 @@ adjusted_weights <- function(sample, weights = sample$weights) {
 # A finite population correction removes a share f of the variance due to nonresponse too.
 # A respondent's squared contribution times f (1 - response) puts it back.
 response_factors <- function(sample) {
-  if (is.null(sample$response)) {
-    return(NULL)
-  }
-  fractions <- if (inherits(sample$design, "survey.design2")) {
+  if (!is.null(sample$response)) inclusion_fractions(sample) * (1 - sample$response)
+}
+
+# The sampling fraction of each unit, over all stages.
+inclusion_fractions <- function(sample) {
+  if (inherits(sample$design, "survey.design2")) {
     Reduce(`*`, lapply(design_stages(sample$design), `[[`, "fraction"))
   } else {
     pmin(divide_or_zero(sum(adjusted_weights(sample)) / sample$sizes[["outside"]], sample$weights), 1)
   }
-  fractions * (1 - sample$response)
 }

@@ -13,10 +13,12 @@ imputation_bias <- function(table, fit, options, n_sample) {
   errors <- residual_errors(table, fit, linear$bias_loadings, 1 - represented_units(target_of(fit)$respondents))
   se <- sqrt(cell_variances(cell_uncertainty(errors, table), layout))
   expected <- sum_by_cell(table, linear$expected_respondents)
-  significant <- !options$correct_bias & is_significant(bias, se, n_sample, expected, fit$degrees)
+  # The standard errors of a declared table already hold the bias of shrinkage.
+  is_tested <- !options$correct_bias && !is_declared_count(table$request, fit)
+  significant <- is_tested & is_significant(bias, se, n_sample, expected, fit$degrees)
   if (any(significant)) {
-    note("model_bias", layout$name, "The model is biased in {counted(sum(significant), 'cell')}. Add the
-         table's variables to the model, or use `correct_bias = TRUE`.")
+    note("model_bias", layout$name, "The model is biased in {counted(sum(significant), 'cell')}. Declare the
+         table in `tables`, or use `correct_bias = TRUE`.")
   }
   list(estimate = bias, se = se, significant = significant)
 }

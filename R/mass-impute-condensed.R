@@ -17,7 +17,7 @@ condense_records <- function(target, data) {
 
   rows <- target$respondents$row$codes
   place <- (pattern$codes[rows] - 1L) * size + target$records$known$codes[rows]
-  columns <- bare_columns(c(target$model$terms$variables, target$model$by))
+  columns <- bare_columns(c(target$model$terms$variables, target$model$by, target$model$effects$variables))
   new_condensed_records(
     data = take_rows(unclass(data)[columns], pattern$first[kept_pattern]), count = counts[kept],
     records = new_target_records(

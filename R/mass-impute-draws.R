@@ -1,13 +1,17 @@
 # Drawing the imputations. Both functions return the population as it is afterwards: the `data`, `count` and
-# `frequencies` of the fit, and the `records`, `respondents` and `draws` of the target.
+# `frequencies` of the fit, and the `records`, `respondents` and `draws` of the target. The draws are balanced on the
+# coded `margins`, unless those are NULL.
 
-draw_imputations <- function(target, sources, stream) {
+draw_imputations <- function(target, sources, margins, stream) {
   draw <- if (is.null(sources$count)) draw_units else draw_counts
-  draw(target, sources, stream_seed(stream))
+  draw(target, sources, margins, stream_seed(stream))
 }
 
-draw_units <- function(target, sources, seed) {
-  codes <- call_core("imputation_draw_units", !!!core_imputation(target, NULL), rank = sources$rank, seed = seed)
+draw_units <- function(target, sources, margins, seed) {
+  codes <- call_core(
+    "imputation_draw_units", !!!core_imputation(target, NULL),
+    rank = sources$rank, balance = core_margins(margins), seed = seed
+  )
   list(
     data = sources$data, count = NULL, frequencies = NULL, records = target$records,
     respondents = target$respondents, draws = as_codes(codes, length(target$variable$categories))
@@ -15,14 +19,17 @@ draw_units <- function(target, sources, seed) {
 }
 
 # A record that stands for many units is split into one record for each category that its units drew.
-draw_counts <- function(target, sources, seed) {
+draw_counts <- function(target, sources, margins, seed) {
   pattern <- target$records$pattern
   known <- target$records$known
   open <- which(is.na(known$codes))
+  if (!is.null(margins)) {
+    open <- open[record_order(list(pattern$codes[open], sources$count[open]), take_rows(sources$data, open))]
+  }
   closed <- which(!is.na(known$codes))
   counts <- call_core(
     "imputation_draw_counts", !!!core_imputation(target, sources$count),
-    pattern = select_codes(pattern, open), sizes = sources$count[open], seed = seed
+    pattern = select_codes(pattern, open), sizes = sources$count[open], balance = core_margins(margins), seed = seed
   )
   drawn <- which(matrix(counts, nrow = target$variable$modelled) > 0, arr.ind = TRUE)
   rows <- c(closed, open[drawn[, 2]])
@@ -41,4 +48,12 @@ draw_counts <- function(target, sources, seed) {
 # The same respondents, as the `rows` of a population with `count` records.
 at_rows <- function(respondents, rows, count) {
   new_respondents(respondents$unit, as_codes(rows, count), respondents$weight, respondents$uplift)
+}
+
+# The target with the respondents' records as its whole population.
+among_respondents <- function(target) {
+  rows <- target$respondents$row$codes
+  target$records <- lapply(target$records, select_codes, rows)
+  target$respondents <- at_rows(target$respondents, seq_along(rows), length(rows))
+  target
 }

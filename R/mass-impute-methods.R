@@ -21,7 +21,8 @@ completed_records <- function(fit) {
 #' accordingly. A stage of the continuation-ratio model is named after the category whose odds
 #' against all later ones it models; in the multinomial model, after the category that it compares
 #' with the first. Aliased coefficients are `NA`. Their covariance is the design-based sandwich, as
-#' in [survey::svyglm()].
+#' in [survey::svyglm()]. With declared tables these are the formula's own coefficients, and their covariance
+#' also holds the error of shrinkage.
 #'
 #' @param object,x A fit from [mass_impute()].
 #' @param newdata A data frame with the covariates. By default the population.
@@ -29,6 +30,9 @@ completed_records <- function(fit) {
 #'   probable category.
 #' @param ... Must be empty.
 #' @return `summary()` gives a list whose `coefficients` is a data frame with standard errors.
+#'   With declared tables, `effects` has a row for each random term and stage: its `cells` with respondents, the
+#'   standard deviation `sd` of its effects on the logit scale, and its `shrinkage`. That runs from 0, where every cell
+#'   follows its own sample, to 1, where the term adds nothing to the others.
 #'   `predict()` gives `NA` for rows of the register with a level that no respondent has.
 #' @examples
 #' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
@@ -66,12 +70,15 @@ recode_model <- function(target, data, strict) {
     rules <- bind_target_edits(model$edits, target$variable, data, "newdata", strict = FALSE)
     target_restrictions(rules, target$variable, nrow(data))
   }
-  extra <- c(lapply(model$by, category_variable, data, "newdata"), restriction_factor(restrictions))
+  factors <- lapply(c(model$by, model$effects$variables), category_variable, data, "newdata")
+  extra <- c(factors, restriction_factor(restrictions))
   coded <- code_model(model$terms, data, "newdata", extra)
   count <- coded$pattern$levels
   restrictions <- pattern_restrictions(restrictions, coded$extra[[length(extra)]], target$variable$modelled)
   values <- recode_values(coded$values, model$levels, count, strict)
-  unknown <- values$unknown | (restrictions$closed[restrictions$class$codes] %||% FALSE)
+  declared <- coded$extra[length(model$by) + seq_along(model$effects$variables)]
+  declared <- recode_values(declared, model$effects$levels, count, strict)
+  unknown <- values$unknown | declared$unknown | (restrictions$closed[restrictions$class$codes] %||% FALSE)
   group <- NULL
   if (!is.null(model$groups)) {
     factors <- coded$extra[seq_along(model$by)]
@@ -81,7 +88,9 @@ recode_model <- function(target, data, strict) {
     group <- as_codes(recoded$values$by)
     unknown <- unknown | recoded$unknown
   }
-  patterns <- new_model_patterns(count, coded_terms(model$terms, values$values), group, restrictions)
+  patterns <- new_model_patterns(
+    count, coded_terms(model$terms, values$values), group, restrictions, coded_effects(model$effects, declared$values)
+  )
   list(patterns = patterns, pattern = coded$pattern, unknown = unknown)
 }
 
@@ -108,9 +117,12 @@ coef.vcensus_mass_imputation <- function(object, ...) {
 #' @rdname predict.vcensus_mass_imputation
 #' @export
 vcov.vcensus_mass_imputation <- function(object, ...) {
-  target <- target_of(upgraded(object))
+  object <- upgraded(object)
+  target <- target_of(object)
   grid <- coefficient_grid(target)
-  covariance <- coefficient_covariance(target)[grid$position, grid$position, drop = FALSE]
+  is_mixed <- has_effects(target) && nrow(grid) > 0L
+  covariance <- if (is_mixed) fixed_covariance(target, object$sample) else coefficient_covariance(target)
+  covariance <- covariance[grid$position, grid$position, drop = FALSE]
   dimnames(covariance) <- list(grid$name, grid$name)
   covariance
 }
@@ -132,10 +144,22 @@ imputation_heading <- function(fit) {
       "Model: ", chartr("_", "-", target$model$family), ", ",
       counted(sum(target$estimates$free), "coefficient"), if (groups > 0L) paste(" in", counted(groups, "group")), "."
     ),
+    declared_heading(fit),
     paste0(
       "Units: ", big(fit$sample$sizes[["register"]]), " from the register, ", big(respondents),
       " from the survey, ", big(fit$sample$sizes[["outside"]] - respondents), " imputed."
     )
+  )
+}
+
+declared_heading <- function(fit) {
+  target <- target_of(fit)
+  tables <- length(declared_formulas(fit$tables))
+  c(
+    if (tables > 0L) {
+      paste0("Declared: ", counted(tables, "table"), ", with ", counted(length(target$model$effects$margins), "random term"), ".")
+    },
+    if (!is.null(target$balance)) paste0("Draws: balanced on ", counted(target$balance$margins, "margin"), ".")
   )
 }
 
@@ -147,5 +171,7 @@ summary.vcensus_mass_imputation <- function(object, ...) {
   coefficients <- coefficient_grid(target)[c(if (!is.null(target$model$groups)) "group", "stage", "term")]
   coefficients$estimate <- unname(coef(object))
   coefficients$se <- unname(sqrt(diag(vcov(object))))
-  new_fit_summary(imputation_heading(object), list(coefficients = coefficients), object)
+  tables <- list(coefficients = coefficients)
+  tables$effects <- if (has_effects(target)) effects_summary(target)
+  new_fit_summary(imputation_heading(object), tables, object)
 }

@@ -52,36 +52,48 @@ keep_register_values <- function(known, sources, name) {
   replace(known, !sources$in_register, NA)
 }
 
-# Returns the `target` as far as it is known before the fit, and the `sources` with the chances of response.
-specify_imputation <- function(terms, groups, family, sources, variable, edits) {
+# Returns the `target` as far as it is known before the fit, the `sources` with the chances of response, and the
+# `balancing` from `specify_balance()` if `balance` asks for it.
+specify_imputation <- function(terms, groups, family, sources, variable, edits, declared, balance) {
   data <- sources$data
   source <- source_of(sources, "population")
   terms <- fix_bases(terms, data, sources$sampled$row, source)
   restrictions <- restrict_target(edits, variable, data, source)
-  extra <- c(lapply(groups, category_variable, data, source), restriction_factor(restrictions))
+  extra <- c(lapply(groups, category_variable, data, source), declared$factors, restriction_factor(restrictions))
   coded <- code_model(terms, data, source, extra)
-  stages <- variable$modelled - 1
-  together <- if (family == "multinomial") max(stages, 1) else 1
-  check_model_size(terms, coded$values, together, stages)
+  declared$factors <- coded$extra[length(groups) + seq_along(declared$factors)]
   sampled <- coded$pattern$codes[sources$sampled$row]
   delayedAssign("needed", coded$pattern$codes[is.na(variable$known$codes)])
-  values <- keep_sampled_levels(coded$values, sampled, \() needed)
+  note_unsampled_levels(declared$factors, sampled, \() needed)
+  model <- demote_unsampled(terms, coded$values, declared, sampled, \() needed)
+  terms <- model$terms
+  values <- coded$values[names(terms$variables)]
+
+  stages <- variable$modelled - 1
+  together <- if (family == "multinomial") max(stages, 1) else 1
+  check_model_size(terms, values, together, stages, "Or leave such terms to `tables`.")
+  values <- keep_sampled_levels(values, sampled, \() needed, remedy = "Or name the variable in one of the `tables`,
+    and in no term with a number: levels without sample are then imputed too.")
   group <- model_groups(coded$extra[seq_along(groups)], sampled, \() needed)
-  check_model_size(terms, values, together, stages * max(length(group$labels), 1L))
+  check_model_size(terms, values, together, stages * max(length(group$labels), 1L), "Or leave such terms to `tables`.")
+  effects <- specify_effects(model$declared, terms, values, groups)
   patterns <- new_model_patterns(
     coded$pattern$levels, coded_terms(terms, values), group$codes,
-    pattern_restrictions(restrictions, coded$extra[[length(extra)]], variable$modelled)
+    pattern_restrictions(restrictions, coded$extra[[length(extra)]], variable$modelled),
+    coded_effects(effects, model$declared$factors)
   )
   sources <- model_response(sources, patterns$terms, coded$pattern, group$codes)
   note_weight_total(sources$sample)
-  list(sources = sources, target = list(
+  target <- list(
     variable = variable[names(variable) != "known"],
     model = new_imputation_model(
-      family, terms, lapply(values, levels), model_column_names(terms, values), groups, group$labels, edits
+      family, terms, lapply(values, levels), model_column_names(terms, values), groups, group$labels, edits, effects
     ),
     patterns = patterns, records = new_target_records(coded$pattern, variable$known),
     respondents = imputation_respondents(sources)
-  ))
+  )
+  balancing <- if (balance) specify_balance(declared, terms, values, groups, group)
+  list(sources = sources, target = target, balancing = balancing)
 }
 
 imputation_respondents <- function(sources) {
@@ -119,7 +131,11 @@ model_groups <- function(factors, sampled, needed) {
 
 # The target's `estimates` and its `basis`.
 fit_imputation <- function(target, count, sample) {
-  fitted <- call_core("imputation_fit", !!!core_imputation(target, count))
+  fitted <- within_effect_limit(
+    call_core("imputation_fit", !!!core_imputation(target, count)),
+    paste("The declared tables, of which the largest has", largest_margin(target$model$effects), "and the target,"),
+    "Declare fewer or smaller tables. The continuation-ratio model needs far less than the multinomial."
+  )
   basis <- linearization_basis(sample, fitted$scores)
   estimates <- new_model_estimates(fitted)
   note_sparse_fits(target, estimates)

@@ -5,11 +5,12 @@
 # - `sample` is the design without its data: see `link_sources()`. It has `degrees` of freedom.
 # - `targets` lists the imputed variables in the order of their imputation.
 # - `condensed` is a short version of the records for tables of the model's own variables, or NULL.
-new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed) {
+# - `tables` is the formula or the list of formulas that the user declared, or NULL.
+new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed, tables = NULL) {
   names(targets) <- vapply(targets, \(target) target$variable$name, character(1))
   new_result(list(
     data = data, count = count, frequencies = frequencies, sample = sample, degrees = degrees, targets = targets,
-    condensed = condensed
+    condensed = condensed, tables = tables
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }
 
@@ -20,11 +21,18 @@ new_mass_imputation <- function(data, count, frequencies, sample, degrees, targe
 # - `model`, `patterns`, `records`, `respondents`, `estimates` and `stream` come from the constructors below.
 # - `basis` holds the respondents' scores, prepared for design variances: see `linearization_basis()`.
 # - `draws` has the code of every record's category, observed or imputed.
-new_imputation_target <- function(variable, model, patterns, records, respondents, estimates, basis, draws, stream) {
+# - `balance` comes from `new_balance()`, and is NULL for independent draws.
+new_imputation_target <- function(variable, model, patterns, records, respondents, estimates, basis, draws, stream,
+                                  balance = NULL) {
   list(
     variable = variable, model = model, patterns = patterns, records = records, respondents = respondents,
-    estimates = estimates, basis = basis, draws = draws, stream = stream
+    estimates = estimates, basis = basis, draws = draws, stream = stream, balance = balance
   )
+}
+
+# The draws are balanced on every subset of some `sets` of variable names, which makes so many `margins`.
+new_balance <- function(sets, margins) {
+  list(sets = sets, margins = margins)
 }
 
 # The model as it applies to any data.
@@ -34,8 +42,17 @@ new_imputation_target <- function(variable, model, patterns, records, respondent
 # - `columns` names the columns of the model matrix.
 # - `by` lists the variables whose `groups` each have coefficients of their own. Both are NULL without groups.
 # - `edits` are the rules.
-new_imputation_model <- function(family, terms, levels, columns, by, groups, edits) {
-  list(family = family, terms = terms, levels = levels, columns = columns, by = by, groups = groups, edits = edits)
+# - `effects` comes from `new_effects_model()`, and is NULL without random effects.
+new_imputation_model <- function(family, terms, levels, columns, by, groups, edits, effects = NULL) {
+  list(
+    family = family, terms = terms, levels = levels, columns = columns, by = by, groups = groups, edits = edits,
+    effects = effects
+  )
+}
+
+# Each cell of the `margins` has a random effect. They are sets of names of the `variables`, which have these `levels`.
+new_effects_model <- function(variables, levels, margins) {
+  list(variables = variables, levels = levels, margins = margins)
 }
 
 # The distinct combinations of the model's variables in some data.
@@ -44,8 +61,9 @@ new_imputation_model <- function(family, terms, levels, columns, by, groups, edi
 # - `terms` has each term's variables by pattern: see `coded_terms()`.
 # - `group` has the code of each pattern's group, or is NULL.
 # - `restrictions` says what the rules allow in each pattern, or is NULL: see `pattern_restrictions()`.
-new_model_patterns <- function(count, terms, group, restrictions) {
-  list(count = count, terms = terms, group = group, restrictions = restrictions)
+# - `effects` has the margins with random effects, or is NULL: see `new_coded_margins()`.
+new_model_patterns <- function(count, terms, group, restrictions, effects = NULL) {
+  list(count = count, terms = terms, group = group, restrictions = restrictions, effects = effects)
 }
 
 # The codes of each record's `pattern`, and of its category where that is `known` from the register or the survey.
@@ -69,14 +87,18 @@ represented_units <- function(respondents) {
 # What is kept of the core's fit.
 #
 # - `coefficients` come by group, then by column, then by stage. Those that are not `free` are aliased, and zero.
+#   Any random effects follow, by cell and then by stage.
 # - `independent` says for each group and column whether the column is independent of the earlier ones.
 # - `penalised` says for each regression whether it needed the weak penalty.
 # - `unseen` lists the patterns that the respondents of their group cannot predict.
-# - `inverse_information` is the inverse of the information matrix, as sparse rows.
+# - `inverse_information` is the inverse of the information matrix, as sparse rows. It is empty with effects.
+# - `effects` is NULL without random effects. Else it has the `variances` and effective `degrees` of freedom of each term
+#   in each linear predictor, and each term's number of `sampled_cells`.
 new_model_estimates <- function(fitted) {
   list(
     coefficients = fitted$coefficients, free = fitted$free, independent = fitted$independent,
-    penalised = fitted$penalised, unseen = fitted$unseen, inverse_information = fitted$inverse_information
+    penalised = fitted$penalised, unseen = fitted$unseen, inverse_information = fitted$inverse_information,
+    effects = fitted[["effects"]]
   )
 }
 

@@ -14,8 +14,16 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
       i = "Use {.val linearization} or {.val bootstrap} with {.arg correct_bias}."
     ))
   }
+  if (options$variance == "double_sum" && length(fit$tables) > 0L) {
+    fail("argument", c(
+      "The double sum lacks the error of shrinkage, so it does not suit a fit with declared tables.",
+      i = "Use {.val linearization} or {.val bootstrap}."
+    ))
+  }
   fit <- condensed_for(fit, requests)
-  fit$stage_covariance <- if (options$variance == "double_sum") stage_covariance(target_of(fit))
+  target <- target_of(fit)
+  fit$shrinkage <- if (has_effects(target) && options$variance != "none") new_shrinkage_model(target, fit$sample)
+  fit$stage_covariance <- if (options$variance == "double_sum") stage_covariance(target)
   fit
 }
 
@@ -33,13 +41,7 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   check_table_size(table$layout, nrow(table$map)^2 / coded$domain$levels, "cells times categories")
   completed <- tally_categories(coded, target$draws, fit$count)
   sizes <- completed$sizes[table$map$domain]
-  per_group <- length(target$estimates$coefficients) / max(length(target$model$groups), 1L)
-  check_table_size(table$layout, sum(sizes > 0) * per_group, "cells times coefficients")
-  linear <- call_core(
-    "imputation_linearize", !!!core_imputation(target, fit$count),
-    table = core_table(coded), inverse_information = target$estimates$inverse_information,
-    corrected = options$correct_bias, stage_covariance = fit$stage_covariance
-  )
+  linear <- linearize_table(fit, table, options, sum(sizes > 0))
   uses_weights <- options$correct_bias || options$variance == "bootstrap"
   known <- if (uses_weights) tally_categories(coded, target$records$known, fit$count)
   totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
@@ -74,6 +76,24 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
   )
 }
 # nolint end
+
+# The core's sums and loadings for a table, of which so many totals lie in `occupied` domains.
+linearize_table <- function(fit, table, options, occupied) {
+  target <- target_of(fit)
+  if (!has_effects(target)) {
+    per_group <- length(target$estimates$coefficients) / max(length(target$model$groups), 1L)
+    check_table_size(table$layout, occupied * per_group, "cells times coefficients")
+  }
+  within_effect_limit(
+    call_core(
+      "imputation_linearize", !!!core_imputation(target, fit$count),
+      table = core_table(table$coded), inverse_information = target$estimates$inverse_information,
+      sums_only = options$variance == "none", corrected = options$correct_bias, stage_covariance = fit$stage_covariance,
+      balanced_margins = if (is_balanced(table$request, target)) target$balance$margins else 0
+    ),
+    paste("The table", table$layout$name), "Split it into smaller tables."
+  )
+}
 
 # The `totals` of the `coded` records that have a `category`, and the `sizes` of the domains in those records.
 tally_categories <- function(coded, category, count) {

@@ -2,17 +2,27 @@
 
 linearized_imputation <- function(table, fit, options) {
   linear <- table$details$linear
-  scale <- if (options$correct_bias) represented_units(target_of(fit)$respondents) else 1
+  target <- target_of(fit)
+  if (has_effects(target) && !options$correct_bias) {
+    residuals <- scaled_residuals(table, target, 1)
+    return(shrinkage_errors(fit$shrinkage, linear$loadings, residuals, linear$extra, fit$degrees))
+  }
+  scale <- if (options$correct_bias) represented_units(target$respondents) else 1
   residual_errors(table, fit, linear$loadings, scale, linear$extra)
 }
 
-# Linearised errors with these `loadings` on the scores. Each respondent also contributes its residuals h (y - p),
-# times its `scale`.
+# Linearised errors with these `loadings` on the scores. Each respondent also contributes its scaled residuals.
 residual_errors <- function(table, fit, loadings, scale, extra = NULL) {
   target <- target_of(fit)
-  direct <- table$details$linear$residuals
-  direct$scale[target$respondents$unit$codes] <- scale
-  linearized_errors(target$basis, new_linearized_totals(loadings, direct, extra), fit$degrees)
+  totals <- new_linearized_totals(loadings, scaled_residuals(table, target, scale), extra)
+  linearized_errors(target$basis, totals, fit$degrees)
+}
+
+# Each respondent's residuals h (y - p) times its `scale`, as unit rows.
+scaled_residuals <- function(table, target, scale) {
+  residuals <- table$details$linear$residuals
+  residuals$scale[target$respondents$unit$codes] <- scale
+  residuals
 }
 
 double_sum_errors <- function(table, fit) {
@@ -56,27 +66,30 @@ note_double_sum <- function(table, fit) {
   }
 }
 
-# A pseudo-population holds only copies of the respondents, so the core gets their records as the population.
 bootstrap_imputation <- function(fit, tables, options) {
   for (table in tables) {
     check_replicate_size(table$layout, replicate_count(options$plan))
   }
-  target <- target_of(fit)
-  rows <- target$respondents$row$codes
-  target$records <- lapply(target$records, select_codes, rows)
-  target$respondents <- at_rows(target$respondents, seq_along(rows), length(rows))
-  replicates <- call_core(
-    "imputation_bootstrap", !!!core_imputation(target, NULL),
-    penalised = target$estimates$penalised, unseen = target$estimates$unseen,
-    tables = lapply(unname(tables), \(table) core_table(table$details$respondents)),
-    corrected = options$correct_bias, frame = resampling_frame(fit$sample), plan = options$plan
-  )
+  refits <- !has_effects(target_of(fit))
+  replicates <- if (refits) bootstrap_refits(fit, tables, options) else bootstrap_shrinkage(fit, tables, options)
   succeeded <- lengths(replicates) > 0L
   population <- surviving_populations(succeeded, options$plan, "Their calibration or model had no solution.")
   lapply(seq_along(tables), function(index) {
     totals <- do.call(cbind, lapply(replicates[succeeded], `[[`, index))
-    imputation_errors(totals, population, fit$degrees, unsampled_gap(tables[[index]], fit, options))
+    imputation_errors(totals, population, fit$degrees, if (refits) unsampled_gap(tables[[index]], fit, options))
   })
+}
+
+# A pseudo-population holds only copies of the respondents, so the core gets their records as the population.
+bootstrap_refits <- function(fit, tables, options) {
+  target <- among_respondents(target_of(fit))
+  call_core(
+    "imputation_bootstrap", !!!core_imputation(target, NULL),
+    penalised = target$estimates$penalised, unseen = target$estimates$unseen,
+    tables = lapply(unname(tables), \(table) core_table(table$details$respondents)),
+    balanced = vapply(tables, \(table) counts_units(table$request) && is_balanced(table$request, target), logical(1)),
+    corrected = options$correct_bias, frame = resampling_frame(fit$sample), plan = options$plan
+  )
 }
 
 # A domain without respondents is absent from every pseudo-population.

@@ -4,6 +4,35 @@
 #' category for every unit that neither source observes. [census_table()] then gives any table with
 #' standard errors.
 #'
+#' @section Declared tables:
+#' An imputed file is right only for the tables that its model holds. Name those that you will publish in `tables`.
+#' Every margin of such a table, with the target left out, then gets a normal random effect in each stage, unless the
+#' formula has that term. The variances of the effects are estimated by the method of Fellner and Schall. A large cell therefore follows its
+#' own sample, a small one follows the table's margins, and a level without sample is imputed from the other variables.
+#' The groups of `by` share the effects. If the formula has a declared factor with such a level, the terms with that
+#' factor become random too. [summary()][predict.vcensus_mass_imputation] lists the terms, and
+#' [plot()][plot.vcensus_mass_imputation] shows the shrinkage.
+#'
+#' Standard errors are then root mean squared errors, which include the error of shrinkage. **They promise coverage on
+#' average over a table's cells**: about 95% of the cells have their true value in their 95% interval, but a cell that
+#' is unlike its margins is covered less often. The promise holds for counts and shares in the declared tables and their
+#' margins. It holds for totals and means if the formula has the summed variable, or that variable is unrelated to the
+#' target within cells.
+#'
+#' With gradient \eqn{g}, the negative Hessian \eqn{H}, the precisions \eqn{P} of the effects and the variance \eqn{B}
+#' of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of the
+#' true values, \eqn{\sum h_i^2 p_i (1 - p_i)}, and the noise of the draws. Weights are scaled to Kish's effective sample
+#' size. Clusters, strata and calibration enter through the products of different respondents' scores. Where cells times
+#' sampled units exceed 50 million, cells of like size share one design effect, and [diagnostics()] says so. The
+#' bootstrap moves the coefficients by one Newton step for each resample and adds a draw of the shrinkage error. The
+#' double sum is refused.
+#'
+#' @section Balanced draws:
+#' With `balance`, the draws are coordinated so that each cell of the declared tables and their margins is within a
+#' person or two of its expected count. Published numbers then hardly depend on the seed. Each unit still has exactly
+#' its probabilities, so other tables are not bent. Without `tables`, the cells of the model's terms are balanced within
+#' the groups of `by`. Standard errors of balanced tables leave out the noise that the balance removes.
+#'
 #' @section Sparse data:
 #' Maximum likelihood is used where it exists. Under separation, or where a level has nobody left
 #' at a stage, that one regression gets a single extra observation, spread over the covariate
@@ -12,7 +41,7 @@
 #'
 #' @section Variances:
 #' Let \eqn{h_i} be 1 for the units of a cell (or the value summed), \eqn{p_i} the probability of its
-#' category and \eqn{y_i} the indicator of it. Every variance includes the noise of the draws,
+#' category and \eqn{y_i} the indicator of it. Without declared tables, every variance includes the noise of the draws,
 #' \eqn{\sum h_i^2 p_i (1 - p_i)} over the imputed units.
 #'
 #' - `"linearization"`, the default, adds the design variance of the weighted total of
@@ -34,7 +63,8 @@
 #' larger. Tables therefore report `bias`, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 #' with weights scaled to the population outside the register, and [adjusted for nonresponse][vcensus-input].
 #' A cell gets the status `model_bias` if that is significant at 5%, after Holm's correction for the number of
-#' cells. With `correct_bias = TRUE` a table holds the expected imputed total less this bias.
+#' cells. The cure is to declare the table. With `correct_bias = TRUE` a table holds the expected imputed total less
+#' this bias instead, which is noisier, may be negative and matches no file.
 #'
 #' @param formula The target on the left and the model on the right. It may have interactions, functions and
 #'   splines, but no offsets or random effects.
@@ -55,6 +85,9 @@
 #' @param edits Rules on the target and the population's columns: see [edit_rules()]. A forbidden
 #'   category has probability zero in the fit, the draws and every variance.
 #' @param seed A seed for the draws. A unit's draw follows from the ids, not from the row order.
+#' @param tables The tables to be published: a formula or a list of them, written as for [census_table()]. Their
+#'   variables must be categorical. With `count` or a database they are kept without `keep`.
+#' @param balance Whether to balance the draws.
 #'
 #' @return A fit of class `vcensus_mass_imputation`, for [census_table()], [completed()],
 #'   [diagnostics()] and the [methods][predict.vcensus_mass_imputation] of a model.
@@ -67,10 +100,16 @@
 #' )
 #' fit
 #' census_table(fit, ~ age + education)
+#'
+#' declared <- mass_impute(
+#'   education ~ income, town$population, town$design,
+#'   id = ~person, tables = ~ sex + age + education, seed = 1
+#' )
+#' census_table(declared)
 #' @export
 mass_impute <- function(formula, population, design, id, ..., register = NULL, by = NULL,
                         count = NULL, keep = NULL, model = c("continuation_ratio", "multinomial"),
-                        edits = NULL, seed = NULL) {
+                        edits = NULL, seed = NULL, tables = NULL, balance = !is.null(tables)) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
   family <- choose_option(model, "model", c("continuation_ratio", "multinomial"))
@@ -79,29 +118,47 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
   id <- if (!missing(id)) id
   edits <- as_edit_rules(edits %||% list())
   seed <- resolve_seed(seed)
-  check_model_columns(population, formula, groups)
+  formulas <- declared_formulas(tables)
+  check_flag(balance, "balance")
+  table_variables <- unlist(known_table_variables(formulas, name))
+  check_model_columns(population, formula, c(groups, table_variables))
   with_diagnostics({
-    columns <- c(all.vars(formula[[3]]), all.vars(by), edit_variables(edits))
+    columns <- c(all.vars(formula[[3]]), all.vars(by), edit_variables(edits), unlist(lapply(table_variables, all.vars)))
     sources <- link_sources(name, columns, population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, name, "They are imputed too.")
+    if (balance || length(formulas) > 0L) {
+      sources <- with_sorted_sample(sources)
+    }
     variable <- read_target(name, sources, ordered = family == "continuation_ratio")
     terms <- model_terms(formula, sources$data, exclude = c(name, all.vars(id), all.vars(by)))
-    specified <- specify_imputation(terms, groups, family, sources, variable, edits)
-    impute_population(specified$target, specified$sources, new_stream(seed))
+    declared <- read_declared(
+      formulas, name, length(variable$categories), sources$data, source_of(sources, "population"), sources$count
+    )
+    specified <- specify_imputation(terms, groups, family, sources, variable, edits, declared, balance)
+    impute_population(specified, tables, new_stream(seed))
   })
 }
 
-# `specified` has the first five fields of a target. This fits its model and draws its values.
-impute_population <- function(specified, sources, stream) {
+# Balanced draws pass a difference in the last digit of a probability on to other units. So the respondents get an order
+# that ignores the order of the rows, which makes every sum over them the same to the last digit.
+with_sorted_sample <- function(sources) {
+  sources$sampled <- lapply(sources$sampled, `[`, order(sources$sample$order[sources$sampled$unit]))
+  sources
+}
+
+# Fits the model of the `specified` target, and draws its values.
+impute_population <- function(specified, tables, stream) {
+  sources <- specified$sources
+  known <- specified$target
   sample <- without_data(sources$sample)
-  fitted <- fit_imputation(specified, sources$count, sample)
-  drawn <- draw_imputations(c(specified, fitted), sources, stream)
+  fitted <- fit_imputation(known, sources$count, sample)
+  drawn <- draw_imputations(c(known, fitted), sources, specified$balancing$coded, stream)
   target <- new_imputation_target(
-    specified$variable, specified$model, specified$patterns, drawn$records, drawn$respondents, fitted$estimates,
-    fitted$basis, drawn$draws, stream
+    known$variable, known$model, known$patterns, drawn$records, drawn$respondents, fitted$estimates, fitted$basis,
+    drawn$draws, stream, specified$balancing$balance
   )
   condensed <- condense_records(target, drawn$data)
   new_mass_imputation(
-    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed
+    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed, tables
   )
 }

@@ -67,7 +67,7 @@ check_complete <- function(values, rows_of, source) {
     x <- values[[name]]
     if (!is_complete(x)) {
       bad <- if (is.numeric(x)) !is.finite(x) else is.na(x)
-      fail_missing(gsub("^`|`$", "", name), rows_of(which(rowSums(as.matrix(bad)) > 0)), source)
+      fail_missing(plain_names(name), rows_of(which(rowSums(as.matrix(bad)) > 0)), source)
     }
     if (is.double(x) && !is.object(x)) {
       check_magnitude(x, name, source)
@@ -82,22 +82,33 @@ is_complete <- function(x) {
 
 # Drops the levels that no sampled pattern has, after checking that no `needed()` pattern has them.
 # Patterns with such a level are never used, and get the first level instead.
-keep_sampled_levels <- function(values, sampled, needed, unit = "sampled unit outside the register") {
+keep_sampled_levels <- function(values, sampled, needed, unit = "sampled unit outside the register", remedy = NULL) {
   restrict <- function(x, name) {
     levels <- if (is.factor(x)) used_levels(x[sampled])
     if (!is.factor(x) || length(levels) == nlevels(x)) {
       return(x)
     }
-    absent <- setdiff(used_levels(x[needed()]), levels)
+    absent <- unsampled_levels(x, sampled, needed)
     if (length(absent) > 0L) {
       fail("level", c(
         "No {unit} has {.var {name}} {few(absent)}.",
-        i = "Merge {cli::qty(length(absent))}{?that level/those levels} with another."
+        i = "Merge {cli::qty(length(absent))}{?that level/those levels} with another.", i = remedy
       ))
     }
     new_factor(match(levels(x), levels, nomatch = 1L)[x], levels)
   }
-  Map(restrict, values, gsub("^`|`$", "", names(values)))
+  Map(restrict, values, plain_names(names(values)))
+}
+
+# The levels of a factor that some `needed()` pattern has, but no `sampled` one.
+unsampled_levels <- function(x, sampled, needed) {
+  levels <- used_levels(x[sampled])
+  if (length(levels) < nlevels(x)) setdiff(used_levels(x[needed()]), levels)
+}
+
+# The names of a formula's variables, without the backticks around unusual ones.
+plain_names <- function(names) {
+  gsub("^`|`$", "", as.character(names))
 }
 
 # Other data's `values` under a model's `levels`. Patterns with a level that it lacks are an error if

@@ -86,7 +86,7 @@ model_width <- function(terms, values) {
 }
 
 # The model has so many linear `predictors`, of which some are fitted `together`.
-check_model_size <- function(terms, values, together = 1, predictors = together) {
+check_model_size <- function(terms, values, together = 1, predictors = together, alternative = NULL) {
   values <- lapply(values, \(x) if (is.factor(x)) new_factor(integer(), used_levels(x)) else x)
   width <- model_width(terms, values)
   levels <- vapply(values, nlevels, integer(1))
@@ -95,6 +95,7 @@ check_model_size <- function(terms, values, together = 1, predictors = together)
   } else {
     "Drop terms."
   }
+  remedy <- paste(c(remedy, alternative), collapse = " ")
   check_size(width * together, "coefficients in one regression", "The model", remedy)
   check_size(width * predictors, "coefficients", "The model", remedy)
 }

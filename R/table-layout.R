@@ -29,6 +29,10 @@ request_columns <- function(request) {
   unique(unlist(lapply(c(request$variables, request$values), all.vars)))
 }
 
+counts_units <- function(request) {
+  all(vapply(request$values, is.null, logical(1)))
+}
+
 # The value that is summed, or NULL for a count.
 value_expression <- function(formula, name) {
   value <- formula_expression(formula, name)
@@ -106,6 +110,14 @@ cell_slopes <- function(layout, statistics) {
   denominators <- statistics[layout$denominator]
   inverse <- ifelse(denominators == 0, NA, 1 / denominators)
   list(numerator = inverse, denominator = -statistics[seq_len(layout$cells)] * inverse^2)
+}
+
+# The `slopes` as a sparse matrix of cells by statistics. An undefined ratio has zeros.
+slope_rows <- function(layout, slopes) {
+  cells <- seq_len(layout$cells)
+  statistics <- c(cells, layout$denominator)
+  values <- c(slopes$numerator, slopes$denominator)
+  sparse_rows(rep_len(cells, length(values)), statistics, replace(values, is.na(values), 0), layout$cells, max(statistics))
 }
 
 # The change in the cells from small changes in the statistics, a matrix with a column for each set.

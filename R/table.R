@@ -5,7 +5,8 @@
 #' @param x A fit from [mass_impute()], [reweight()], [dual_system()], [calibrated_impute()] or [milc()].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
-#'   formulas gives a list of tables from one set of replicates.
+#'   formulas gives a list of tables from one set of replicates. By default these are the `tables` that were
+#'   declared to the fit.
 #' @param ... Must be empty.
 #' @param total A value to sum instead of counting units, such as `~income`.
 #' @param denominator Divides each cell by its sum of this value. `~1` gives means.
@@ -32,11 +33,15 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
                          variance = NULL, replicates = 200, populations = 1, correct_bias = FALSE,
                          max_cv = 0.2, seed = NULL) {
   check_dots(...)
-  check_supplied(c("x", "formula"))
+  check_supplied("x")
   if (!inherits(x, "vcensus_fit")) {
     fail("argument", "{.arg x} must be a fitted estimator, not {.obj_type_friendly {x}}.")
   }
   x <- upgraded(x)
+  if (missing(formula) && !is.null(x[["tables"]])) {
+    formula <- x[["tables"]]
+  }
+  check_supplied("formula")
   check_flag(correct_bias, "correct_bias")
   if (correct_bias && !inherits(x, "vcensus_mass_imputation")) {
     fail("argument", "{.arg correct_bias} applies only to {.fn mass_impute}.")

@@ -1,7 +1,8 @@
 # The synthetic census workload: 7,291,890 persons outside any register, and 340,472 sampled.
 
-census_workload <- function(scale = 1) {
-  persons <- synthetic_census(round(7291890 * scale), seed = 1)
+# `extend` may add columns to the persons.
+census_workload <- function(scale = 1, extend = identity) {
+  persons <- extend(synthetic_census(round(7291890 * scale), seed = 1))
   size <- round(340472 * scale)
   set.seed(2)
   chance <- c(2, 1.5, 1, 1, 1, 0.8, 0.6, 0.5)[persons$age] * runif(nrow(persons), 0.7, 1.3)
@@ -11,7 +12,7 @@ census_workload <- function(scale = 1) {
   clusters <- persons$area %in% sample(areas, round(size / 50))
   simple <- cbind(persons[sample(nrow(persons), size), ], size = nrow(persons))
   list(
-    population = persons[c("person", "region", "sex", "age", "income_group", "income")],
+    population = persons[setdiff(names(persons), c("area", "education", "in_register", "chance"))],
     education = persons$education, in_register = persons$in_register,
     simple = survey::svydesign(~1, fpc = ~size, data = simple),
     unequal = survey::svydesign(~1, probs = ~chance, data = persons[unequal, ]),
@@ -23,4 +24,40 @@ census_cells <- ~ region + sex + age + education
 
 impute_census <- function(inputs, design = inputs$simple, formula = education ~ region + sex + age) {
   mass_impute(formula, inputs$population, design, ~person, by = ~income_group, seed = 1)
+}
+
+# The census workload with 348 municipalities within the regions, 80 years within the age groups, 21 industries and 10
+# countries of birth, all of uneven sizes. Municipalities are runs of areas, and industry and birth go with education.
+national_workload <- function(scale = 1) {
+  census_workload(scale, function(persons) {
+    set.seed(3)
+    n <- nrow(persons)
+    region <- as.integer(persons$region)
+    within <- ave(as.double(persons$area), region, FUN = \(area) (area - min(area)) / (diff(range(area)) + 1))
+    starts <- unlist(lapply(1:12, \(r) r + cumsum(c(0, proportions(rlnorm(29, sd = 0.9))[-29]))))
+    by_education <- function(weights, spread) {
+      drawn <- integer(n)
+      for (rows in split(seq_len(n), persons$education)) {
+        drawn[rows] <- sample(length(weights), length(rows), TRUE, weights * rlnorm(length(weights), sd = spread))
+      }
+      factor(drawn)
+    }
+    persons$municipality <- factor(findInterval(region + within, starts))
+    persons$year <- factor(5L + 10L * as.integer(persons$age) + sample(0:9, n, TRUE, 15:6))
+    persons$industry <- by_education(1 / (2:22), 0.4)
+    persons$birth <- by_education(c(30, 9 / (2:10)), 0.3)
+    persons
+  })
+}
+
+national_tables <- list(
+  ~ municipality + sex + age + education, ~ region + sex + year + education, ~ region + industry + sex + education,
+  ~ region + birth + age + education
+)
+
+impute_nation <- function(inputs, design = inputs$simple) {
+  mass_impute(
+    education ~ region + sex + age, inputs$population, design, ~person,
+    by = ~income_group, tables = national_tables, seed = 1
+  )
 }

@@ -40,10 +40,20 @@ england_and_wales <- function() {
   data <- subset(read_public("ew_census_2011_teaching_50k.csv.gz"), age > 1 & approximated_social_grade > 0)
   set.seed(1)
   data <- data[order(data$region, data$ethnic_group + data$approximated_social_grade + rnorm(nrow(data), sd = 3)), ]
+  factors <- c(
+    "region", "sex", "age", "health", "marital_status", "ethnic_group", "religion", "economic_activity", "occupation",
+    "industry"
+  )
   data.frame(
-    person = data$person_id, lapply(data[c("region", "sex", "age", "health", "marital_status")], factor),
+    person = data$person_id, lapply(data[factors], factor),
     grade = factor(data$approximated_social_grade), stratum = factor(data$region),
     cluster = (seq_len(nrow(data)) - 1) %/% 20, size = rlnorm(nrow(data), data$age / 8, 0.4),
     in_register = runif(nrow(data)) < plogis(1.5 - 0.3 * data$age - 0.3 * data$approximated_social_grade)
   )
 }
+
+# Tables of 252 to 1,400 cells for that population, with `grade` as the target.
+declared_tables <- list(
+  ~ age + occupation + grade, ~ region + industry + grade, ~ region + sex + age + grade,
+  ~ region + ethnic_group + religion + grade, ~ sex + age + marital_status + health + grade
+)

@@ -24,7 +24,8 @@ census_table(
 
 \item{formula}{The table's variables, such as \code{~ age + education}. They may be in the model or
 not, and may be expressions such as \code{cut(income, 4)}. \code{~1} is the grand total. A list of
-formulas gives a list of tables from one set of replicates.}
+formulas gives a list of tables from one set of replicates. By default these are the \code{tables} that were
+declared to the fit.}
 
 \item{...}{Must be empty.}
 

@@ -16,7 +16,9 @@ mass_impute(
   keep = NULL,
   model = c("continuation_ratio", "multinomial"),
   edits = NULL,
-  seed = NULL
+  seed = NULL,
+  tables = NULL,
+  balance = !is.null(tables)
 )
 }
 \arguments{
@@ -50,6 +52,11 @@ model needs no order.}
 category has probability zero in the fit, the draws and every variance.}
 
 \item{seed}{A seed for the draws. A unit's draw follows from the ids, not from the row order.}
+
+\item{tables}{The tables to be published: a formula or a list of them, written as for \code{\link[=census_table]{census_table()}}. Their
+variables must be categorical. With \code{count} or a database they are kept without \code{keep}.}
+
+\item{balance}{Whether to balance the draws.}
 }
 \value{
 A fit of class \code{vcensus_mass_imputation}, for \code{\link[=census_table]{census_table()}}, \code{\link[=completed]{completed()}},
@@ -60,6 +67,39 @@ Fits a model to the sampled units outside the register, by pseudo maximum likeli
 category for every unit that neither source observes. \code{\link[=census_table]{census_table()}} then gives any table with
 standard errors.
 }
+\section{Declared tables}{
+
+An imputed file is right only for the tables that its model holds. Name those that you will publish in \code{tables}.
+Every margin of such a table, with the target left out, then gets a normal random effect in each stage, unless the
+formula has that term. The variances of the effects are estimated by the method of Fellner and Schall. A large cell therefore follows its
+own sample, a small one follows the table's margins, and a level without sample is imputed from the other variables.
+The groups of \code{by} share the effects. If the formula has a declared factor with such a level, the terms with that
+factor become random too. \link[=predict.vcensus_mass_imputation]{summary()} lists the terms, and
+\link[=plot.vcensus_mass_imputation]{plot()} shows the shrinkage.
+
+Standard errors are then root mean squared errors, which include the error of shrinkage. \strong{They promise coverage on
+average over a table's cells}: about 95\% of the cells have their true value in their 95\% interval, but a cell that
+is unlike its margins is covered less often. The promise holds for counts and shares in the declared tables and their
+margins. It holds for totals and means if the formula has the summed variable, or that variable is unrelated to the
+target within cells.
+
+With gradient \eqn{g}, the negative Hessian \eqn{H}, the precisions \eqn{P} of the effects and the variance \eqn{B}
+of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of the
+true values, \eqn{\sum h_i^2 p_i (1 - p_i)}, and the noise of the draws. Weights are scaled to Kish's effective sample
+size. Clusters, strata and calibration enter through the products of different respondents' scores. Where cells times
+sampled units exceed 50 million, cells of like size share one design effect, and \code{\link[=diagnostics]{diagnostics()}} says so. The
+bootstrap moves the coefficients by one Newton step for each resample and adds a draw of the shrinkage error. The
+double sum is refused.
+}
+
+\section{Balanced draws}{
+
+With \code{balance}, the draws are coordinated so that each cell of the declared tables and their margins is within a
+person or two of its expected count. Published numbers then hardly depend on the seed. Each unit still has exactly
+its probabilities, so other tables are not bent. Without \code{tables}, the cells of the model's terms are balanced within
+the groups of \code{by}. Standard errors of balanced tables leave out the noise that the balance removes.
+}
+
 \section{Sparse data}{
 
 Maximum likelihood is used where it exists. Under separation, or where a level has nobody left
@@ -71,7 +111,7 @@ impute with a combination of levels that its sample lacks. Each case is in \code
 \section{Variances}{
 
 Let \eqn{h_i} be 1 for the units of a cell (or the value summed), \eqn{p_i} the probability of its
-category and \eqn{y_i} the indicator of it. Every variance includes the noise of the draws,
+category and \eqn{y_i} the indicator of it. Without declared tables, every variance includes the noise of the draws,
 \eqn{\sum h_i^2 p_i (1 - p_i)} over the imputed units.
 \itemize{
 \item \code{"linearization"}, the default, adds the design variance of the weighted total of
@@ -96,7 +136,8 @@ No variance includes the bias of a model that lacks a table's variables, and tha
 larger. Tables therefore report \code{bias}, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 with weights scaled to the population outside the register, and \link[=vcensus-input]{adjusted for nonresponse}.
 A cell gets the status \code{model_bias} if that is significant at 5\%, after Holm's correction for the number of
-cells. With \code{correct_bias = TRUE} a table holds the expected imputed total less this bias.
+cells. The cure is to declare the table. With \code{correct_bias = TRUE} a table holds the expected imputed total less
+this bias instead, which is noisier, may be negative and matches no file.
 }
 
 \examples{
@@ -106,6 +147,12 @@ fit <- mass_impute(
 )
 fit
 census_table(fit, ~ age + education)
+
+declared <- mass_impute(
+  education ~ income, town$population, town$design,
+  id = ~person, tables = ~ sex + age + education, seed = 1
+)
+census_table(declared)
 }
 \references{
 Scholtus, S. and Daalmans, J. (2020). Variance estimation after mass imputation with

@@ -30,6 +30,9 @@ probable category.}
 }
 \value{
 \code{summary()} gives a list whose \code{coefficients} is a data frame with standard errors.
+With declared tables, \code{effects} has a row for each random term and stage: its \code{cells} with respondents, the
+standard deviation \code{sd} of its effects on the logit scale, and its \code{shrinkage}. That runs from 0, where every cell
+follows its own sample, to 1, where the term adds nothing to the others.
 \code{predict()} gives \code{NA} for rows of the register with a level that no respondent has.
 }
 \description{
@@ -37,7 +40,8 @@ Coefficients come by group, then by stage, then by column of the model matrix, a
 accordingly. A stage of the continuation-ratio model is named after the category whose odds
 against all later ones it models; in the multinomial model, after the category that it compares
 with the first. Aliased coefficients are \code{NA}. Their covariance is the design-based sandwich, as
-in \code{\link[survey:svyglm]{survey::svyglm()}}.
+in \code{\link[survey:svyglm]{survey::svyglm()}}. With declared tables these are the formula's own coefficients, and their covariance
+also holds the error of shrinkage.
 }
 \examples{
 fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)

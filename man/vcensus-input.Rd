@@ -95,6 +95,8 @@ For an engine that allows fewer, set \code{options(vcensus.ids_per_query = )}.
 \item 1,000,000,000 cells times coefficients
 \item 200,000,000 cells times categories
 \item 20,000,000 domains times categories
+\item 8 known variables in a declared table
+\item 5,000,000 declared cells and margins
 \item 10,000 joint classes
 \item 4,000 latent class parameters
 \item 500,000,000 cells times replicates

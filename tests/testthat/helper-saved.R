@@ -4,8 +4,8 @@
 saved_variances <- function(x) {
   switch(class(x)[1],
     vcensus_mass_imputation = {
-      is_multinomial <- any(grepl("multinomial", utils::capture.output(print(x))))
-      c("linearization", if (!is_multinomial) "double_sum", "bootstrap")
+      has_double_sum <- !any(grepl("multinomial|Declared", utils::capture.output(print(x))))
+      c("linearization", if (has_double_sum) "double_sum", "bootstrap")
     },
     vcensus_reweighting = c("bootstrap", "linearization", "jackknife"),
     vcensus_dual_system = c("bootstrap", "jackknife"),
@@ -101,5 +101,9 @@ seeded_calls <- alist(
   jackknifed_shares = census_table(covered, ~sex, within = ~education, variance = "jackknife"),
   calibrated_shares = census_table(filled, ~age, within = ~education, replicates = 5, seed = 1),
   pooled_shares = census_table(corrected, ~education, within = ~age),
-  own_statistic = pseudo_bootstrap(clustered, \(weights, data) sum(weights * data$income), replicates = 20, seed = 1)
+  own_statistic = pseudo_bootstrap(clustered, \(weights, data) sum(weights * data$income), replicates = 20, seed = 1),
+  declared = shrunk <- mass_impute(
+    education ~ income, persons, clustered, ~person, tables = ~ sex + age + education, seed = 10
+  ),
+  declared_table = census_table(shrunk, within = ~age)
 )

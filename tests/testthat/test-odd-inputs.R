@@ -61,6 +61,8 @@ odd_rule <- function() {
 
 odd_edits <- \() if (runif(1) < 0.2) odd_rule()
 
+odd_tables <- \() mostly(one_of(NULL, ~ g + y, list(~ g + I(x > 1) + y, ~y)), ~ x + y, ~g, odd_value())
+
 odd_matrix <- function(rows = one_of(0, 1, 4), columns = one_of(1, 3)) {
   mostly(matrix(odd_number(rows * columns), rows, columns), odd_value())
 }
@@ -88,7 +90,8 @@ odd_latent <- function(estimator, ...) {
 odd_calls <- list(
   mass_impute = function() {
     odd_sources(
-      mass_impute, by = mostly(NULL, ~g, odd_value()), model = one_of(NULL, "multinomial"), edits = odd_edits()
+      mass_impute, by = mostly(NULL, ~g, odd_value()), model = one_of(NULL, "multinomial"), edits = odd_edits(),
+      tables = odd_tables(), balance = mostly(one_of(TRUE, FALSE), odd_value())
     )
   },
   reweight = function() {
@@ -175,7 +178,7 @@ odd_methods <- list(
   vcov = list(c("vcensus_table", "vcensus_mass_imputation"), vcov),
   predict = list(c("vcensus_mass_imputation", "vcensus_latent_class"), \(x) predict(x, one_of(NULL, odd_data()))),
   summary = list("vcensus_result", \(x) utils::capture.output(print(x), print(summary(x)))),
-  plot = list(c("vcensus_table", "vcensus_latent_class", "vcensus_calibrated_imputation"), plot)
+  plot = list("vcensus_result", plot)
 )
 
 has_nan <- function(x) {

@@ -29,7 +29,7 @@ fn design<'r>(record: &Record<'r>) -> Result<Design<'r>> {
     })
 }
 
-fn linearized(record: &Record) -> Result<Linearized> {
+pub fn linearized(record: &Record) -> Result<Linearized> {
     Ok(Linearized {
         loadings: record.sparse_rows("loadings")?,
         direct: record.unit_rows("direct")?,

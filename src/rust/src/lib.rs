@@ -15,6 +15,7 @@ mod record;
 mod regression;
 mod resampling;
 mod rounding;
+mod shrinkage;
 mod value;
 mod weighting;
 
@@ -53,6 +54,10 @@ fn routine(name: &str) -> Option<Routine> {
         "imputation_tally" => mass_imputation::tally,
         "imputation_linearize" => mass_imputation::linearize,
         "imputation_bootstrap" => mass_imputation::bootstrap,
+        "shrinkage_variances" => shrinkage::variances,
+        "shrinkage_covariance" => shrinkage::covariance,
+        "shrinkage_contributions" => shrinkage::contributions,
+        "shrinkage_bootstrap" => shrinkage::bootstrap,
         "weighting_calibrate" => weighting::calibrate,
         "weighting_replicate_weights" => weighting::replicate_weights,
         "weighting_replicate_totals" => weighting::replicate_totals,

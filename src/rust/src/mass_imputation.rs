@@ -1,19 +1,19 @@
 //! These routines fit the model of mass imputation, draw from it and estimate its errors.
 
 use vcensus_core::mass_imputation::{
-    self as core, Bootstrap, Estimand, Family, Model, Population, Respondents, Restrictions,
-    Specification, TotalSums,
+    self as core, Bootstrap, Estimand, Family, Model, Population, Request, Respondents,
+    Restrictions, Specification, TotalSums,
 };
 
 use crate::boundary::Session;
 use crate::failure::Result;
-use crate::patterns::table;
+use crate::patterns::{margins, table};
 use crate::record::Record;
 use crate::regression::model_matrix;
 use crate::resampling::{frame, plan};
 use crate::value::{Value, fields};
 
-fn specification<'r>(arguments: &Record<'r>) -> Result<Specification<'r>> {
+pub fn specification<'r>(arguments: &Record<'r>) -> Result<Specification<'r>> {
     let record = arguments.record("specification")?;
     let families =
         [("continuation_ratio", Family::ContinuationRatio), ("multinomial", Family::Multinomial)];
@@ -30,14 +30,15 @@ fn specification<'r>(arguments: &Record<'r>) -> Result<Specification<'r>> {
         matrix: model_matrix(&record)?,
         group: record.optional("group", Record::codes)?,
         restrictions,
+        effects: record.optional("effects", margins)?,
     })
 }
 
-fn model<'r>(arguments: &Record<'r>, specification: &'r Specification) -> Result<Model<'r>> {
+pub fn model<'r>(arguments: &Record<'r>, specification: &'r Specification) -> Result<Model<'r>> {
     Ok(Model { specification, coefficients: arguments.reals("coefficients")? })
 }
 
-fn population<'r>(arguments: &Record<'r>) -> Result<Population<'r>> {
+pub fn population<'r>(arguments: &Record<'r>) -> Result<Population<'r>> {
     let record = arguments.record("population")?;
     Ok(Population {
         pattern: record.codes("pattern")?,
@@ -46,7 +47,7 @@ fn population<'r>(arguments: &Record<'r>) -> Result<Population<'r>> {
     })
 }
 
-fn respondents<'r>(arguments: &Record<'r>) -> Result<Respondents<'r>> {
+pub fn respondents<'r>(arguments: &Record<'r>) -> Result<Respondents<'r>> {
     let record = arguments.record("respondents")?;
     Ok(Respondents {
         unit: record.codes("unit")?,
@@ -69,6 +70,11 @@ pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
         unseen: Value::positions(fit.unseen),
         inverse_information: fit.inverse_information,
         scores: fit.scores,
+        effects: fit.effects.map(|effects| fields! {
+            variances: effects.variances,
+            degrees: effects.degrees,
+            sampled_cells: effects.sampled_cells,
+        }),
     })
 }
 
@@ -82,15 +88,24 @@ pub fn draw_units(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, population) = (specification(arguments)?, population(arguments)?);
     let (model, rank, seed) =
         (model(arguments, &specification)?, arguments.integers("rank")?, arguments.seed()?);
-    session
-        .run(|monitor| core::draw_units(model, &population, rank, seed, monitor).map(Value::from))
+    let balance = arguments.optional("balance", margins)?;
+    let categories = session.run(|monitor| match &balance {
+        Some(margins) => core::balance_units(model, margins, &population, rank, seed, monitor),
+        None => core::draw_units(model, &population, rank, seed, monitor),
+    })?;
+    Ok(categories.into())
 }
 
 pub fn draw_counts(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, pattern) = (specification(arguments)?, arguments.codes("pattern")?);
     let (model, sizes, seed) =
         (model(arguments, &specification)?, arguments.reals("sizes")?, arguments.seed()?);
-    session.run(|monitor| core::draw_counts(model, pattern, sizes, seed, monitor).map(Value::from))
+    let balance = arguments.optional("balance", margins)?;
+    let counts = session.run(|monitor| match &balance {
+        Some(margins) => core::balance_counts(model, margins, pattern, sizes, seed, monitor),
+        None => core::draw_counts(model, pattern, sizes, seed, monitor),
+    })?;
+    Ok(counts.into())
 }
 
 pub fn tally(arguments: &Record, session: &Session) -> Result<Value> {
@@ -107,12 +122,15 @@ pub fn linearize(arguments: &Record, session: &Session) -> Result<Value> {
         (table(&arguments.record("table")?)?, arguments.sparse_rows("inverse_information")?);
     let estimand = match arguments.optional("stage_covariance", Record::reals)? {
         Some(covariance) => Estimand::DoubleSum(covariance),
+        None if arguments.flag("sums_only")? => Estimand::SumsOnly,
         None if arguments.flag("corrected")? => Estimand::Corrected,
         None => Estimand::Imputed,
     };
     let sources = (&population, &respondents);
-    let linearization = session
-        .run(|monitor| core::linearize(model, &inverse, sources, &table, estimand, monitor))?;
+    let request =
+        Request { table: &table, estimand, balanced_margins: arguments.size("balanced_margins")? };
+    let linearization =
+        session.run(|monitor| core::linearize(model, &inverse, sources, request, monitor))?;
     let column =
         |field: fn(&TotalSums) -> f64| linearization.sums.iter().map(field).collect::<Vec<_>>();
     Ok(fields! {
@@ -138,6 +156,7 @@ pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
         population: &population(arguments)?,
         respondents: &respondents(arguments)?,
         tables: &arguments.each("tables", table)?,
+        balanced: &arguments.flags("balanced")?,
         corrected: arguments.flag("corrected")?,
     };
     let (frame, plan) = (frame(arguments)?, plan(arguments)?);

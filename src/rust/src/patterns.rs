@@ -2,7 +2,7 @@
 
 use extendr_api::AsTypedSlice;
 use extendr_api::prelude::*;
-use vcensus_core::patterns::{self, Column, Faults, IdColumn, Patterns, Records, Table};
+use vcensus_core::patterns::{self, Column, Faults, IdColumn, Margins, Patterns, Records, Table};
 
 use crate::boundary::Session;
 use crate::failure::{Failure, Result};
@@ -39,6 +39,12 @@ pub fn table<'r>(record: &Record<'r>) -> Result<Table<'r>> {
         values: record.each("values", |value| value.amounts("amounts"))?,
         categories: record.size("categories")?,
     })
+}
+
+pub fn margins<'r>(arguments: &Record<'r>, name: &str) -> Result<Margins<'r>> {
+    let record = arguments.record(name)?;
+    let subsets = record.each("subsets", |subset| subset.indices("variables"))?;
+    Ok(Margins::new(record.each("variables", Record::as_codes)?, &subsets))
 }
 
 pub fn code_patterns(arguments: &Record, session: &Session) -> Result<Value> {

@@ -11,6 +11,7 @@ pub mod linalg;
 mod monitor;
 pub mod random;
 pub mod sparse;
+pub mod sparse_cholesky;
 mod tasks;
 #[cfg(test)]
 mod testing;

@@ -15,6 +15,8 @@ pub enum Purpose {
     Resample = 3,
     Reimputation = 4,
     Start = 5,
+    Balance = 6,
+    Shrinkage = 7,
 }
 
 #[derive(Clone, Copy)]

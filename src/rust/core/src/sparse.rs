@@ -86,6 +86,12 @@ impl SparseRows {
         self.starts.push(self.values.len());
     }
 
+    /// Makes room for exactly this many more entries.
+    pub fn reserve(&mut self, entries: usize) {
+        self.columns.reserve_exact(entries);
+        self.values.reserve_exact(entries);
+    }
+
     pub fn append(&mut self, other: &Self) {
         let offset = self.values.len();
         self.starts.extend(other.starts[1..].iter().map(|start| start + offset));

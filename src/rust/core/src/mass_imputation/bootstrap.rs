@@ -23,6 +23,8 @@ pub struct Bootstrap<'a> {
     pub population: &'a Population<'a>,
     pub respondents: &'a Respondents<'a>,
     pub tables: &'a [Table<'a>],
+    /// A flag says for each table whether balanced draws hit its expected totals.
+    pub balanced: &'a [bool],
     /// With `corrected`, the model-assisted totals are replicated instead of the imputed ones.
     pub corrected: bool,
 }
@@ -131,7 +133,7 @@ impl Bootstrap<'_> {
         let mut prediction = Prediction::new(model);
         let mut replicate: Replicate =
             self.tables.iter().map(|table| vec![0.0; table.totals()]).collect();
-        let mut errors = vec![0.0; categories];
+        let (mut errors, mut expected_errors) = (vec![0.0; categories], vec![0.0; categories]);
         for (&row, truth) in classes.rows.iter().zip(predicted.chunks(categories)) {
             let probabilities = &prediction.at(self.population.pattern.at(row)).categories;
             let size: f64 = truth.iter().sum();
@@ -139,12 +141,18 @@ impl Bootstrap<'_> {
             multinomial(draws as u64, probabilities, &mut stream, &mut errors);
             add_scaled(&mut errors, size - draws, probabilities);
             add_scaled(&mut errors, -1.0, truth);
-            for (table, totals) in self.tables.iter().zip(&mut replicate) {
+            for ((error, p), truth) in expected_errors.iter_mut().zip(probabilities).zip(truth) {
+                *error = size * p - truth;
+            }
+            for ((table, &balanced), totals) in
+                self.tables.iter().zip(self.balanced).zip(&mut replicate)
+            {
+                let errors = if balanced { &expected_errors } else { &errors };
                 let block =
                     totals[table.domain.at(row) * table.block()..].chunks_mut(table.categories);
                 block
                     .zip(&table.values)
-                    .for_each(|(totals, value)| add_scaled(totals, value.at(row), &errors));
+                    .for_each(|(totals, value)| add_scaled(totals, value.at(row), errors));
             }
         }
         replicate

@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use super::effects::{EffectEstimates, Regressions};
 use super::model::{Prediction, choices};
 use super::support::{GroupSupport, Support};
 use super::{Family, Model, Population, Respondents, Specification};
 use crate::patterns::{Column, Patterns};
-use crate::regression::{Logit, Outcomes, Solution};
+use crate::regression::{Newton, Outcomes, Solution};
 use crate::sparse::{SparseRows, UnitRows};
 use crate::{Monitor, Result};
 
@@ -23,11 +24,12 @@ pub struct Fit {
     /// These patterns have units to impute, but the respondents of their group cannot predict them.
     pub unseen: Vec<usize>,
     /// The inverse of the information matrix has an empty last column, so that it is as wide as
-    /// `scores`.
+    /// `scores`. With random effects both would be too large, and have only that last column.
     pub inverse_information: SparseRows,
     /// Every sampled unit has a row of weighted scores. A last column holds the number of units
     /// that it represents.
     pub scores: UnitRows,
+    pub effects: Option<EffectEstimates>,
 }
 
 pub fn fit(
@@ -47,28 +49,43 @@ pub fn fit(
     let fit_part = |part: &Part| {
         let counts = part.counts(specification, &counts);
         let outcomes = Outcomes { counts: &counts, unit_weight: part.support.unit_weight };
-        let solution = part.logit.fit(outcomes, &vec![0.0; part.positions.len()], monitor)?;
-        let inverse = part.logit.inverse_information(outcomes, &solution);
+        let solution = part.solver.fit(outcomes, &vec![0.0; part.positions.len()], monitor)?;
+        let inverse = part.solver.inverse_information(outcomes, &solution);
         monitor.step().map(|()| (solution, inverse))
     };
     let (solutions, inverses): (Vec<Solution>, Vec<Vec<f64>>) =
         estimator.parts.par_iter().map(fit_part).collect::<Result<_>>()?;
 
-    let coefficients =
+    let mut coefficients =
         estimator.assemble(solutions.iter().map(|solution| &solution.coefficients[..]));
+    let penalised: Vec<bool> = solutions.iter().map(|solution| solution.penalised).collect();
+    let (mut effects, mut inverse_information) = (None, SparseRows::new(1));
+    if specification.effects.is_some() {
+        let regressions = Regressions::new(&estimator, &support, &penalised, monitor)?;
+        effects = Some(regressions.fit(respondents, &mut coefficients, monitor)?);
+    } else {
+        inverse_information = estimator.block_diagonal(&inverses);
+    }
+    let model = Model { specification, coefficients: &coefficients };
     Ok(Fit {
-        free: estimator.assemble(estimator.parts.iter().map(|part| part.logit.free())),
+        free: estimator.assemble(estimator.parts.iter().map(|part| part.solver.free())),
         independent: support.groups.iter().flat_map(GroupSupport::independent_columns).collect(),
-        penalised: solutions.iter().map(|solution| solution.penalised).collect(),
+        penalised,
         unseen,
-        inverse_information: estimator.block_diagonal(&inverses),
-        scores: scores(
-            Model { specification, coefficients: &coefficients },
-            population,
-            respondents,
-        ),
+        inverse_information,
+        scores: match effects {
+            None => scores(model, population, respondents),
+            Some(_) => represented_units(respondents),
+        },
+        effects,
         coefficients,
     })
+}
+
+fn represented_units(respondents: &Respondents) -> UnitRows {
+    let one_class = respondents.classes(&[], &[]);
+    let rows = SparseRows::from_dense(&[1.0], 1);
+    respondents.spread(rows, &one_class, |respondent| respondents.represented(respondent))
 }
 
 fn scores(model: Model, population: &Population, respondents: &Respondents) -> UnitRows {
@@ -93,10 +110,10 @@ fn scores(model: Model, population: &Population, respondents: &Respondents) -> U
 
 /// A part is one regression: a stage of a group's continuation-ratio model, or its whole
 /// multinomial model.
-struct Part<'a> {
-    support: &'a GroupSupport,
-    stages: Range<usize>,
-    logit: Logit<'a>,
+pub(super) struct Part<'a> {
+    pub support: &'a GroupSupport,
+    pub stages: Range<usize>,
+    pub solver: Newton<'a>,
     /// The part's coefficients have these positions among those of the whole model.
     positions: Vec<usize>,
 }
@@ -125,12 +142,12 @@ impl<'a> Part<'a> {
                 stages.clone().map(move |stage| column * specification.stages() + stage)
             })
             .collect();
-        let logit = Logit::new(&support.rows, stages.len() + 1, allowed, &support.sizes);
-        Self { support, stages, logit, positions }
+        let solver = Newton::new(&support.rows, stages.len() + 1, allowed, &support.sizes);
+        Self { support, stages, solver, positions }
     }
 
     /// Extracts this regression's outcomes from the counts by slot and category.
-    fn counts(&self, specification: &Specification, all: &[f64]) -> Vec<f64> {
+    pub fn counts(&self, specification: &Specification, all: &[f64]) -> Vec<f64> {
         let categories = specification.categories;
         let own = &all[self.support.first_slot * categories..]
             [..self.support.patterns.len() * categories];
@@ -147,8 +164,9 @@ impl<'a> Part<'a> {
 
 /// The estimator holds all regressions of the model, and can fit them with any weights.
 pub(super) struct Estimator<'a> {
-    specification: &'a Specification<'a>,
-    parts: Vec<Part<'a>>,
+    pub specification: &'a Specification<'a>,
+    /// The parts come by group, and then by stage.
+    pub parts: Vec<Part<'a>>,
 }
 
 impl<'a> Estimator<'a> {
@@ -179,9 +197,9 @@ impl<'a> Estimator<'a> {
             let outcomes = Outcomes { counts: &counts, unit_weight: part.support.unit_weight };
             let start: Vec<f64> = part.positions.iter().map(|&position| start[position]).collect();
             let solution = if penalised {
-                part.logit.fit_penalised(outcomes, &start, monitor)?
+                part.solver.fit_penalised(outcomes, &start, monitor)?
             } else {
-                part.logit.fit(outcomes, &start, monitor)?
+                part.solver.fit(outcomes, &start, monitor)?
             };
             part.positions
                 .iter()

@@ -49,6 +49,7 @@ pub fn fixture(family: Family, rows: usize, restricted: bool) -> Fixture {
             patterns: PATTERNS,
             matrix: ModelMatrix::new(vec![Term(vec![]), Term(vec![factor])]),
             group: None,
+            effects: None,
             restrictions: restricted.then(|| Restrictions {
                 class: codes(&[1, 1, 2]),
                 allowed: vec![true, true, true, true, false, true],

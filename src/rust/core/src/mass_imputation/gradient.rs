@@ -15,13 +15,15 @@ pub(super) struct Gradient {
     categories: usize,
     /// Each column of the model matrix has a block of derivatives by value, category and stage.
     sums: Vec<f64>,
+    /// These flags mark the columns whose sums are in use, and `columns` lists them.
     touched: Vec<bool>,
+    columns: Vec<usize>,
     block: Vec<f64>,
 }
 
 impl Gradient {
     pub fn new(specification: &Specification, table: &Table) -> Self {
-        let columns = specification.groups() * specification.matrix.width();
+        let columns = specification.columns();
         let block = table.values.len() * specification.categories * specification.stages();
         Self {
             values: table.values.len(),
@@ -29,6 +31,7 @@ impl Gradient {
             categories: table.categories,
             sums: vec![0.0; columns * block],
             touched: vec![false; columns],
+            columns: Vec::new(),
             block: vec![0.0; block],
         }
     }
@@ -44,7 +47,9 @@ impl Gradient {
             }
         }
         for &(column, x) in &prediction.row {
-            self.touched[column] = true;
+            if !std::mem::replace(&mut self.touched[column], true) {
+                self.columns.push(column);
+            }
             add_scaled(&mut self.sums[column * self.block.len()..], x, &self.block);
         }
     }
@@ -52,8 +57,8 @@ impl Gradient {
     /// Appends a row for each of the domain's totals to `target`, and resets the sums to zero.
     pub fn finish(&mut self, target: &mut SparseRows) {
         let (stages, size) = (self.modelled - 1, self.block.len());
-        let columns: Vec<usize> =
-            (0..self.touched.len()).filter(|&column| self.touched[column]).collect();
+        let mut columns = std::mem::take(&mut self.columns);
+        columns.sort_unstable();
         for total in 0..self.values * self.categories {
             let (value, category) = (total / self.categories, total % self.categories);
             let offset = (value * self.modelled + category) * stages;

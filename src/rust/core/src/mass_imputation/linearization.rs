@@ -4,23 +4,27 @@
 //! of units that a respondent represents.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
 use super::double_sum::{MAX_PATTERNS, add_products};
 use super::gradient::Gradient;
 use super::model::Prediction;
+use super::scatter::Scatter;
 use super::table::{Imputed, PerValue, Sums};
 use super::{Model, Population, Respondents};
 use crate::linalg::add_scaled;
 use crate::patterns::{Members, Table};
 use crate::sparse::{SparseRows, UnitRows};
-use crate::{Monitor, Result};
+use crate::{Error, Monitor, Result};
 
 /// Domains are divided over about this many tasks.
 const TASKS: usize = 64;
 /// Patterns are read into the cache this many at a time.
 const PRELOADED: usize = 128;
+/// The gradients of a table may have at most this many entries, which take a few gigabytes.
+const MAX_GRADIENT_ENTRIES: usize = 300_000_000;
 
 #[derive(Clone, Copy)]
 pub enum Estimand<'a> {
@@ -32,6 +36,17 @@ pub enum Estimand<'a> {
     /// (4). The slice is the covariance matrix of the coefficients, and the loadings then refer to
     /// the coefficients instead of to the scores.
     DoubleSum(&'a [f64]),
+    /// No errors are wanted, so only the sums are made.
+    SumsOnly,
+}
+
+/// A request says what to linearise.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub table: &'a Table<'a>,
+    pub estimand: Estimand<'a>,
+    /// This is how many margins the draws were balanced on, or zero if the table is none of them.
+    pub balanced_margins: usize,
 }
 
 /// Each total of a table has these sums.
@@ -52,13 +67,15 @@ pub struct TotalSums {
 
 pub struct Linearization {
     pub sums: Vec<TotalSums>,
-    /// Each total has a row with the loadings of its error on the scores.
+    /// Each total has a row with the loadings of its error on the scores. With random effects, an
+    /// imputed total has its gradient by the coefficients instead.
     pub loadings: SparseRows,
-    /// Each total has a row with the loadings of its estimated bias on the scores.
+    /// Each total has a row with the loadings of its estimated bias on the scores. With random
+    /// effects, the bias and the corrected totals take the fitted probabilities as given.
     pub bias_loadings: SparseRows,
     /// Every respondent has the residuals h (y - p), and other sampled units have none.
     pub residuals: UnitRows,
-    /// This covariance comes from drawing the imputations and from the double sum's products.
+    /// This covariance is that of [`Scatter`], plus the double sum's products.
     pub extra: SparseRows,
     /// These domains have too many patterns for the double sum's products, which are left out
     /// there.
@@ -69,8 +86,7 @@ pub fn linearize(
     model: Model,
     inverse_information: &SparseRows,
     (population, respondents): (&Population, &Respondents),
-    table: &Table,
-    estimand: Estimand,
+    Request { table, estimand, balanced_margins }: Request,
     monitor: &Monitor,
 ) -> Result<Linearization> {
     let (classes, imputed) = rayon::join(
@@ -87,6 +103,9 @@ pub fn linearize(
         population,
         table,
         estimand,
+        balanced_margins,
+        has_effects: model.specification.effects.is_some(),
+        gradient_entries: AtomicUsize::new(0),
         imputed,
         domain_classes: Members::new(table.domain.levels, rows.len(), |class| {
             Some(table.domain.at(rows[class]))
@@ -105,6 +124,8 @@ pub fn linearize(
         .collect::<Result<_>>()?;
 
     let mut whole = linearizer.empty();
+    whole.loadings.width = parts.first().map_or(0, |part| part.loadings.width);
+    whole.loadings.reserve(parts.iter().map(|part| part.loadings.values.len()).sum());
     for part in parts {
         whole.sums.extend(part.sums);
         whole.loadings.append(&part.loadings);
@@ -123,6 +144,9 @@ struct Linearizer<'a> {
     population: &'a Population<'a>,
     table: &'a Table<'a>,
     estimand: Estimand<'a>,
+    balanced_margins: usize,
+    has_effects: bool,
+    gradient_entries: AtomicUsize,
     imputed: Imputed,
     /// Each domain lists its classes of alike respondents. Classes are numbered domain by domain,
     /// so their residuals are appended in order.
@@ -139,6 +163,7 @@ struct DomainWorkspace<'a> {
     gradient: Gradient,
     bias_gradient: Gradient,
     sums: Vec<TotalSums>,
+    scatter: Scatter,
     extra: Vec<f64>,
     /// The double sum needs each pattern's sum of h over the units outside the register.
     members: Vec<(usize, PerValue)>,
@@ -169,6 +194,7 @@ impl Linearizer<'_> {
             gradient: Gradient::new(self.model.specification, self.table),
             bias_gradient: Gradient::new(self.model.specification, self.table),
             sums: vec![TotalSums::default(); block],
+            scatter: Scatter::new(self.table, self.has_effects, self.balanced_margins),
             extra: vec![0.0; block * block],
             members: Vec::new(),
         };
@@ -186,10 +212,18 @@ impl Linearizer<'_> {
                 let residuals = self.add_respondents(class, &mut work);
                 part.residuals.rows.push_row((domain * block..).zip(residuals));
             }
+            work.scatter.finish(&mut work.extra);
             if !self.add_double_sum(&mut work) {
                 part.factored_domains.push(domain);
             }
+            let before = part.loadings.values.len();
             work.gradient.finish(&mut part.loadings);
+            let added = part.loadings.values.len() - before;
+            if self.has_effects
+                && self.gradient_entries.fetch_add(added, Relaxed) + added > MAX_GRADIENT_ENTRIES
+            {
+                return Err(Error::TooManyEffects);
+            }
             work.bias_gradient.finish(&mut part.bias_loadings);
             work.extra
                 .chunks(block)
@@ -200,32 +234,30 @@ impl Linearizer<'_> {
         }
         part.bias_loadings = self.on_scores(&part.bias_loadings, &part.sums, -1.0);
         match self.estimand {
+            Estimand::Imputed if self.has_effects => {
+                part.loadings.width = self.model.coefficients.len()
+            }
             Estimand::Imputed => part.loadings = self.on_scores(&part.loadings, &part.sums, 0.0),
             Estimand::Corrected => part.loadings = self.on_scores(&part.loadings, &part.sums, 1.0),
-            Estimand::DoubleSum(_) => {}
+            Estimand::DoubleSum(_) | Estimand::SumsOnly => {}
         }
         Ok(part)
     }
 
     fn add_imputed(&self, pattern: usize, sums: &Sums, work: &mut DomainWorkspace) {
-        let (block, categories) = (self.table.block(), self.table.categories);
         let prediction = work.prediction.at(pattern);
-        work.gradient.add(prediction, sums.values);
-        for v in 0..self.table.values.len() {
-            for (c, &p) in prediction.categories.iter().enumerate() {
-                let total = v * categories + c;
-                work.sums[total].expected += sums.values[v] * p;
-                if matches!(self.estimand, Estimand::Corrected) {
-                    continue;
-                }
-                // The draws have the multinomial covariance h h' (diag(p) - p p').
-                for (row, product) in work.extra[total * block..][..block]
-                    .chunks_mut(categories)
-                    .zip(sums.products[v])
-                {
-                    add_scaled(row, -product * p, &prediction.categories);
-                    row[c] += product * p;
-                }
+        for (totals, value) in work.sums.chunks_mut(self.table.categories).zip(sums.values) {
+            for (total, p) in totals.iter_mut().zip(&prediction.categories) {
+                total.expected += value * p;
+            }
+        }
+        match self.estimand {
+            Estimand::SumsOnly => {}
+            Estimand::Corrected if self.has_effects => {}
+            Estimand::Corrected => work.gradient.add(prediction, sums.values),
+            Estimand::Imputed | Estimand::DoubleSum(_) => {
+                work.gradient.add(prediction, sums.values);
+                work.scatter.add(&prediction.categories, sums);
             }
         }
         if matches!(self.estimand, Estimand::DoubleSum(_)) && work.members.len() <= MAX_PATTERNS {
@@ -239,9 +271,12 @@ impl Linearizer<'_> {
         let excess = self.class_weights[class] - count;
         let (pattern, values) = (self.population.pattern.at(row), self.table.values_at(row));
         let prediction = work.prediction.at(pattern);
-        work.bias_gradient.add(prediction, values.map(|h| excess * h));
+        if !self.has_effects {
+            work.bias_gradient.add(prediction, values.map(|h| excess * h));
+        }
         match self.estimand {
-            Estimand::Imputed => {}
+            Estimand::Imputed | Estimand::SumsOnly => {}
+            Estimand::Corrected if self.has_effects => {}
             Estimand::Corrected => work.gradient.add(prediction, values.map(|h| -excess * h)),
             Estimand::DoubleSum(_) => {
                 work.gradient.add(prediction, values.map(|h| count * h));

@@ -1,20 +1,28 @@
 //! Mass imputation of a categorical variable, and its variances (Scholtus and Daalmans, 2020).
 
+mod balanced;
 mod bootstrap;
 mod double_sum;
 mod draw;
+mod effects;
 mod fit;
 mod gradient;
 mod linearization;
 mod model;
+mod scatter;
+mod shrinkage;
+mod shrinkage_bootstrap;
 mod support;
 mod table;
 
+pub use balanced::{balance_counts, balance_units};
 pub use bootstrap::{Bootstrap, Replicate};
 pub use draw::{draw_counts, draw_units};
+pub use effects::EffectEstimates;
 pub use fit::{Fit, fit};
-pub use linearization::{Estimand, Linearization, TotalSums, linearize};
+pub use linearization::{Estimand, Linearization, Request, TotalSums, linearize};
 pub use model::{Family, Model, Restrictions, Specification};
+pub use shrinkage::{Gradients, MixedFit, Shrinkage};
 pub use table::{Tally, tally};
 
 use crate::patterns::{Amounts, Codes, Column, Patterns};

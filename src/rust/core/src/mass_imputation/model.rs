@@ -1,11 +1,11 @@
 //! The imputation model and its predictions.
 //!
 //! With C categories there are C - 1 stages. Coefficients are stored by group, then by column of the
-//! model matrix, then by stage.
+//! model matrix, then by stage. Any random effects follow as further columns, which all groups share.
 
 use rayon::prelude::*;
 
-use crate::patterns::{BLOCK, Codes};
+use crate::patterns::{BLOCK, Codes, Margins};
 use crate::regression::{ModelMatrix, linear_predictors, softmax};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -31,6 +31,8 @@ pub struct Specification<'a> {
     /// Where groups have models of their own, each pattern belongs to this group.
     pub group: Option<Codes<'a>>,
     pub restrictions: Option<Restrictions<'a>>,
+    /// With declared tables, each cell of these margins has a random effect.
+    pub effects: Option<Margins<'a>>,
 }
 
 impl Specification<'_> {
@@ -42,8 +44,28 @@ impl Specification<'_> {
         self.group.map_or(1, |group| group.levels)
     }
 
+    pub fn fixed_columns(&self) -> usize {
+        self.groups() * self.matrix.width()
+    }
+
+    pub fn columns(&self) -> usize {
+        self.fixed_columns() + self.effects.as_ref().map_or(0, Margins::cells)
+    }
+
     pub fn coefficients(&self) -> usize {
-        self.groups() * self.matrix.width() * self.stages()
+        self.columns() * self.stages()
+    }
+
+    /// Overwrites `row` with a pattern's entries in all columns.
+    #[inline]
+    pub(super) fn fill_row(&self, pattern: usize, row: &mut Vec<(usize, f64)>) {
+        self.matrix.fill_row(pattern, row);
+        let offset = self.group_of(pattern) * self.matrix.width();
+        row.iter_mut().for_each(|entry| entry.0 += offset);
+        if let Some(effects) = &self.effects {
+            let first = self.fixed_columns();
+            row.extend(effects.cells_of(pattern).map(|cell| (first + cell, 1.0)));
+        }
     }
 
     pub(super) fn group_of(&self, pattern: usize) -> usize {
@@ -52,7 +74,8 @@ impl Specification<'_> {
 
     pub(super) fn preload(&self, patterns: impl Iterator<Item = usize> + Clone) {
         self.matrix.preload(patterns.clone());
-        self.group.inspect(|group| group.preload(patterns));
+        self.group.inspect(|group| group.preload(patterns.clone()));
+        self.effects.iter().for_each(|effects| effects.preload(patterns.clone()));
     }
 
     pub(super) fn allowed(&self, pattern: usize) -> Option<&[bool]> {
@@ -112,9 +135,7 @@ impl<'a> Prediction<'a> {
             return self;
         }
         let specification = self.model.specification;
-        specification.matrix.fill_row(pattern, &mut self.row);
-        let offset = specification.group_of(pattern) * specification.matrix.width();
-        self.row.iter_mut().for_each(|entry| entry.0 += offset);
+        specification.fill_row(pattern, &mut self.row);
         linear_predictors(self.row.iter().copied(), self.model.coefficients, &mut self.stages);
         match specification.family {
             Family::ContinuationRatio => self.chain_stages(specification.allowed(pattern)),

@@ -50,6 +50,7 @@ pub fn tally(table: &Table, completed: Codes, count: Amounts) -> Tally {
 /// and pattern.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Sums {
+    pub units: f64,
     pub values: PerValue,
     pub products: [PerValue; 2],
 }
@@ -57,6 +58,7 @@ pub(super) struct Sums {
 impl Sums {
     #[inline]
     fn add(&mut self, count: f64, values: PerValue) {
+        self.units += count;
         for v in 0..2 {
             self.values[v] += count * values[v];
             self.products[v][0] += count * values[v] * values[0];
@@ -129,7 +131,7 @@ impl Imputed {
             }
             Self::Tallied(sums) => {
                 let own = sums[domain * patterns..][..patterns].iter().copied().enumerate();
-                Box::new(own.filter(|(_, sums)| sums.products[0][0] + sums.products[1][1] > 0.0))
+                Box::new(own.filter(|(_, sums)| sums.units > 0.0))
             }
             Self::Listed(members) => {
                 let mut rows: Vec<(u32, u32)> = members

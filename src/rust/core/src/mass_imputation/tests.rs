@@ -28,8 +28,7 @@ impl Fixture {
             model,
             &fit.inverse_information,
             sources,
-            &self.table,
-            estimand,
+            Request { table: &self.table, estimand, balanced_margins: 0 },
             &Monitor::default(),
         )
         .unwrap()
@@ -250,6 +249,7 @@ fn the_bootstrap_has_the_textbook_variance_whatever_the_threads() {
             population: &data.population,
             respondents: &data.respondents,
             tables: std::slice::from_ref(&data.table),
+            balanced: &[false],
             corrected,
         };
         let run = |threads, populations| {

@@ -2,6 +2,7 @@
 
 mod coding;
 mod ids;
+mod margins;
 mod records;
 mod sorting;
 mod table;
@@ -10,6 +11,7 @@ use rayon::prelude::*;
 
 pub use coding::{Column, Patterns};
 pub use ids::{Faults, IdColumn, Link, link};
+pub use margins::Margins;
 pub use records::{Records, UNKNOWN};
 pub use table::Table;
 

@@ -1,25 +1,19 @@
-//! Weighted multinomial logistic regression by Newton's method. Two categories give the binomial.
+//! The one regression model: a weighted multinomial logit on sparse rows, whose coefficients may
+//! have normal priors. Two categories give the binomial.
 //!
-//! The first category is the reference, and every other has a linear predictor. Coefficients are
-//! stored column by column, with the predictors of a column side by side.
+//! Coefficients are stored column by column, with the linear predictors of a column side by side.
 
-use faer::Mat;
+use std::borrow::Cow;
+use std::ops::Range;
 
 use super::triangle;
-use crate::linalg::{COLLINEAR, Cholesky, add_scaled, dot};
-use crate::sparse::SparseRows;
-use crate::{Error, Monitor, Result};
+use crate::ascent::Slope;
+use crate::linalg::{add_scaled, dot};
+use crate::sparse::{Row, SparseRows};
+use crate::tasks::sum_rows;
 
-const MAX_ITERATIONS: usize = 200;
-const MAX_HALVINGS: usize = 60;
-/// A step that moves no linear predictor by more than this is the last. Convergence is quadratic,
-/// so the error after it is about the square of this.
-const LAST_STEP: f64 = 1e-5;
-/// Separation shows as steps that stay long while they gain next to nothing.
-const LONG_STEP: f64 = 0.1;
-const NO_GAIN: f64 = 1e-7;
-/// Pivots below this are rounding error.
-const NO_INFORMATION: f64 = 1e-14;
+/// Where the number of predictors allows it, they are handled this many at a time, in registers.
+pub(super) const LANES: usize = 4;
 
 /// Overwrites `predictors` with the linear predictors of a row.
 #[inline]
@@ -28,6 +22,10 @@ pub fn linear_predictors(
     coefficients: &[f64],
     predictors: &mut [f64],
 ) {
+    if let [predictor] = predictors {
+        *predictor = row.fold(0.0, |sum, (column, value)| sum + value * coefficients[column]);
+        return;
+    }
     predictors.fill(0.0);
     let count = predictors.len();
     for (column, value) in row {
@@ -54,278 +52,218 @@ pub fn softmax(scores: &mut [f64], allowed: Option<&[bool]>) -> f64 {
     largest + sum.ln()
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Coding {
+    /// The first category is the reference, and every other has a linear predictor.
+    Reference,
+    /// Every category has a linear predictor, so that priors treat them all alike.
+    Symmetric,
+}
+
 /// What was observed at the rows of a model.
 #[derive(Clone, Copy)]
-pub struct Outcomes<'a> {
-    /// Weighted counts, one per category for each row.
-    pub counts: &'a [f64],
-    /// The weight of a typical observation.
-    pub unit_weight: f64,
+pub enum Observed<'a> {
+    /// Each row has a weighted count for every category.
+    Counts(&'a [f64]),
+    /// Each row has one category, and one count.
+    Single(&'a [u32], &'a [f64]),
 }
 
-pub struct Solution {
-    pub coefficients: Vec<f64>,
-    /// The likelihood had no maximum, so a pseudo-observation was added.
-    pub penalised: bool,
-}
-
-/// A model on fixed rows, which can be fitted to any outcomes.
 pub struct Logit<'a> {
-    rows: &'a SparseRows,
-    categories: usize,
-    /// For each row and category, whether it can occur.
-    allowed: Option<Vec<bool>>,
-    /// How the pseudo-observation is spread over the rows; adds up to one.
-    prior_shares: Vec<f64>,
-    /// Coefficients that are not aliased. The others stay at zero.
-    free: Vec<bool>,
-}
-
-/// The log-likelihood with its first two derivatives.
-struct Evaluation {
-    log_likelihood: f64,
-    gradient: Vec<f64>,
-    /// For each pair of columns, the triangle of pairs of predictors.
-    packed_information: Vec<f64>,
+    pub(super) rows: &'a SparseRows,
+    pub(super) categories: usize,
+    /// The categories from this one on have linear predictors.
+    first: usize,
+    /// A flag says for each row and category whether it can occur.
+    pub(super) allowed: Option<Cow<'a, [bool]>>,
+    /// Each coefficient has a normal prior around zero with this precision, which may be zero.
+    pub(super) precisions: Vec<f64>,
+    /// With indicator columns the odds are products, which spares the exponentials.
+    multiplies: bool,
 }
 
 impl<'a> Logit<'a> {
-    /// `sizes` says how many units each row stands for, and must be positive.
     pub fn new(
         rows: &'a SparseRows,
         categories: usize,
-        allowed: Option<Vec<bool>>,
-        sizes: &[f64],
+        coding: Coding,
+        allowed: Option<Cow<'a, [bool]>>,
     ) -> Self {
-        let total: f64 = sizes.iter().sum();
-        let prior_shares = sizes.iter().map(|size| size / total).collect();
-        let free = vec![true; rows.width * (categories - 1)];
-        let mut model = Self { rows, categories, allowed, prior_shares, free };
-        let even = model.spread(&vec![1.0; categories], |_| 1.0);
-        let evaluation = model.evaluate(&even, &vec![0.0; model.free.len()]);
-        model.free = model.factor(&evaluation, COLLINEAR).kept();
-        model
+        let first = usize::from(coding == Coding::Reference);
+        let multiplies = first == 0
+            && categories % LANES == 0
+            && allowed.is_some()
+            && rows.values.iter().all(|&value| value == 1.0);
+        let precisions = vec![0.0; rows.width * (categories - first)];
+        Self { rows, categories, first, allowed, precisions, multiplies }
     }
 
-    pub fn free(&self) -> &[bool] {
-        &self.free
+    pub fn predictors(&self) -> usize {
+        self.categories - self.first
     }
 
-    /// Maximum likelihood where it exists, and else the penalised fit.
-    pub fn fit(&self, outcomes: Outcomes, start: &[f64], monitor: &Monitor) -> Result<Solution> {
-        match self.maximise(outcomes.counts, start, Some(outcomes.unit_weight), monitor)? {
-            Some(coefficients) => Ok(Solution { coefficients, penalised: false }),
-            None => self.fit_penalised(outcomes, start, monitor),
-        }
+    pub fn coefficients(&self) -> usize {
+        self.precisions.len()
     }
 
-    /// Fits after adding one typical observation, spread over all rows in the categories' overall
-    /// proportions. Unlike a ridge, this does not depend on reference levels or on units of measure.
-    pub fn fit_penalised(
+    pub fn precisions(&self) -> &[f64] {
+        &self.precisions
+    }
+
+    /// Lists the coefficients that a term, which is a range of columns, has in one predictor.
+    pub fn of_term(
         &self,
-        outcomes: Outcomes,
-        start: &[f64],
-        monitor: &Monitor,
-    ) -> Result<Solution> {
-        let coefficients = self.maximise(&self.augmented(outcomes), start, None, monitor)?;
-        Ok(Solution { coefficients: coefficients.ok_or(Error::NoConvergence)?, penalised: true })
+        columns: Range<usize>,
+        predictor: usize,
+    ) -> impl Iterator<Item = usize> + Clone + use<> {
+        let predictors = self.predictors();
+        columns.map(move |column| column * predictors + predictor)
     }
 
-    /// The inverse of the negative Hessian of what `solution` maximised.
-    pub fn inverse_information(&self, outcomes: Outcomes, solution: &Solution) -> Vec<f64> {
-        let evaluation = if solution.penalised {
-            self.evaluate(&self.augmented(outcomes), &solution.coefficients)
-        } else {
-            self.evaluate(outcomes.counts, &solution.coefficients)
-        };
-        self.factor(&evaluation, NO_INFORMATION).inverse()
+    /// Gives a term's coefficients in one predictor their precision.
+    pub fn set_precision(&mut self, columns: Range<usize>, predictor: usize, precision: f64) {
+        self.of_term(columns, predictor).for_each(|index| self.precisions[index] = precision);
     }
 
     fn allowed_at(&self, row: usize) -> Option<&[bool]> {
         Some(&self.allowed.as_ref()?[row * self.categories..][..self.categories])
     }
 
-    /// Counts that give each row `size(row)`, in the given proportions among its allowed categories.
-    fn spread(&self, proportions: &[f64], size: impl Fn(usize) -> f64) -> Vec<f64> {
-        let mut counts = proportions.repeat(self.rows.height());
-        for (count, &allowed) in counts.iter_mut().zip(self.allowed.iter().flatten()) {
-            *count *= f64::from(allowed);
-        }
-        for (row, counts) in counts.chunks_mut(self.categories).enumerate() {
-            let factor = size(row) / counts.iter().sum::<f64>();
-            counts.iter_mut().for_each(|count| *count *= factor);
-        }
-        counts
+    /// Overwrites `p` with the linear predictors of all categories at a row.
+    #[inline]
+    fn scores(&self, row: usize, coefficients: &[f64], p: &mut [f64]) {
+        p[0] = 0.0;
+        linear_predictors(self.rows.row(row).entries(), coefficients, &mut p[self.first..]);
     }
 
-    fn augmented(&self, outcomes: Outcomes) -> Vec<f64> {
-        let mut overall = vec![0.5 * outcomes.unit_weight; self.categories];
-        outcomes.counts.chunks(self.categories).for_each(|row| add_scaled(&mut overall, 1.0, row));
-        let mut counts = self.spread(&overall, |row| outcomes.unit_weight * self.prior_shares[row]);
-        add_scaled(&mut counts, 1.0, outcomes.counts);
-        counts
-    }
-
-    /// Newton's method with step halving. Given the weight of a unit, it watches for signs that no
-    /// maximum exists.
-    fn maximise(
+    /// Overwrites `p` with the probabilities at a row, and returns those that have a predictor.
+    pub fn probabilities<'p>(
         &self,
-        counts: &[f64],
-        start: &[f64],
-        watch: Option<f64>,
-        monitor: &Monitor,
-    ) -> Result<Option<Vec<f64>>> {
-        let mut coefficients = start.to_vec();
-        let mut current = self.evaluate(counts, &coefficients);
-        let rounding = 1e-14 * counts.iter().sum::<f64>();
-        for _ in 0..MAX_ITERATIONS {
-            monitor.check()?;
-            let factor =
-                self.factor(&current, if watch.is_some() { 1e-12 } else { NO_INFORMATION });
-            let mut step = current.gradient.clone();
-            factor.solve(&mut step);
-            let (length, gain) = (self.longest_move(&step), dot(&step, &current.gradient));
-            if let Some(unit_weight) = watch {
-                let separated = length > LONG_STEP && gain < NO_GAIN * unit_weight;
-                if separated || factor.kept() != self.free {
-                    return Ok(None);
+        row: usize,
+        coefficients: &[f64],
+        p: &'p mut [f64],
+    ) -> &'p [f64] {
+        self.scores(row, coefficients, p);
+        softmax(p, self.allowed_at(row));
+        &p[self.first..]
+    }
+
+    /// Overwrites `p` with the probabilities at a row, from the exponentials of the coefficients.
+    #[inline]
+    fn multiplied_probabilities(&self, row: usize, factors: &[f64], p: &mut [f64]) {
+        let (allowed, stride) = (self.allowed_at(row).unwrap_or_default(), p.len());
+        let mut sums = [0.0; LANES];
+        for start in (0..stride).step_by(LANES) {
+            let mut odds = lanes(allowed, start).map(f64::from);
+            for &column in self.rows.row(row).columns {
+                let factor = lanes(factors, column as usize * stride + start);
+                odds = std::array::from_fn(|lane| odds[lane] * factor[lane]);
+            }
+            sums = std::array::from_fn(|lane| sums[lane] + odds[lane]);
+            p[start..start + LANES].copy_from_slice(&odds);
+        }
+        let inverse = sums.iter().sum::<f64>().recip();
+        p.iter_mut().for_each(|odds| *odds *= inverse);
+    }
+
+    /// Returns the penalised log-likelihood and its gradient.
+    pub fn slope(&self, observed: Observed, coefficients: &[f64]) -> Slope {
+        self.sweep(observed, coefficients, 0, |_, _, _, _| {}).0
+    }
+
+    /// Passes over the rows. One with n units at x adds x (y - n p) to the gradient. The solvers
+    /// collect their curvature in the same pass: `add(x, n, p, sums)` adds to `size` further sums,
+    /// where p has the probabilities of the categories that have a predictor.
+    pub(super) fn sweep(
+        &self,
+        observed: Observed,
+        coefficients: &[f64],
+        size: usize,
+        add: impl Fn(Row, f64, &[f64], &mut [f64]) + Sync,
+    ) -> (Slope, Vec<f64>) {
+        let factors: Option<Vec<f64>> =
+            self.multiplies.then(|| coefficients.iter().map(|x| x.exp()).collect());
+        let add_rows = |rows: Range<usize>, sums: &mut [f64]| {
+            let (sums, gradient) = sums.split_at_mut(size);
+            let (mut p, mut value) = (vec![0.0; self.categories], 0.0);
+            for row in rows {
+                let x = self.rows.row(row);
+                match observed {
+                    Observed::Counts(counts) => {
+                        let y = &counts[row * self.categories..][..self.categories];
+                        let n: f64 = y.iter().sum();
+                        if n == 0.0 {
+                            continue;
+                        }
+                        self.scores(row, coefficients, &mut p);
+                        value += dot(y, &p) - n * softmax(&mut p, self.allowed_at(row));
+                        add(x, n, &p[self.first..], sums);
+                        p.iter_mut().zip(y).for_each(|(p, y)| *p = y - n * *p);
+                    }
+                    Observed::Single(categories, counts) => {
+                        let (category, n) = (categories[row] as usize, counts[row]);
+                        match &factors {
+                            Some(factors) => self.multiplied_probabilities(row, factors, &mut p),
+                            None => _ = self.probabilities(row, coefficients, &mut p),
+                        }
+                        value += n * p[category].ln();
+                        add(x, n, &p[self.first..], sums);
+                        p.iter_mut().for_each(|p| *p *= -n);
+                        p[category] += n;
+                    }
                 }
+                add_outer_product(gradient, x, &p[self.first..]);
             }
-            if length < LAST_STEP || gain < rounding * 1e-8 {
-                add_scaled(&mut coefficients, 1.0, &step);
-                return Ok(Some(coefficients));
-            }
-            let floor = current.log_likelihood * (1.0 + 1e-11) - rounding;
-            match self.climb(counts, &coefficients, &step, floor) {
-                Some(higher) => (coefficients, current) = higher,
-                None => break,
-            }
-        }
-        Ok(None)
-    }
-
-    /// The first of the whole, half, quarter, ... step that keeps the log-likelihood above `floor`.
-    fn climb(
-        &self,
-        counts: &[f64],
-        from: &[f64],
-        step: &[f64],
-        floor: f64,
-    ) -> Option<(Vec<f64>, Evaluation)> {
-        (0..MAX_HALVINGS).find_map(|halvings| {
-            let mut trial = from.to_vec();
-            add_scaled(&mut trial, 0.5_f64.powi(halvings as i32), step);
-            let evaluation = self.evaluate(counts, &trial);
-            (evaluation.log_likelihood >= floor).then_some((trial, evaluation))
-        })
-    }
-
-    fn longest_move(&self, step: &[f64]) -> f64 {
-        let mut moves = vec![0.0; self.categories - 1];
-        self.rows.rows().fold(0.0, |longest, row| {
-            linear_predictors(row.entries(), step, &mut moves);
-            moves.iter().fold(longest, |longest, change| change.abs().max(longest))
-        })
-    }
-
-    /// With n units at row x: gradient += x (y - n p), information += n x x' (diag(p) - p p').
-    fn evaluate(&self, counts: &[f64], coefficients: &[f64]) -> Evaluation {
-        let predictors = self.categories - 1;
-        let block = triangle(predictors);
-        let mut result = Evaluation {
-            log_likelihood: 0.0,
-            gradient: vec![0.0; coefficients.len()],
-            packed_information: vec![0.0; triangle(self.rows.width) * block],
+            value
         };
-        let mut p = vec![0.0; self.categories];
-        let (mut residuals, mut spread) = (vec![0.0; predictors], vec![0.0; block]);
-        for (index, y) in counts.chunks(self.categories).enumerate() {
-            let n: f64 = y.iter().sum();
-            if n == 0.0 {
-                continue;
-            }
-            let x = self.rows.row(index);
-            p[0] = 0.0;
-            linear_predictors(x.entries(), coefficients, &mut p[1..]);
-            result.log_likelihood += dot(y, &p) - n * softmax(&mut p, self.allowed_at(index));
-            for a in 0..predictors {
-                residuals[a] = y[a + 1] - n * p[a + 1];
-                for b in 0..=a {
-                    spread[triangle(a) + b] = n * p[a + 1] * (f64::from(a == b) - p[b + 1]);
-                }
-            }
-            for (position, (j, x_j)) in x.entries().enumerate() {
-                add_scaled(&mut result.gradient[j * predictors..], x_j, &residuals);
-                let pairs = &mut result.packed_information[triangle(j) * block..];
-                for (l, x_l) in x.entries().take(position + 1) {
-                    add_scaled(&mut pairs[l * block..], x_j * x_l, &spread);
-                }
-            }
+        let (mut sums, mut value) =
+            sum_rows(self.rows.height(), size + coefficients.len(), add_rows);
+        let mut gradient = sums.split_off(size);
+        for ((slope, precision), x) in gradient.iter_mut().zip(&self.precisions).zip(coefficients) {
+            *slope -= precision * x;
+            value -= 0.5 * precision * x * x;
         }
-        result
-    }
-
-    fn factor(&self, evaluation: &Evaluation, tolerance: f64) -> Cholesky {
-        let predictors = self.categories - 1;
-        let mut information = Mat::zeros(self.free.len(), self.free.len());
-        for column in (0..self.free.len()).filter(|&column| self.free[column]) {
-            let (l, b) = (column / predictors, column % predictors);
-            let target = information.col_as_slice_mut(column);
-            for j in l..self.rows.width {
-                let pair =
-                    &evaluation.packed_information[(triangle(j) + l) * triangle(predictors)..];
-                for a in (0..predictors).filter(|a| self.free[j * predictors + a]) {
-                    target[j * predictors + a] = pair[triangle(a.max(b)) + a.min(b)];
-                }
-            }
-        }
-        Cholesky::new(information, tolerance)
+        (Slope { value, gradient }, sums)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// Returns an entry of the covariance matrix n (diag(p) - p p') of a row's counts.
+#[inline]
+pub(super) fn spread(n: f64, p: &[f64], a: usize, b: usize) -> f64 {
+    n * p[a] * (f64::from(a == b) - p[b])
+}
 
-    fn fit(dense: &[f64], width: usize, counts: &[f64], allowed: Option<Vec<bool>>) -> Solution {
-        let rows = SparseRows::from_dense(dense, width);
-        let categories = counts.len() / rows.height();
-        let model = Logit::new(&rows, categories, allowed, &vec![1.0; rows.height()]);
-        let start = vec![0.0; model.free().len()];
-        model.fit(Outcomes { counts, unit_weight: 1.0 }, &start, &Monitor::default()).unwrap()
+/// Overwrites `packed` with the lower triangle of the covariance matrix of a row's counts.
+#[inline]
+pub(super) fn packed_spread(n: f64, p: &[f64], packed: &mut [f64]) {
+    for a in 0..p.len() {
+        (0..=a).for_each(|b| packed[triangle(a) + b] = spread(n, p, a, b));
     }
+}
 
-    fn assert_close(found: &[f64], expected: &[f64]) {
-        assert!(found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-8), "{found:?}");
+/// Adds x times the `residuals` of the predictors to a `gradient`.
+#[inline]
+pub fn add_outer_product(gradient: &mut [f64], x: Row, residuals: &[f64]) {
+    let stride = residuals.len();
+    if stride == 1 {
+        x.add_to(gradient, residuals[0]);
+    } else if stride % LANES == 0 {
+        for start in (0..stride).step_by(LANES) {
+            let part = lanes(residuals, start);
+            x.entries().for_each(|(j, x_j)| add_lanes(gradient, j * stride + start, x_j, part));
+        }
+    } else {
+        x.entries().for_each(|(j, x_j)| add_scaled(&mut gradient[j * stride..], x_j, residuals));
     }
+}
 
-    #[test]
-    fn a_saturated_model_gives_the_log_odds() {
-        let solution = fit(&[1.0, 0.0, 1.0, 1.0], 2, &[10.0, 20.0, 5.0, 4.0, 4.0, 12.0], None);
-        assert!(!solution.penalised);
-        assert_close(&solution.coefficients, &[2.0, 0.5, 0.5, 6.0].map(f64::ln));
-    }
+#[inline]
+pub(super) fn lanes<T: Copy>(values: &[T], start: usize) -> [T; LANES] {
+    let part = &values[start..start + LANES];
+    std::array::from_fn(|lane| part[lane])
+}
 
-    #[test]
-    fn aliased_columns_stay_at_zero() {
-        let solution = fit(&[1.0, 2.0, 1.0, 2.0], 2, &[10.0, 20.0, 5.0, 10.0], None);
-        assert!(!solution.penalised);
-        assert_close(&solution.coefficients, &[2.0_f64.ln(), 0.0]);
-    }
-
-    #[test]
-    fn separation_adds_one_observation() {
-        let solution = fit(&[1.0, 0.0, 0.0, 1.0], 2, &[10.0, 9.0, 20.0, 0.0], None);
-        assert!(solution.penalised);
-        let added = 0.5 * 9.5 / 40.0;
-        assert_close(&solution.coefficients[1..], &[f64::ln(added / (20.5 - added))]);
-    }
-
-    #[test]
-    fn forbidden_categories_are_not_separation() {
-        let allowed = Some(vec![true, true, true, false, true, true]);
-        let solution = fit(&[1.0, 0.0, 0.0, 1.0], 2, &[2.0, 4.0, 6.0, 0.0, 3.0, 1.0], allowed);
-        assert!(!solution.penalised);
-        assert_close(&solution.coefficients, &[2.0, 3.0, 3.0, 1.0].map(f64::ln));
-    }
+#[inline]
+pub(super) fn add_lanes(sums: &mut [f64], start: usize, factor: f64, values: [f64; LANES]) {
+    add_scaled(&mut sums[start..start + LANES], factor, &values);
 }

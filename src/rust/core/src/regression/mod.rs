@@ -1,12 +1,25 @@
-//! The regression engine: model matrices from coded variables, and multinomial logistic fits.
+//! The regression engine. [`Logit`] is the one model and likelihood, with a precision for each term.
+//! Three solvers maximise it, and differ in the curvature that they can afford:
+//!
+//! - [`Newton`] has the exact, dense information, and detects aliasing and separation.
+//! - [`Mixed`] has the exact, sparse information, and estimates the precisions.
+//! - [`Ridge`] has an approximation that stays cheap with hundreds of categories.
 
+mod information;
 mod logit;
+mod mixed;
 mod model_matrix;
+mod newton;
 mod ridge;
+mod variances;
 
-pub use logit::{Logit, Outcomes, Solution, linear_predictors, softmax};
+pub use information::Sparsity;
+pub use logit::{Coding, Logit, Observed, add_outer_product, linear_predictors, softmax};
+pub use mixed::{Mixed, MixedSolution, USUAL_ROUNDS};
 pub use model_matrix::{ModelMatrix, Term, TermFactor};
+pub use newton::{Newton, Outcomes, Solution};
 pub use ridge::{Observations, Ridge};
+pub use variances::{MAX_STEPS, VarianceSearch};
 
 use faer::Mat;
 
@@ -27,7 +40,7 @@ pub fn binomial_probabilities(
 ) -> Result<Vec<f64>> {
     let sizes: Vec<f64> = outcomes.counts.chunks(2).map(|counts| counts.iter().sum()).collect();
     let solution =
-        Logit::new(rows, 2, None, &sizes).fit(outcomes, &vec![0.0; rows.width], monitor)?;
+        Newton::new(rows, 2, None, &sizes).fit(outcomes, &vec![0.0; rows.width], monitor)?;
     Ok(rows.rows().map(|row| (1.0 + (-row.dot(&solution.coefficients)).exp()).recip()).collect())
 }
 

@@ -1,4 +1,4 @@
-//! Multinomial regressions that are refitted many times and serve only to predict.
+//! The solver for models that are refitted many times and serve only to predict.
 //!
 //! Every category has coefficients, held finite by a weak ridge. The curvature treats the categories
 //! as independent, so that its cost is linear in their number.
@@ -8,19 +8,17 @@ use std::sync::Arc;
 use faer::Mat;
 use rayon::prelude::*;
 
-use super::{linear_predictors, softmax, triangle};
+use super::logit::{LANES, add_lanes, lanes};
+use super::{Coding, Logit, Observed, softmax, triangle};
 use crate::ascent::{Ascent, Curvature, Limits, Objective, Slope};
-use crate::linalg::{Cholesky, add_scaled, dot};
-use crate::sparse::SparseRows;
-use crate::tasks::sum_rows;
+use crate::linalg::{Cholesky, add_scaled};
+use crate::sparse::{Row, SparseRows};
 use crate::{Monitor, Result};
 
 /// The ridge: a normal prior with standard deviation 5 on every coefficient.
 const PRECISION: f64 = 0.04;
 /// The log-likelihood left to gain per coefficient, at about 3% of a standard error.
 const GAIN_PER_COEFFICIENT: f64 = 5e-4;
-/// Categories are handled this many at a time, in registers.
-const LANES: usize = 4;
 
 /// Rows of a model with the category that was observed at each.
 pub struct Observations {
@@ -102,118 +100,37 @@ impl Ridge {
     }
 }
 
+/// The model has `categories` real categories, and forbidden ones that pad them to whole lanes.
 struct Likelihood<'a> {
-    data: &'a Observations,
-    /// X'y
-    observed: Vec<f64>,
-    indicators_only: bool,
+    model: Logit<'a>,
+    observed: Observed<'a>,
+    categories: usize,
 }
 
 impl<'a> Likelihood<'a> {
     fn new(data: &'a Observations) -> Self {
-        let mut observed = vec![0.0; data.rows.width * data.stride()];
-        for ((row, &outcome), count) in data.rows.rows().zip(&data.outcomes).zip(&data.counts) {
-            for (column, value) in row.entries() {
-                observed[column * data.stride() + outcome as usize] += count * value;
-            }
-        }
-        Self { data, observed, indicators_only: data.rows.values.iter().all(|&value| value == 1.0) }
+        let allowed = Some(data.allowed[..].into());
+        let mut model = Logit::new(&data.rows, data.stride(), Coding::Symmetric, allowed);
+        model.precisions.fill(PRECISION);
+        let observed = Observed::Single(&data.outcomes, &data.counts);
+        Self { model, observed, categories: data.categories }
     }
-
-    /// Lets `add(row, p, sums)` add to `size` sums, and also returns the sum of n log(normaliser).
-    fn sum_rows(
-        &self,
-        coefficients: &[f64],
-        size: usize,
-        add: impl Fn(usize, &mut [f64], &mut [f64]) + Sync,
-    ) -> (Vec<f64>, f64) {
-        let factors: Vec<f64> = coefficients.iter().map(|coefficient| coefficient.exp()).collect();
-        sum_rows(self.data.counts.len(), size, |rows, sums| {
-            let (mut p, mut logs) = (vec![0.0; self.data.stride()], 0.0);
-            for row in rows {
-                logs +=
-                    self.data.counts[row] * self.probabilities(row, coefficients, &factors, &mut p);
-                add(row, &mut p, sums);
-            }
-            logs
-        })
-    }
-
-    /// With indicator columns the odds are products of the coefficients' `factors`, which spares the
-    /// exponentials. Returns the logarithm of the normalising sum.
-    #[inline]
-    fn probabilities(
-        &self,
-        index: usize,
-        coefficients: &[f64],
-        factors: &[f64],
-        p: &mut [f64],
-    ) -> f64 {
-        let (row, stride) = (self.data.rows.row(index), p.len());
-        let allowed = &self.data.allowed[index * stride..][..stride];
-        if !self.indicators_only {
-            linear_predictors(row.entries(), coefficients, p);
-            return softmax(p, Some(allowed));
-        }
-        let mut sums = [0.0; LANES];
-        for start in (0..stride).step_by(LANES) {
-            let mut odds = lanes(allowed, start).map(f64::from);
-            for &column in row.columns {
-                let factor = lanes(factors, column as usize * stride + start);
-                odds = std::array::from_fn(|lane| odds[lane] * factor[lane]);
-            }
-            sums = std::array::from_fn(|lane| sums[lane] + odds[lane]);
-            p[start..start + LANES].copy_from_slice(&odds);
-        }
-        let sum: f64 = sums.iter().sum();
-        let inverse = sum.recip();
-        p.iter_mut().for_each(|odds| *odds *= inverse);
-        sum.ln()
-    }
-}
-
-#[inline]
-fn lanes<T: Copy>(values: &[T], start: usize) -> [T; LANES] {
-    let part = &values[start..start + LANES];
-    std::array::from_fn(|lane| part[lane])
-}
-
-#[inline]
-fn add_lanes(sums: &mut [f64], start: usize, factor: f64, values: [f64; LANES]) {
-    add_scaled(&mut sums[start..start + LANES], factor, &values);
 }
 
 impl Objective for Likelihood<'_> {
-    /// The gradient is X'y - sum of n x p - ridge.
     fn slope(&self, point: &[f64]) -> Slope {
-        let stride = self.data.stride();
-        let (mut gradient, logs) = self.sum_rows(point, point.len(), |index, p, sums| {
-            for start in (0..stride).step_by(LANES) {
-                let expected = lanes(p, start).map(|p| -self.data.counts[index] * p);
-                for (column, value) in self.data.rows.row(index).entries() {
-                    add_lanes(sums, column * stride + start, value, expected);
-                }
-            }
-        });
-        add_scaled(&mut gradient, 1.0, &self.observed);
-        add_scaled(&mut gradient, -PRECISION, point);
-        Slope {
-            value: dot(&self.observed, point) - logs - 0.5 * PRECISION * dot(point, point),
-            gradient,
-        }
+        self.model.slope(self.observed, point)
     }
 
     /// For each category, the sum of n p (1 - p) x x'. With K categories this is (K - 1) / K of the
     /// true curvature at even probabilities, so it is scaled up.
     fn curvature(&self, point: &[f64]) -> Curvature {
         let (width, stride, categories) =
-            (self.data.rows.width, self.data.stride(), self.data.categories);
+            (self.model.rows.width, self.model.categories, self.categories);
         let scale = categories as f64 / (categories.max(2) - 1) as f64;
-        let (packed, _) = self.sum_rows(point, triangle(width) * stride, |index, p, sums| {
-            let row = self.data.rows.row(index);
+        let add = |row: Row, n: f64, p: &[f64], sums: &mut [f64]| {
             for start in (0..stride).step_by(LANES) {
-                let spread =
-                    lanes(p, start).map(|p| scale * self.data.counts[index] * p * (1.0 - p));
+                let spread = lanes(p, start).map(|p| scale * n * p * (1.0 - p));
                 for (position, (j, x_j)) in row.entries().enumerate() {
                     let pairs = &mut sums[triangle(j) * stride + start..];
                     for (l, x_l) in row.entries().take(position + 1) {
@@ -221,11 +138,12 @@ impl Objective for Likelihood<'_> {
                     }
                 }
             }
-        });
+        };
+        let (_, packed) = self.model.sweep(self.observed, point, triangle(width) * stride, add);
         let block = |category: usize| {
             let entry = |j: usize, l: usize| {
                 packed[(triangle(j.max(l)) + j.min(l)) * stride + category]
-                    + PRECISION * f64::from(j == l)
+                    + self.model.precisions[j * stride + category] * f64::from(j == l)
             };
             Cholesky::new(Mat::from_fn(width, width, entry), 1e-14)
         };
@@ -249,7 +167,7 @@ impl Objective for Likelihood<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::regression::{Logit, Outcomes};
+    use crate::regression::{Newton, Outcomes, linear_predictors};
 
     #[test]
     fn many_observations_give_the_maximum_likelihood_probabilities() {
@@ -269,7 +187,7 @@ mod tests {
             let (mut ridge, monitor) = (Ridge::new(3, 3), Monitor::default());
             assert!(ridge.fit(&observations, &monitor).unwrap() && !observations.has_empty_cells());
 
-            let logit = Logit::new(&rows, 3, Some(allowed.to_vec()), &[1.0; 4]);
+            let logit = Newton::new(&rows, 3, Some(allowed.to_vec()), &[1.0; 4]);
             let exact = logit
                 .fit(Outcomes { counts: &counts, unit_weight: 1.0 }, &[0.0; 6], &monitor)
                 .unwrap();

@@ -3,8 +3,10 @@
 
 mod adjustment;
 mod allocation;
+mod balanced;
 mod controlled;
 
 pub use adjustment::{Adjustment, Refusal, adjust};
 pub use allocation::Allocation;
+pub use balanced::Balancer;
 pub use controlled::round_controlled;

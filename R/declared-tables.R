@@ -1,0 +1,92 @@
+# The tables that a user declares to an estimator, and their margins. A margin is a set of variable names.
+
+# Checks `tables`, and returns its formulas as a list.
+declared_formulas <- function(tables) {
+  formulas <- if (is.null(tables) || rlang::is_bare_list(tables)) as.list(tables) else list(tables)
+  lapply(formulas, check_formula, "tables")
+  formulas
+}
+
+# The variables of each table, less those that use one of the `targets`. Tables are named by their text.
+known_table_variables <- function(formulas, targets) {
+  known <- function(formula) {
+    variables <- formula_variables(formula, "tables")
+    Filter(\(variable) !any(all.vars(variable) %in% targets), variables)
+  }
+  rlang::set_names(lapply(formulas, known), vapply(formulas, deparse1, character(1)))
+}
+
+# Reads the known variables of the tables that name the `target`, which has so many `categories`. The result has the
+# `variables` as quosures, their `factors`, and the names of each table's variables as `sets`.
+read_declared <- function(formulas, target, categories, data, source, count = NULL) {
+  for (variable in unlist(lapply(formulas, formula_variables, "tables"))) {
+    uses_drawn(variable, target, data)
+  }
+  names_target <- vapply(formulas, \(formula) target %in% all.vars(formula), logical(1))
+  tables <- known_table_variables(formulas, target)
+  note("table_without_target", names(tables)[!names_target], "This table does not name `{target}`, so it does not
+       shape the model.")
+  tables <- tables[names_target]
+  variables <- factors <- list()
+  for (name in names(tables)) {
+    subject <- paste("The declared table", name)
+    check_size(length(tables[[name]]), "known variables in a declared table", subject, "Split it into smaller tables.")
+    new <- tables[[name]][setdiff(names(tables[[name]]), names(variables))]
+    variables <- c(variables, lapply(new, fix_constants, names(data)))
+    factors <- c(factors, lapply(new, declared_factor, name, data, source, sum(count %||% nrow(data))))
+    size <- categories * prod(vapply(factors[names(tables[[name]])], nlevels, numeric(1)) + 1)
+    check_size(size, "declared cells and margins", subject, "Use fewer variables or fewer levels.")
+  }
+  sets <- lapply(tables, \(table) as.character(names(table)))
+  size <- categories * sum(margin_sizes(all_margins(sets), factors))
+  check_size(size, "declared cells and margins", "The declared tables together", "Declare fewer or smaller tables.")
+  list(variables = variables, factors = factors, sets = sets)
+}
+
+fix_constants <- function(variable, columns) {
+  with_constants(rlang::quo_get_expr(variable), rlang::quo_get_env(variable), columns)
+}
+
+declared_factor <- function(variable, table, data, source, units) {
+  name <- variable_name(variable)
+  x <- evaluate_for_units(variable, data, source)
+  if (is_continuous(x, units)) {
+    fail("type", c(
+      "The declared table {table} has the continuous variable {.var {name}}.",
+      i = "Group it with {.fn cut}, or put it in the model. If its values are codes, make it a factor."
+    ))
+  }
+  check_categories(as_category(x, name), name, source)
+}
+
+# Plain numbers count as measurements if they have many values with fractions, or whole values that few units share.
+is_continuous <- function(x, units) {
+  if (!is.numeric(x) || is.factor(x) || !is.null(dim(x)) || inherits(x, "integer64")) {
+    return(FALSE)
+  }
+  x <- as.vector(unclass(x))
+  values <- x[code_patterns(list(x))$first]
+  if (all(values == round(values), na.rm = TRUE)) length(values) > max(200, units / 10) else length(values) > 50L
+}
+
+# Every subset of some `sets` of names, once, from the empty one to the largest.
+all_margins <- function(sets) {
+  names <- unique(unlist(sets))
+  subsets <- \(set) Reduce(\(found, name) c(found, lapply(found, c, name)), intersect(names, set), list(character()))
+  margins <- unique(unlist(lapply(unname(sets), subsets), recursive = FALSE))
+  margins[order(lengths(margins))]
+}
+
+margin_sizes <- function(margins, factors) {
+  vapply(margins, \(margin) prod(vapply(factors[margin], nlevels, numeric(1))), numeric(1))
+}
+
+is_margin_of <- function(margin, sets) {
+  any(vapply(sets, \(set) all(margin %in% set), logical(1)))
+}
+
+# The `margins` of some `factors`: the codes of each of the `variables`, and their positions in each of the `subsets`.
+new_coded_margins <- function(margins, factors) {
+  factors <- factors[unique(unlist(margins))]
+  list(variables = lapply(factors, as_codes), subsets = lapply(margins, match, names(factors)))
+}

@@ -1,0 +1,120 @@
+# How declared tables shape the imputation model, and what the draws are balanced on.
+
+# The names of each term's variables, for the terms that have only factors.
+categorical_terms <- function(terms, values) {
+  sets <- lapply(term_codings(terms, values), names)
+  lapply(Filter(\(set) all(vapply(values[set], is.factor, logical(1))), sets), plain_names)
+}
+
+# A level without respondents has no fixed effect. If its variable is declared, the terms with that variable are taken
+# out of the formula and become random. Returns the remaining `terms`, and `declared` with those sets added.
+demote_unsampled <- function(terms, values, declared, sampled, needed) {
+  layout <- terms$layout > 0L
+  is_factor <- vapply(values, is.factor, logical(1))
+  in_numeric_term <- rowSums(layout[, colSums(layout[!is_factor, , drop = FALSE]) > 0, drop = FALSE]) > 0
+  candidates <- which(is_factor & !in_numeric_term & plain_names(names(values)) %in% names(declared$factors))
+  lacking <- Filter(\(index) length(unsampled_levels(values[[index]], sampled, needed)) > 0L, candidates)
+  if (length(lacking) == 0L) {
+    return(list(terms = terms, declared = declared))
+  }
+  demoted <- colSums(layout[lacking, , drop = FALSE]) > 0
+  note("random_term", colnames(layout)[demoted], "This term has levels without respondents, so it is a random effect.")
+  sets <- lapply(which(demoted), \(term) plain_names(rownames(layout)[layout[, term]]))
+  added <- match(setdiff(unlist(sets), names(declared$factors)), plain_names(names(values)))
+  declared$variables[plain_names(names(values))[added]] <- terms$variables[added]
+  declared$factors[plain_names(names(values))[added]] <- values[added]
+  declared$sets <- c(declared$sets, sets)
+  kept <- rowSums(layout[, !demoted, drop = FALSE]) > 0
+  terms[c("variables", "is_basis", "layout", "intercept")] <-
+    list(terms$variables[kept], terms$is_basis[kept], terms$layout[kept, !demoted, drop = FALSE], TRUE)
+  list(terms = terms, declared = declared)
+}
+
+# The margins that get random effects are those that no term of the formula, within the `groups`, holds already.
+specify_effects <- function(declared, terms, values, groups) {
+  fixed <- lapply(categorical_terms(terms, values), union, names(groups))
+  margins <- Filter(\(margin) length(margin) > 0L && !is_margin_of(margin, fixed), all_margins(declared$sets))
+  if (length(margins) == 0L) {
+    return(NULL)
+  }
+  used <- unique(unlist(margins))
+  new_effects_model(declared$variables[used], lapply(declared$factors[used], levels), margins)
+}
+
+coded_effects <- function(effects, factors) {
+  if (!is.null(effects)) new_coded_margins(effects$margins, factors)
+}
+
+note_unsampled_levels <- function(factors, sampled, needed) {
+  for (name in names(factors)) {
+    absent <- unsampled_levels(factors[[name]], sampled, needed)
+    note("unsampled_level", name[length(absent) > 0L], "No respondent has {few(absent)}. The units there are imputed
+         from their other variables, and the standard errors allow for that.")
+  }
+}
+
+# The draws are balanced on the declared tables, or else on the factors of each term within the groups. The result has
+# the target's `balance`, and the `coded` margins by pattern.
+specify_balance <- function(declared, terms, values, groups, group) {
+  sets <- coded_sets <- declared$sets
+  factors <- declared$factors
+  if (length(sets) == 0L) {
+    factors <- Filter(is.factor, rlang::set_names(values, plain_names(names(values))))
+    sets <- lapply(term_codings(terms, values), \(coding) intersect(plain_names(names(coding)), names(factors)))
+    joint <- if (!is.null(group)) fresh_name("group", names(factors))
+    factors[joint] <- lapply(group["codes"], code_factor)
+    coded_sets <- lapply(sets, c, joint)
+    sets <- lapply(sets, union, names(groups))
+  }
+  margins <- all_margins(coded_sets)
+  list(balance = new_balance(sets, length(margins)), coded = new_coded_margins(margins, factors))
+}
+
+# The names of a request's variables other than the target's.
+domain_names <- function(request, target) {
+  names(Filter(\(variable) !target$variable$name %in% all.vars(variable), request$variables))
+}
+
+is_balanced <- function(request, target) {
+  is_margin_of(domain_names(request, target), target$balance$sets)
+}
+
+# Whether the request counts units in a declared table, or in one of its margins.
+is_declared_count <- function(request, fit) {
+  target <- target_of(fit)
+  formulas <- Filter(\(formula) target$variable$name %in% all.vars(formula), declared_formulas(fit$tables))
+  sets <- lapply(known_table_variables(formulas, target$variable$name), names)
+  counts_units(request) && is_margin_of(domain_names(request, target), sets)
+}
+
+has_effects <- function(target) {
+  !is.null(target$model$effects)
+}
+
+# The core refuses effects whose covariances need too much memory, which no count of cells can foresee.
+within_effect_limit <- function(code, subject, remedy) {
+  tryCatch(code, vcensus_error_effects = function(error) {
+    fail("size", c("{subject} would need too much memory for the random effects.", i = "{remedy}"))
+  })
+}
+
+# A row for each random term in each stage or, in the multinomial model, in each category.
+effects_summary <- function(target) {
+  estimates <- target$estimates$effects
+  terms <- vapply(target$model$effects$margins, paste, character(1), collapse = ":")
+  grid <- if (target$model$family == "multinomial") {
+    list(stage = target$variable$categories[seq_len(target$variable$modelled)], term = terms)
+  } else {
+    list(term = terms, stage = stage_labels(target))
+  }
+  effects <- expand.grid(grid, stringsAsFactors = FALSE)[seq_along(estimates$variances), c("stage", "term")]
+  effects$cells <- estimates$sampled_cells[match(effects$term, terms)]
+  effects$sd <- sqrt(estimates$variances)
+  effects$shrinkage <- 1 - estimates$degrees / effects$cells
+  take_rows(effects, order(match(effects$stage, grid$stage)))
+}
+
+largest_margin <- function(effects) {
+  sizes <- vapply(effects$margins, \(margin) prod(lengths(effects$levels[margin])), numeric(1))
+  paste(effects$margins[[which.max(sizes)]], collapse = " + ")
+}

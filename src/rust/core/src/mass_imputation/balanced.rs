@@ -1,0 +1,133 @@
+//! Balanced draws, which bring the cells of some margins near their expected counts.
+
+use rand::seq::SliceRandom;
+use rayon::prelude::*;
+
+use super::model::Prediction;
+use super::{Model, Population};
+use crate::patterns::{BLOCK, Codes, Margins};
+use crate::random::{Purpose, Seed};
+use crate::rounding::Balancer;
+use crate::{Monitor, Result};
+
+/// Patterns are read into the cache this many at a time.
+const PRELOADED: usize = 128;
+/// A batch of rows holds about this many probabilities and cells.
+const BATCH_NUMBERS: usize = 32 * BLOCK;
+
+/// Returns the category of every row, known or drawn. The units take their turns in an order that
+/// follows from their `rank`, so the order of the rows does not matter.
+pub fn balance_units(
+    model: Model,
+    margins: &Margins,
+    population: &Population,
+    rank: &[i32],
+    seed: Seed,
+    monitor: &Monitor,
+) -> Result<Vec<i32>> {
+    let mut open = vec![None; rank.len()];
+    for (row, &rank) in rank.iter().enumerate() {
+        open[rank as usize] = population.known.get(row).is_none().then_some(row as u32);
+    }
+    let mut completed = population.known.codes.to_vec();
+    let draws = Draws { model, margins, pattern: population.pattern, sizes: None };
+    let keep = |row: usize, category: usize, _| completed[row] = category as i32 + 1;
+    draws.run(open.into_iter().flatten().collect(), seed, monitor, keep)?;
+    Ok(completed)
+}
+
+/// Draws for rows that each stand for many units. Returns how many units fall in each category, row
+/// after row.
+pub fn balance_counts(
+    model: Model,
+    margins: &Margins,
+    pattern: Codes,
+    sizes: &[f64],
+    seed: Seed,
+    monitor: &Monitor,
+) -> Result<Vec<f64>> {
+    let categories = model.specification.categories;
+    let mut counts = vec![0.0; sizes.len() * categories];
+    let draws = Draws { model, margins, pattern, sizes: Some(sizes) };
+    let keep =
+        |row: usize, category: usize, count| counts[row * categories + category] = count as f64;
+    draws.run((0..sizes.len() as u32).collect(), seed, monitor, keep)?;
+    Ok(counts)
+}
+
+struct Draws<'a> {
+    model: Model<'a>,
+    /// The margins' variables are given by pattern.
+    margins: &'a Margins<'a>,
+    pattern: Codes<'a>,
+    sizes: Option<&'a [f64]>,
+}
+
+/// A batch holds, for each of some rows, its probabilities and its cell in every margin.
+struct Batch {
+    probabilities: Vec<f64>,
+    cells: Vec<u32>,
+}
+
+impl Draws<'_> {
+    /// Calls `keep(row, category, count)` for each category that a row's units drew. The rounding
+    /// cannot be split over threads, so the others prepare the next batch meanwhile.
+    fn run(
+        &self,
+        mut rows: Vec<u32>,
+        seed: Seed,
+        monitor: &Monitor,
+        mut keep: impl FnMut(usize, usize, u64) + Send,
+    ) -> Result<()> {
+        let (categories, margins) = (self.model.specification.categories, self.margins.count());
+        let mut stream = seed.stream(Purpose::Balance, 0);
+        // Successive rows offset each other's draws, so a shuffle keeps the order of the ids out of
+        // the tables that are not balanced.
+        rows.shuffle(&mut stream);
+        let mut balancer = Balancer::new(self.margins.cells(), categories);
+        let mut batches = rows.chunks(BATCH_NUMBERS.div_ceil(categories + margins));
+        monitor.expect(batches.len());
+        let mut prepare_next = || batches.next().map(|rows| (rows, self.prepare(rows)));
+        let mut current = prepare_next();
+        while let Some((rows, batch)) = current {
+            let round = || {
+                let inputs =
+                    batch.probabilities.chunks(categories).zip(batch.cells.chunks(margins));
+                for (&row, (probabilities, cells)) in rows.iter().zip(inputs) {
+                    let size = self.sizes.map_or(1.0, |sizes| sizes[row as usize]);
+                    let counts = balancer.round(cells, size, probabilities, &mut stream);
+                    for (category, count) in counts.enumerate().filter(|(_, count)| *count > 0) {
+                        keep(row as usize, category, count);
+                    }
+                }
+            };
+            current = rayon::join(round, &mut prepare_next).1;
+            monitor.step()?;
+        }
+        Ok(())
+    }
+
+    fn prepare(&self, rows: &[u32]) -> Batch {
+        let (categories, margins) = (self.model.specification.categories, self.margins.count());
+        let mut probabilities = vec![0.0; rows.len() * categories];
+        let mut cells = vec![0; rows.len() * margins];
+        let parts = probabilities
+            .par_chunks_mut(PRELOADED * categories)
+            .zip(cells.par_chunks_mut(PRELOADED * margins))
+            .zip(rows.par_chunks(PRELOADED));
+        parts.for_each(|((probabilities, cells), rows)| {
+            let patterns: Vec<usize> =
+                rows.iter().map(|&row| self.pattern.at(row as usize)).collect();
+            self.model.specification.preload(patterns.iter().copied());
+            self.margins.preload(patterns.iter().copied());
+            let mut prediction = Prediction::new(self.model);
+            let targets = probabilities.chunks_mut(categories).zip(cells.chunks_mut(margins));
+            for (pattern, (probabilities, cells)) in patterns.into_iter().zip(targets) {
+                probabilities.copy_from_slice(&prediction.at(pattern).categories);
+                let own = self.margins.cells_of(pattern);
+                cells.iter_mut().zip(own).for_each(|(target, cell)| *target = cell as u32);
+            }
+        });
+        Batch { probabilities, cells }
+    }
+}
