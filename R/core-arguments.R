@@ -26,6 +26,10 @@ core_margins <- function(margins) {
   }
 }
 
+core_balance <- function(balance) {
+  if (!is.null(balance)) list(margins = core_margins(balance$margins), weights = balance$weights)
+}
+
 core_edits <- function(flags) {
   list(levels = flags$levels, columns = flags$columns, count = flags$count, failing = flags$failing)
 }

@@ -67,7 +67,10 @@ specify_balance <- function(declared, terms, values, groups, group) {
     sets <- lapply(sets, union, names(groups))
   }
   margins <- all_margins(coded_sets)
-  list(balance = new_balance(sets, length(margins)), coded = new_coded_margins(margins, factors))
+  # A person more or less matters most in the finest cells, so their margins share about a third of all the weight.
+  is_finest <- vapply(seq_along(margins), \(index) !is_margin_of(margins[[index]], margins[-index]), logical(1))
+  weights <- ifelse(is_finest, as.integer(ceiling((sum(!is_finest) + 1) / sum(is_finest) / 2)), 1L)
+  list(balance = new_balance(sets, weights), coded = list(margins = new_coded_margins(margins, factors), weights = weights))
 }
 
 # The names of a request's variables other than the target's.
@@ -85,6 +88,17 @@ is_declared_count <- function(request, fit) {
   formulas <- Filter(\(formula) target$variable$name %in% all.vars(formula), declared_formulas(fit$tables))
   sets <- lapply(known_table_variables(formulas, target$variable$name), names)
   counts_units(request) && is_margin_of(domain_names(request, target), sets)
+}
+
+# The variance that balanced draws leave in a count, or NULL if the table is not balanced. It is about an eighth of the
+# weight of all margins over that of the table's own.
+rounding_variance <- function(request, target) {
+  if (is_balanced(request, target)) {
+    names <- domain_names(request, target)
+    weights <- target$balance$weights
+    is_finest <- !is_margin_of(names, Filter(\(set) length(set) > length(names), target$balance$sets))
+    0.1 + 0.125 * sum(weights) / if (is_finest) max(weights) else 1
+  }
 }
 
 has_effects <- function(target) {

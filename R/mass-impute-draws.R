@@ -1,16 +1,16 @@
 # Drawing the imputations. Both functions return the population as it is afterwards: the `data`, `count` and
-# `frequencies` of the fit, and the `records`, `respondents` and `draws` of the target. The draws are balanced on the
-# coded `margins`, unless those are NULL.
+# `frequencies` of the fit, and the `records`, `respondents` and `draws` of the target. For balanced draws, `balance`
+# has the coded `margins` and their `weights`. Else it is NULL.
 
-draw_imputations <- function(target, sources, margins, stream) {
+draw_imputations <- function(target, sources, balance, stream) {
   draw <- if (is.null(sources$count)) draw_units else draw_counts
-  draw(target, sources, margins, stream_seed(stream))
+  draw(target, sources, balance, stream_seed(stream))
 }
 
-draw_units <- function(target, sources, margins, seed) {
+draw_units <- function(target, sources, balance, seed) {
   codes <- call_core(
     "imputation_draw_units", !!!core_imputation(target, NULL),
-    rank = sources$rank, balance = core_margins(margins), seed = seed
+    rank = sources$rank, balance = core_balance(balance), seed = seed
   )
   list(
     data = sources$data, count = NULL, frequencies = NULL, records = target$records,
@@ -19,17 +19,17 @@ draw_units <- function(target, sources, margins, seed) {
 }
 
 # A record that stands for many units is split into one record for each category that its units drew.
-draw_counts <- function(target, sources, margins, seed) {
+draw_counts <- function(target, sources, balance, seed) {
   pattern <- target$records$pattern
   known <- target$records$known
   open <- which(is.na(known$codes))
-  if (!is.null(margins)) {
+  if (!is.null(balance)) {
     open <- open[record_order(list(pattern$codes[open], sources$count[open]), take_rows(sources$data, open))]
   }
   closed <- which(!is.na(known$codes))
   counts <- call_core(
     "imputation_draw_counts", !!!core_imputation(target, sources$count),
-    pattern = select_codes(pattern, open), sizes = sources$count[open], balance = core_margins(margins), seed = seed
+    pattern = select_codes(pattern, open), sizes = sources$count[open], balance = core_balance(balance), seed = seed
   )
   drawn <- which(matrix(counts, nrow = target$variable$modelled) > 0, arr.ind = TRUE)
   rows <- c(closed, open[drawn[, 2]])

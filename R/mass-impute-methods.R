@@ -159,7 +159,7 @@ declared_heading <- function(fit) {
     if (tables > 0L) {
       paste0("Declared: ", counted(tables, "table"), ", with ", counted(length(target$model$effects$margins), "random term"), ".")
     },
-    if (!is.null(target$balance)) paste0("Draws: balanced on ", counted(target$balance$margins, "margin"), ".")
+    if (!is.null(target$balance)) paste0("Draws: balanced on ", counted(length(target$balance$weights), "margin"), ".")
   )
 }
 

@@ -30,9 +30,9 @@ new_imputation_target <- function(variable, model, patterns, records, respondent
   )
 }
 
-# The draws are balanced on every subset of some `sets` of variable names, which makes so many `margins`.
-new_balance <- function(sets, margins) {
-  list(sets = sets, margins = margins)
+# The draws are balanced on every subset of some `sets` of variable names. Each of these margins has one of the `weights`.
+new_balance <- function(sets, weights) {
+  list(sets = sets, weights = weights)
 }
 
 # The model as it applies to any data.

@@ -48,11 +48,28 @@ has_independent_units <- function(design) {
 }
 
 # Each total has a row of `gradients` by the coefficients, the `residuals` of the respondents, and a `scatter` around
-# its expectation.
-shrinkage_errors <- function(model, gradients, residuals, scatter, degrees) {
+# its expectation. Each cell has the `variance` that the coefficients give it if the respondents are independent.
+shrinkage_errors <- function(model, gradients, residuals, scatter = NULL, variances = NULL, degrees = NULL) {
   new_errors("shrinkage", list(
-    model = model, gradients = gradients, residuals = residuals, scatter = scatter, degrees = degrees
+    model = model, gradients = gradients, residuals = residuals, scatter = scatter, variances = variances,
+    degrees = degrees
   ))
+}
+
+linearized_shrinkage <- function(fit, tables) {
+  gradients <- function(table) {
+    cells <- slope_rows(table$layout, cell_slopes(table$layout, table$values))
+    list(gradients = table$details$linear$loadings, statistics = table$statistics, cells = cells)
+  }
+  variances <- call_core(
+    "shrinkage_variances", !!!core_mixed_fit(fit$shrinkage$sampled), tables = lapply(unname(tables), gradients)
+  )
+  errors <- function(table, variances) {
+    linear <- table$details$linear
+    residuals <- scaled_residuals(table, target_of(fit), 1)
+    shrinkage_errors(fit$shrinkage, linear$loadings, residuals, linear$extra, pmax(variances, 0), fit$degrees)
+  }
+  Map(errors, tables, split(variances, rep(seq_along(tables), vapply(tables, \(table) table$layout$cells, integer(1)))))
 }
 
 # The `statistics` sum the totals of the `errors`, and each of the `cells` is a row of slopes by the statistics. The
@@ -60,7 +77,7 @@ shrinkage_errors <- function(model, gradients, residuals, scatter, degrees) {
 shrinkage_uncertainty <- function(errors, statistics, cells, scatter = NULL) {
   new_uncertainty("shrinkage", list(
     model = errors$model, gradients = errors$gradients, statistics = statistics, cells = cells, scatter = scatter,
-    residuals = if (!is.null(errors$model$design)) errors$residuals, intervals = scatter$intervals
+    variances = errors$variances, residuals = if (!is.null(errors$model$design)) errors$residuals, intervals = scatter$intervals
   ))
 }
 
@@ -76,7 +93,7 @@ cell_uncertainty.vcensus_shrinkage_errors <- function(errors, table) {
 
 #' @export
 cell_variances.vcensus_uncertainty_shrinkage <- function(uncertainty, layout) {
-  variances <- pmax(call_shrinkage("shrinkage_variances", uncertainty), 0) + cell_variances(uncertainty$scatter, layout)
+  variances <- uncertainty$variances + cell_variances(uncertainty$scatter, layout)
   if (is.null(uncertainty$model$design)) {
     return(variances)
   }
@@ -180,7 +197,7 @@ fixed_covariance <- function(target, sample) {
   count <- length(target$model$columns) * max(length(target$model$groups), 1L) * length(stage_labels(target))
   errors <- shrinkage_errors(
     new_shrinkage_model(target, sample), identity_rows(count, length(target$estimates$coefficients)),
-    no_unit_rows(count), scatter = NULL, degrees = NULL
+    no_unit_rows(count)
   )
   cell_covariance(shrinkage_uncertainty(errors, identity_rows(count), identity_rows(count)), layout = NULL)
 }

@@ -55,7 +55,7 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
 #' @export
 estimate_errors.vcensus_mass_imputation <- function(fit, tables, options) {
   switch(options$variance,
-    linearization = lapply(tables, linearized_imputation, fit, options),
+    linearization = linearized_imputations(fit, tables, options),
     double_sum = lapply(tables, double_sum_errors, fit),
     bootstrap = bootstrap_imputation(fit, tables, options)
   )
@@ -89,7 +89,7 @@ linearize_table <- function(fit, table, options, occupied) {
       "imputation_linearize", !!!core_imputation(target, fit$count),
       table = core_table(table$coded), inverse_information = target$estimates$inverse_information,
       sums_only = options$variance == "none", corrected = options$correct_bias, stage_covariance = fit$stage_covariance,
-      balanced_margins = if (is_balanced(table$request, target)) target$balance$margins else 0
+      rounding = rounding_variance(table$request, target)
     ),
     paste("The table", table$layout$name), "Split it into smaller tables."
   )

@@ -1,12 +1,15 @@
 # The errors of a mass-imputed table's totals.
 
+linearized_imputations <- function(fit, tables, options) {
+  if (has_effects(target_of(fit)) && !options$correct_bias) {
+    return(linearized_shrinkage(fit, tables))
+  }
+  lapply(tables, linearized_imputation, fit, options)
+}
+
 linearized_imputation <- function(table, fit, options) {
   linear <- table$details$linear
   target <- target_of(fit)
-  if (has_effects(target) && !options$correct_bias) {
-    residuals <- scaled_residuals(table, target, 1)
-    return(shrinkage_errors(fit$shrinkage, linear$loadings, residuals, linear$extra, fit$degrees))
-  }
   scale <- if (options$correct_bias) represented_units(target$respondents) else 1
   residual_errors(table, fit, linear$loadings, scale, linear$extra)
 }

@@ -9,6 +9,8 @@ code_model <- function(terms, data, source, extra = list()) {
   inputs <- Map(\(x, name) as_model_value(plain_column(x, name), name), unclass(data)[columns], columns)
 
   keys <- unlist(lapply(c(extra, plain, inputs), matrix_columns), recursive = FALSE)
+  is_repeat <- \(index) any(vapply(keys[seq_len(index - 1L)], identical, logical(1), keys[[index]]))
+  keys <- keys[!vapply(seq_along(keys), is_repeat, logical(1))]
   distinct <- rows_look_distinct(keys, nrow(data))
   pattern <- if (distinct) as_codes(seq_len(nrow(data)), nrow(data)) else code_patterns(keys, nrow(data))
   per_pattern <- \(values) if (distinct) values else lapply(values, take_values, pattern$first)

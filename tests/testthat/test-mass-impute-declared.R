@@ -86,7 +86,7 @@ test_that("balanced counts lose the noise of the draws, and other tables keep it
   fit <- impute_declared()
   plain <- \(domain, noise) plain_declared_errors(fit, designs$stratified, domain, noise = noise)$design
   rounding <- tabulated(fit, ~ zone + education)$se^2 - plain(zoned_persons$zone, 0)^2
-  expect_true(all(rounding > 0 & rounding < 1.5))
+  expect_true(all(abs(rounding) < 1) && mean(rounding) > 0)
   rich <- factor(persons$income > 3)
   expect_equal(tabulated(fit, ~ I(income > 3) + education)$se, plain(rich, 1), tolerance = 1e-3)
   expect_identical(tabulated(fit, ~ zone + sex)$se, numeric(2 * nlevels(zoned_persons$zone)))
@@ -160,7 +160,7 @@ test_that("each unit keeps its probabilities, and other tables are no noisier th
   draws <- sapply(seq_len(runs), function(seed) {
     call_core(
       "imputation_draw_units", !!!core_imputation(target, NULL),
-      rank = seq_len(6000) - 1L, balance = core_margins(margins), seed = seed
+      rank = seq_len(6000) - 1L, balance = core_balance(list(margins = margins, weights = target$balance$weights)), seed = seed
     )
   })
   imputed <- completed(fit)$education_imp

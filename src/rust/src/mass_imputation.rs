@@ -1,7 +1,7 @@
 //! These routines fit the model of mass imputation, draw from it and estimate its errors.
 
 use vcensus_core::mass_imputation::{
-    self as core, Bootstrap, Estimand, Family, Model, Population, Request, Respondents,
+    self as core, Balance, Bootstrap, Estimand, Family, Model, Population, Request, Respondents,
     Restrictions, Specification, TotalSums,
 };
 
@@ -57,6 +57,12 @@ pub fn respondents<'r>(arguments: &Record<'r>) -> Result<Respondents<'r>> {
     })
 }
 
+fn balance<'r>(arguments: &Record<'r>, name: &str) -> Result<Balance<'r>> {
+    let record = arguments.record(name)?;
+    let weights = record.integers("weights")?.iter().map(|&weight| weight as i16).collect();
+    Ok(Balance { margins: margins(&record, "margins")?, weights })
+}
+
 pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, population) = (specification(arguments)?, population(arguments)?);
     let respondents = respondents(arguments)?;
@@ -88,9 +94,9 @@ pub fn draw_units(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, population) = (specification(arguments)?, population(arguments)?);
     let (model, rank, seed) =
         (model(arguments, &specification)?, arguments.integers("rank")?, arguments.seed()?);
-    let balance = arguments.optional("balance", margins)?;
+    let balance = arguments.optional("balance", balance)?;
     let categories = session.run(|monitor| match &balance {
-        Some(margins) => core::balance_units(model, margins, &population, rank, seed, monitor),
+        Some(balance) => core::balance_units(model, balance, &population, rank, seed, monitor),
         None => core::draw_units(model, &population, rank, seed, monitor),
     })?;
     Ok(categories.into())
@@ -100,9 +106,9 @@ pub fn draw_counts(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, pattern) = (specification(arguments)?, arguments.codes("pattern")?);
     let (model, sizes, seed) =
         (model(arguments, &specification)?, arguments.reals("sizes")?, arguments.seed()?);
-    let balance = arguments.optional("balance", margins)?;
+    let balance = arguments.optional("balance", balance)?;
     let counts = session.run(|monitor| match &balance {
-        Some(margins) => core::balance_counts(model, margins, pattern, sizes, seed, monitor),
+        Some(balance) => core::balance_counts(model, balance, pattern, sizes, seed, monitor),
         None => core::draw_counts(model, pattern, sizes, seed, monitor),
     })?;
     Ok(counts.into())
@@ -127,8 +133,11 @@ pub fn linearize(arguments: &Record, session: &Session) -> Result<Value> {
         None => Estimand::Imputed,
     };
     let sources = (&population, &respondents);
-    let request =
-        Request { table: &table, estimand, balanced_margins: arguments.size("balanced_margins")? };
+    let request = Request {
+        table: &table,
+        estimand,
+        rounding: arguments.optional("rounding", Record::number)?,
+    };
     let linearization =
         session.run(|monitor| core::linearize(model, &inverse, sources, request, monitor))?;
     let column =

@@ -4,7 +4,7 @@ use extendr_api::AsTypedSlice;
 use extendr_api::prelude::*;
 use vcensus_core::patterns::{Amounts, Codes};
 use vcensus_core::random::Seed;
-use vcensus_core::sparse::{SparseRows, UnitRows};
+use vcensus_core::sparse::{BorrowedRows, SparseRows, UnitRows};
 
 use crate::failure::{Failure, Result};
 
@@ -121,6 +121,16 @@ impl<'r> Record<'r> {
             starts: record.integers("starts")?.iter().map(|&start| start as usize).collect(),
             columns: record.positions("columns")?,
             values: record.reals("values")?.to_vec(),
+            width: record.size("width")?,
+        })
+    }
+
+    pub fn borrowed_rows(&self, name: &str) -> Result<BorrowedRows<'r>> {
+        let record = self.record(name)?;
+        Ok(BorrowedRows {
+            starts: record.integers("starts")?,
+            columns: record.integers("columns")?,
+            values: record.reals("values")?,
             width: record.size("width")?,
         })
     }

@@ -28,15 +28,15 @@ fn with_fit(
     session.run(|monitor| work(&fit, monitor))
 }
 
-fn gradients(arguments: &Record) -> Result<Gradients> {
+fn gradients<'r>(arguments: &Record<'r>) -> Result<Gradients<'r>> {
     let (totals, statistics) =
-        (arguments.sparse_rows("gradients")?, arguments.sparse_rows("statistics")?);
-    Ok(Gradients::new(&totals, &statistics, arguments.sparse_rows("cells")?))
+        (arguments.borrowed_rows("gradients")?, arguments.sparse_rows("statistics")?);
+    Ok(Gradients::new(totals, &statistics, arguments.sparse_rows("cells")?))
 }
 
 pub fn variances(arguments: &Record, session: &Session) -> Result<Value> {
-    let gradients = gradients(arguments)?;
-    with_fit(arguments, session, |fit, monitor| fit.variances(&gradients, monitor).map(Value::from))
+    let tables = arguments.each("tables", gradients)?;
+    with_fit(arguments, session, |fit, monitor| fit.variances(&tables, monitor).map(Value::from))
 }
 
 pub fn covariance(arguments: &Record, session: &Session) -> Result<Value> {

@@ -86,6 +86,13 @@ impl SparseRows {
         self.starts.push(self.values.len());
     }
 
+    /// Removes all rows.
+    pub fn clear(&mut self) {
+        self.starts.truncate(1);
+        self.columns.clear();
+        self.values.clear();
+    }
+
     /// Makes room for exactly this many more entries.
     pub fn reserve(&mut self, entries: usize) {
         self.columns.reserve_exact(entries);
@@ -129,6 +136,26 @@ impl SparseRows {
             sum.finish_row(&mut product);
         }
         product
+    }
+}
+
+/// These sparse rows are borrowed from the caller, whose columns count from one.
+#[derive(Clone, Copy)]
+pub struct BorrowedRows<'a> {
+    pub starts: &'a [i32],
+    pub columns: &'a [i32],
+    pub values: &'a [f64],
+    pub width: usize,
+}
+
+impl<'a> BorrowedRows<'a> {
+    #[inline]
+    pub fn entries(self, row: usize) -> impl Iterator<Item = (usize, f64)> + 'a {
+        let span = self.starts[row] as usize..self.starts[row + 1] as usize;
+        self.columns[span.clone()]
+            .iter()
+            .zip(&self.values[span])
+            .map(|(&column, &value)| (column as usize - 1, value))
     }
 }
 

@@ -76,15 +76,22 @@ impl Structure {
         self.position[column]
     }
 
-    /// Factors the positive definite matrix that has these `entries` in the structure's pattern.
-    pub fn factor(self: &Arc<Self>, entries: &[f64]) -> Result<SparseCholesky> {
+    /// Factors the positive definite sum of a `diagonal` matrix and the one with these `entries`. The
+    /// structure's pattern must hold the whole diagonal.
+    pub fn factor(self: &Arc<Self>, entries: &[f64], diagonal: &[f64]) -> Result<SparseCholesky> {
+        let mut entries = entries.to_vec();
+        self.lower
+            .col_ptr()
+            .iter()
+            .zip(diagonal)
+            .for_each(|(&first, added)| entries[first] += added);
         let mut values = vec![0.0; self.symbolic.len_val()];
         let scratch =
             self.symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
         self.symbolic
             .factorize_numeric_llt(
                 &mut values,
-                SparseColMatRef::new(self.lower.as_ref(), entries),
+                SparseColMatRef::new(self.lower.as_ref(), &entries),
                 Side::Lower,
                 Default::default(),
                 Par::Seq,
@@ -268,7 +275,7 @@ mod tests {
                 }
                 starts.push(rows.len());
             }
-            let factor = Structure::new(starts, rows).unwrap().factor(&entries).unwrap();
+            let factor = Structure::new(starts, rows).unwrap().factor(&entries, &[]).unwrap();
             let inverse = Cholesky::new(matrix, 1e-14).inverse();
             let diagonal: Vec<f64> = inverse.iter().step_by(size + 1).copied().collect();
             assert_close(&factor.inverse_diagonal(&Monitor::default()).unwrap(), &diagonal, 1e-10);

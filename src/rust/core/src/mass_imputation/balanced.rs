@@ -15,11 +15,18 @@ const PRELOADED: usize = 128;
 /// A batch of rows holds about this many probabilities and cells.
 const BATCH_NUMBERS: usize = 32 * BLOCK;
 
+/// The draws are balanced on some margins, whose variables are given by pattern.
+pub struct Balance<'a> {
+    pub margins: Margins<'a>,
+    /// A margin with a higher weight stays nearer to its expected counts.
+    pub weights: Vec<i16>,
+}
+
 /// Returns the category of every row, known or drawn. The units take their turns in an order that
 /// follows from their `rank`, so the order of the rows does not matter.
 pub fn balance_units(
     model: Model,
-    margins: &Margins,
+    balance: &Balance,
     population: &Population,
     rank: &[i32],
     seed: Seed,
@@ -30,7 +37,7 @@ pub fn balance_units(
         open[rank as usize] = population.known.get(row).is_none().then_some(row as u32);
     }
     let mut completed = population.known.codes.to_vec();
-    let draws = Draws { model, margins, pattern: population.pattern, sizes: None };
+    let draws = Draws { model, balance, pattern: population.pattern, sizes: None };
     let keep = |row: usize, category: usize, _| completed[row] = category as i32 + 1;
     draws.run(open.into_iter().flatten().collect(), seed, monitor, keep)?;
     Ok(completed)
@@ -40,7 +47,7 @@ pub fn balance_units(
 /// after row.
 pub fn balance_counts(
     model: Model,
-    margins: &Margins,
+    balance: &Balance,
     pattern: Codes,
     sizes: &[f64],
     seed: Seed,
@@ -48,7 +55,7 @@ pub fn balance_counts(
 ) -> Result<Vec<f64>> {
     let categories = model.specification.categories;
     let mut counts = vec![0.0; sizes.len() * categories];
-    let draws = Draws { model, margins, pattern, sizes: Some(sizes) };
+    let draws = Draws { model, balance, pattern, sizes: Some(sizes) };
     let keep =
         |row: usize, category: usize, count| counts[row * categories + category] = count as f64;
     draws.run((0..sizes.len() as u32).collect(), seed, monitor, keep)?;
@@ -57,8 +64,7 @@ pub fn balance_counts(
 
 struct Draws<'a> {
     model: Model<'a>,
-    /// The margins' variables are given by pattern.
-    margins: &'a Margins<'a>,
+    balance: &'a Balance<'a>,
     pattern: Codes<'a>,
     sizes: Option<&'a [f64]>,
 }
@@ -79,12 +85,14 @@ impl Draws<'_> {
         monitor: &Monitor,
         mut keep: impl FnMut(usize, usize, u64) + Send,
     ) -> Result<()> {
-        let (categories, margins) = (self.model.specification.categories, self.margins.count());
+        let (categories, margins) =
+            (self.model.specification.categories, self.balance.margins.count());
         let mut stream = seed.stream(Purpose::Balance, 0);
         // Successive rows offset each other's draws, so a shuffle keeps the order of the ids out of
         // the tables that are not balanced.
         rows.shuffle(&mut stream);
-        let mut balancer = Balancer::new(self.margins.cells(), categories);
+        let mut balancer =
+            Balancer::new(self.balance.margins.cells(), self.balance.weights.clone(), categories);
         let mut batches = rows.chunks(BATCH_NUMBERS.div_ceil(categories + margins));
         monitor.expect(batches.len());
         let mut prepare_next = || batches.next().map(|rows| (rows, self.prepare(rows)));
@@ -108,7 +116,8 @@ impl Draws<'_> {
     }
 
     fn prepare(&self, rows: &[u32]) -> Batch {
-        let (categories, margins) = (self.model.specification.categories, self.margins.count());
+        let (categories, margins) =
+            (self.model.specification.categories, self.balance.margins.count());
         let mut probabilities = vec![0.0; rows.len() * categories];
         let mut cells = vec![0; rows.len() * margins];
         let parts = probabilities
@@ -119,12 +128,12 @@ impl Draws<'_> {
             let patterns: Vec<usize> =
                 rows.iter().map(|&row| self.pattern.at(row as usize)).collect();
             self.model.specification.preload(patterns.iter().copied());
-            self.margins.preload(patterns.iter().copied());
+            self.balance.margins.preload(patterns.iter().copied());
             let mut prediction = Prediction::new(self.model);
             let targets = probabilities.chunks_mut(categories).zip(cells.chunks_mut(margins));
             for (pattern, (probabilities, cells)) in patterns.into_iter().zip(targets) {
                 probabilities.copy_from_slice(&prediction.at(pattern).categories);
-                let own = self.margins.cells_of(pattern);
+                let own = self.balance.margins.cells_of(pattern);
                 cells.iter_mut().zip(own).for_each(|(target, cell)| *target = cell as u32);
             }
         });

@@ -53,7 +53,9 @@ impl Placement {
     /// Lists the regression's free coefficients that make up one of the model's, with their signs.
     #[inline]
     pub fn parts_of(&self, coefficient: usize) -> impl Iterator<Item = (usize, f64)> {
-        let (column, stage) = (coefficient / self.stages, coefficient % self.stages);
+        // Dividing 32 bits is several times faster than dividing 64.
+        let column = (coefficient as u32 / self.stages as u32) as usize;
+        let stage = coefficient - column * self.stages;
         let parts = if self.symmetric {
             let first = column * (self.stages + 1);
             [Some((first + 1 + stage, 1.0)), Some((first, -1.0))]

@@ -45,8 +45,8 @@ pub enum Estimand<'a> {
 pub struct Request<'a> {
     pub table: &'a Table<'a>,
     pub estimand: Estimand<'a>,
-    /// This is how many margins the draws were balanced on, or zero if the table is none of them.
-    pub balanced_margins: usize,
+    /// Where the draws were balanced on the table, this is the variance that they leave in a count.
+    pub rounding: Option<f64>,
 }
 
 /// Each total of a table has these sums.
@@ -86,7 +86,7 @@ pub fn linearize(
     model: Model,
     inverse_information: &SparseRows,
     (population, respondents): (&Population, &Respondents),
-    Request { table, estimand, balanced_margins }: Request,
+    Request { table, estimand, rounding }: Request,
     monitor: &Monitor,
 ) -> Result<Linearization> {
     let (classes, imputed) = rayon::join(
@@ -103,7 +103,7 @@ pub fn linearize(
         population,
         table,
         estimand,
-        balanced_margins,
+        rounding,
         has_effects: model.specification.effects.is_some(),
         gradient_entries: AtomicUsize::new(0),
         imputed,
@@ -144,7 +144,7 @@ struct Linearizer<'a> {
     population: &'a Population<'a>,
     table: &'a Table<'a>,
     estimand: Estimand<'a>,
-    balanced_margins: usize,
+    rounding: Option<f64>,
     has_effects: bool,
     gradient_entries: AtomicUsize,
     imputed: Imputed,
@@ -194,7 +194,7 @@ impl Linearizer<'_> {
             gradient: Gradient::new(self.model.specification, self.table),
             bias_gradient: Gradient::new(self.model.specification, self.table),
             sums: vec![TotalSums::default(); block],
-            scatter: Scatter::new(self.table, self.has_effects, self.balanced_margins),
+            scatter: Scatter::new(self.table, self.has_effects, self.rounding),
             extra: vec![0.0; block * block],
             members: Vec::new(),
         };

@@ -15,7 +15,7 @@ mod shrinkage_bootstrap;
 mod support;
 mod table;
 
-pub use balanced::{balance_counts, balance_units};
+pub use balanced::{Balance, balance_counts, balance_units};
 pub use bootstrap::{Bootstrap, Replicate};
 pub use draw::{draw_counts, draw_units};
 pub use effects::EffectEstimates;

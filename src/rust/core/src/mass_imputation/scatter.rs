@@ -9,10 +9,6 @@ use super::table::Sums;
 use crate::linalg::add_scaled;
 use crate::patterns::Table;
 
-/// Balanced draws leave a count with about this variance for each margin that competes with it.
-const ROUNDING_VARIANCE_PER_MARGIN: f64 = 0.06;
-const LEAST_ROUNDING_VARIANCE: f64 = 0.1;
-
 pub(super) struct Scatter {
     values: usize,
     categories: usize,
@@ -27,10 +23,8 @@ pub(super) struct Scatter {
 }
 
 impl Scatter {
-    pub fn new(table: &Table, includes_truth: bool, balanced_margins: usize) -> Self {
+    pub fn new(table: &Table, includes_truth: bool, rounding: Option<f64>) -> Self {
         let (values, categories) = (table.values.len(), table.categories);
-        let variance = LEAST_ROUNDING_VARIANCE + ROUNDING_VARIANCE_PER_MARGIN * balanced_margins as f64;
-        let rounding = (balanced_margins > 0).then_some(variance);
         let matrices = values * values + rounding.map_or(0, |_| values + 1);
         Self {
             values,

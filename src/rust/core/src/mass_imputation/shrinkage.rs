@@ -16,7 +16,7 @@ use super::model::Prediction;
 use super::support::Support;
 use super::{Model, Population, Respondents};
 use crate::linalg::add_scaled;
-use crate::sparse::{Accumulator, SparseRows};
+use crate::sparse::{Accumulator, BorrowedRows, SparseRows};
 use crate::sparse_cholesky::SparseCholesky;
 use crate::{Monitor, Result};
 
@@ -29,36 +29,41 @@ const CANCELLED: f64 = 1e-11;
 
 /// These are the gradients of a table's cells. A cell combines one or two statistics, so that a
 /// denominator that many cells share is held only once.
-pub struct Gradients {
-    statistics: SparseRows,
+pub struct Gradients<'a> {
+    totals: BorrowedRows<'a>,
+    /// A statistic is a multiple of one total's gradient, plus its row here. Only one of the two is
+    /// not zero, so the many statistics that are a single total need no copy.
+    singles: Vec<(usize, f64)>,
+    sums: SparseRows,
     cells: SparseRows,
 }
 
-impl Gradients {
+impl<'a> Gradients<'a> {
     /// `totals` has the gradient of each total, `statistics` sums totals, and `cells` statistics.
-    pub fn new(totals: &SparseRows, statistics: &SparseRows, cells: SparseRows) -> Self {
+    pub fn new(totals: BorrowedRows<'a>, statistics: &SparseRows, cells: SparseRows) -> Self {
         let mut needed = vec![false; statistics.height()];
         cells.columns.iter().for_each(|&statistic| needed[statistic as usize] = true);
-        let (mut sums, mut sum) = (SparseRows::new(totals.width), Accumulator::new(totals.width));
-        for (row, needed) in statistics.rows().zip(needed) {
-            match (needed, row.columns) {
-                (false, _) => sums.push_row([]),
-                (_, &[only]) => sums.push_row(
-                    totals.row(only as usize).entries().map(|(j, x)| (j, x * row.values[0])),
-                ),
-                _ => {
-                    let sizes = row.entries().flat_map(|(total, weight)| {
-                        totals.row(total).values.iter().map(move |x| (weight * x).abs())
-                    });
-                    let (floor, mut whole) =
-                        (CANCELLED * sizes.fold(0.0, f64::max), SparseRows::new(0));
-                    sum.add_combination(row, totals);
-                    sum.finish_row(&mut whole);
-                    sums.push_row(whole.row(0).entries().filter(|entry| entry.1.abs() > floor));
+        let (mut singles, mut sums) = (vec![(0, 0.0); needed.len()], SparseRows::new(totals.width));
+        let (mut sum, mut whole) = (Accumulator::new(totals.width), SparseRows::new(0));
+        for (index, row) in statistics.rows().enumerate() {
+            let mut largest = 0.0_f64;
+            if let [only] = *row.columns {
+                singles[index] = (only as usize, row.values[0]);
+            } else if needed[index] {
+                for (total, weight) in row.entries() {
+                    for (j, x) in totals.entries(total) {
+                        largest = largest.max((weight * x).abs());
+                        sum.add(j, weight * x);
+                    }
                 }
             }
+            whole.clear();
+            sum.finish_row(&mut whole);
+            sums.push_row(
+                whole.row(0).entries().filter(|entry| entry.1.abs() > CANCELLED * largest),
+            );
         }
-        Self { statistics: sums, cells }
+        Self { totals, singles, sums, cells }
     }
 
     fn count(&self) -> usize {
@@ -68,7 +73,14 @@ impl Gradients {
     /// Lists the entries of a cell's gradient. A coefficient may occur twice.
     fn entries(&self, cell: usize) -> impl Iterator<Item = (usize, f64)> {
         self.cells.row(cell).entries().flat_map(|(statistic, slope)| {
-            self.statistics.row(statistic).entries().map(move |(j, x)| (j, slope * x))
+            let (total, weight) = self.singles[statistic];
+            let single = (weight != 0.0)
+                .then(|| self.totals.entries(total).map(move |(j, x)| (j, weight * x)));
+            single
+                .into_iter()
+                .flatten()
+                .chain(self.sums.row(statistic).entries())
+                .map(move |(j, x)| (j, slope * x))
         })
     }
 
@@ -199,12 +211,16 @@ impl MixedFit<'_> {
         Ok((kept, regressions.rows, support.places.clone()))
     }
 
-    /// Returns the mean squared error of each cell.
-    pub fn variances(&self, gradients: &Gradients, monitor: &Monitor) -> Result<Vec<f64>> {
-        monitor.expect(self.penalised.len() / self.model.specification.groups());
-        let parts =
-            self.factored(true, monitor, |factored| factored.variances(gradients, monitor))?.0;
-        let mut variances = vec![0.0; gradients.count()];
+    /// Returns the mean squared error of each cell, one table after another. The tables share the
+    /// factors, which cost more than most tables do.
+    pub fn variances(&self, tables: &[Gradients], monitor: &Monitor) -> Result<Vec<f64>> {
+        monitor.expect(tables.len() * self.penalised.len() / self.model.specification.groups());
+        let of_regression = |factored: Factored| {
+            let parts = tables.iter().map(|gradients| factored.variances(gradients, monitor));
+            Ok(parts.collect::<Result<Vec<_>>>()?.concat())
+        };
+        let mut variances = vec![0.0; tables.iter().map(Gradients::count).sum()];
+        let parts = self.factored(true, monitor, of_regression)?.0;
         parts.iter().for_each(|part| add_scaled(&mut variances, 1.0, part));
         Ok(variances)
     }

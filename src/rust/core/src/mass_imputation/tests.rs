@@ -28,7 +28,7 @@ impl Fixture {
             model,
             &fit.inverse_information,
             sources,
-            Request { table: &self.table, estimand, balanced_margins: 0 },
+            Request { table: &self.table, estimand, rounding: None },
             &Monitor::default(),
         )
         .unwrap()

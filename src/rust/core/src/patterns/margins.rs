@@ -46,6 +46,18 @@ impl<'a> Margins<'a> {
         self.margins.iter().map(|margin| margin.cells.clone())
     }
 
+    /// Finds for each margin the last later one that has all its variables, if there is any. Where
+    /// margins are sorted by their number of variables, that one has no wider margin itself.
+    pub fn widest(&self) -> Vec<Option<usize>> {
+        let has = |margin: &Margin, variable| margin.strides.iter().any(|own| own.0 == variable);
+        let find = |(index, margin): (usize, &Margin)| {
+            let holds =
+                |&other: &usize| margin.strides.iter().all(|own| has(&self.margins[other], own.0));
+            (index + 1..self.count()).rev().find(holds)
+        };
+        self.margins.iter().enumerate().map(find).collect()
+    }
+
     /// Lists a row's cell in each margin.
     #[inline]
     pub fn cells_of(&self, row: usize) -> impl Iterator<Item = usize> {
@@ -72,6 +84,7 @@ mod tests {
         let variables = vec![codes(&[1, 2, 2]), codes(&[3, 1, 3])];
         let margins = Margins::new(variables, &[vec![], vec![1], vec![0, 1]]);
         assert_eq!(margins.ranges().collect::<Vec<_>>(), [0..1, 1..4, 4..10]);
+        assert_eq!(margins.widest(), [Some(2), Some(2), None]);
         let cells: Vec<Vec<usize>> = (0..3).map(|row| margins.cells_of(row).collect()).collect();
         assert_eq!(cells, [[0, 3, 8], [0, 1, 5], [0, 3, 9]]);
     }

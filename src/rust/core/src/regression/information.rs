@@ -2,18 +2,26 @@
 
 use std::sync::Arc;
 
+use rayon::prelude::*;
+
 use super::logit::packed_spread;
 use super::{Logit, triangle};
 use crate::linalg::add_scaled;
-use crate::sparse::SparseRows;
+use crate::sparse::{Row, SparseRows};
 use crate::sparse_cholesky::{MAX_ENTRIES, SparseCholesky, Structure};
 use crate::{Error, Monitor, Result};
+
+/// Rows are read into the cache this many at a time.
+const PRELOADED: usize = 64;
 
 /// The sparsity says which pairs of columns occur together in a row. All models on the same rows,
 /// with the same number of predictors, share it.
 pub struct Sparsity {
     /// Each column lists its rows, with its values there.
     columns: SparseRows,
+    /// Each entry of `columns` is this entry of the rows.
+    first_entries: Vec<u32>,
+    indicators_only: bool,
     /// Each column lists itself and the later columns that share a row with it.
     partners: Vec<Vec<u32>>,
     structure: Arc<Structure>,
@@ -22,18 +30,26 @@ pub struct Sparsity {
 impl Sparsity {
     pub fn new(rows: &SparseRows, predictors: usize, monitor: &Monitor) -> Result<Self> {
         let columns = rows.transposed();
+        let (mut first_entries, mut next) = (vec![0; rows.columns.len()], columns.starts.clone());
+        for (entry, &column) in rows.columns.iter().enumerate() {
+            first_entries[next[column as usize]] =
+                u32::try_from(entry).or(Err(Error::TooManyEffects))?;
+            next[column as usize] += 1;
+        }
         let (mut partners, mut last_seen_by) = (Vec::new(), vec![usize::MAX; rows.width]);
         let (mut starts, mut entries) = (vec![0], Vec::new());
         for (j, column) in columns.rows().enumerate() {
             monitor.check()?;
             let mut own = vec![j as u32];
-            for &row in column.columns {
-                let later = rows.row(row as usize).columns.iter().rev();
-                for &l in later.take_while(|&&l| l as usize > j) {
-                    if std::mem::replace(&mut last_seen_by[l as usize], j) != j {
-                        own.push(l);
-                    }
-                }
+            for batch in column.columns.chunks(PRELOADED) {
+                batch.iter().for_each(|&row| {
+                    _ = std::hint::black_box(rows.row(row as usize).columns.last().copied())
+                });
+                let later = |&row: &u32| {
+                    rows.row(row as usize).columns.iter().rev().take_while(|&&l| l as usize > j)
+                };
+                let is_new = |&&l: &&u32| std::mem::replace(&mut last_seen_by[l as usize], j) != j;
+                own.extend(batch.iter().flat_map(later).filter(is_new));
             }
             own.sort_unstable();
             if entries.len() + own.len() * predictors * predictors > MAX_ENTRIES / 2 {
@@ -46,37 +62,52 @@ impl Sparsity {
             }
             partners.push(own);
         }
-        Ok(Self { columns, partners, structure: Structure::new(starts, entries)? })
+        let indicators_only = rows.values.iter().all(|&value| value == 1.0);
+        Ok(Self {
+            columns,
+            first_entries,
+            indicators_only,
+            partners,
+            structure: Structure::new(starts, entries)?,
+        })
     }
 
-    /// Factors the negative Hessian of a model whose rows have the weighted `counts` by category.
+    /// Returns the entries of the information that the weighted `counts` by row and category hold.
     /// A coefficient that is not `free` gets the row and column of the identity matrix.
-    pub fn factor(
+    pub fn information(
         &self,
         model: &Logit,
         counts: &[f64],
         coefficients: &[f64],
         free: &[bool],
         monitor: &Monitor,
-    ) -> Result<SparseCholesky> {
+    ) -> Result<Vec<f64>> {
         let (predictors, block) = (model.predictors(), triangle(model.predictors()));
         let spreads = row_spreads(model, counts, coefficients);
-        let (mut sums, mut entries) = (vec![0.0; model.rows.width * block], Vec::new());
-        for (j, partners) in self.partners.iter().enumerate() {
+        let of_column = |sums: &mut Vec<f64>, (j, partners): (usize, &Vec<u32>)| {
             monitor.check()?;
-            self.add_products(model.rows, j, &spreads, block, &mut sums);
+            self.add_products(model.rows, j, &spreads, block, sums);
+            let mut entries = Vec::with_capacity(partners.len() * predictors * predictors);
             for b in 0..predictors {
                 let column = j * predictors + b;
-                let diagonal = entries.len();
                 entries.extend(below_diagonal(partners, b, predictors).map(|(l, a)| {
-                    let counts = free[column] && free[l * predictors + a];
-                    if counts { sums[l * block + triangle(a.max(b)) + a.min(b)] } else { 0.0 }
+                    match free[column] && free[l * predictors + a] {
+                        true => sums[l * block + triangle(a.max(b)) + a.min(b)],
+                        false => f64::from(l * predictors + a == column),
+                    }
                 }));
-                entries[diagonal] += if free[column] { model.precisions[column] } else { 1.0 };
             }
             partners.iter().for_each(|&l| sums[l as usize * block..][..block].fill(0.0));
-        }
-        self.structure.factor(&entries)
+            Ok(entries)
+        };
+        let sums = || vec![0.0; model.rows.width * block];
+        let columns = self.partners.par_iter().enumerate().map_init(sums, of_column);
+        Ok(columns.collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// Factors the negative Hessian, which is the `information` plus the model's precisions.
+    pub fn factor(&self, model: &Logit, information: &[f64]) -> Result<SparseCholesky> {
+        self.structure.factor(information, model.precisions())
     }
 
     /// Adds x_j x_l times each row's block of `spreads` to the block of `sums` for column l >= j.
@@ -88,15 +119,40 @@ impl Sparsity {
         block: usize,
         sums: &mut [f64],
     ) {
-        for (row, x_j) in self.columns.row(j).entries() {
-            let (x, spread) = (rows.row(row), &spreads[row * block..][..block]);
-            let later = x.columns.iter().zip(x.values).rev().take_while(|(l, _)| **l as usize >= j);
-            match *spread {
-                [0.0] => {}
-                [spread] => later.for_each(|(&l, x_l)| sums[l as usize] += x_j * spread * x_l),
-                _ => later.for_each(|(&l, x_l)| {
-                    add_scaled(&mut sums[l as usize * block..], x_j * x_l, spread)
-                }),
+        let column = self.columns.row(j);
+        let first = &self.first_entries[self.columns.starts[j]..];
+        let mut entries = column.entries().zip(first).peekable();
+        let mut batch = Vec::with_capacity(PRELOADED);
+        while entries.peek().is_some() {
+            batch.clear();
+            for ((row, x_j), &first) in entries.by_ref().take(PRELOADED) {
+                let (later, spread) =
+                    (first as usize..rows.starts[row + 1], &spreads[row * block..][..block]);
+                batch.push((
+                    Row { columns: &rows.columns[later.clone()], values: &rows.values[later] },
+                    x_j,
+                    spread,
+                ));
+            }
+            // In a loop of their own, the processor overlaps the reads of these scattered rows.
+            for (later, _, spread) in &batch {
+                std::hint::black_box((
+                    later.columns[0],
+                    later.columns[later.columns.len() - 1],
+                    spread[0],
+                ));
+            }
+            for &(later, x_j, spread) in &batch {
+                match *spread {
+                    [0.0] => {}
+                    [spread] if self.indicators_only => {
+                        later.columns.iter().for_each(|&l| sums[l as usize] += spread)
+                    }
+                    [spread] => later.add_to(sums, x_j * spread),
+                    _ => later
+                        .entries()
+                        .for_each(|(l, x_l)| add_scaled(&mut sums[l * block..], x_j * x_l, spread)),
+                }
             }
         }
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::{Logit, MAX_STEPS, Observed, Sparsity, VarianceSearch};
 use crate::ascent::{Ascent, Curvature, Limits, Objective, Slope};
+use crate::linalg::add_scaled;
 use crate::sparse_cholesky::SparseCholesky;
 use crate::{Error, Monitor, Result};
 
@@ -43,13 +44,23 @@ impl Mixed<'_> {
         }
     }
 
+    fn information(
+        &self,
+        counts: &[f64],
+        coefficients: &[f64],
+        monitor: &Monitor,
+    ) -> Result<Vec<f64>> {
+        self.sparsity.information(&self.model, counts, coefficients, &self.free, monitor)
+    }
+
+    /// Factors the negative Hessian.
     pub fn factor(
         &self,
         counts: &[f64],
         coefficients: &[f64],
         monitor: &Monitor,
     ) -> Result<SparseCholesky> {
-        self.sparsity.factor(&self.model, counts, coefficients, &self.free, monitor)
+        self.sparsity.factor(&self.model, &self.information(counts, coefficients, monitor)?)
     }
 
     /// Fits the coefficients and the variances to the weighted `counts` by row and category.
@@ -61,17 +72,25 @@ impl Mixed<'_> {
     ) -> Result<MixedSolution> {
         let mut search = VarianceSearch::new(self.components());
         self.set_variances(&search.variances);
-        let mut factor = Arc::new(self.factor(counts, &start, monitor)?);
+        let mut information = self.information(counts, &start, monitor)?;
+        let mut factor = Arc::new(self.sparsity.factor(&self.model, &information)?);
         let mut coefficients = start;
         for round in 0..MAX_STEPS {
-            coefficients = self.maximise(counts, coefficients, factor, 1e-3, monitor)?;
-            factor = Arc::new(self.factor(counts, &coefficients, monitor)?);
+            coefficients = self.maximise(counts, coefficients, &factor, 1e-3, monitor)?;
+            // The probabilities settle long before the variances, so their information is renewed
+            // ever more rarely.
+            if round.is_power_of_two() {
+                information = self.information(counts, &coefficients, monitor)?;
+            }
+            if round > 0 {
+                factor = Arc::new(self.sparsity.factor(&self.model, &information)?);
+            }
             let inverse = factor.inverse_diagonal(monitor)?;
             let settled = search.step(&coefficients, &inverse, |sides| factor.solve(sides));
             self.set_variances(&search.variances);
             if settled {
                 (round.min(USUAL_ROUNDS - 1)..USUAL_ROUNDS).try_for_each(|_| monitor.step())?;
-                let coefficients = self.maximise(counts, coefficients, factor, 1e-12, monitor)?;
+                let coefficients = self.polish(counts, coefficients, &factor, monitor)?;
                 return Ok(MixedSolution {
                     coefficients,
                     variances: search.variances,
@@ -90,7 +109,7 @@ impl Mixed<'_> {
         &self,
         counts: &[f64],
         start: Vec<f64>,
-        factor: Arc<SparseCholesky>,
+        factor: &Arc<SparseCholesky>,
         gain: f64,
         monitor: &Monitor,
     ) -> Result<Vec<f64>> {
@@ -99,13 +118,32 @@ impl Mixed<'_> {
         ascent.climb(&Guided { mixed: self, counts, factor }, limits, monitor)?;
         Ok(ascent.point)
     }
+
+    /// Climbs until rounding errors hide the gains in the likelihood, and then follows the gradient
+    /// alone for two more steps.
+    fn polish(
+        &self,
+        counts: &[f64],
+        start: Vec<f64>,
+        factor: &Arc<SparseCholesky>,
+        monitor: &Monitor,
+    ) -> Result<Vec<f64>> {
+        let visible_gain = 1e-13 * counts.iter().sum::<f64>();
+        let mut coefficients = self.maximise(counts, start, factor, visible_gain, monitor)?;
+        for _ in 0..2 {
+            let mut step = Guided { mixed: self, counts, factor }.slope(&coefficients).gradient;
+            factor.solve(&mut step);
+            add_scaled(&mut coefficients, 1.0, &step);
+        }
+        Ok(coefficients)
+    }
 }
 
 /// The penalised likelihood, with a given factor as its curvature.
 struct Guided<'a> {
     mixed: &'a Mixed<'a>,
     counts: &'a [f64],
-    factor: Arc<SparseCholesky>,
+    factor: &'a Arc<SparseCholesky>,
 }
 
 impl Objective for Guided<'_> {
@@ -117,7 +155,7 @@ impl Objective for Guided<'_> {
     }
 
     fn curvature(&self, _: &[f64]) -> Curvature {
-        let factor = Arc::clone(&self.factor);
+        let factor = Arc::clone(self.factor);
         Arc::new(move |vector| factor.solve(vector))
     }
 }

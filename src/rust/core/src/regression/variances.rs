@@ -18,8 +18,8 @@ const PRIOR_SQUARES: f64 = 0.01;
 const PRIOR_DEGREES: f64 = 0.5;
 /// A step changes the logarithm of a variance by at most this, and by less after each reversal.
 const LONGEST_STEP: f64 = 2.5;
-/// The variances are final after a step that gains less log-likelihood than this.
-const LAST_GAIN: f64 = 0.02;
+/// The variances are final when less log-likelihood than this is left to gain.
+const LEAST_GAIN: f64 = 0.01;
 /// Reversals shorten the steps, so a search that needs more than this many has gone astray.
 pub const MAX_STEPS: usize = 100;
 
@@ -30,6 +30,7 @@ pub struct VarianceSearch {
     /// These are the effective numbers of parameters before the last step. An effect that follows
     /// its own data counts as one, and an effect that is shrunk to zero as none.
     pub degrees: Vec<f64>,
+    last_gain: f64,
     last_steps: Vec<f64>,
     longest_steps: Vec<f64>,
 }
@@ -40,6 +41,7 @@ impl VarianceSearch {
         Self {
             variances: each(PRIOR_SQUARES / PRIOR_DEGREES),
             degrees: each(0.0),
+            last_gain: 0.0,
             last_steps: each(0.0),
             longest_steps: each(LONGEST_STEP),
             components,
@@ -68,12 +70,16 @@ impl VarianceSearch {
             if *step * self.last_steps[index] < 0.0 {
                 *longest *= 0.5;
             }
-            *step = step.clamp(-*longest, *longest);
+            // A variance that is far too large falls faster by Newton's step in s than in log s.
+            *step = if *step < 0.0 { step.max(-0.99).ln_1p() } else { *step }
+                .clamp(-*longest, *longest);
             self.variances[index] *= step.exp();
         }
         let gain: f64 = gradient.iter().zip(&steps).map(|(g, step)| 0.5 * (g * step).abs()).sum();
         self.last_steps = steps;
-        gain < LAST_GAIN
+        // The gains fall at least geometrically, which tells how much the next step would bring.
+        let ratio = gain / std::mem::replace(&mut self.last_gain, gain);
+        gain * ratio.min(1.0) < LEAST_GAIN && gain < 50.0 * LEAST_GAIN
     }
 
     /// Returns the gradient by the log variances, and their information. With a_t the vector that

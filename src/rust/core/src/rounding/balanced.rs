@@ -17,26 +17,32 @@ use crate::random::Stream;
 const BITS: usize = 11;
 const SCALE: f64 = (1 << BITS) as f64;
 
+/// Surpluses are added this many at a time, in one register.
+const LANES: usize = 8;
+type Lanes = [i16; LANES];
+
 pub struct Balancer {
-    categories: usize,
+    /// A row lies in one cell of each margin, whose surplus counts with this weight.
+    weights: Vec<i16>,
     /// Each cell has, for every bit and category, the number of moves up less those down.
-    surpluses: Vec<i16>,
-    /// These are the surpluses of the current row's cells added up, and then its moves.
-    own: Vec<i16>,
+    surpluses: Vec<Lanes>,
+    /// These are the weighted surpluses of the current row's cells added up, and then its moves.
+    own: Vec<Lanes>,
     /// The current row's counts are held in units of 2^-BITS.
     fractions: Vec<u64>,
     /// The categories that have the current bit set are ranked by these keys.
-    ranking: Vec<i64>,
+    keys: Vec<i32>,
 }
 
 impl Balancer {
-    pub fn new(cells: usize, categories: usize) -> Self {
+    pub fn new(cells: usize, weights: Vec<i16>, categories: usize) -> Self {
+        let width = (BITS * categories).div_ceil(LANES);
         Self {
-            categories,
-            surpluses: vec![0; cells * BITS * categories],
-            own: vec![0; BITS * categories],
+            weights,
+            surpluses: vec![[0; LANES]; cells * width],
+            own: vec![[0; LANES]; width],
             fractions: vec![0; categories],
-            ranking: vec![0; categories],
+            keys: vec![i32::MAX; categories.max(LANES)],
         }
     }
 
@@ -49,14 +55,14 @@ impl Balancer {
         stream: &mut Stream,
     ) -> impl Iterator<Item = u64> {
         let width = self.own.len();
-        self.own.fill(0);
-        for &cell in cells {
-            add_wrapping(&mut self.own, &self.surpluses[cell as usize * width..][..width]);
+        self.own.fill([0; LANES]);
+        for (&cell, &weight) in cells.iter().zip(&self.weights) {
+            add_wrapping(&mut self.own, weight, &self.surpluses[cell as usize * width..][..width]);
         }
         self.set_fractions(size, probabilities, stream.random());
-        (0..BITS).for_each(|bit| self.clear_bit(bit, stream));
+        (0..BITS).for_each(|bit| self.clear_bit(bit, stream.random()));
         for &cell in cells {
-            add_wrapping(&mut self.surpluses[cell as usize * width..][..width], &self.own);
+            add_wrapping(&mut self.surpluses[cell as usize * width..][..width], 1, &self.own);
         }
         self.fractions.iter().map(|fraction| fraction >> BITS)
     }
@@ -74,29 +80,47 @@ impl Balancer {
         }
     }
 
-    fn clear_bit(&mut self, bit: usize, stream: &mut Stream) {
-        let own = &mut self.own[bit * self.categories..][..self.categories];
-        // A key holds the surplus, then 32 random bits, then the category. The loop has no branch.
+    /// Ties are broken by the categories' numbers with some bits flipped by `mask`. The opposite
+    /// mask is as likely, and gives the opposite order. The loops have no branch on the data.
+    fn clear_bit(&mut self, bit: usize, mask: u16) {
+        let categories = self.fractions.len();
+        let own = &mut self.own.as_flattened_mut()[bit * categories..][..categories];
         let mut set = 0;
-        for (category, (surplus, fraction)) in own.iter_mut().zip(&self.fractions).enumerate() {
-            self.ranking[set] = i64::from(std::mem::take(surplus)) << 48 | category as i64;
-            set += (fraction >> bit & 1) as usize;
+        for (category, ((key, surplus), fraction)) in
+            self.keys.iter_mut().zip(&*own).zip(&self.fractions).enumerate()
+        {
+            let unset = (fraction >> bit & 1) as i32 - 1;
+            *key = (i32::from(*surplus) << 16 | i32::from(category as u16 ^ mask)) & !unset
+                | i32::MAX & unset;
+            set += (1 + unset) as usize;
         }
-        let ranking = &mut self.ranking[..set];
-        ranking.iter_mut().for_each(|key| *key |= i64::from(stream.random::<u32>()) << 16);
-        for &key in &*ranking {
-            let rank = ranking.iter().filter(|&&other| other < key).count();
-            let (category, step) = (key as u16 as usize, if 2 * rank < set { 1 } else { -1 });
-            own[category] = step;
-            self.fractions[category] =
-                self.fractions[category].wrapping_add_signed(i64::from(step) << bit);
+        let first_down = key_of_rank(&self.keys, set / 2);
+        for ((step, key), fraction) in own.iter_mut().zip(&self.keys).zip(&mut self.fractions) {
+            *step = (2 * i16::from(*key < first_down) - 1) * (*fraction >> bit & 1) as i16;
+            *fraction = fraction.wrapping_add_signed(i64::from(*step) << bit);
         }
     }
 }
 
+/// Returns the key that has exactly `rank` smaller ones.
 #[inline]
-fn add_wrapping(target: &mut [i16], source: &[i16]) {
-    target.iter_mut().zip(source).for_each(|(sum, term)| *sum = sum.wrapping_add(*term));
+fn key_of_rank(keys: &[i32], rank: usize) -> i32 {
+    let Ok(keys) = <[i32; LANES]>::try_from(keys) else {
+        return *keys.to_vec().select_nth_unstable(rank).1;
+    };
+    let mut ranks = [0; LANES];
+    for other in keys {
+        ranks = std::array::from_fn(|lane| ranks[lane] + i32::from(other < keys[lane]));
+    }
+    (0..LANES).fold(0, |found, lane| found | keys[lane] & -i32::from(ranks[lane] == rank as i32))
+}
+
+#[inline]
+fn add_wrapping(target: &mut [Lanes], factor: i16, source: &[Lanes]) {
+    for (sums, terms) in target.iter_mut().zip(source) {
+        *sums =
+            std::array::from_fn(|lane| sums[lane].wrapping_add(terms[lane].wrapping_mul(factor)));
+    }
 }
 
 #[cfg(test)]
@@ -119,7 +143,7 @@ mod tests {
         let (rows, runs) = (rows(30), 20_000);
         let mut drawn = vec![0.0; 150];
         for run in 0..runs {
-            let (mut balancer, mut stream) = (Balancer::new(11, 5), stream(run));
+            let (mut balancer, mut stream) = (Balancer::new(11, vec![1, 2], 5), stream(run));
             for ((cells, p), drawn) in rows.iter().zip(drawn.chunks_mut(5)) {
                 let counts = balancer.round(cells, 1.0, p, &mut stream);
                 drawn.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count as f64);
@@ -135,7 +159,7 @@ mod tests {
     #[test]
     fn cells_stay_near_their_expected_counts_for_rows_of_any_size() {
         for size in [1.0, 7.0, 3e9] {
-            let (mut balancer, mut stream) = (Balancer::new(11, 5), stream(2));
+            let (mut balancer, mut stream) = (Balancer::new(11, vec![1, 2], 5), stream(2));
             let mut gaps = [0.0; 55];
             for (cells, p) in rows(20_000) {
                 let counts: Vec<u64> = balancer.round(&cells, size, &p, &mut stream).collect();
