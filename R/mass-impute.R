@@ -15,7 +15,8 @@
 #'
 #' Standard errors are then root mean squared errors, which include the error of shrinkage. **They promise coverage on
 #' average over a table's cells**: about 95% of the cells have their true value in their 95% interval, but a cell that
-#' is unlike its margins is covered less often. The promise holds for counts and shares in the declared tables and their
+#' is unlike its margins is covered less often. Where a table's variables nearly determine the target, as occupation
+#' does social grade, errors are skewed and the average can fall to 90%. The promise holds for counts and shares in the declared tables and their
 #' margins. It holds for totals and means if the formula has the summed variable, or that variable is unrelated to the
 #' target within cells.
 #'

@@ -52,7 +52,7 @@ england_and_wales <- function() {
   )
 }
 
-# Tables of 252 to 1,400 cells for that population, with `grade` as the target.
+# Tables of 280 to 1,400 cells for that population, with `grade` as the target.
 declared_tables <- list(
   ~ age + occupation + grade, ~ region + industry + grade, ~ region + sex + age + grade,
   ~ region + ethnic_group + religion + grade, ~ sex + age + marital_status + health + grade
