@@ -30,11 +30,11 @@ replicate_totals <- function(fit, tables, kept, plan) {
   population <- (index - 1L) %/% plan$replicates
   size <- max(thread_count(), 2e7 %/% (nrow(fit$data) * length(kept)))
   batches <- split(index, population + (index - 1L) %/% size)
-  filled <- lapply(unname(fit$targets), \(target) as_codes(target$codes[problem$order], length(target$categories)))
-  completed <- list(columns = replace(problem$columns, seq_along(filled), filled), rows = nrow(fit$data))
+  errors <- draw_total_errors(fit$targets, plan)
   run <- function(batch) {
     files <- call_core(
-      "calibrated_bootstrap", !!!core_sweeps(problem, fit$adjustment, fit$sweeps), completed = completed,
+      "calibrated_bootstrap", !!!core_completed(fit), class = select_codes(fit$hole_class, problem$order),
+      errors = lapply(errors, \(draws) list(draws = if (!is.null(draws)) draws[, batch])),
       wanted = batch, population = population[batch[1]], kept = match(kept, names(fit$targets)), seed = plan$seed
     )
     rows <- problem$order[files$donors]
@@ -76,22 +76,6 @@ check_complete_records <- function(fit, complete) {
     note("few_complete_records", "bootstrap", "It rests on the {counted(length(complete), 'record')} whose table
          variables were all observed, so standard errors may be too small.")
   }
-  is_complete <- fit$problem$order %in% complete
-  columns <- Filter(\(column) column$levels <= size_limits[["categories"]], fit$problem$columns)
-  if (any(vapply(columns, independence_p_value, numeric(1), is_complete) < 0.001 / length(columns))) {
-    note("not_mcar", "bootstrap", "Records with holes in the table variables differ from the others, so values
-         are not missing completely at random. The standard errors assume that they are.")
-  }
-}
-
-# Pearson's test of a coded column against a flag, on the levels with 20 or more records.
-independence_p_value <- function(column, flag) {
-  counts <- cbind(sum_by(column, as.double(flag)), sum_by(column, as.double(!flag)))
-  counts <- counts[rowSums(counts) >= 20, , drop = FALSE]
-  if (nrow(counts) < 2L || any(colSums(counts) < 20)) {
-    return(1)
-  }
-  suppressWarnings(stats::chisq.test(counts)$p.value)
 }
 
 note_cells_without_donors <- function(table, complete) {

@@ -17,12 +17,16 @@ new_sweep_problem <- function(variables, edits, columns, order) {
 }
 
 # Returns the `problem`, and the `column_names` of each target's model.
-specify_sweeps <- function(targets, rules, formulas, data) {
+specify_sweeps <- function(targets, rules, formulas, tables, data) {
   formulas <- read_formulas(formulas, targets, data)
+  unused <- Filter(\(table) !any(names(targets) %in% all.vars(table)), tables)
+  note("table_without_target", vapply(unused, deparse1, character(1)), "This table has no variable with missing values,
+       so it does not shape the models.")
   defaults <- if (!all(names(targets) %in% names(formulas))) default_predictors(targets, data)
   models <- lapply(targets, function(target) {
     formula <- formulas[[target$name]]
-    if (is.null(formula)) default_model(defaults, target$name) else chosen_model(formula, target$name, targets, data)
+    model <- if (is.null(formula)) default_model(defaults, target$name) else chosen_model(formula, target$name, targets, data)
+    with_declared_terms(model, target$name, tables, targets, data)
   })
   columns <- lapply(targets, \(target) as_codes(target$codes, length(target$categories)))
   position <- function(column) {
@@ -110,22 +114,50 @@ default_model <- function(predictors, target) {
 
 chosen_model <- function(formula, modelled, targets, data) {
   terms <- model_terms(formula, data, exclude = modelled)
-  read <- function(variable) {
-    name <- variable_name(variable)
-    columns <- used_columns(variable, data, "data")
-    if (!any(columns %in% names(targets))) {
-      return(observed_predictor(model_value(variable, data, "data"), name))
-    }
-    if (length(columns) > 1L) {
-      fail("formula", c("{.code {name}} mixes an imputed variable with other columns.", i = "Use an interaction."))
-    }
-    target <- targets[[columns]]
-    if (rlang::quo_is_symbol(variable)) {
-      return(target_predictor(target))
-    }
-    categories <- rlang::set_names(list(typed_levels(target$categories, target$template, target$levels)), columns)
-    predictor <- observed_predictor(model_value(variable, new_frame(categories), "data"), name)
-    list(target = columns, values = take_values(predictor$values, predictor$column$codes))
+  list(terms = terms, predictors = lapply(terms$variables, read_predictor, targets, data, model_value))
+}
+
+# `read` evaluates the variable on some data.
+read_predictor <- function(variable, targets, data, read) {
+  name <- variable_name(variable)
+  columns <- used_columns(variable, data, "data")
+  if (!any(columns %in% names(targets))) {
+    return(observed_predictor(read(variable, data, "data"), name))
   }
-  list(terms = terms, predictors = lapply(terms$variables, read))
+  if (length(columns) > 1L) {
+    fail("formula", c("{.code {name}} mixes an imputed variable with other columns.", i = "Use an interaction."))
+  }
+  target <- targets[[columns]]
+  if (rlang::quo_is_symbol(variable)) {
+    return(target_predictor(target))
+  }
+  categories <- rlang::set_names(list(typed_levels(target$categories, target$template, target$levels)), columns)
+  predictor <- observed_predictor(read(variable, new_frame(categories), "data"), name)
+  list(target = columns, values = take_values(predictor$values, predictor$column$codes))
+}
+
+# Adds to the model of the variable `modelled` every margin of the declared `tables` that name it.
+with_declared_terms <- function(model, modelled, tables, targets, data) {
+  tables <- known_table_variables(Filter(\(table) modelled %in% all.vars(table), tables), modelled)
+  for (table in names(tables)) {
+    read <- \(variable, data, source) declared_factor(variable, table, data, source, nrow(data))
+    added <- lapply(tables[[table]], read_predictor, targets, data, read)
+    # A variable that the model has as a number gets a second predictor, as a factor.
+    is_number <- vapply(names(added), \(name) is.numeric(model$predictors[[name]]$values), logical(1))
+    names(added)[is_number] <- sprintf("factor(%s)", names(added)[is_number])
+    model$predictors[names(added)] <- added
+    model$terms$layout <- with_margins(model$terms$layout, names(model$predictors), all_margins(list(names(added)))[-1])
+    cells <- prod(vapply(added, \(predictor) nlevels(predictor$values), numeric(1)))
+    check_size(cells, "coefficients in one regression", paste("The declared table", table), "Use fewer variables or levels.")
+  }
+  model
+}
+
+# A matrix of variables by terms, with rows for all the `variables` and a column for each of the `margins` that it lacked.
+with_margins <- function(layout, variables, margins) {
+  layout <- rbind(layout, matrix(0L, length(variables) - nrow(layout), ncol(layout)))
+  columns <- lapply(margins, \(margin) as.integer(variables %in% margin))
+  layout <- cbind(layout, do.call(cbind, Filter(\(column) !any(colSums((layout > 0L) != column) == 0), columns)))
+  rownames(layout) <- variables
+  layout
 }

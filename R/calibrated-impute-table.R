@@ -6,6 +6,18 @@ variance_methods.vcensus_calibrated_imputation <- function(fit) {
   "bootstrap"
 }
 
+# Tables with variances share each record's `hole_class`, and the `fitted` probabilities of the targets that are tested.
+#' @export
+fit_for_tables.vcensus_calibrated_imputation <- function(fit, requests, options) {
+  targets_in <- \(requests) intersect(names(fit$targets), as.character(unlist(lapply(requests, request_columns))))
+  if (options$variance != "none") {
+    fit$hole_class <- hole_classes(fit, targets_in(requests))
+    tested <- targets_in(Filter(\(request) !is_declared(request, fit$tables), requests))
+    fit$fitted <- lapply(rlang::set_names(as.character(tested)), fitted_probabilities, fit)
+  }
+  fit
+}
+
 #' @export
 table_records.vcensus_calibrated_imputation <- function(fit) {
   new_table_records(with_imputations(fit$data, fit$targets), "data", imputed = names(fit$targets))
@@ -28,11 +40,15 @@ estimate_errors.vcensus_calibrated_imputation <- function(fit, tables, options) 
 #' @export
 describe_cells.vcensus_calibrated_imputation <- function(fit, table, options) {
   cell <- table$details$coded$domain
-  n_sample <- tabulate(cell$codes[observed_rows(fit$data, table$details$targets)], table$layout$cells)
-  excess <- options$variance != "none" & has_excess_holes(sum_by(cell), n_sample)
-  note("excess_holes", table$layout$name[any(excess)], "{counted(sum(excess), 'cell')}
-       had far more missing values than the rest, so the bootstrap's standard errors are too small there.")
-  new_cell_description("calibrated imputation", n_sample, c(table$details$impossible, list(excess_holes = excess)))
+  observed <- observed_rows(fit$data, table$details$targets)
+  n_sample <- tabulate(cell$codes[observed], table$layout$cells)
+  has_variance <- options$variance != "none"
+  excess <- if (has_variance) has_excess_holes(cell, !seq_along(cell$codes) %in% observed, fit$hole_class) else FALSE
+  note("excess_holes", table$layout$name[any(excess)], "{counted(sum(excess), 'cell')} had far more missing values than
+       the bootstrap gives them, so the standard errors are too small there.")
+  failed <- has_variance && !is_declared(table$request, fit$tables) && fails_sweep_test(fit, table)
+  flags <- c(table$details$impossible, list(failed_fit = failed, excess_holes = excess))
+  new_cell_description("calibrated imputation", n_sample, flags, observed = n_sample)
 }
 # nolint end
 
@@ -59,11 +75,41 @@ forbidden_cells <- function(table, fit) {
   !is_completable(fit$rules, lapply(rlang::set_names(names), code), nrow(grid))
 }
 
-# The bootstrap gives every cell the file's share of holes. A cell's variance grows with its odds of a hole,
-# so at 1.5 times the file's odds its standard error should be a fifth larger.
-has_excess_holes <- function(sizes, observed, limit = 1.5) {
-  holes <- sizes - observed
-  share <- sum(holes) / sum(sizes)
-  p_values <- stats::p.adjust(replace(stats::pbinom(holes - 1, sizes, share, FALSE), sizes == 0, NA), "holm")
-  sizes > 0 & p_values < 0.05 & holes * (1 - share) > limit * share * observed
+# The `rows` in which a target was observed, and its model's `probabilities` there.
+fitted_probabilities <- function(name, fit) {
+  fitted <- call_core("calibrated_fitted", !!!core_completed(fit), column = match(name, names(fit$targets)))
+  rows <- fit$problem$order[is_known(fit$data[[name]])[fit$problem$order]]
+  list(rows = rows, probabilities = matrix(fitted, length(rows), byrow = TRUE))
+}
+
+# Whether the model of some target in the table fails to fit its observed values, by the table's other variables.
+fails_sweep_test <- function(fit, table) {
+  test <- function(name) {
+    fitted <- fit$fitted[[name]]
+    others <- !vapply(table$request$variables, \(variable) name %in% all.vars(variable), logical(1))
+    factors <- table$details$factors[others]
+    if (length(fitted$rows) > 0L && !is_fixed_by_totals(fit, table, name, factors)) {
+      value <- if (!name %in% all.vars(table$request$values[[1]])) table$details$coded$values[[1]][fitted$rows]
+      found <- categorical_residuals(
+        fitted$probabilities, seq_along(fitted$rows), fit$targets[[name]]$codes[fitted$rows],
+        take_rows(factors, fitted$rows), value
+      )
+      misfit_p_values(found$residuals, found$factors)
+    }
+  }
+  failed <- rejects(unlist(lapply(table$details$targets, test)))
+  if (failed) {
+    note_misfit(table$request)
+  }
+  failed
+}
+
+# A table that is a margin of a target's totals does not depend on its model.
+is_fixed_by_totals <- function(fit, table, name, factors) {
+  column <- fit$problem$variables[[match(name, names(fit$targets))]]$group_column
+  if (is.null(column) || !counts_units(table$request)) {
+    return(FALSE)
+  }
+  group <- fit$problem$columns[[column]]$codes
+  code_patterns(c(list(group), take_rows(factors, fit$problem$order)))$levels == length(unique(group))
 }

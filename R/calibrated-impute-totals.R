@@ -1,5 +1,6 @@
 # Known totals. A target that has them gets the `group` of every record, the groups' `labels`, and
-# `needed`, a matrix of levels by groups with the counts that its holes must supply.
+# `needed`, a matrix of levels by groups with the counts that its holes must supply. If the totals are estimates it
+# also gets their `errors`: the `labels` and `groups` of the cells, and the `root` of their covariance.
 
 with_known_totals <- function(targets, totals, data) {
   if (!is.null(totals) && !rlang::is_bare_list(totals)) {
@@ -26,6 +27,9 @@ with_known_totals <- function(targets, totals, data) {
 
 # Returns the `cells`, a data frame, and their `counts`.
 read_known_totals <- function(x, name, data) {
+  if (inherits(x, "vcensus_table")) {
+    return(read_estimated_totals(x, data))
+  }
   if (is.data.frame(x)) {
     counts <- tail(c(names(x), setdiff(names(x), c(names(data), name))), 1L)
     if (ncol(x) == 2L && nzchar(name)) {
@@ -81,7 +85,7 @@ total_groups <- function(cells, data) {
 check_group_sizes <- function(groups, counts, subject) {
   given <- sum_by(as_codes(groups$cells, length(groups$labels)), counts)
   sizes <- tabulate(groups$records, length(given))
-  first <- which(given != sizes)[1]
+  first <- which(abs(given - sizes) > 1e-3)[1]
   if (!is.na(first)) {
     fail("totals", "The totals of {.var {subject}} give {big(given[first])} for {groups$labels[first]}, but
          {.arg data} has {counted(sizes[first], 'such row')}.")
@@ -89,6 +93,10 @@ check_group_sizes <- function(groups, counts, subject) {
 }
 
 check_observed_totals <- function(table, data) {
+  if (!is.null(table$root)) {
+    return(note("redundant_margin", paste(names(table$cells), collapse = ", "), "It is fully observed, so its estimated
+                totals are not used."))
+  }
   check_group_sizes(total_groups(table$cells, data), table$counts, names(table$cells))
   note("redundant_margin", paste(names(table$cells), collapse = ", "), "It is fully observed, and meets its totals.")
 }
@@ -96,6 +104,10 @@ check_observed_totals <- function(table, data) {
 add_totals <- function(target, table, data) {
   name <- target$name
   groups <- total_groups(table$cells[names(table$cells) != name], data)
+  is_estimated <- !is.null(table$root)
+  if (is_estimated) {
+    table <- scaled_to_groups(table, groups, name)
+  }
   check_group_sizes(groups, table$counts, name)
   values <- table$cells[[name]]
   own <- rule_domain(typed_levels(target$levels, target$template), name)
@@ -108,6 +120,9 @@ add_totals <- function(target, table, data) {
   count <- \(level, group, ...) matrix(sum_by(as_codes(level + shape[1] * (group - 1L), prod(shape)), ...), shape[1])
   observed <- count(as.integer(target$observed), groups$records)
   needed <- count(match(labels, target$levels), groups$cells, table$counts) - observed
+  if (is_estimated) {
+    needed <- whole_needs(needed, name)
+  }
   short <- which(needed < 0, arr.ind = TRUE)
   if (nrow(short) > 0L) {
     cell <- short[1, , drop = FALSE]
@@ -120,6 +135,7 @@ add_totals <- function(target, table, data) {
   if (!is.null(target$needed)) {
     return(check_redundant_totals(target, needed, groups))
   }
+  target$errors <- if (is_estimated) list(labels = labels, groups = groups$cells, root = table$root)
   c(target, list(needed = needed, group = as_codes(groups$records, shape[2]), labels = groups$labels))
 }
 

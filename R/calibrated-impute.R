@@ -17,6 +17,10 @@
 #' other columns, in which whole numbers with at most 50 different values are categories. A column
 #' of text or whole numbers that differs in every row is taken for an id, and left out.
 #'
+#' Main effects bias a table of three or more variables. Each table in `tables` therefore adds the interactions of its
+#' other variables to the model of every variable in it that has holes. An undeclared table is [tested][vcensus_table]
+#' against the observed values, and gets the status `model_bias` if a model fails there.
+#'
 #' Rules and rare categories make separation the usual case, so every coefficient has a weak ridge:
 #' a normal prior with standard deviation 5, on standardised numeric covariates. A level that nobody
 #' has is imputed only if the totals or the rules call for it.
@@ -25,22 +29,27 @@
 #' `"bootstrap"` follows the paper's section 6. It builds a file of the same size from copies of the
 #' records whose table variables were all observed, which `n_sample` counts. Their other variables keep
 #' the imputed values. It then deals out the observed patterns of missing values at random, and imputes
-#' that file to its own totals. This measures the error of the imputation, not of any sampling. It
-#' assumes that values are missing completely at random, and [diagnostics()] reports clear signs that
-#' they are not. A cell gets the status `model_bias` if its odds of a missing value are over 1.5 times
-#' the file's, and significantly higher at 5% after Holm's correction: its standard error is then too small.
+#' that file to its own totals. Totals that are estimates get a new draw of their error each time. This measures the
+#' error of the imputation, not of any sampling of the file.
+#'
+#' The paper assumes that values are missing completely at random. Here they need only be missing at random. If a
+#' logistic model on the other variables predicts a table variable's holes, significantly at 1%, records are copied and
+#' patterns dealt within up to 40 classes of that chance. A cell gets the status `model_bias` if its odds of a missing
+#' value are over 1.5 times those of its classes, and significantly higher at 5% after Holm's correction.
 #'
 #' @param data A data frame with a row per unit. See [vcensus-input].
 #' @param ... Must be empty.
 #' @param edits Rules that every record must pass: see [edit_rules()].
 #' @param totals A list of known counts for the whole file, such as `list(education = table(...))`.
 #'   Each is a named vector, table or data frame. It is about one variable with missing values, and
-#'   may cross it with fully observed ones.
+#'   may cross it with fully observed ones. Totals that are estimates may be a table of counts from [census_table()], whose
+#'   covariance then enters the bootstrap. They are scaled to the number of records, and rounded.
 #' @param formulas A formula or a list of them, such as `education ~ age * sex`, to replace the
 #'   default model of the variable on the left.
 #' @param iterations The number of sweeps.
 #' @param adjust How probabilities are adjusted to totals.
 #' @param seed A seed for the draws. The order of the rows does not affect them.
+#' @param tables The tables to be published: a formula or a list of them, with categorical variables.
 #' @return A fit of class `vcensus_calibrated_imputation`, for [completed()], [census_table()],
 #'   [diagnostics()] and [plot()][plot.vcensus_calibrated_imputation].
 #' @references de Waal, T. and Daalmans, J. (2023). Calibrated imputation for multivariate categorical
@@ -58,7 +67,7 @@
 #' census_table(fit, ~ age + education, replicates = 50, seed = 1)
 #' @export
 calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas = NULL, iterations = 10,
-                              adjust = c("ipf", "poisson", "binomial"), seed = NULL) {
+                              adjust = c("ipf", "poisson", "binomial"), seed = NULL, tables = NULL) {
   check_dots(...)
   check_supplied("data")
   check_data(data, "data")
@@ -71,23 +80,24 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
     data <- own_copy(data)
     targets <- with_known_totals(incomplete_variables(data), totals, data)
     setting <- restrict_categories(targets, edits, data)
-    specified <- specify_sweeps(setting$targets, setting$rules, formulas, data)
+    specified <- specify_sweeps(setting$targets, setting$rules, formulas, declared_formulas(tables), data)
     targets <- run_sweeps(setting$targets, specified, adjustment, iterations, seed)
-    new_calibrated_imputation(data, targets, setting$rules, specified$problem, adjustment, iterations)
+    new_calibrated_imputation(data, targets, setting$rules, specified$problem, adjustment, iterations, tables)
   })
 }
 
 # - `data` is the user's data, with its holes.
 # - `targets` lists the variables with holes. Each has its `name`, `levels` and a `template` of its type; the
-#   `categories` that can be drawn, and the `codes` of all its values among those; whether it `has_totals`; and the
-#   `history` of the sweeps.
+#   `categories` that can be drawn, and the `codes` of all its values among those; whether it `has_totals`; the
+#   `history` of the sweeps; and for estimated totals the `root` of their covariance: see `needed_root()`.
 # - `rules` are the edit rules, bound to the data: see `bind_edits()`.
 # - `problem`, the `adjustment` to totals and the number of `sweeps` let the bootstrap impute again.
-new_calibrated_imputation <- function(data, targets, rules, problem, adjustment, sweeps) {
-  new_result(
-    list(data = data, targets = targets, rules = rules, problem = problem, adjustment = adjustment, sweeps = sweeps),
-    c("vcensus_calibrated_imputation", "vcensus_fit")
-  )
+# - `tables` is the formula or the list of formulas that the user declared, or NULL.
+new_calibrated_imputation <- function(data, targets, rules, problem, adjustment, sweeps, tables = NULL) {
+  new_result(list(
+    data = data, targets = targets, rules = rules, problem = problem, adjustment = adjustment, sweeps = sweeps,
+    tables = tables
+  ), c("vcensus_calibrated_imputation", "vcensus_fit"))
 }
 
 # Each variable with missing values: its `levels`, the `observed` factor and a `template` of its type.
@@ -153,7 +163,8 @@ run_sweeps <- function(targets, specified, adjustment, sweeps, seed) {
   keep <- function(target, imputed, history) {
     target$codes[specified$problem$order] <- imputed
     target$history <- list(counts = matrix(history$counts, ncol = sweeps), plausibility = history$plausibility)
-    c(target[c("name", "levels", "template", "categories", "codes", "history")], has_totals = !is.null(target$needed))
+    kept <- target[c("name", "levels", "template", "categories", "codes", "history")]
+    c(kept, list(has_totals = !is.null(target$needed), root = needed_root(target)))
   }
   Map(keep, targets, outcome$imputed, outcome$history)
 }

@@ -83,6 +83,13 @@ core_mixed_fit <- function(target) {
   ))
 }
 
+core_residuals <- function(residuals) {
+  list(
+    units = residuals$units, count = residuals$count, cluster = residuals$cluster, category = residuals$category,
+    scales = residuals$scales, least_scale = residuals$unit_scale
+  )
+}
+
 core_weighting <- function(weighting) {
   list(
     rows = weighting$rows, class = weighting$class, unit = weighting$unit, start = weighting$start,
@@ -91,10 +98,7 @@ core_weighting <- function(weighting) {
 }
 
 core_captures <- function(captures) {
-  list(
-    class = captures$class, weight = captures$weight, census = captures$census, survey = captures$survey,
-    matched = captures$matched
-  )
+  list(class = captures$class, weight = captures$weight, census = captures$census, population = captures$population)
 }
 
 core_sweeps <- function(problem, adjustment, sweeps) {
@@ -110,11 +114,20 @@ core_sweeps <- function(problem, adjustment, sweeps) {
   )
 }
 
+# A calibrated imputation's problem, with its `completed` records.
+core_completed <- function(fit) {
+  problem <- fit$problem
+  filled <- lapply(unname(fit$targets), \(target) as_codes(target$codes[problem$order], length(target$categories)))
+  completed <- list(columns = replace(problem$columns, seq_along(filled), filled), rows = length(problem$order))
+  c(core_sweeps(problem, fit$adjustment, fit$sweeps), list(completed = completed))
+}
+
 core_latent_model <- function(responses) {
   variable <- \(x) list(classes = x$classes, tied = x$tied, row = x$row, terms = core_terms(x$terms))
   indicator <- \(x) list(codes = x$codes, levels = x$levels, variable = x$variable, exact = x$exact)
   list(
     variables = lapply(responses$variables, variable), association = responses$association,
+    random_terms = lapply(responses$random_terms, \(x) list(variables = x$variables, cell = x$cell)),
     rule_class = responses$rule_class, allowed = responses$allowed, contexts = responses$contexts,
     columns = lapply(responses$columns, indicator), rows = responses$rows
   )

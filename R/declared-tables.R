@@ -16,15 +16,16 @@ known_table_variables <- function(formulas, targets) {
   rlang::set_names(lapply(formulas, known), vapply(formulas, deparse1, character(1)))
 }
 
-# Reads the known variables of the tables that name the `target`, which has so many `categories`. The result has the
+# Reads the known variables of the tables that name the `target`, which has so many `categories`. Without a
+# target all tables count. The result has the
 # `variables` as quosures, their `factors`, and the names of each table's variables as `sets`.
 read_declared <- function(formulas, target, categories, data, source, count = NULL) {
   for (variable in unlist(lapply(formulas, formula_variables, "tables"))) {
     uses_drawn(variable, target, data)
   }
-  names_target <- vapply(formulas, \(formula) target %in% all.vars(formula), logical(1))
+  names_target <- vapply(formulas, \(formula) is.null(target) || any(target %in% all.vars(formula)), logical(1))
   tables <- known_table_variables(formulas, target)
-  note("table_without_target", names(tables)[!names_target], "This table does not name `{target}`, so it does not
+  note("table_without_target", names(tables)[!names_target], "This table does not name {.var {target}}, so it does not
        shape the model.")
   tables <- tables[names_target]
   variables <- factors <- list()
@@ -89,4 +90,10 @@ is_margin_of <- function(margin, sets) {
 new_coded_margins <- function(margins, factors) {
   factors <- factors[unique(unlist(margins))]
   list(variables = lapply(factors, as_codes), subsets = lapply(margins, match, names(factors)))
+}
+
+# Whether a request counts units in one of the declared `tables`, or in a margin of one.
+is_declared <- function(request, tables) {
+  sets <- lapply(known_table_variables(declared_formulas(tables), character()), names)
+  counts_units(request) && is_margin_of(names(request$variables), sets)
 }

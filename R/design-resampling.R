@@ -28,15 +28,13 @@ resampling_frame <- function(sample, variance = "bootstrap") {
   note_lonely_psus(stage, variance)
   fractions <- if (variance == "bootstrap") 1 / copies[psu$codes] else stage$fraction
   note_later_stages(design, stage, fractions)
-  if (!single) {
-    note_fixed_response(sample, stage, pmin(fractions, 1))
-  }
   frame <- list(
     psu = psu[c("codes", "levels")], stratum = stratum, copies = pmax(copies, 1), part = part, fraction = fraction
   )
   frame <- add_absent_psus(frame, stage$sampled[stage$stratum$first])
   frame$part <- as_codes(frame$part, length(sample_parts))
   frame$adjustments <- design_adjustments(design)
+  frame$response <- if (!single) response_deviations(sample, pmin(fractions, 1), variance)
   frame
 }
 
@@ -141,18 +139,15 @@ note_later_stages <- function(design, stage, fractions) {
   }
 }
 
-# Copies of a cluster all have its respondents. With sampling fraction f and response rate r, that leaves out
-# a share f (1 - r) / (1 - f r) of the variance between units.
-note_fixed_response <- function(sample, stage, fractions) {
-  if (is.null(sample$response)) {
-    return(invisible())
-  }
-  respondent <- as.double(sample$part == sample_parts[["outside"]])
-  total <- \(x) sum_by(stage$stratum, x, respondent)
-  shares <- divide_or_zero(total(fractions * (1 - sample$response)), total(1 - fractions * sample$response))
-  if (max(shares) > 0.05) {
-    note("fixed_response", "design", "Clusters are resampled with their nonresponse. That leaves out up to
-         {round(100 * max(shares))}% of a stratum's variance; linearisation includes it.")
+# Copies of a cluster all have its respondents. With sampling fraction f and chance of response r, that leaves out
+# f (1 - r) times each respondent's squared contribution. Random factors with these deviations put it back. In the
+# bootstrap they multiply weights whose mean square is already 2 - f.
+response_deviations <- function(sample, fractions, variance) {
+  variances <- fractions * (1 - response_chances(sample)) / if (variance == "bootstrap") 2 - fractions else 1
+  units <- which(variances > 0)
+  if (length(units) > 0L) {
+    units <- units[order(sample$order[units])]
+    list(unit = as_codes(units, length(variances)), deviation = sqrt(variances[units]))
   }
 }
 

@@ -157,7 +157,12 @@ survey_covariances <- function(basis, totals, statistics, pairs, block = 32L) {
       "design_contributions",
       shared = basis$shared, totals = core_linearized(totals), statistics = select_rows(statistics, selected)
     )
-    survey_covariance(basis$survey, matrix(values, ncol = length(selected)))
+    values <- matrix(values, ncol = length(selected))
+    covariance <- survey_covariance(basis$survey, values)
+    # Joint probabilities and second phases can give a variance that is negative by more than rounding.
+    variances <- diag(covariance)
+    diag(covariance) <- ifelse(variances < -1e-9 * colSums(values^2), NaN, pmax(variances, 0))
+    covariance
   }
   if (is.null(pairs)) {
     return(covariance_of(seq_len(rows_height(statistics))))
@@ -168,8 +173,7 @@ survey_covariances <- function(basis, totals, statistics, pairs, block = 32L) {
     selected <- unique(c(both))
     covariance_of(selected)[matrix(match(both, selected), ncol = 2L)]
   })
-  covariances <- unlist(covariances)
-  ifelse(pairs$first == pairs$second, pmax(covariances, 0), covariances)
+  unlist(covariances)
 }
 
 survey_covariance <- function(through, contributions) {

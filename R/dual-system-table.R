@@ -21,17 +21,18 @@ estimate_totals.vcensus_dual_system <- function(fit, table, options) {
   }
   rows <- which(fit$counts > 0)
   coded <- table$coded
-  pairs <- code_patterns(list(coded$domain$codes, fit$class$codes[rows]))
+  parts <- fit$parts
+  pairs <- code_patterns(list(coded$domain$codes, parts$listed$codes[rows]))
   cell <- as.integer(coded$domain$codes)[pairs$first]
-  class <- fit$class$codes[rows][pairs$first]
+  part <- parts$listed$codes[rows][pairs$first]
   values <- length(coded$values)
-  by_class <- sparse_rows(
-    (cell - 1L) * values + rep(seq_len(values), each = pairs$levels), rep(class, values),
-    unlist(lapply(coded$values, \(value) sum_by(pairs, fit$counts[rows], value))), nrow(table$map), fit$class$levels
+  by_part <- sparse_rows(
+    (cell - 1L) * values + rep(seq_len(values), each = pairs$levels), rep(part, values),
+    unlist(lapply(coded$values, \(value) sum_by(pairs, fit$counts[rows], value))), nrow(table$map), parts$listed$levels
   )
-  with_totals(table, multiply_rows(by_class, fit$ratios), list(
-    by_class = by_class, empty_domain = in_empty_domain(table),
-    pairs = list(cell = as_codes(cell, table$layout$cells), class = class, census = sum_by(pairs, fit$counts[rows]))
+  with_totals(table, multiply_rows(by_part, part_ratios(fit)), list(
+    by_part = by_part, empty_domain = in_empty_domain(table), pairs = class_pairs(fit, coded$domain, rows),
+    failed = options$variance != "none" && fails_coverage_test(fit, table, rows)
   ))
 }
 
@@ -39,8 +40,15 @@ estimate_totals.vcensus_dual_system <- function(fit, table, options) {
 estimate_errors.vcensus_dual_system <- function(fit, tables, options) {
   note_capture_variance(fit)
   replicator <- \(scheme) call_core("coverage_replicate_ratios", captures = core_captures(fit$captures), !!!scheme)
-  readers <- lapply(tables, \(table) \(ratios) multiply_rows(table$details$by_class, ratios))
-  replicated_errors(tables, readers, fit$sample, options, replicator, c(bootstrap = "bca", jackknife = "t"))
+  reader <- function(table) {
+    by_class <- table$details$by_part
+    by_class$values <- by_class$values * fit$parts$factors[by_class$columns]
+    by_class$columns <- fit$parts$class$codes[by_class$columns]
+    \(ratios) multiply_rows(by_class, ratios)
+  }
+  defaults <- c(bootstrap = "bca", jackknife = "t")
+  errors <- replicated_errors(tables, lapply(tables, reader), fit$sample, options, replicator, defaults)
+  if (sum(source_counts(fit)) == 0) errors else with_model_errors(errors, tables, fit, options)
 }
 
 # `pairs` are the combinations of a cell and a class that the census has.
@@ -51,11 +59,46 @@ describe_cells.vcensus_dual_system <- function(fit, table, options) {
   counted_in <- \(classes) sum_by(pairs$cell, pairs$census, as.double(classes[pairs$class]))
   flags <- list(
     empty_domain = table$details$empty_domain,
+    failed_fit = table$details$failed,
     incomplete_variance = options$variance != "none" & counted_in(lacks_variance) > counted_in(!lacks_variance)
   )
-  new_cell_description("dual system", as.integer(sum_by(pairs$cell, sum_by(fit$captures$class)[pairs$class])), flags)
+  has_overcount <- any(fit$assumptions$overcount$estimate + fit$assumptions$overcount$se > 0)
+  new_cell_description(
+    "dual system", as.integer(sum_by(pairs$cell, sum_by(fit$captures$class)[pairs$class])), flags,
+    observed = if (has_overcount) 0 else sum_by(pairs$cell, pairs$census),
+    assumed = describe_assumptions(fit$assumptions)
+  )
 }
 # nolint end
+
+# The combinations of a `cell` and a `class` in some `rows` of the totals, with their `census` counts.
+class_pairs <- function(fit, domain, rows) {
+  pairs <- code_patterns(list(domain$codes, fit$class$codes[rows]))
+  list(
+    cell = as_codes(as.integer(domain$codes)[pairs$first], domain$levels), class = fit$class$codes[rows][pairs$first],
+    census = sum_by(pairs, fit$counts[rows])
+  )
+}
+
+# Adds the errors of the assumptions and of the area effects to those of sampling. The bootstrap draws them in every
+# replicate. The jackknife raises each source by one standard error in a replicate of its own, and where there are over
+# 500, several at once with random signs.
+with_model_errors <- function(errors, tables, fit, options) {
+  sources <- sum(source_counts(fit))
+  if (options$variance == "jackknife") {
+    draws <- matrix(0, sources, min(sources, 500))
+    draws[cbind(seq_len(sources), rep_len(seq_len(ncol(draws)), sources))] <- with_seed(1, sample(c(-1, 1), sources, TRUE))
+  } else {
+    draws <- with_seed(options$plan$seed, matrix(stats::rnorm(sources * ncol(errors[[1]]$replicates)), sources))
+    draws <- draws - rowMeans(draws)
+  }
+  changes <- ratio_changes(fit, draws)
+  add <- function(errors, table) {
+    own <- multiply_rows(table$details$by_part, changes)
+    if (options$variance == "jackknife") with_further_changes(errors, own, 1) else replace(errors, "replicates", list(errors$replicates + own))
+  }
+  Map(add, errors, tables)
+}
 
 # The share of each class's census count that lies in the sampled areas.
 surveyed_shares <- function(fit) {

@@ -5,9 +5,26 @@
 #' population is \eqn{(a + 1)(b + 1) / (m + 1) - 1}. In each class of `by`, the weighted sum of these
 #' over the weighted sum of \eqn{a} is the coverage ratio. It multiplies that class's census counts.
 #'
-#' The estimate assumes that the two counts miss persons independently, and that the census counts
-#' nobody twice. For finer areas it also assumes that they share their class's ratio. No variance
-#' includes an error in these assumptions.
+#' @section Dependence and overcount:
+#' By default the two counts are taken to miss persons independently, and the census to count nobody twice. The data
+#' cannot show otherwise, and intervals miss badly if it is not so. A printed fit or table therefore states what was
+#' assumed. With the odds ratio \eqn{t} of `dependence`, the estimate is \eqn{a + b - m + t (a - m)(b - m) / (m + 1)}.
+#' The share `overcount` is first taken off \eqn{a}. The standard errors of both enter every variance.
+#'
+#' @section Areas:
+#' Finer areas get the ratio of their class, unless they are declared in `tables`. Each margin of a declared table then
+#' gets area effects (Fay and Herriot, 1979), from the coarsest margin to the finest. A cell's direct estimate over its
+#' synthetic one is shrunk towards one, by the share that sampling error has in the spread between the cells. The areas
+#' still add up to their classes. The error of the effects enters every variance, so intervals cover on average over the
+#' areas. `summary()` shows each margin's standard deviation and shrinkage.
+#'
+#' An undeclared table is [tested][vcensus_table] by those of its variables that `design` has too, and gets the status
+#' `model_bias` if coverage differs between its cells. Its areas also get an F test at 5%. A variable that `design` lacks is reported in [diagnostics()].
+#'
+#' @section Thin rows:
+#' Chapman's estimate is too low where a row may well have no match. If over 2% of a class's inhabited rows have none,
+#' and ten or more in all, that class's rows are pooled within their primary sampling unit. If that is not enough, the
+#' factor \eqn{(a - m) / (m + 1)} comes from the whole class. [diagnostics()] reports both.
 #'
 #' @section Tables:
 #' [census_table()] tabulates by any columns of `totals`. `n_sample` counts the design's rows in the
@@ -16,7 +33,9 @@
 #' @section Variances:
 #' `"bootstrap"`, the default, resamples whole primary sampling units (see [pseudo_bootstrap()]),
 #' and its default interval is BCa. `"jackknife"` deletes each in turn. Both keep the covariances
-#' between classes. Resampling within the areas too would count their variation twice.
+#' between classes. Resampling within the areas too would count their variation twice. The errors of `dependence`,
+#' `overcount` and the area effects are drawn anew in each bootstrap replicate, and get further replicates of their own
+#' in the jackknife.
 #'
 #' Both miss most of the variance of a class that has one sampling unit, or over half its persons in the
 #' sampled areas. A cell that lies mostly in such classes gets the status `model_bias`.
@@ -27,6 +46,12 @@
 #' @param totals The census counts of the whole population: a data frame with the columns of `by`,
 #'   any finer ones, and the column that `census` names. A table or a named vector also works.
 #' @param ... Must be empty.
+#' @param tables The tables to be published: a formula or a list of them, such as `~ authority + age`. Their variables
+#'   must be in both `totals` and `design`.
+#' @param dependence The odds ratio between being counted in the census and in the survey.
+#' @param overcount The share of the census count that should not be there, such as `0.02`. This and `dependence` are each
+#'   a number, `c(estimate = , se = )`, or a data frame with those two columns and some of the variables of `by`. The
+#'   rows of a data frame are taken to be independent estimates.
 #' @param object,x A fit from `dual_system()`.
 #' @return A fit of class `vcensus_dual_system`, for [census_table()] and [diagnostics()]. `coef()`
 #'   gives the coverage ratios.
@@ -47,7 +72,8 @@
 #' confint(tab)
 #' tapply(people, areas$sex, sum)
 #' @export
-dual_system <- function(design, census, survey, matched, by, totals, ...) {
+dual_system <- function(design, census, survey, matched, by, totals, ..., tables = NULL, dependence = 1,
+                        overcount = 0) {
   check_dots(...)
   check_supplied(c("design", "census", "survey", "matched", "by", "totals"))
   name <- formula_columns(census, "census")
@@ -55,6 +81,7 @@ dual_system <- function(design, census, survey, matched, by, totals, ...) {
     fail("formula", "{.arg census} must name one column.")
   }
   groups <- formula_variables(by, "by")
+  formulas <- declared_formulas(tables)
   with_diagnostics({
     sample <- read_design(design)
     totals <- as_totals_frame(totals, all.vars(by), name, "totals")
@@ -62,23 +89,37 @@ dual_system <- function(design, census, survey, matched, by, totals, ...) {
     captures <- read_captures(list(census = census, survey = survey, matched = matched), sample)
     classes <- coverage_classes(groups, totals, sample)
     captures$class <- classes$sampled
-    ratios <- call_core("coverage_ratios", captures = core_captures(captures))
     check_classes(classes, captures, counts, sample)
     sample$scale <- coverage_scale(captures, counts, sample)
-    ratios[is.nan(ratios)] <- NA
-    new_dual_system(totals, name, counts, classes$listed, classes$labels, captures, ratios, without_data(sample))
+    given <- list(dependence = dependence, overcount = overcount)
+    assumptions <- Map(read_assumption, given, names(given), list(classes$factors))
+    pooling <- pool_thin_rows(captures, sample, classes$labels)
+    captures <- with_populations(captures, pooling, assumptions)
+    ratios <- class_ratios(captures)
+    new_dual_system(
+      totals, name, counts, classes$listed, classes$labels, captures, ratios, without_data(sample),
+      with_shifts(assumptions, captures, pooling),
+      estimate_parts(formulas, groups, classes, totals, counts, captures, ratios, sample),
+      take_rows(unclass(sample$data)[setdiff(intersect(names(sample$data), names(totals)), name)], which(sample$weights > 0)),
+      tables
+    )
   })
 }
 
 # - `totals` is the data frame of the census. Its column `census_name` gives the `counts`.
 # - `class` has the code of each of its rows' coverage class, and `labels` describes each class in words.
-# - `captures` has the `census`, `survey` and `matched` counts of each row of the design, with its `weight` and `class`.
+# - `captures` has the `census`, `survey` and `matched` counts of each row of the design, with its `weight`, its `class`
+#   and its estimated `population`.
 # - `ratios` has each class's coverage ratio, or NA where the class has no sampled census count.
 # - `sample` is the design without its data, with the `scale` that makes its weights add up to the census.
-new_dual_system <- function(totals, census_name, counts, class, labels, captures, ratios, sample) {
+# - `assumptions` has the `dependence` and the `overcount`: see `new_assumption()`.
+# - `parts` splits the classes by the declared `tables`: see `new_coverage_parts()`.
+# - `surveyed` has the columns that the design shares with the totals, for its rows with a weight. Tables are tested on it.
+new_dual_system <- function(totals, census_name, counts, class, labels, captures, ratios, sample, assumptions, parts,
+                            surveyed, tables) {
   new_result(list(
     totals = totals, census_name = census_name, counts = counts, class = class, labels = labels, captures = captures,
-    ratios = ratios, sample = sample
+    ratios = ratios, sample = sample, assumptions = assumptions, parts = parts, surveyed = surveyed, tables = tables
   ), c("vcensus_dual_system", "vcensus_fit"))
 }
 
@@ -88,23 +129,7 @@ coverage_counts <- function(formula, name, data, source) {
   check_not_negative(numeric_variable(variable, data, source), variable_name(variable), source)
 }
 
-read_captures <- function(formulas, sample) {
-  data <- sample$data
-  # Rows outside a subset may hold anything.
-  data <- take_rows(data, replace(seq_len(nrow(data)), sample$weights == 0, which.max(sample$weights)))
-  captures <- Map(coverage_counts, formulas, names(formulas), list(data), "design")
-  bad <- which(sample$weights > 0 & captures$matched > pmin(captures$census, captures$survey))
-  if (length(bad) > 0L) {
-    fail("count", c(
-      "There are more matches than persons in {name_rows(bad)} of {.arg design}.",
-      x = "Row {bad[1]} has {captures$matched[bad[1]]} matches, with {captures$census[bad[1]]} in the census and
-           {captures$survey[bad[1]]} in the survey."
-    ))
-  }
-  c(captures, list(weight = sample$weights))
-}
-
-# The class of each row of the totals (`listed`) and of the design (`sampled`), and their `labels`.
+# The class of each row of the totals (`listed`) and of the design (`sampled`), with each class's `factors` and `labels`.
 coverage_classes <- function(groups, totals, sample) {
   units <- which(sample$weights > 0)
   align <- function(variable, name) {
@@ -121,7 +146,7 @@ coverage_classes <- function(groups, totals, sample) {
   list(
     listed = as_codes(classes$codes[listed], classes$levels),
     sampled = as_codes(sampled, classes$levels),
-    labels = describe_row(stacked, classes$first)
+    factors = take_rows(stacked, classes$first), labels = describe_row(stacked, classes$first)
   )
 }
 
@@ -180,7 +205,8 @@ dual_system_heading <- function(fit) {
   c(
     paste0("<vcensus dual system> ", counted(length(fit$ratios), "class", "classes")),
     paste0("Coverage ratios: from ", ratios[1], " to ", ratios[2], "."),
-    paste0("Units: ", big(sum(fit$counts)), " in the census, ", big(round(estimate)), " estimated.")
+    paste0("Units: ", big(sum(fit$counts)), " in the census, ", big(round(estimate)), " estimated."),
+    describe_assumptions(fit$assumptions)
   )
 }
 
@@ -193,5 +219,7 @@ summary.vcensus_dual_system <- function(object, ...) {
     class = object$labels, n_sample = sum_by(object$captures$class), census = census, ratio = object$ratios,
     estimate = census * object$ratios
   )
-  new_fit_summary(dual_system_heading(object), list(classes = classes), object)
+  tables <- list(classes = classes)
+  tables$effects <- areas_summary(object$parts)
+  new_fit_summary(dual_system_heading(object), tables, object)
 }

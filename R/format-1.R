@@ -49,8 +49,12 @@ from_format_1.vcensus_reweighting <- function(x) {
 
 #' @export
 from_format_1.vcensus_dual_system <- function(x) {
+  assumptions <- no_assumptions(length(x$ratios))
+  rows <- length(x$captures$weight)
+  captures <- with_populations(x$captures, list(pool = as_codes(seq_len(rows), rows), whole = FALSE), assumptions)
   attach_diagnostics(x$diagnostics, result = new_dual_system(
-    x$totals, x$census_name, x$counts, x$class, x$labels, x$captures, x$ratios, x$sample
+    x$totals, x$census_name, x$counts, x$class, x$labels, captures, x$ratios, x$sample, assumptions,
+    whole_classes(x$class, captures$class, x$counts), surveyed = NULL, tables = NULL
   ))
 }
 

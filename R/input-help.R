@@ -39,8 +39,9 @@
 #'
 #' Models and calibration start from the design's weights \eqn{w}, while the bias and the pseudo-population use
 #' \eqn{w / r}. A finite population correction \eqn{f} would take away variance that is due to nonresponse, so a
-#' respondent's squared contribution is added \eqn{f (1 - r)} times. The bootstrap and the
-#' jackknife of a clustered design lack that part, and say so where it passes 5%. The chances count as
+#' respondent's squared contribution is added \eqn{f (1 - r)} times. The bootstrap of a
+#' clustered design adds that part through random factors on the respondents' weights, and its jackknife through 200
+#' further replicates with such factors. The chances count as
 #' known, which overstates the variance of a corrected table where strata outside the model explain the target.
 #'
 #' Where the weights miss the size of a table's domain by a fifth, and well beyond chance, its bootstrapped or

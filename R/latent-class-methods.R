@@ -4,7 +4,8 @@
 #' model fitted to all its cases.
 #'
 #' - `misclassification()` gives for each indicator the probability of every reported category
-#'   (columns) given the true class (rows). `plot()` draws these matrices.
+#'   (columns) given the true class (rows). With `errors` there is a matrix for each group, named as in
+#'   `register (age = young)`. `plot()` draws the first twelve.
 #' - `entropy_r2()` gives for each latent variable one minus the mean entropy of its posterior over
 #'   the entropy of its class shares. At 1 the indicators leave no doubt about anybody's class.
 #' - `predict()` gives posterior probabilities of the joint classes, or of one variable's classes.
@@ -133,18 +134,23 @@ summary.vcensus_latent_class <- function(object, ...) {
     found <- data.frame(variable = variable$name, class = variable$categories, share = variable$shares)
     found[order(match(variable$categories, variable$levels)), ]
   }
-  errors <- function(p) {
+  errors <- function(p, indicator) {
     cells <- as.data.frame(as.table(t(unname(p))))
-    data.frame(
-      indicator = names(dimnames(p))[2], class = rownames(p)[cells$Var2], reported = colnames(p)[cells$Var1],
+    columns <- list(
+      indicator = indicator$name, class = rownames(p)[cells$Var2], reported = colnames(p)[cells$Var1],
       probability = cells$Freq
     )
+    columns$group <- object$model$groups$labels[indicator$group %||% NA_integer_]
+    as.data.frame(columns)
   }
   stack <- \(parts) do.call(rbind, c(unname(parts), make.row.names = FALSE))
-  new_fit_summary(latent_heading(object), list(
+  tables <- list(
     classes = stack(lapply(object$model$variables, shares)),
-    misclassification = stack(lapply(misclassification(object), errors))
-  ), object)
+    misclassification = stack(Map(errors, misclassification(object), split_indicators(object$model)))
+  )
+  tables$effects <- random_terms_summary(object)
+  tables$fit <- object$tests
+  new_fit_summary(latent_heading(object), tables, object)
 }
 
 #' @rdname misclassification

@@ -1,8 +1,9 @@
 # From data to the contexts and patterns of a latent class model.
 
 # Returns the `model`, the `responses` and each row's `pattern` among them, and per pattern whether it is
-# `complete` and the `counts` of the cases that are fitted.
-specify_latent <- function(variables, covariates, edits, units, options) {
+# `complete` and the `counts` of the cases that are fitted. `covariates` has the model's variables by row, and with a
+# survey `weighted` says how the counts follow from it.
+specify_latent <- function(variables, covariates, edits, tables, errors, units, options) {
   data <- units$data
   source <- source_of(units, "data")
   indicators <- indicator_codes(variables, data, source)
@@ -19,18 +20,42 @@ specify_latent <- function(variables, covariates, edits, units, options) {
     columns <- model_column_names(coded$terms, coded$values)
     c(variable, list(terms = coded$terms, covariate_levels = lapply(coded$values, levels), columns = columns))
   }
+  fixed <- lapply(coded, \(x) categorical_terms(x$terms, x$values))
+  grouped <- specify_groups(tables, errors, variables, fixed, options$association, units, fitted)
   model <- list(
     variables = Map(describe, variables, coded), edits = as_edit_rules(edits %||% list()),
-    association = options$association
+    association = options$association, groups = grouped$groups
   )
   check_parameter_count(model)
-  cases <- code_responses(model, coded, indicators, latent_restrictions(model, indicators, data, source), nrow(data))
-  cases$complete <- complete[cases$pattern$first]
-  cases$counts <- sum_by(cases$pattern, units$count) * (cases$complete | options$cases == "all")
+  restrictions <- latent_restrictions(model, indicators, data, source)
+  cases <- count_cases(model, coded, grouped$factors, indicators, restrictions, units, options$cases == "all")
+  by_row <- do.call(c, lapply(distinct, \(x) lapply(x$values, take_values, x$pattern$codes)))
+  cases$covariates <- by_row[!duplicated(names(by_row))]
   for (index in seq_along(variables)) {
     note_empty_cells(model$variables, index, coded[[index]]$values, cases)
   }
   c(cases, list(model = model))
+}
+
+# The `responses`, each row's `pattern`, and the patterns' `counts` and flags for being `complete`.
+count_cases <- function(model, coded, factors, indicators, restrictions, units, fits_all) {
+  size <- nrow(units$data)
+  survey <- units$survey
+  blanks <- fits_all && !is.null(survey)
+  if (blanks) {
+    indicators <- with_blanked_rows(indicators, survey)
+  }
+  cases <- code_responses(model, coded, factors, indicators, restrictions, size, if (blanks) survey$rows)
+  cases$complete <- Reduce(`&`, lapply(indicators, \(indicator) !is.na(indicator$codes[cases$pattern$first])))
+  if (is.null(survey)) {
+    cases$counts <- sum_by(cases$pattern, units$count) * (cases$complete | fits_all)
+    return(cases)
+  }
+  blanked <- if (blanks) select_codes(cases$pattern, -seq_len(size))
+  cases$pattern <- select_codes(cases$pattern, seq_len(size))
+  cases$weighted <- survey_counts(survey, cases$pattern, blanked, cases$complete)
+  cases$counts <- pattern_counts(cases$weighted)
+  cases
 }
 
 # Notes the levels of a covariate at which no source reports a class that the rules allow there.
@@ -84,8 +109,9 @@ check_parameter_count <- function(model) {
   widths <- lengths(lapply(model$variables, `[[`, "columns"))
   levels <- vapply(model$variables, \(x) sum(lengths(lapply(x$indicators, `[[`, "levels"))), numeric(1))
   pairs <- model$association * (sum(classes - 1)^2 - sum((classes - 1)^2)) / 2
-  count <- sum(widths * (classes - 1) + classes * levels) + pairs
-  check_size(count, "latent class parameters", "The model", "Merge categories, or use fewer covariates.")
+  count <- sum(widths * (classes - 1) + classes * levels * max(length(model$groups$labels), 1L)) + pairs
+  remedy <- "Merge categories, use fewer covariates, or declare smaller `tables`."
+  check_size(count + random_parameter_count(model), "latent class parameters", "The model", remedy)
 }
 
 # Each row's `class` under the rules, and the joint classes that each class has `allowed`.
@@ -105,15 +131,22 @@ latent_restrictions <- function(model, indicators, data, source, strict = TRUE) 
 }
 
 # The distinct `responses` in some rows, and each row's `pattern` among them. `coded` has each latent variable's
-# covariates. A context is a combination of all covariates and of the class under the rules.
+# covariates, and `factors` those of the model's groups. A context is a combination of all these and of the class under
+# the rules. The `indicators` may have further values at their end, which go with the contexts of the `repeated` rows.
 #
 # - `variables` has each latent variable's number of `classes`, its `terms`, and each context's `row` in those.
+# - `random_terms` has each random term's latent `variables`, and each context's `cell` in it.
 # - `rule_class` has each context's column in `allowed`, which flags the joint classes that the rules allow.
+# - `error_group` has each context's group of error rates, or is NULL.
 # - `contexts` and the indicators' `columns` have a value for each of the `rows` distinct patterns.
-code_responses <- function(model, coded, indicators, restrictions, rows) {
+code_responses <- function(model, coded, factors, indicators, restrictions, rows, repeated = NULL) {
   keys <- unique(lapply(coded, \(covariates) covariates$pattern$codes))
-  context <- code_patterns(c(keys, list(restrictions$class$codes)), rows)
-  pattern <- code_patterns(c(list(context$codes), lapply(indicators, `[[`, "codes")), rows)
+  context <- code_patterns(c(keys, list(restrictions$class$codes), factors), rows)
+  row_context <- if (is.null(repeated)) context$codes else c(context$codes, context$codes[repeated])
+  pattern <- code_patterns(c(list(row_context), lapply(indicators, `[[`, "codes")))
+  contexts <- row_context[pattern$first]
+  factors <- take_rows(factors, context$first)
+  error_group <- error_groups(model$groups, factors)
   select <- \(x, rows) replace(x, "codes", list(unclass(x$codes)[rows]))
   describe <- function(variable, covariates) {
     list(
@@ -121,11 +154,19 @@ code_responses <- function(model, coded, indicators, restrictions, rows) {
       terms = coded_terms(covariates$terms, covariates$values)
     )
   }
+  column <- function(indicator) {
+    own <- select(indicators[[indicator$name]], pattern$first)
+    if (!is.null(indicator$group)) {
+      own$codes[!error_group[contexts] %in% indicator$group] <- NA
+    }
+    own
+  }
+  random_term <- \(term) list(variables = term$latent, cell = grid_cells(factors[term$margin], context$levels))
   list(pattern = pattern, responses = list(
     variables = unname(Map(describe, model$variables, coded)), association = model$association,
+    random_terms = lapply(model$groups$terms, random_term), error_group = error_group,
     rule_class = select(restrictions$class, context$first), allowed = restrictions$allowed,
-    contexts = context$codes[pattern$first], columns = lapply(unname(indicators), select, pattern$first),
-    rows = pattern$levels
+    contexts = contexts, columns = lapply(unname(split_indicators(model)), column), rows = pattern$levels
   ))
 }
 
@@ -141,6 +182,9 @@ recode_latent <- function(model, data, source) {
   indicators <- indicator_codes(model$variables, data, source)
   restrictions <- latent_restrictions(model, if (source == "newdata") indicators, data, source, FALSE)
   lost <- Map(\(indicator, x) is.na(indicator$codes) & is_known(x), indicators, unclass(data)[names(indicators)])
-  unknown <- Reduce(`|`, c(lapply(coded, `[[`, "unknown"), lost))
-  c(code_responses(model, coded, indicators, restrictions, nrow(data)), list(unknown = unknown))
+  factors <- lapply(model$groups$variables, category_variable, data, source)
+  factors <- recode_values(factors, model$groups$levels, nrow(data), strict = source == "newdata")
+  unknown <- Reduce(`|`, c(lapply(coded, `[[`, "unknown"), lost, list(factors$unknown)))
+  unknown <- unknown | is.na(error_groups(model$groups, factors$values) %||% 1L)
+  c(code_responses(model, coded, factors$values, indicators, restrictions, nrow(data)), list(unknown = unknown))
 }

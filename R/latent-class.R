@@ -8,13 +8,34 @@
 #' where \eqn{h(l)} is the latent variable that indicator \eqn{l} measures. Missing indicators drop
 #' out of the product. \eqn{P(x | q)} is log-linear, with the covariates' effects on each latent
 #' variable, a term for each pair of them, and zeros where the rules forbid a combination. So sources
-#' are assumed to err independently of each other and of the covariates, given the true value.
+#' are assumed to err independently of each other and of the covariates, given the true value. With `errors`, each group
+#' has error rates of its own.
 #'
 #' Two indicators identify a model only with the help of covariates or of other latent variables.
 #' Where that help is weak and the cases are few, estimates are biased, lean on the `prior`, and their
 #' intervals cover too rarely. [milc()] checks for that.
 #' [diagnostics()] reports a model that is not identified, an entropy R-squared below 0.7, a fit
 #' that did not converge, and any sign that two classes have swapped labels.
+#'
+#' @section Declared tables:
+#' A table is right only if the class model holds it. Every margin of a table in `tables` that has a latent variable
+#' becomes a normal random effect, unless the model has that term. That includes associations of three or more latent
+#' variables, and associations that differ by covariate. The variances are estimated, and `summary()` shows them. Cells
+#' times classes count towards the limit of 4,000 parameters.
+#'
+#' @section Survey designs:
+#' Where the sampled indicators come from a survey with unequal weights or clusters, give its `design`. The likelihood is
+#' then weighted, with weights that add up to Kish's effective sample size, so [AIC()] and [BIC()] are only a rough guide.
+#' Where all rows are fitted, each counts once with the indicators that the whole population has, and the weights apply
+#' to what the sampled indicators add.
+#'
+#' @section Test of fit:
+#' Each indicator, and each pair of indicators of one variable, is [compared with the model][vcensus_table] overall and by
+#' each covariate, with numbers in tenths. Where all rows are fitted, pairs of covariates are tested too, because
+#' interactions that the class model lacks then bend the error rates. Where `milc()` fits the complete
+#' cases without a `design`, their registers are also compared with the population's. `summary()` lists the p-values after Bonferroni's
+#' correction, and [diagnostics()] reports those below 3%. A model with as many parameters as the data has cells cannot
+#' fail.
 #'
 #' @param latent A formula or a list of them, with a latent variable on the left and its indicators
 #'   on the right: `sex ~ sex_register + sex_survey`. `exact()` marks an indicator without error.
@@ -33,6 +54,12 @@
 #'   indicator's table. They keep estimates off zero. `0` is pure maximum likelihood.
 #' @param starts The number of starting points, of which the best fit is kept.
 #' @param seed A seed for the starting points.
+#' @param tables The tables to be published: a formula or a list of them, with latent and categorical observed variables.
+#' @param design The survey that gave the sampled indicators, from [survey::svydesign()]. An indicator that `data` lacks
+#'   is taken from it.
+#' @param id The column or columns that identify a unit in both `data` and `design`, such as `~person`.
+#' @param errors Variables whose groups each have their own error rates, such as `~age`. Two indicators identify those
+#'   only if some covariate varies within the groups.
 #' @return A model of class `vcensus_latent_class`, with [methods][misclassification] for its
 #'   likelihood, posterior probabilities and error rates.
 #' @references Boeschoten, L., Scholtus, S., Daalmans, J., Vermunt, J. K. and de Waal, T. (2022). Using
@@ -51,16 +78,17 @@
 #' head(predict(model))
 #' @export
 latent_class <- function(latent, data, ..., classes = NULL, covariates = NULL, edits = NULL, association = TRUE,
-                         count = NULL, prior = 1, starts = 10, seed = NULL) {
+                         count = NULL, prior = 1, starts = 10, seed = NULL, tables = NULL, design = NULL,
+                         id = NULL, errors = NULL) {
   check_dots(...)
   check_supplied(c("latent", "data"))
   check_whole_number(starts, "starts", max = 10000)
   options <- latent_options(association, prior, starts, seed)
   with_diagnostics({
-    units <- read_units(data, count)
+    units <- with_survey(read_units(own_copy(data), count), latent, design, id)
     variables <- read_latent(latent, units$data, classes)
-    coded <- specify_latent(variables, covariates, edits, units, options)
-    new_latent_class(fit_latent(coded, options), own_copy(data))
+    coded <- specify_latent(variables, covariates, edits, tables, errors, units, options)
+    new_latent_class(fit_latent(coded, units, options), if (is.null(count)) units$data else own_copy(data))
   })
 }
 
@@ -69,15 +97,18 @@ new_latent_class <- function(estimates, data) {
   new_result(c(estimates, list(data = data)), "vcensus_latent_class")
 }
 
-# - `model` has the latent `variables` (see `latent-class-variables.R`), the `edits` and the flag `association`.
-# - `parameters` are in the core's order, and those that are not `free` are aliased.
+# - `model` has the latent `variables` (see `latent-class-variables.R`), the `edits`, the flag `association`, and
+#   the `groups` of `new_latent_groups()`.
+# - `parameters` are in the core's order, and those that are not `free` are aliased or random.
 # - `log_likelihood` leaves out the prior, and `maxima` has what each starting point reached with it.
 # - `units` is the number of fitted units with an indicator, and `entropy` each variable's entropy R-squared.
 # - `doubts` is a list named by `cell_reasons`, with the names of the latent variables that each doubt concerns.
-new_latent_estimates <- function(model, parameters, free, log_likelihood, maxima, units, entropy, doubts) {
+# - `variances` has that of each random term, and `tests` the tests of fit: see `test_latent_fit()`.
+new_latent_estimates <- function(model, parameters, free, log_likelihood, maxima, units, entropy, doubts,
+                                 variances = numeric(), tests = NULL) {
   list(
     model = model, parameters = parameters, free = free, log_likelihood = log_likelihood, maxima = maxima,
-    units = units, entropy = entropy, doubts = doubts
+    units = units, entropy = entropy, doubts = doubts, variances = variances, tests = tests
   )
 }
 
@@ -101,7 +132,7 @@ read_units <- function(data, count) {
   list(data = take_rows(data, rows), count = counts[rows], frequencies = frequencies)
 }
 
-fit_latent <- function(coded, options) {
+fit_latent <- function(coded, units, options) {
   fitted <- call_core(
     "latent_fit", specification = core_latent_model(coded$responses), counts = coded$counts, !!!options
   )
@@ -112,9 +143,12 @@ fit_latent <- function(coded, options) {
   entropy <- rlang::set_names(pmax(1 - divide_or_zero(fitted$entropy, spread), 0), names(model$variables))
   answered <- Reduce(`|`, lapply(coded$responses$columns, \(column) !is.na(column$codes)))
   doubts <- examine_latent_fit(model, fitted, entropy, options)
+  tests <- test_latent_fit(list(model = model, parameters = fitted$parameters), coded, units, options)
+  doubts$misfit <- misfitting_variables(tests)
+  size <- sum(sum_by(coded$pattern, units$count)[answered & coded$counts > 0])
   new_latent_estimates(
-    model, fitted$parameters, fitted$free, fitted$log_likelihood, fitted$maxima, sum(coded$counts[answered]), entropy,
-    doubts
+    model, fitted$parameters, fitted$free, fitted$log_likelihood, fitted$maxima, size, entropy, doubts, fitted$variances,
+    tests
   )
 }
 
@@ -157,7 +191,7 @@ examine_latent_fit <- function(model, fitted, entropy, options) {
 
 # A class should be the likeliest source of its own category, and report that category most often.
 has_swapped_labels <- function(model, parameter_sets) {
-  tied <- unlist(lapply(Filter(\(variable) variable$tied, model$variables), \(variable) names(variable$indicators)))
+  tied <- names(Filter(\(indicator) model$variables[[indicator$variable]]$tied, split_indicators(model)))
   is_outvoted <- \(p) diag(p) < pmax(apply(p, 1L, max), apply(p, 2L, max))
   tables <- lapply(parameter_sets, error_tables, model = model)
   is_swapped <- function(indicator) {
@@ -171,9 +205,7 @@ has_swapped_labels <- function(model, parameter_sets) {
 
 # For each indicator, a matrix of the probabilities of its levels given the class.
 error_tables <- function(model, parameters, exact = TRUE) {
-  indicators <- unlist(lapply(unname(model$variables), function(variable) {
-    lapply(variable$indicators, \(indicator) c(indicator, variable["categories"], variable = variable$name))
-  }), recursive = FALSE)
+  indicators <- split_indicators(model)
   sizes <- vapply(indicators, \(x) length(x$categories) * length(x$levels) * !x$exact, numeric(1))
   table <- function(indicator, last, size) {
     classes <- length(indicator$categories)

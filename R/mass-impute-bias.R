@@ -8,19 +8,79 @@ imputation_bias <- function(table, fit, options, n_sample) {
   changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$statistics), abs(linear$expected))] <- 0
   bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
   if (options$variance == "none") {
-    return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE))
+    return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE, failed = FALSE))
   }
   errors <- residual_errors(table, fit, linear$bias_loadings, 1 - represented_units(target_of(fit)$respondents))
-  se <- sqrt(cell_variances(cell_uncertainty(errors, table), layout))
+  se <- standard_errors(cell_variances(cell_uncertainty(errors, table), layout))
   expected <- sum_by_cell(table, linear$expected_respondents)
   # The standard errors of a declared table already hold the bias of shrinkage.
-  is_tested <- !options$correct_bias && !is_declared_count(table$request, fit)
+  is_tested <- !options$correct_bias && !is_declared(table$request, fit$tables)
   significant <- is_tested & is_significant(bias, se, n_sample, expected, fit$degrees)
-  if (any(significant)) {
-    note("model_bias", layout$name, "The model is biased in {counted(sum(significant), 'cell')}. Declare the
-         table in `tables`, or use `correct_bias = TRUE`.")
+  failed <- is_tested && (any(significant) || fails_imputation_test(table, fit))
+  if (failed) {
+    note_misfit(table$request)
   }
-  list(estimate = bias, se = se, significant = significant)
+  list(estimate = bias, se = se, significant = significant, failed = failed & rests_on_model(table, fit))
+}
+
+# A table that uses the target rests on the model wherever the model expects some imputed unit.
+rests_on_model <- function(table, fit) {
+  uses_target <- target_of(fit)$variable$name %in% request_columns(table$request)
+  uses_target & sum_by_cell(table, abs(table$details$linear$expected)) > 0
+}
+
+fails_imputation_test <- function(table, fit) {
+  target <- target_of(fit)
+  if (!target$variable$name %in% request_columns(table$request)) {
+    return(FALSE)
+  }
+  map <- table$map
+  respondents <- table$details$respondents
+  weight <- target$respondents$weight
+  squares <- sum_by(respondents$domain, (weight * (respondents$values[[1]] %||% 1))^2)
+  mean_squares <- divide_or_zero(squares, sum_by(respondents$domain))
+  residuals <- new_residuals(
+    scaled_residuals(table, target, weight), as_codes(replace(map$category, map$value > 1L, NA), respondents$categories),
+    mean_squares[map$domain] * table$details$linear$expected_respondents, sum(squares) / length(weight), fit$clusters
+  )
+  factors <- lapply(level_grid(table$layout$levels[domain_names(table$request, target)]), `[`, map$domain)
+  # The counts of the whole population fit by construction.
+  margins <- Filter(\(margin) length(margin) > 0L || !counts_units(table$request), tested_margins(names(factors)))
+  rejects(misfit_p_values(residuals, factors, margins))
+}
+
+# Residuals are smaller than errors, so an analytical standard error is too small by about the share that the
+# coefficients have in the respondents. This flags the cells whose imputed units lie mostly in groups where that share
+# is over 5%. Models with random effects do not take their variances from the residuals.
+rests_on_thin_model <- function(table, fit, options, fewest = 20) {
+  target <- target_of(fit)
+  is_analytical <- options$variance %in% c("linearization", "double_sum") && !has_effects(target)
+  thin <- if (is_analytical) respondents_per_coefficient(target) < fewest
+  if (!any(thin) || !target$variable$name %in% request_columns(table$request)) {
+    return(FALSE)
+  }
+  pattern <- target$records$pattern$codes
+  in_thin <- thin[unclass(target$patterns$group$codes)[pattern] %||% 1L]
+  votes <- is.na(target$records$known$codes) * ifelse(in_thin, 1, -1)
+  flags <- sum_by_cell(table, sum_by(table$coded$domain, votes, fit$count)[table$map$domain]) > 0
+  note("few_per_coefficient", table$layout$name[any(flags)], "The model has under {fewest} respondents for each
+       coefficient, so the standard errors of {counted(sum(flags), 'cell')} are too small. Move terms from the formula
+       to `tables`, or use the bootstrap.")
+  flags
+}
+
+# For each group, the effective number of respondents over the number of coefficients, both summed over the stages.
+respondents_per_coefficient <- function(target) {
+  rows <- target$respondents$row$codes
+  groups <- max(length(target$model$groups), 1L)
+  group <- unclass(target$patterns$group$codes)[target$records$pattern$codes[rows]] %||% rep(1L, length(rows))
+  group <- as_codes(group, groups)
+  stages <- length(stage_labels(target))
+  reached <- if (target$model$family == "multinomial") stages else pmin(target$records$known$codes[rows], stages)
+  weight <- target$respondents$weight
+  effective <- sum_by(group, weight * reached)^2 / sum_by(group, weight^2 * reached)
+  coefficients <- colSums(matrix(target$estimates$free, ncol = groups))
+  ifelse(coefficients > 0, effective / coefficients, Inf)
 }
 
 abs_rows <- function(rows) {

@@ -82,14 +82,6 @@ is_balanced <- function(request, target) {
   is_margin_of(domain_names(request, target), target$balance$sets)
 }
 
-# Whether the request counts units in a declared table, or in one of its margins.
-is_declared_count <- function(request, fit) {
-  target <- target_of(fit)
-  formulas <- Filter(\(formula) target$variable$name %in% all.vars(formula), declared_formulas(fit$tables))
-  sets <- lapply(known_table_variables(formulas, target$variable$name), names)
-  counts_units(request) && is_margin_of(domain_names(request, target), sets)
-}
-
 # The variance that balanced draws leave in a count, or NULL if the table is not balanced. It is about an eighth of the
 # weight of all margins over that of the table's own.
 rounding_variance <- function(request, target) {

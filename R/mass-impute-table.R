@@ -23,6 +23,7 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
   fit <- condensed_for(fit, requests)
   target <- target_of(fit)
   fit$shrinkage <- if (has_effects(target) && options$variance != "none") new_shrinkage_model(target, fit$sample)
+  fit$clusters <- if (options$variance != "none") sample_clusters(fit$sample$design)
   fit$stage_covariance <- if (options$variance == "double_sum") stage_covariance(target)
   fit
 }
@@ -32,8 +33,8 @@ table_records.vcensus_mass_imputation <- function(fit) {
   new_table_records(fit$data, source_of(fit, "population"), drawn = lapply(fit$targets, `[[`, "variable"))
 }
 
-# The details are the core's `linear` sums, the coded `respondents`, the flags of `impossible` cells and, where the
-# weights must be checked, the `imputed_sizes` of the domains.
+# The details are the core's `linear` sums, the coded `respondents`, the `known` totals, the flags of `impossible` cells
+# and of those from a `thin` model and, where the weights must be checked, the `imputed_sizes` of the domains.
 #' @export
 estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   target <- target_of(fit)
@@ -43,12 +44,13 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   sizes <- completed$sizes[table$map$domain]
   linear <- linearize_table(fit, table, options, sum(sizes > 0))
   uses_weights <- options$correct_bias || options$variance == "bootstrap"
-  known <- if (uses_weights) tally_categories(coded, target$records$known, fit$count)
+  known <- tally_categories(coded, target$records$known, fit$count)
   totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
   with_totals(table, totals, list(
     linear = linear, respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
-    imputed_sizes = if (uses_weights) completed$sizes - known$sizes
+    known = known$totals, imputed_sizes = if (uses_weights) completed$sizes - known$sizes,
+    thin = rests_on_thin_model(table, fit, options)
   ))
 }
 
@@ -66,13 +68,17 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
   linear <- table$details$linear
   n_sample <- sum_by_cell(table, linear$respondents)
   bias <- imputation_bias(table, fit, options, n_sample)
-  doubts <- list(significant_bias = bias$significant, uneven_weights = has_uneven_weights(table, fit))
+  doubts <- list(
+    significant_bias = bias$significant, failed_fit = bias$failed, few_per_coefficient = table$details$thin,
+    uneven_weights = has_uneven_weights(table, fit)
+  )
   condition <- sum_by_cell(table, linear$expected_respondents) - n_sample
   new_cell_description(
     method = if (options$correct_bias) "mass imputation, corrected for bias" else "mass imputation",
     n_sample = as.integer(n_sample), flags = c(table$details$impossible, doubts),
     columns = list(bias = bias$estimate, bias_se = bias$se),
-    checks = list(condition = zapsmall(c(condition, 1))[seq_along(condition)])
+    checks = list(condition = zapsmall(c(condition, 1))[seq_along(condition)]),
+    observed = sum_by_cell(table, table$details$known)
   )
 }
 # nolint end

@@ -56,16 +56,17 @@
 #'   are shifted to centre on the estimate. A domain without sampled units is absent from the
 #'   pseudo-population, so its cells get the linearised variance.
 #'
-#' Linearisation is a large-sample result. With few respondents per coefficient its standard errors can be
-#' a tenth or more too small, and no status shows that.
+#' The analytical variances are large-sample results. With fewer than 20 respondents for each coefficient they are more
+#' than about 5% too small, and the cells get the status `model_bias`. Declared tables do not have that limit.
 #'
 #' @section Model bias:
 #' No variance includes the bias of a model that lacks a table's variables, and that bias can be far
 #' larger. Tables therefore report `bias`, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 #' with weights scaled to the population outside the register, and [adjusted for nonresponse][vcensus-input].
-#' A cell gets the status `model_bias` if that is significant at 5%, after Holm's correction for the number of
-#' cells. The cure is to declare the table. With `correct_bias = TRUE` a table holds the expected imputed total less
-#' this bias instead, which is noisier, may be negative and matches no file.
+#' An undeclared table is [tested against the sample][vcensus_table], as a whole and through its margins, and each cell's
+#' bias is tested at 5% after Holm's correction. If either test fails, every cell with imputed units gets the status
+#' `model_bias`, and the warning shows the `tables` that cure it. With `correct_bias = TRUE` a table holds the expected
+#' imputed total less the bias instead, which is noisier, may be negative and matches no file.
 #'
 #' @param formula The target on the left and the model on the right. It may have interactions, functions and
 #'   splines, but no offsets or random effects.

@@ -13,6 +13,8 @@ table_records.vcensus_milc <- function(fit) {
 
 #' @export
 estimate_totals.vcensus_milc <- function(fit, table, options) {
+  failed <- options$variance != "none" && !is_declared(table$request, fit$tables) && fails_latent_test(fit, table)
+  observed <- exactly_observed(fit, table)
   table$coded <- coded_rows(table$coded, fit$order)
   check_table_size(table$layout, nrow(table$map) * 4 * length(fit$imputations), "cells times replicates")
   tallies <- call_core("latent_tally", !!!core_milc(fit), table = core_table(table$coded), complete = fit$complete)
@@ -20,7 +22,8 @@ estimate_totals.vcensus_milc <- function(fit, table, options) {
   responses <- fit$responses
   rule_class <- responses$rule_class$codes[responses$contexts][fit$pattern$codes]
   with_totals(table, gather("totals"), list(
-    sampled = rowMeans(gather("sampled")), impossible = impossible_cells(table, rule_class, responses$allowed)
+    sampled = rowMeans(gather("sampled")), impossible = impossible_cells(table, rule_class, responses$allowed),
+    failed = failed, observed = observed
   ))
 }
 
@@ -33,7 +36,8 @@ estimate_errors.vcensus_milc <- function(fit, tables, options) {
 describe_cells.vcensus_milc <- function(fit, table, options) {
   n_sample <- ceiling(sum_by_cell(table, table$details$sampled) - 1e-9)
   n_sample <- if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample
-  new_cell_description("MILC", n_sample, c(table$details$impossible, model_doubts(fit, table$request)))
+  flags <- c(table$details$impossible, list(failed_fit = table$details$failed), model_doubts(fit, table$request))
+  new_cell_description("MILC", n_sample, flags, observed = table$details$observed)
 }
 # nolint end
 
@@ -50,4 +54,45 @@ model_doubts <- function(fit, request) {
   note("model_bias", request$name[any(flags)], "The fit's diagnostics have {few(names(flags)[flags])}, so neither the
        estimates nor their standard errors can be trusted.")
   as.list(flags)
+}
+
+# Whether the model fails to fit the indicators of the table's latent variables, by the table's other variables.
+fails_latent_test <- function(fit, table) {
+  variables <- fit$model$variables[intersect(names(fit$model$variables), request_columns(table$request))]
+  if (length(variables) == 0L) {
+    return(FALSE)
+  }
+  modelled <- c(names(fit$model$variables), indicator_names(fit$model$variables))
+  factors <- table$factors[!vapply(table$request$variables, \(x) any(all.vars(x) %in% modelled), logical(1))]
+  by_row <- order(fit$order)
+  pattern <- fit$pattern$codes[by_row]
+  test <- function(is_fitted, survey, outcomes, margins, population = NULL) {
+    if (length(outcomes) > 0L) {
+      cases <- test_cases(pattern, factors, is_fitted, fit$count[by_row], survey)
+      test_outcomes(fit, fit$responses, cases, outcomes, margins, population)$p_value
+    }
+  }
+  margins <- tested_margins(names(factors))
+  population <- sum_by(fit$pattern, fit$count)
+  registers <- if (length(factors) > 0L) register_outcomes(variables, fit$model, fit$responses, population)
+  failed <- rejects(test(fit$complete | fit$cases == "all", fit$survey, latent_outcomes(variables), margins)) ||
+    rejects(test(population > 0, NULL, registers, margins[-1], population))
+  if (failed) {
+    note_misfit(table$request)
+  }
+  failed
+}
+
+# The number of units in each cell whose latent variables in the table are all known from exact indicators.
+exactly_observed <- function(fit, table) {
+  variables <- fit$model$variables
+  used <- intersect(names(variables), request_columns(table$request))
+  is_exact <- \(variable) any(vapply(variable$indicators, `[[`, logical(1), "exact"))
+  if (!all(vapply(variables[used], is_exact, logical(1)))) {
+    return(0)
+  }
+  known <- exact_classes(variables[used], indicator_codes(variables[used], fit$data, "data"))
+  class <- \(variable) new_factor(known[[variable$name]] %||% rep(1L, nrow(fit$data)), variable$categories)
+  joint <- grid_cells(lapply(variables, class))
+  sum_by_cell(table, tally_categories(table$coded, joint, fit$count[order(fit$order)])$totals)
 }

@@ -14,11 +14,14 @@
 #' one of those is zero, a half is added to all and taken off the limits again. No limit exceeds the
 #' number of units that could fall in the cell.
 #'
-#' The bootstrap suits a survey that is a simple or stratified random sample, with the strata among
-#' the covariates. No variance includes the bias of a table variable that the model lacks.
+#' Without a `design`, the bootstrap suits a simple or stratified random sample with the strata among the covariates.
+#' With one it resamples primary sampling units within strata. Each refit also draws the error of shrinking any random
+#' effects. No variance includes the bias of a table that the model lacks, so an undeclared table is
+#' [tested][vcensus_table] against the indicators, and gets the status `model_bias` if the model fails there.
 #'
 #' @section Doubtful models:
-#' If the model is not identified, or labels may have swapped, tables of latent variables get the status
+#' If the model is not identified, fails its [test of fit][latent_class], or may have swapped labels, tables of the
+#' latent variables concerned get the status
 #' `model_bias`. So do tables of a variable that is *weakly identified*: it has two indicators, and the
 #' standard deviations of their error rates over the `m` fits add up to over 30% of the rates themselves,
 #' with each class weighted by its share. Its estimates then tend to split the sources' disagreement too
@@ -48,22 +51,24 @@
 #' head(completed(fit, 2))
 #' @export
 milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association = TRUE, m = 5,
-                 cases = c("complete", "all"), count = NULL, prior = 1, seed = NULL) {
+                 cases = c("complete", "all"), count = NULL, prior = 1, seed = NULL, tables = NULL, design = NULL,
+                 id = NULL, errors = NULL) {
   check_dots(...)
   check_supplied(c("latent", "data"))
   check_whole_number(m, "m", min = 2, max = 10000)
   options <- latent_options(association, prior, 1L, seed, choose_option(cases, "cases", c("complete", "all")))
   with_diagnostics({
-    units <- read_units(own_copy(data), count)
-    coded <- specify_latent(read_latent(latent, units$data), covariates, edits, units, options)
-    estimates <- fit_latent(coded, options)
+    units <- with_survey(read_units(own_copy(data), count), latent, design, id)
+    coded <- specify_latent(read_latent(latent, units$data), covariates, edits, tables, errors, units, options)
+    estimates <- fit_latent(coded, units, options)
     note_replaced_columns(estimates$model, data)
-    imputations <- refit_resamples(estimates, coded, replace(options, "starts", m))
+    imputations <- refit_resamples(estimates, coded, units$survey, replace(options, "starts", m))
     estimates$doubts <- resampled_doubts(estimates, lapply(imputations, `[[`, "parameters"))
     order <- record_order(list(coded$pattern$codes), units$data)
     new_milc(
       estimates, units$data, units$frequencies, sum(units$count %||% nrow(data)), imputations, coded$responses,
-      coded$complete, order, select_codes(coded$pattern, order), units$count[order], options$seed
+      coded$complete, order, select_codes(coded$pattern, order), units$count[order], options$seed, tables,
+      units$survey, options$cases
     )
   })
 }
@@ -75,19 +80,22 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
 # - `responses` are the distinct patterns of `code_responses()`, of which some are `complete`.
 # - `order` sorts the records by pattern and value. In that order, `pattern` has each record's pattern and `count` the
 #   number of units that it stands for, or NULL for one.
+# - `tables` are those that the user declared, `survey` is that of `with_survey()` or NULL, and `cases` is the argument.
 new_milc <- function(estimates, data, frequencies, size, imputations, responses, complete, order, pattern, count,
-                     seed) {
+                     seed, tables = NULL, survey = NULL, cases = "complete") {
   new_result(c(estimates, list(
     data = data, frequencies = frequencies, size = size, imputations = imputations, responses = responses,
-    complete = complete, order = order, pattern = pattern, count = count, seed = seed
+    complete = complete, order = order, pattern = pattern, count = count, seed = seed, tables = tables, survey = survey,
+    cases = cases
   )), c("vcensus_milc", "vcensus_latent_class", "vcensus_fit"))
 }
 
-refit_resamples <- function(estimates, coded, options) {
+refit_resamples <- function(estimates, coded, survey, options) {
+  resampled <- if (!is.null(survey)) resampled_counts(coded$weighted, survey, options$starts, options$seed)
   fits <- call_core(
     "latent_resample",
     specification = core_latent_model(coded$responses), counts = coded$counts, parameters = estimates$parameters,
-    !!!options
+    variances = estimates$variances, resampled = resampled, !!!options
   )
   converged <- vapply(fits, `[[`, logical(1), "converged")
   note("no_convergence", sprintf("imputation %d", which(!converged)), "The fit did not converge.")
@@ -109,11 +117,12 @@ resampled_doubts <- function(estimates, parameter_sets) {
 # This returns the names of such variables.
 weakly_identified <- function(model, parameter_sets, limit = 0.3) {
   tables <- lapply(parameter_sets, error_tables, model = model)
+  owner <- vapply(split_indicators(model), `[[`, character(1), "variable")
   has_two_sources <- function(variable) {
     length(variable$indicators) == 2L && !any(vapply(variable$indicators, `[[`, logical(1), "exact"))
   }
   is_weak <- function(variable) {
-    correct <- \(table) unlist(lapply(table[names(variable$indicators)], \(p) diag(p) * variable$shares))
+    correct <- \(table) unlist(lapply(table[owner == variable$name], \(p) diag(p) * variable$shares))
     errors <- variable$shares - sapply(tables, correct)
     spread <- divide_or_zero(sum(apply(errors, 1L, stats::sd)), sum(rowMeans(errors)))
     note("weakly_identified", variable$name[spread > limit], "The data hardly tell which indicator errs: the error
@@ -125,7 +134,7 @@ weakly_identified <- function(model, parameter_sets, limit = 0.3) {
 }
 
 note_replaced_columns <- function(model, data) {
-  indicators <- unlist(lapply(model$variables, \(variable) names(variable$indicators)))
+  indicators <- indicator_names(model$variables)
   note("replaced_values", setdiff(intersect(names(model$variables), names(data)), indicators),
        "The data has a column of this name. Tables and `completed()` have the latent variable instead.")
 }

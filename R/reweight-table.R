@@ -17,6 +17,7 @@ estimate_totals.vcensus_reweighting <- function(fit, table, options) {
   respondents <- coded_rows(table$coded, sampled)
   register <- record_totals(coded_rows(table$coded, -sampled), fit$count[fit$rows[-sampled]])
   details <- list(respondents = respondents, register = register, empty_domain = in_empty_domain(table))
+  note_known_table(fit, table)
   with_totals(table, register + record_totals(respondents, fit$weights), details)
 }
 
@@ -32,10 +33,29 @@ estimate_errors.vcensus_reweighting <- function(fit, tables, options) {
 #' @export
 describe_cells.vcensus_reweighting <- function(fit, table, options) {
   n_sample <- tabulate(table$details$respondents$domain$codes, table$layout$cells)
-  flags <- list(empty_domain = table$details$empty_domain, uneven_response = fit$uneven_response)
-  new_cell_description("weighting", n_sample, flags)
+  flags <- list(
+    empty_domain = table$details$empty_domain, uneven_response = fit$uneven_response,
+    few_respondents = n_sample < options$min_sample
+  )
+  new_cell_description(
+    "weighting", n_sample, flags,
+    observed = sum_by_cell(table, table$details$register) + n_sample,
+    unit_weight = sum(fit$weights^2) / sum(fit$weights)
+  )
 }
 # nolint end
+
+# A table without a target can be counted exactly. Weighting gives those counts only for the margins of its model.
+note_known_table <- function(fit, table) {
+  if (any(names(fit$targets) %in% request_columns(table$request))) {
+    return(invisible())
+  }
+  estimates <- record_totals(table$coded, c(fit$weights, (fit$count %||% rep(1, nrow(fit$data)))[fit$rows[-seq_along(fit$weights)]]))
+  exact <- record_totals(new_tabulation(table$request, new_table_records(fit$data, source_of(fit, "population")))$coded, fit$count)
+  differs <- any(abs(estimates - exact) > 1e-6 * max(abs(exact)))
+  note("known_table", table$layout$name[differs], "All its variables are known for the whole population, yet it is
+       estimated from the sample. Count it in `population`, or put its variables in the weighting model.")
+}
 
 # The design's variance applies to the residuals of the fit's own calibration.
 weighting_basis <- function(fit) {

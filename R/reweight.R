@@ -18,8 +18,12 @@
 #' - `"jackknife"` deletes each primary sampling unit in turn and calibrates again. It equals the
 #'   survey package's JKn with its default centring, but for the term for [nonresponse][vcensus-input].
 #'
+#' @section Small cells:
 #' A cell without a respondent rests on the register alone. Its variance estimate is zero although
-#' units may be missing from it, so it gets the status `no_sample`.
+#' units may be missing from it, so it gets the status `no_sample`. A cell with fewer than `min_sample` respondents is
+#' `imprecise`, however large its register count. Counts get [gamma intervals][confint.vcensus_table], which hold in such
+#' cells too. A table without a target is estimated like any other, and [diagnostics()] says so where that differs from
+#' the population's own count.
 #'
 #' @param formula The targets on the left, joined by `+`, and the weighting model on the right.
 #' @param design A survey design with the whole sample, the targets and the id. A sampled unit in

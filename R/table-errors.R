@@ -54,10 +54,24 @@ jackknife_errors <- function(replicates, scale, intervals) {
   new_errors("jackknife", list(replicates = replicates, scale = scale, intervals = intervals))
 }
 
+# Gives jackknife `errors` some `changes` of the totals that no deletion shows. Each adds its square times the `scale`.
+with_further_changes <- function(errors, changes, scale) {
+  errors$further <- list(changes = changes, scale = scale)
+  errors
+}
+
 #' @export
 cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) {
   cells <- replicated_cells(table, errors$replicates)
-  replicate_uncertainty(cells, colMeans(cells, na.rm = TRUE), errors$scale, errors$intervals)
+  centre <- colMeans(cells, na.rm = TRUE)
+  scale <- errors$scale
+  further <- errors$further
+  if (!is.null(further)) {
+    slopes <- cell_slopes(table$layout, table$values)
+    cells <- rbind(cells, t(centre + cell_changes(table$layout, slopes, multiply_rows(table$statistics, further$changes))))
+    scale <- c(scale, rep(further$scale, ncol(further$changes)))
+  }
+  replicate_uncertainty(replace(cells, is.nan(cells), NA), centre, scale, errors$intervals)
 }
 
 # The bootstrap of an imputation. Only the spread of the `replicates` within each pseudo-`population` counts.

@@ -1,4 +1,4 @@
-interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
+interval_types <- c("normal", "t", "log", "gamma", "percentile", "bc", "bca")
 
 #' Confidence intervals for the cells of a table
 #'
@@ -9,6 +9,10 @@ interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
 #'   strata. After [milc()] they are \eqn{m - 1}.
 #' - `"log"` is \eqn{\theta \exp(\pm z s / \theta)}, which stays above zero. An estimate of zero
 #'   gets \eqn{[0, z s]}. [milc()] has its own rule for counts, and uses Student's quantile.
+#' - `"gamma"` is for weighted counts (Fay and Feuer, 1997). Let \eqn{R} be the register's count, \eqn{y} the weighted
+#'   part, and \eqn{w} the weights' sum of squares over their sum. The lower limit is \eqn{R} plus a quantile of the
+#'   gamma distribution with mean \eqn{y} and variance \eqn{s^2}. The upper one uses the mean \eqn{y + w / 2} and the
+#'   variance \eqn{s^2 + w^2 / 2}, which allows for units that the sample missed. It holds with few respondents or none.
 #' - `"percentile"` takes quantiles of the bootstrap replicates, interpolated on the normal scale.
 #'   Use 1,000 replicates or more for this type and the next two.
 #' - `"bc"` moves each tail's normal quantile \eqn{z} to \eqn{2 z_0 + z}, where \eqn{\Phi(z_0)} is the
@@ -19,14 +23,15 @@ interval_types <- c("normal", "t", "log", "percentile", "bc", "bca")
 #'   each stratum. Where the sampling units outnumber both 200 and the replicates, that jackknife
 #'   deletes them in 100 groups.
 #'
+#' No limit of a count lies below the number of units that the sources have already observed in the cell.
 #' A type that does not suit the estimator is refused with the reason. Where one cell has no
 #' interval it gets `NA`, with a warning.
 #'
 #' @param object A table.
 #' @param parm The cells, by name or position. By default all.
 #' @param level The confidence level.
-#' @param type The kind of interval. The default is `"normal"`, except for [dual_system()] (`"bca"`, or
-#'   `"t"` with the jackknife) and [milc()] (`"log"` for counts, else `"t"`).
+#' @param type The kind of interval. The default is `"normal"`, except for weighted counts (`"gamma"`),
+#'   [dual_system()] (`"bca"`, or `"t"` with the jackknife) and [milc()] (`"log"` for counts, else `"t"`).
 #' @param ... Must be empty.
 #' @return A matrix with a row per cell and the two limits.
 #' @inherit dual_system references
@@ -43,6 +48,9 @@ confint.vcensus_table <- function(object, parm, level = 0.95, type = NULL, ...) 
   if (type %in% names(rules$refused)) {
     fail("interval", c("This table has no {.val {type}} interval.", i = "{rules$refused[[type]]}"))
   }
+  if (type == "gamma" && is.null(rules$gamma)) {
+    fail("interval", c("This table has no {.val gamma} interval.", i = "That is for counts from weighting."))
+  }
   names <- cell_names(table$layout)
   selected <- if (missing(parm)) seq_along(names) else select_cells(parm, names)
   tails <- c(1 - level, 1 + level) / 2
@@ -56,8 +64,12 @@ confint.vcensus_table <- function(object, parm, level = 0.95, type = NULL, ...) 
       degrees <- if (table$variance == "between") rules$degrees else Inf
       log_limits(cells$estimate, outer(cells$se, t_quantiles(tails, degrees)))
     },
+    gamma = gamma_limits(cells, rules$gamma$register[selected], rules$gamma$unit_weight, tails),
     replicate_limits(table, selected, tails, type)
   )
+  if (!is.null(rules$least)) {
+    limits <- pmax(limits, rules$least[selected])
+  }
   dimnames(limits) <- list(names[selected], paste(format(100 * tails, trim = TRUE, digits = 3L), "%"))
   absent <- is.na(limits[, 1]) & !is.na(cells$estimate)
   if (any(absent)) {
@@ -88,6 +100,20 @@ log_limits <- function(estimate, distances) {
   limits[zero, ] <- pmax(distances[zero, ], 0)
   limits[which(estimate < 0), ] <- NA
   limits
+}
+
+gamma_limits <- function(cells, register, unit_weight, tails) {
+  quantile <- function(tail, mean, variance) {
+    varies <- which(mean > 0 & variance > 0)
+    shape <- mean[varies]^2 / variance[varies]
+    replace(mean + 0 * variance, varies, stats::qgamma(tail, shape, scale = variance[varies] / mean[varies]))
+  }
+  weighted <- pmax(cells$estimate - register, 0)
+  # No unit can be missing from a structural zero, or from a margin that the weights were calibrated to.
+  is_exact <- cells$status == "structural_zero" | cells$n_sample > 0 & cells$se <= 1e-7 * abs(cells$estimate)
+  unseen <- ifelse(is_exact, 0, unit_weight)
+  variance <- ifelse(is_exact, 0, cells$se^2)
+  register + cbind(quantile(tails[1], weighted, variance), quantile(tails[2], weighted + unseen / 2, variance + unseen^2 / 2))
 }
 
 pooled_log_limits <- function(uncertainty, selected, quantiles) {

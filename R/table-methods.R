@@ -27,17 +27,29 @@
 #' | | `edit_rule` | The edit rules forbid the cell. |
 #' | `no_sample` | `no_sampled_unit` | No sampled unit falls in the cell, so `se` may understate the error. |
 #' | `model_bias` | `significant_bias` | After [mass_impute()], the cell's `bias` is significant. |
+#' | | `failed_fit` | The model does not fit the sample in this table: declare it in `tables`. |
+#' | | `few_per_coefficient` | The model of [mass_impute()] is too large for its sample, so `se` is too small. |
 #' | | `uneven_weights` | The weights miss the size of the cell's domain: see [vcensus-input]. |
 #' | | `uneven_response` | Strata differ in response, and the model of [reweight()] does not explain it. |
 #' | | `incomplete_variance` | The variance of [dual_system()] misses most of the cell's error. |
-#' | | `excess_holes` | After [calibrated_impute()], the cell had far more missing values than the rest. |
+#' | | `excess_holes` | After [calibrated_impute()], the cell had more missing values than the bootstrap gives it. |
 #' | | `not_identified` | The data cannot identify the model of [milc()]. |
 #' | | `swapped_labels` | Two classes of that model may have swapped their labels. |
 #' | | `weakly_identified` | The data hardly tell which of two indicators errs. |
-#' | `imprecise` | `high_cv` | `cv` is `max_cv` or more. |
+#' | | `misfit` | That model fails its own test of fit: see `errors` and `covariates`. |
+#' | `imprecise` | `invalid_variance` | The variance estimate is negative or undefined, so `se` is `NA`. |
+#' | | `high_cv` | `cv` is `max_cv` or more. |
+#' | | `few_respondents` | A weighted cell has fewer than `min_sample` respondents. |
 #'
 #' Where a cell without sampled units has a standard error of zero, that prints as a dash and `cv` is `NA`. A table
 #' saved by release 0.1.0 has the reason `not_recorded` for `structural_zero` and `model_bias`.
+#'
+#' @section The test of a table:
+#' A table that was not declared to the estimator is tested against the sample: as a whole, and in its margins of one and
+#' two variables. The statistic is Pearson's, on the weighted residuals and without each sampling unit's own square. Its
+#' variance allows for weights, clusters and the margins that the model fits. The test is at 3%, after Bonferroni's correction for the margins. It can
+#' miss a bias that is small beside the error of a direct estimate, so declare every table that you publish. Tables made
+#' with `variance = "none"` are not tested.
 #'
 #' @section Summary:
 #' `summary()` counts the cells by status. For the bootstrap it holds `monte_carlo_error`, the

@@ -5,9 +5,11 @@
 # - `uncertainty` gives the covariances and the intervals: see `table-uncertainty.R`.
 # - `method` and `variance` name the estimator and its variance.
 # - `checks` has the estimator's further values per cell, for `summary()`.
-new_table <- function(layout, cells, uncertainty, method, variance, checks) {
+# - `assumed` is a sentence on the estimator's untestable assumptions, or NULL.
+new_table <- function(layout, cells, uncertainty, method, variance, checks, assumed = NULL) {
   parts <- list(
-    layout = layout, cells = cells, uncertainty = uncertainty, method = method, variance = variance, checks = checks
+    layout = layout, cells = cells, uncertainty = uncertainty, method = method, variance = variance, checks = checks,
+    assumed = assumed
   )
   structure(
     with_variables(cells, layout),

@@ -35,7 +35,9 @@ plot_frame <- function(given, ...) {
 
 # Splits the device into panels. Returns the parameters to restore.
 panel_grid <- function(count, margins) {
+  old <- graphics::par("mfrow", "mar", "font.main", "cex.main")
   graphics::par(mfrow = rev(grDevices::n2mfrow(count)), mar = margins, font.main = 1, cex.main = 1)
+  old
 }
 
 status_legend <- function(status) {

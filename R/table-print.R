@@ -54,7 +54,8 @@ table_heading <- function(table) {
     paste0(
       "Estimator: ", table$method, ". Variance: ", table$variance,
       if (!is.null(replicates)) paste0(" (", counted(nrow(replicates), noun), ")"), "."
-    )
+    ),
+    table$assumed
   )
 }
 

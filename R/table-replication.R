@@ -1,7 +1,7 @@
 # The bootstrap and the jackknife for estimators that depend on the sample through its weights.
 #
 # A replicator is a function of a scheme: a `frame`, the `wanted` replicates, and a bootstrap `plan`
-# or the jackknife's `deleted`. It returns the lists `replicates` and `populations`, of vectors or
+# or the jackknife's `deleted`, or else a `seed` for the frame's response alone. It returns the lists `replicates` and `populations`, of vectors or
 # NULL for a failure, and perhaps the `reason` for failures. Each table has a reader, a function that
 # makes its totals from a matrix with such a vector per column.
 
@@ -60,7 +60,14 @@ jackknife_tables <- function(tables, readers, frame, replicator, intervals) {
   succeeded <- lengths(deletions$replicates) > 0L
   check_failures(succeeded, "jackknife", deletions$reason %||% calibration_failure)
   scale <- plan$scale[succeeded] * sum(plan$scale) / sum(plan$scale[succeeded])
-  lapply(read_totals(deletions$replicates[succeeded], tables, readers), jackknife_errors, scale, intervals)
+  errors <- lapply(read_totals(deletions$replicates[succeeded], tables, readers), jackknife_errors, scale, intervals)
+  if (is.null(frame$response)) {
+    return(errors)
+  }
+  responses <- run_replicator(replicator, tables, 200L, frame = frame, seed = 0)$replicates
+  check_failures(lengths(responses) > 0L, "jackknife", calibration_failure)
+  responses <- read_totals(responses[lengths(responses) > 0L], tables, readers)
+  Map(\(errors, totals) with_further_changes(errors, totals - rowMeans(totals), 1 / (ncol(totals) - 1)), errors, responses)
 }
 
 # For replicates as long as the sample: gets them from `run` a few at a time, and keeps what

@@ -9,6 +9,8 @@ cell_reasons <- c(
   edit_rule = "structural_zero",
   no_sampled_unit = "no_sample",
   significant_bias = "model_bias",
+  failed_fit = "model_bias",
+  few_per_coefficient = "model_bias",
   uneven_weights = "model_bias",
   uneven_response = "model_bias",
   incomplete_variance = "model_bias",
@@ -16,7 +18,10 @@ cell_reasons <- c(
   not_identified = "model_bias",
   swapped_labels = "model_bias",
   weakly_identified = "model_bias",
-  high_cv = "imprecise"
+  misfit = "model_bias",
+  invalid_variance = "imprecise",
+  high_cv = "imprecise",
+  few_respondents = "imprecise"
 )
 
 # The reason for each cell, or NA where none applies. `flags` is a list named by reason, of logical vectors with a

@@ -69,8 +69,15 @@ with_totals <- function(table, totals, details = list()) {
 # - `flags` has a logical vector for each of the `cell_reasons` that the estimator can find.
 # - `columns` are the estimator's own additions to the data frame.
 # - `checks` are further values per cell, for `summary()`.
-new_cell_description <- function(method, n_sample, flags = list(), columns = list(), checks = list()) {
-  list(method = method, n_sample = n_sample, flags = flags, columns = columns, checks = checks)
+# - `observed` has the number of units that the sources have already placed in each cell, below which no count can lie.
+# - `unit_weight` is the typical weight of a respondent, for estimators whose counts get gamma intervals.
+# - `assumed` is a sentence on assumptions that no data can test, for the printed table.
+new_cell_description <- function(method, n_sample, flags = list(), columns = list(), checks = list(), observed = 0,
+                                 unit_weight = NULL, assumed = NULL) {
+  list(
+    method = method, n_sample = n_sample, flags = flags, columns = columns, checks = checks, observed = observed,
+    unit_weight = unit_weight, assumed = assumed
+  )
 }
 
 finish_table <- function(table, uncertainty, description, options) {
@@ -81,13 +88,28 @@ finish_table <- function(table, uncertainty, description, options) {
     note("undefined", layout$name, "The denominator is zero in {counted(sum(undefined), 'cell')}, which
          get{cli::qty(sum(undefined))}{?s/} NA.")
   }
-  se <- replace(sqrt(cell_variances(uncertainty, layout)), undefined, NA)
+  se <- standard_errors(cell_variances(uncertainty, layout))
+  se[undefined] <- NA
+  invalid <- is.na(se) & has_covariances(uncertainty)
+  note("invalid_variance", layout$name[any(invalid & !undefined)], "The variance estimate is negative or undefined in
+       {counted(sum(invalid & !undefined), 'cell')}, so there is no standard error.")
   unsampled <- description$n_sample == 0
   cv <- replace(se / abs(estimate), which(se == 0 & (estimate == 0 | unsampled)), NA)
-  reason <- first_reasons(c(description$flags, list(no_sampled_unit = unsampled, high_cv = cv >= options$max_cv)))
+  reason <- first_reasons(c(
+    description$flags, list(no_sampled_unit = unsampled, invalid_variance = invalid, high_cv = cv >= options$max_cv)
+  ))
   cells <- c(
     list(estimate = estimate, se = se, cv = cv, n_sample = description$n_sample, status = status_of(reason)),
     description$columns, list(reason = reason)
   )
-  new_table(layout, new_frame(cells), uncertainty, description$method, options$variance, description$checks)
+  if (layout$measure == "count" && has_covariances(uncertainty)) {
+    uncertainty$intervals <- with_count_rules(uncertainty$intervals, description, layout$cells)
+  }
+  new_table(
+    layout, new_frame(cells), uncertainty, description$method, options$variance, description$checks, description$assumed
+  )
+}
+
+standard_errors <- function(variances) {
+  sqrt(ifelse(is.finite(variances) & variances >= 0, variances, NA_real_))
 }

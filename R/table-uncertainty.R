@@ -25,6 +25,17 @@ interval_rules <- function(degrees, default = "normal", refused = character(), p
   list(degrees = degrees, default = default, refused = refused, pool_logs = pool_logs)
 }
 
+# The rules for a table of counts. No limit lies below the `least` that the sources have observed. If the estimator gives
+# a `unit_weight`, the default is the gamma interval above the `register`'s own count.
+with_count_rules <- function(rules, description, cells) {
+  rules$least <- rep_len(description$observed, cells)
+  if (!is.null(description$unit_weight)) {
+    rules$gamma <- list(register = rules$least - description$n_sample, unit_weight = description$unit_weight)
+    rules$default <- "gamma"
+  }
+  rules
+}
+
 # The `statistics` sum the linearised `totals`, and `slopes` are the derivatives of the cells by the statistics.
 linearized_uncertainty <- function(basis, totals, statistics, slopes, intervals) {
   new_uncertainty("linearized", list(
@@ -107,7 +118,9 @@ cell_variances.vcensus_uncertainty_linearized <- function(uncertainty, layout) {
   slopes <- uncertainty$slopes
   squares <- slopes$numerator^2 * found[cells] + slopes$denominator^2 * found[layout$denominator]
   variances <- squares + 2 * slopes$numerator * slopes$denominator * found[-all]
-  ifelse(variances < 1e-12 * squares, 0, variances)
+  # Only some of the designs that go through the survey package can make a variance truly negative.
+  is_negative <- !is.null(uncertainty$basis$survey) & variances < -1e-9 * squares
+  ifelse(variances < 1e-12 * squares & !is_negative, 0, variances)
 }
 
 cell_covariance <- function(uncertainty, layout) {

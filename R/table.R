@@ -19,6 +19,8 @@
 #'   unbiased in every cell but differs from the tabulation of [completed()].
 #' @param max_cv Cells with this coefficient of variation or more are marked as imprecise. `0.2` is 20%.
 #' @param seed A seed for the bootstrap.
+#' @param min_sample For [reweight()]: cells with fewer respondents than this are marked as imprecise. Beside a large
+#'   register, a cell's `cv` can be small although its weighted part rests on one person.
 #'
 #' @return A table of class `vcensus_table`, or a list of them. See [vcensus_table] for what it
 #'   holds and [confint.vcensus_table()] for intervals.
@@ -31,7 +33,7 @@
 #' @export
 census_table <- function(x, formula, ..., total = NULL, denominator = NULL, within = NULL,
                          variance = NULL, replicates = 200, populations = 1, correct_bias = FALSE,
-                         max_cv = 0.2, seed = NULL) {
+                         max_cv = 0.2, seed = NULL, min_sample = 5) {
   check_dots(...)
   check_supplied("x")
   if (!inherits(x, "vcensus_fit")) {
@@ -47,9 +49,10 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     fail("argument", "{.arg correct_bias} applies only to {.fn mass_impute}.")
   }
   check_number(max_cv, "max_cv")
+  check_whole_number(min_sample, "min_sample", min = 0)
   variance <- choose_option(variance, "variance", c(variance_methods(x), "none"))
   options <- list(
-    variance = variance, correct_bias = correct_bias, max_cv = max_cv,
+    variance = variance, correct_bias = correct_bias, max_cv = max_cv, min_sample = min_sample,
     plan = resampling_plan(replicates, populations, if (variance == "bootstrap") seed else seed %||% 0)
   )
   formulas <- if (rlang::is_bare_list(formula)) formula else list(formula)

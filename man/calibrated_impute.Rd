@@ -12,7 +12,8 @@ calibrated_impute(
   formulas = NULL,
   iterations = 10,
   adjust = c("ipf", "poisson", "binomial"),
-  seed = NULL
+  seed = NULL,
+  tables = NULL
 )
 }
 \arguments{
@@ -24,7 +25,8 @@ calibrated_impute(
 
 \item{totals}{A list of known counts for the whole file, such as \code{list(education = table(...))}.
 Each is a named vector, table or data frame. It is about one variable with missing values, and
-may cross it with fully observed ones.}
+may cross it with fully observed ones. Totals that are estimates may be a table of counts from \code{\link[=census_table]{census_table()}}, whose
+covariance then enters the bootstrap. They are scaled to the number of records, and rounded.}
 
 \item{formulas}{A formula or a list of them, such as \code{education ~ age * sex}, to replace the
 default model of the variable on the left.}
@@ -34,6 +36,8 @@ default model of the variable on the left.}
 \item{adjust}{How probabilities are adjusted to totals.}
 
 \item{seed}{A seed for the draws. The order of the rows does not affect them.}
+
+\item{tables}{The tables to be published: a formula or a list of them, with categorical variables.}
 }
 \value{
 A fit of class \code{vcensus_calibrated_imputation}, for \code{\link[=completed]{completed()}}, \code{\link[=census_table]{census_table()}},
@@ -59,6 +63,10 @@ A variable with missing values is categorical. By default its model has the main
 other columns, in which whole numbers with at most 50 different values are categories. A column
 of text or whole numbers that differs in every row is taken for an id, and left out.
 
+Main effects bias a table of three or more variables. Each table in \code{tables} therefore adds the interactions of its
+other variables to the model of every variable in it that has holes. An undeclared table is \link[=vcensus_table]{tested}
+against the observed values, and gets the status \code{model_bias} if a model fails there.
+
 Rules and rare categories make separation the usual case, so every coefficient has a weak ridge:
 a normal prior with standard deviation 5, on standardised numeric covariates. A level that nobody
 has is imputed only if the totals or the rules call for it.
@@ -69,10 +77,13 @@ has is imputed only if the totals or the rules call for it.
 \code{"bootstrap"} follows the paper's section 6. It builds a file of the same size from copies of the
 records whose table variables were all observed, which \code{n_sample} counts. Their other variables keep
 the imputed values. It then deals out the observed patterns of missing values at random, and imputes
-that file to its own totals. This measures the error of the imputation, not of any sampling. It
-assumes that values are missing completely at random, and \code{\link[=diagnostics]{diagnostics()}} reports clear signs that
-they are not. A cell gets the status \code{model_bias} if its odds of a missing value are over 1.5 times
-the file's, and significantly higher at 5\% after Holm's correction: its standard error is then too small.
+that file to its own totals. Totals that are estimates get a new draw of their error each time. This measures the
+error of the imputation, not of any sampling of the file.
+
+The paper assumes that values are missing completely at random. Here they need only be missing at random. If a
+logistic model on the other variables predicts a table variable's holes, significantly at 1\%, records are copied and
+patterns dealt within up to 40 classes of that chance. A cell gets the status \code{model_bias} if its odds of a missing
+value are over 1.5 times those of its classes, and significantly higher at 5\% after Holm's correction.
 }
 
 \examples{

@@ -16,7 +16,8 @@ census_table(
   populations = 1,
   correct_bias = FALSE,
   max_cv = 0.2,
-  seed = NULL
+  seed = NULL,
+  min_sample = 5
 )
 }
 \arguments{
@@ -47,6 +48,9 @@ unbiased in every cell but differs from the tabulation of \code{\link[=completed
 \item{max_cv}{Cells with this coefficient of variation or more are marked as imprecise. \code{0.2} is 20\%.}
 
 \item{seed}{A seed for the bootstrap.}
+
+\item{min_sample}{For \code{\link[=reweight]{reweight()}}: cells with fewer respondents than this are marked as imprecise. Beside a large
+register, a cell's \code{cv} can be small although its weighted part rests on one person.}
 }
 \value{
 A table of class \code{vcensus_table}, or a list of them. See \link{vcensus_table} for what it

@@ -13,8 +13,8 @@
 
 \item{level}{The confidence level.}
 
-\item{type}{The kind of interval. The default is \code{"normal"}, except for \code{\link[=dual_system]{dual_system()}} (\code{"bca"}, or
-\code{"t"} with the jackknife) and \code{\link[=milc]{milc()}} (\code{"log"} for counts, else \code{"t"}).}
+\item{type}{The kind of interval. The default is \code{"normal"}, except for weighted counts (\code{"gamma"}),
+\code{\link[=dual_system]{dual_system()}} (\code{"bca"}, or \code{"t"} with the jackknife) and \code{\link[=milc]{milc()}} (\code{"log"} for counts, else \code{"t"}).}
 
 \item{...}{Must be empty.}
 }
@@ -31,6 +31,10 @@ With estimate \eqn{\theta}, standard error \eqn{s} and normal quantile \eqn{z}:
 strata. After \code{\link[=milc]{milc()}} they are \eqn{m - 1}.
 \item \code{"log"} is \eqn{\theta \exp(\pm z s / \theta)}, which stays above zero. An estimate of zero
 gets \eqn{[0, z s]}. \code{\link[=milc]{milc()}} has its own rule for counts, and uses Student's quantile.
+\item \code{"gamma"} is for weighted counts (Fay and Feuer, 1997). Let \eqn{R} be the register's count, \eqn{y} the weighted
+part, and \eqn{w} the weights' sum of squares over their sum. The lower limit is \eqn{R} plus a quantile of the
+gamma distribution with mean \eqn{y} and variance \eqn{s^2}. The upper one uses the mean \eqn{y + w / 2} and the
+variance \eqn{s^2 + w^2 / 2}, which allows for units that the sample missed. It holds with few respondents or none.
 \item \code{"percentile"} takes quantiles of the bootstrap replicates, interpolated on the normal scale.
 Use 1,000 replicates or more for this type and the next two.
 \item \code{"bc"} moves each tail's normal quantile \eqn{z} to \eqn{2 z_0 + z}, where \eqn{\Phi(z_0)} is the
@@ -42,6 +46,7 @@ each stratum. Where the sampling units outnumber both 200 and the replicates, th
 deletes them in 100 groups.
 }
 
+No limit of a count lies below the number of units that the sources have already observed in the cell.
 A type that does not suit the estimator is refused with the reason. Where one cell has no
 interval it gets \code{NA}, with a warning.
 }

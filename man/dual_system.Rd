@@ -7,7 +7,18 @@
 \alias{summary.vcensus_dual_system}
 \title{Estimate a population from a census and a coverage survey}
 \usage{
-dual_system(design, census, survey, matched, by, totals, ...)
+dual_system(
+  design,
+  census,
+  survey,
+  matched,
+  by,
+  totals,
+  ...,
+  tables = NULL,
+  dependence = 1,
+  overcount = 0
+)
 
 \method{coef}{vcensus_dual_system}(object, ...)
 
@@ -27,6 +38,15 @@ any finer ones, and the column that \code{census} names. A table or a named vect
 
 \item{...}{Must be empty.}
 
+\item{tables}{The tables to be published: a formula or a list of them, such as \code{~ authority + age}. Their variables
+must be in both \code{totals} and \code{design}.}
+
+\item{dependence}{The odds ratio between being counted in the census and in the survey.}
+
+\item{overcount}{The share of the census count that should not be there, such as \code{0.02}. This and \code{dependence} are each
+a number, \code{c(estimate = , se = )}, or a data frame with those two columns and some of the variables of \code{by}. The
+rows of a data frame are taken to be independent estimates.}
+
 \item{object, x}{A fit from \code{dual_system()}.}
 }
 \value{
@@ -39,11 +59,33 @@ persons in the census, \eqn{b} in the survey and \eqn{m} in both, Chapman's esti
 population is \eqn{(a + 1)(b + 1) / (m + 1) - 1}. In each class of \code{by}, the weighted sum of these
 over the weighted sum of \eqn{a} is the coverage ratio. It multiplies that class's census counts.
 }
-\details{
-The estimate assumes that the two counts miss persons independently, and that the census counts
-nobody twice. For finer areas it also assumes that they share their class's ratio. No variance
-includes an error in these assumptions.
+\section{Dependence and overcount}{
+
+By default the two counts are taken to miss persons independently, and the census to count nobody twice. The data
+cannot show otherwise, and intervals miss badly if it is not so. A printed fit or table therefore states what was
+assumed. With the odds ratio \eqn{t} of \code{dependence}, the estimate is \eqn{a + b - m + t (a - m)(b - m) / (m + 1)}.
+The share \code{overcount} is first taken off \eqn{a}. The standard errors of both enter every variance.
 }
+
+\section{Areas}{
+
+Finer areas get the ratio of their class, unless they are declared in \code{tables}. Each margin of a declared table then
+gets area effects (Fay and Herriot, 1979), from the coarsest margin to the finest. A cell's direct estimate over its
+synthetic one is shrunk towards one, by the share that sampling error has in the spread between the cells. The areas
+still add up to their classes. The error of the effects enters every variance, so intervals cover on average over the
+areas. \code{summary()} shows each margin's standard deviation and shrinkage.
+
+An undeclared table is \link[=vcensus_table]{tested} by those of its variables that \code{design} has too, and gets the status
+\code{model_bias} if coverage differs between its cells. Its areas also get an F test at 5\%. A variable that \code{design} lacks is reported in \code{\link[=diagnostics]{diagnostics()}}.
+}
+
+\section{Thin rows}{
+
+Chapman's estimate is too low where a row may well have no match. If over 2\% of a class's inhabited rows have none,
+and ten or more in all, that class's rows are pooled within their primary sampling unit. If that is not enough, the
+factor \eqn{(a - m) / (m + 1)} comes from the whole class. \code{\link[=diagnostics]{diagnostics()}} reports both.
+}
+
 \section{Tables}{
 
 \code{\link[=census_table]{census_table()}} tabulates by any columns of \code{totals}. \code{n_sample} counts the design's rows in the
@@ -54,7 +96,9 @@ classes that a cell draws on. \code{total} and \code{denominator} take values pe
 
 \code{"bootstrap"}, the default, resamples whole primary sampling units (see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}),
 and its default interval is BCa. \code{"jackknife"} deletes each in turn. Both keep the covariances
-between classes. Resampling within the areas too would count their variation twice.
+between classes. Resampling within the areas too would count their variation twice. The errors of \code{dependence},
+\code{overcount} and the area effects are drawn anew in each bootstrap replicate, and get further replicates of their own
+in the jackknife.
 
 Both miss most of the variance of a class that has one sampling unit, or over half its persons in the
 sampled areas. A cell that lies mostly in such classes gets the status \code{model_bias}.

@@ -15,7 +15,11 @@ latent_class(
   count = NULL,
   prior = 1,
   starts = 10,
-  seed = NULL
+  seed = NULL,
+  tables = NULL,
+  design = NULL,
+  id = NULL,
+  errors = NULL
 )
 }
 \arguments{
@@ -46,6 +50,16 @@ indicator's table. They keep estimates off zero. \code{0} is pure maximum likeli
 \item{starts}{The number of starting points, of which the best fit is kept.}
 
 \item{seed}{A seed for the starting points.}
+
+\item{tables}{The tables to be published: a formula or a list of them, with latent and categorical observed variables.}
+
+\item{design}{The survey that gave the sampled indicators, from \code{\link[survey:svydesign]{survey::svydesign()}}. An indicator that \code{data} lacks
+is taken from it.}
+
+\item{id}{The column or columns that identify a unit in both \code{data} and \code{design}, such as \code{~person}.}
+
+\item{errors}{Variables whose groups each have their own error rates, such as \code{~age}. Two indicators identify those
+only if some covariate varies within the groups.}
 }
 \value{
 A model of class \code{vcensus_latent_class}, with \link[=misclassification]{methods} for its
@@ -61,7 +75,8 @@ With true classes \eqn{x}, indicators \eqn{y} and covariates \eqn{q}, the likeli
 where \eqn{h(l)} is the latent variable that indicator \eqn{l} measures. Missing indicators drop
 out of the product. \eqn{P(x | q)} is log-linear, with the covariates' effects on each latent
 variable, a term for each pair of them, and zeros where the rules forbid a combination. So sources
-are assumed to err independently of each other and of the covariates, given the true value.
+are assumed to err independently of each other and of the covariates, given the true value. With \code{errors}, each group
+has error rates of its own.
 
 Two indicators identify a model only with the help of covariates or of other latent variables.
 Where that help is weak and the cases are few, estimates are biased, lean on the \code{prior}, and their
@@ -69,6 +84,32 @@ intervals cover too rarely. \code{\link[=milc]{milc()}} checks for that.
 \code{\link[=diagnostics]{diagnostics()}} reports a model that is not identified, an entropy R-squared below 0.7, a fit
 that did not converge, and any sign that two classes have swapped labels.
 }
+\section{Declared tables}{
+
+A table is right only if the class model holds it. Every margin of a table in \code{tables} that has a latent variable
+becomes a normal random effect, unless the model has that term. That includes associations of three or more latent
+variables, and associations that differ by covariate. The variances are estimated, and \code{summary()} shows them. Cells
+times classes count towards the limit of 4,000 parameters.
+}
+
+\section{Survey designs}{
+
+Where the sampled indicators come from a survey with unequal weights or clusters, give its \code{design}. The likelihood is
+then weighted, with weights that add up to Kish's effective sample size, so \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} are only a rough guide.
+Where all rows are fitted, each counts once with the indicators that the whole population has, and the weights apply
+to what the sampled indicators add.
+}
+
+\section{Test of fit}{
+
+Each indicator, and each pair of indicators of one variable, is \link[=vcensus_table]{compared with the model} overall and by
+each covariate, with numbers in tenths. Where all rows are fitted, pairs of covariates are tested too, because
+interactions that the class model lacks then bend the error rates. Where \code{milc()} fits the complete
+cases without a \code{design}, their registers are also compared with the population's. \code{summary()} lists the p-values after Bonferroni's
+correction, and \code{\link[=diagnostics]{diagnostics()}} reports those below 3\%. A model with as many parameters as the data has cells cannot
+fail.
+}
+
 \examples{
 set.seed(1)
 people <- synthetic_town[c("age", "income", "education")]

@@ -79,7 +79,8 @@ factor become random too. \link[=predict.vcensus_mass_imputation]{summary()} lis
 
 Standard errors are then root mean squared errors, which include the error of shrinkage. \strong{They promise coverage on
 average over a table's cells}: about 95\% of the cells have their true value in their 95\% interval, but a cell that
-is unlike its margins is covered less often. The promise holds for counts and shares in the declared tables and their
+is unlike its margins is covered less often. Where a table's variables nearly determine the target, as occupation
+does social grade, errors are skewed and the average can fall to 90\%. The promise holds for counts and shares in the declared tables and their
 margins. It holds for totals and means if the formula has the summed variable, or that variable is unrelated to the
 target within cells.
 
@@ -126,8 +127,8 @@ are shifted to centre on the estimate. A domain without sampled units is absent 
 pseudo-population, so its cells get the linearised variance.
 }
 
-Linearisation is a large-sample result. With few respondents per coefficient its standard errors can be
-a tenth or more too small, and no status shows that.
+The analytical variances are large-sample results. With fewer than 20 respondents for each coefficient they are more
+than about 5\% too small, and the cells get the status \code{model_bias}. Declared tables do not have that limit.
 }
 
 \section{Model bias}{
@@ -135,9 +136,10 @@ a tenth or more too small, and no status shows that.
 No variance includes the bias of a model that lacks a table's variables, and that bias can be far
 larger. Tables therefore report \code{bias}, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 with weights scaled to the population outside the register, and \link[=vcensus-input]{adjusted for nonresponse}.
-A cell gets the status \code{model_bias} if that is significant at 5\%, after Holm's correction for the number of
-cells. The cure is to declare the table. With \code{correct_bias = TRUE} a table holds the expected imputed total less
-this bias instead, which is noisier, may be negative and matches no file.
+An undeclared table is \link[=vcensus_table]{tested against the sample}, as a whole and through its margins, and each cell's
+bias is tested at 5\% after Holm's correction. If either test fails, every cell with imputed units gets the status
+\code{model_bias}, and the warning shows the \code{tables} that cure it. With \code{correct_bias = TRUE} a table holds the expected
+imputed total less the bias instead, which is noisier, may be negative and matches no file.
 }
 
 \examples{

@@ -16,7 +16,11 @@ milc(
   cases = c("complete", "all"),
   count = NULL,
   prior = 1,
-  seed = NULL
+  seed = NULL,
+  tables = NULL,
+  design = NULL,
+  id = NULL,
+  errors = NULL
 )
 
 as_mids(x)
@@ -49,6 +53,16 @@ indicator's table. They keep estimates off zero. \code{0} is pure maximum likeli
 
 \item{seed}{A seed for the bootstrap and the draws. The order of the rows does not affect them.}
 
+\item{tables}{The tables to be published: a formula or a list of them, with latent and categorical observed variables.}
+
+\item{design}{The survey that gave the sampled indicators, from \code{\link[survey:svydesign]{survey::svydesign()}}. An indicator that \code{data} lacks
+is taken from it.}
+
+\item{id}{The column or columns that identify a unit in both \code{data} and \code{design}, such as \code{~person}.}
+
+\item{errors}{Variables whose groups each have their own error rates, such as \code{~age}. Two indicators identify those
+only if some covariate varies within the groups.}
+
 \item{x}{A fit from \code{milc()}.}
 }
 \value{
@@ -72,13 +86,16 @@ Counts get \code{"log"} intervals by default, from the variance of the logarithm
 one of those is zero, a half is added to all and taken off the limits again. No limit exceeds the
 number of units that could fall in the cell.
 
-The bootstrap suits a survey that is a simple or stratified random sample, with the strata among
-the covariates. No variance includes the bias of a table variable that the model lacks.
+Without a \code{design}, the bootstrap suits a simple or stratified random sample with the strata among the covariates.
+With one it resamples primary sampling units within strata. Each refit also draws the error of shrinking any random
+effects. No variance includes the bias of a table that the model lacks, so an undeclared table is
+\link[=vcensus_table]{tested} against the indicators, and gets the status \code{model_bias} if the model fails there.
 }
 
 \section{Doubtful models}{
 
-If the model is not identified, or labels may have swapped, tables of latent variables get the status
+If the model is not identified, fails its \link[=latent_class]{test of fit}, or may have swapped labels, tables of the
+latent variables concerned get the status
 \code{model_bias}. So do tables of a variable that is \emph{weakly identified}: it has two indicators, and the
 standard deviations of their error rates over the \code{m} fits add up to over 30\% of the rates themselves,
 with each class weighted by its share. Its estimates then tend to split the sources' disagreement too

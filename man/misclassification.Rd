@@ -56,7 +56,8 @@ model fitted to all its cases.
 \details{
 \itemize{
 \item \code{misclassification()} gives for each indicator the probability of every reported category
-(columns) given the true class (rows). \code{plot()} draws these matrices.
+(columns) given the true class (rows). With \code{errors} there is a matrix for each group, named as in
+\code{register (age = young)}. \code{plot()} draws the first twelve.
 \item \code{entropy_r2()} gives for each latent variable one minus the mean entropy of its posterior over
 the entropy of its class shares. At 1 the indicators leave no doubt about anybody's class.
 \item \code{predict()} gives posterior probabilities of the joint classes, or of one variable's classes.

@@ -82,9 +82,15 @@ calibrated again.
 \item \code{"jackknife"} deletes each primary sampling unit in turn and calibrates again. It equals the
 survey package's JKn with its default centring, but for the term for \link[=vcensus-input]{nonresponse}.
 }
+}
+
+\section{Small cells}{
 
 A cell without a respondent rests on the register alone. Its variance estimate is zero although
-units may be missing from it, so it gets the status \code{no_sample}.
+units may be missing from it, so it gets the status \code{no_sample}. A cell with fewer than \code{min_sample} respondents is
+\code{imprecise}, however large its register count. Counts get \link[=confint.vcensus_table]{gamma intervals}, which hold in such
+cells too. A table without a target is estimated like any other, and \code{\link[=diagnostics]{diagnostics()}} says so where that differs from
+the population's own count.
 }
 
 \examples{

@@ -103,14 +103,16 @@ correct_census <- function(data, ...) {
 }
 
 # The first 5 and 10 of 20 imputations are a MILC of their own, so one fit serves for every m.
-milc_scenario <- function(people, scenario, association, runs) {
+# The class `model` has "main effects", also "pairs" of latent variables, or also their "declared" joint table.
+milc_scenario <- function(people, scenario, model, runs) {
   people <- with_register(people, scenario)
   margins <- list(gender = 3, family = 2, citizen = 1, joint = 1:3)
   truth <- lapply(margins, \(margin) marginSums(xtabs(n ~ citizen + family + gender, people), margin))
   results <- replicate(runs, simplify = FALSE, {
     data <- with_survey(people, scenario)
-    fit <- suppressWarnings(correct_census(data, count = ~n, m = 20, association = association))
-    tab <- census_table(fit, ~ citizen + family + gender + age)
+    tables <- if (model == "declared") ~ citizen + family + gender
+    fit <- suppressWarnings(correct_census(data, count = ~n, m = 20, association = model != "main effects", tables = tables))
+    tab <- suppressWarnings(census_table(fit, ~ citizen + family + gender + age))
     counts <- array(replicates(tab), c(20, dim(as.table(tab))), c(list(NULL), dimnames(as.table(tab))))
     list(
       values = do.call(cbind, lapply(margins, \(margin) matrix(marginSums(counts, c(1, margin + 1)), 20))),
@@ -122,12 +124,13 @@ milc_scenario <- function(people, scenario, association, runs) {
   values <- simplify2array(lapply(results, `[[`, "values"))
   cells <- do.call(rbind, lapply(c(5, 10, 20), function(m) {
     estimates <- colMeans(values[1:m, , ])
-    se <- sqrt((1 + 1 / m) * apply(values[1:m, , ], 2:3, var))
+    # The root of a variance from few values is low by construction, so the variances are averaged.
+    se <- sqrt(rowMeans((1 + 1 / m) * apply(values[1:m, , ], 2:3, var)))
     errors <- estimates - unlist(truth)
     data.frame(
-      scenario, association, m, table = rep(names(truth), lengths(truth)), cell = labels,
+      scenario, model, m, table = rep(names(truth), lengths(truth)), cell = labels,
       truth = unlist(truth), bias = rowMeans(errors), rmse = sqrt(rowMeans(errors^2)),
-      se_over_sd = rowMeans(se) / apply(estimates, 1, sd), row.names = NULL
+      se_over_sd = se / apply(estimates, 1, sd), row.names = NULL
     )
   }))
   totals <- colSums(do.call(rbind, lapply(results, \(result) unlist(result[-1]))))
@@ -136,9 +139,10 @@ milc_scenario <- function(people, scenario, association, runs) {
 
 milc_study <- function(scale = 1, runs = 500, sensitivity_runs = runs) {
   people <- milc_population(scale)
-  scenarios <- c("MCAR", "MAR", "MAR", "MNAR", "selective", "covariate")
-  counts <- c(runs, runs, rep(sensitivity_runs, 4))
-  do.call(rbind, unname(Map(milc_scenario, list(people), scenarios, seq_along(scenarios) != 3, counts)))
+  scenarios <- c("MCAR", "MAR", "MAR", "MAR", "MNAR", "selective", "covariate")
+  models <- replace(rep("pairs", 7), 3:4, c("main effects", "declared"))
+  counts <- c(runs, runs, rep(sensitivity_runs, 5))
+  do.call(rbind, unname(Map(milc_scenario, list(people), scenarios, models, counts)))
 }
 
 if (sys.nframe() == 0) {

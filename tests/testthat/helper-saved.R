@@ -105,5 +105,16 @@ seeded_calls <- alist(
   declared = shrunk <- mass_impute(
     education ~ income, persons, clustered, ~person, tables = ~ sex + age + education, seed = 10
   ),
-  declared_table = census_table(shrunk, within = ~age)
+  declared_table = census_table(shrunk, within = ~age),
+  declared_areas = dual_system(
+    clustered, ~census, ~survey, ~matched, ~sex, 2 * table(people[c(2, 5)]),
+    tables = ~education, dependence = c(estimate = 1.5, se = 0.2), overcount = 0.01
+  ),
+  estimated_totals = calibrated_impute(
+    holes, totals = census_table(weighted, ~education, seed = 1), tables = ~ sex + age + education, seed = 11
+  ),
+  milc_design = milc(
+    education ~ register + asked, transform(sources, person = people$person, asked = replace(survey, -1:-240, NA)),
+    covariates = ~age, tables = ~ sex + education, design = clustered, id = ~person, errors = ~sex, seed = 12
+  )
 )

@@ -146,12 +146,14 @@ test_that("on the England and Wales file every seed keeps rules, totals and obse
   }
 })
 
-test_that("cells with far more holes than the file are flagged", {
-  data <- withr::with_seed(1, data.frame(group = rep(c("a", "b"), c(900, 100)), y = sample(letters[1:3], 1000, TRUE)))
-  flagged <- function(holes) {
-    fit <- quietly(calibrated_impute(transform(data, y = replace(y, holes, NA)), iterations = 2, seed = 1))
-    tabulated(fit, ~ group + y, replicates = 5, seed = 1)$status == "model_bias"
+test_that("cells with far more holes than the bootstrap gives them are flagged", {
+  data <- withr::with_seed(1, data.frame(a = gl(2, 500), b = gl(2, 1, 1000), y = sample(letters[1:3], 1000, TRUE)))
+  flagged <- function(chance) {
+    holed <- withr::with_seed(2, transform(data, y = replace(y, runif(1000) < chance, NA)))
+    table <- tabulated(quietly(calibrated_impute(holed, iterations = 2, seed = 1)), ~ a + b + y, replicates = 5, seed = 1)
+    table$reason %in% "excess_holes"
   }
-  expect_identical(flagged(c(1:45, 901:960)), rep(c(FALSE, TRUE), 3))
-  expect_false(any(flagged(seq(1, 1000, by = 10))))
+  # Main effects predict holes that follow one variable, but not those that follow an interaction.
+  expect_identical(flagged(ifelse(data$a == data$b, 0.7, 0.05)), rep(c(TRUE, FALSE, FALSE, TRUE), 3))
+  expect_false(any(flagged(c(0.7, 0.05)[data$a])))
 })

@@ -1,9 +1,25 @@
 fixture <- \(name) readRDS(test_path("fixtures", name))
 current <- sprintf("format-%d.rds", format_version)
 
+# Release 0.1.0 did not flag standard errors that rest on too few respondents per coefficient.
+with_earlier_statuses <- function(table, earlier) {
+  flagged <- table$reason %in% "few_per_coefficient"
+  replace(table, "status", list(replace(table$status, flagged, earlier$status[flagged])))
+}
+
 expect_saved_values <- function(object, values, file) {
-  comparable <- if (startsWith(file, "format-1")) without_reasons else identity
-  expect_equal(comparable(saved_values(object)), values, tolerance = 1e-6)
+  found <- saved_values(object)
+  if (startsWith(file, "format-1")) {
+    if (inherits(object, "vcensus_mass_imputation")) {
+      found$tables <- Map(with_earlier_statuses, found$tables, values$tables)
+    }
+    # It also let a count's limits fall below what was observed.
+    if (inherits(object, "vcensus_table")) {
+      values[[3]] <- pmax(values[[3]], table_parts(object)$uncertainty$intervals$least %||% -Inf)
+    }
+    found <- without_reasons(found)
+  }
+  expect_equal(found, values, tolerance = 1e-6)
 }
 
 for (file in union(current, list.files(test_path("fixtures"), "^format-"))) {

@@ -86,14 +86,15 @@ test_that("each group has a model of response, and full response has none", {
   expect_true(all(chances[design$variables$age != "young"] == 1))
 })
 
-test_that("nonresponse that resampled clusters cannot show is reported", {
+test_that("resampled clusters hold the variance of the response", {
   withr::local_seed(1)
-  table <- function(count) {
-    design <- with_columns(draw_clustered(count = count), without_response)
-    census_table(quietly(reweight(education ~ age, persons, design, ~person)), ~education, replicates = 5)
-  }
-  expect_noted(table(200), "fixed_response")
-  expect_identical(nrow(diagnostics(table(30))), 0L)
+  design <- with_columns(draw_clustered(count = 270), without_response)
+  weighted <- quietly(reweight(education ~ age, persons, design, ~person))
+  se <- \(fit, variance) tabulated(fit, ~education, variance = variance, replicates = 1000, seed = 1)$se
+  expect_ratio(se(weighted, "bootstrap"), se(weighted, "linearization"), within = 0.1)
+  expect_ratio(se(weighted, "jackknife"), se(weighted, "linearization"), within = 0.1)
+  imputed <- impute(design = design)
+  expect_ratio(se(imputed, "bootstrap"), se(imputed, "linearization"), within = 0.12)
 })
 
 test_that("weights that were not adjusted for nonresponse are flagged where they mislead", {

@@ -86,7 +86,7 @@ test_that("balanced counts lose the noise of the draws, and other tables keep it
   fit <- impute_declared()
   plain <- \(domain, noise) plain_declared_errors(fit, designs$stratified, domain, noise = noise)$design
   rounding <- tabulated(fit, ~ zone + education)$se^2 - plain(zoned_persons$zone, 0)^2
-  expect_true(all(abs(rounding) < 1) && mean(rounding) > 0)
+  expect_true(all(rounding > 0 & rounding < 3))
   rich <- factor(persons$income > 3)
   expect_equal(tabulated(fit, ~ I(income > 3) + education)$se, plain(rich, 1), tolerance = 1e-3)
   expect_identical(tabulated(fit, ~ zone + sex)$se, numeric(2 * nlevels(zoned_persons$zone)))

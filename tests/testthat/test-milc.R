@@ -38,7 +38,7 @@ test_that("tables from a model that is not identified are not ok", {
 
 test_that("the correction is close to the truth, and the association matters", {
   truth <- c(table(true_classes$job, true_classes$home))
-  error <- \(fit) mean(abs(coef(census_table(fit, ~ job + home)) - truth))
+  error <- \(fit) mean(abs(tabulated(fit, ~ job + home)$estimate - truth))
   expect_lt(error(fit), mean(abs(c(table(reports$job_register, reports$home_register)) - truth)) / 3)
   expect_lt(error(fit), error(correct(association = FALSE)) / 2)
   expect_lt(error(correct(cases = "all")), 60)
@@ -83,8 +83,8 @@ test_that("frequency tables may count past 2^31", {
   counts <- transform(as_counts(reports[names(reports) != "size"]), n = 1e6 * n)
   large <- correct(counts, count = ~n)
   expect_identical(sum(completed(large, 2)$n), 1.2e10)
-  expect_equal(c(xtabs(n ~ home, completed(large, 2))), replicates(census_table(large, ~home))[2, ])
-  expect_equal(coef(census_table(large, ~home)), 1e6 * coef(census_table(fit, ~home)), tolerance = 0.01)
+  expect_equal(c(xtabs(n ~ home, completed(large, 2))), replicates(quietly(census_table(large, ~home)))[2, ])
+  expect_equal(coef(quietly(census_table(large, ~home))), 1e6 * coef(census_table(fit, ~home)), tolerance = 0.01)
 })
 
 test_that("mice gets the same imputations", {

@@ -63,6 +63,10 @@ odd_edits <- \() if (runif(1) < 0.2) odd_rule()
 
 odd_tables <- \() mostly(one_of(NULL, ~ g + y, list(~ g + I(x > 1) + y, ~y)), ~ x + y, ~g, odd_value())
 
+odd_assumption <- function(x) {
+  mostly(one_of(x, c(estimate = x, se = 0.1), data.frame(g = letters[1:3], estimate = x, se = 0.1)), odd_value())
+}
+
 odd_matrix <- function(rows = one_of(0, 1, 4), columns = one_of(1, 3)) {
   mostly(matrix(odd_number(rows * columns), rows, columns), odd_value())
 }
@@ -78,12 +82,13 @@ odd_sources <- function(estimator, ...) {
   )
 }
 
-odd_latent <- function(estimator, ...) {
+odd_latent <- function(estimator, ..., data = odd_data(), design = if (runif(1) < 0.25) odd_design(data)) {
   estimator(
-    mostly(t ~ y + z, t ~ exact(z), list(t ~ y, u ~ z + g), y ~ y + z, odd_value()), odd_data(), ...,
-    edits = odd_edits(),
-    covariates = mostly(one_of(NULL, ~g, ~x), odd_value()), count = one_of(NULL, ~n),
-    prior = mostly(one_of(0, 1), odd_value())
+    mostly(t ~ y + z, t ~ exact(z), list(t ~ y, u ~ z + g), y ~ y + z, odd_value()), data, ...,
+    edits = odd_edits(), design = design, id = if (!is.null(design)) mostly(~id, odd_value()),
+    covariates = mostly(one_of(NULL, ~g, ~x), odd_value()), count = if (is.null(design)) one_of(NULL, ~n),
+    prior = mostly(one_of(0, 1), odd_value()), tables = mostly(one_of(NULL, ~ g + t), ~ x + t, odd_value()),
+    errors = mostly(one_of(NULL, NULL, ~g), ~x, odd_value())
   )
 }
 
@@ -100,14 +105,14 @@ odd_calls <- list(
   dual_system = function(data = odd_data()) {
     dual_system(
       odd_design(data), ~n, mostly(~n, ~x), mostly(~ I(n %/% 2), ~ I(0 * n), ~x), mostly(~g, ~1, odd_value()),
-      mostly(data, odd_value())
+      mostly(data, odd_value()), tables = odd_tables(), dependence = odd_assumption(2), overcount = odd_assumption(0.1)
     )
   },
   calibrated_impute = function(data = odd_data()) {
     totals <- mostly(one_of(NULL, list(z = table(unlist(data$y)))), list(z = odd_value()), odd_value())
     calibrated_impute(
       data[2:5], edits = odd_edits(), totals = totals, formulas = mostly(NULL, z ~ x, odd_value()),
-      iterations = mostly(2, odd_value())
+      iterations = mostly(2, odd_value()), tables = mostly(one_of(NULL, ~ g + y + z), ~ x + z, odd_value())
     )
   },
   milc = \() odd_latent(milc, m = mostly(2, odd_value()), cases = one_of("all", "complete")),
@@ -189,7 +194,7 @@ has_nan <- function(x) {
 is_valid_table <- function(x) {
   parts <- table_parts(x)
   numbers <- c(parts$cells$estimate, if (parts$variance != "none") parts$cells$se)
-  !has_nan(parts$cells) && (all(is.finite(numbers)) || any(grepl("undefined", diagnostics(x)$kind)))
+  !has_nan(parts$cells) && (all(is.finite(numbers)) || any(grepl("undefined|invalid_variance", diagnostics(x)$kind)))
 }
 
 # A fit's estimates are finite, and its imputations leave no hole.

@@ -31,6 +31,6 @@ test_that("statuses do not depend on a fit's diagnostics", {
 
 test_that("a biased cell prints its reason", {
   table <- quietly(census_table(impute(education ~ 1, persons[names(persons) != "education"]), ~ age + education))
-  expect_setequal(table$reason[table$status == "model_bias"], "significant_bias")
+  expect_setequal(table$reason[table$status == "model_bias"], c("significant_bias", "failed_fit"))
   expect_output(print(table), "significant_bias")
 })

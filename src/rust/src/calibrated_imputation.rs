@@ -80,17 +80,29 @@ pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
         &records,
         &completed,
         &kept,
+        arguments.codes("class")?,
         arguments.seed()?,
         arguments.size("population")?,
     );
+    let errors = arguments.each("errors", |record| record.optional("draws", Record::reals))?;
     let replicates: Vec<Option<Value>> = session.run(|monitor| {
         monitor.expect(wanted.len() * method.steps());
-        let replicate = |&index: &usize| {
+        let replicate = |(position, &index): (usize, &usize)| {
+            let own = errors.iter().map(|&draws| {
+                draws.and_then(|draws| draws.chunks(draws.len() / wanted.len()).nth(position))
+            });
             Ok(file
-                .replicate(&method, index, monitor)?
+                .replicate(&method, &own.collect::<Vec<_>>(), index, monitor)?
                 .map(|records| columns(&records, kept.iter().copied())))
         };
-        wanted.par_iter().with_max_len(1).map(replicate).collect()
+        wanted.par_iter().enumerate().with_max_len(1).map(replicate).collect()
     })?;
     Ok(fields! { donors: Value::positions(file.donors), replicates: Value::list(replicates) })
+}
+
+pub fn fitted(arguments: &Record, session: &Session) -> Result<Value> {
+    let completed = records(&arguments.record("completed")?)?;
+    let (method, records, column) =
+        (method(arguments)?, records(arguments)?, arguments.size("column")? - 1);
+    session.run(|monitor| method.fitted(&records, &completed, column, monitor).map(Value::from))
 }

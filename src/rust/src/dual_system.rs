@@ -15,8 +15,7 @@ fn captures<'r>(arguments: &Record<'r>) -> Result<Captures<'r>> {
         class: record.codes("class")?,
         weight: record.reals("weight")?,
         census: record.reals("census")?,
-        survey: record.reals("survey")?,
-        matched: record.reals("matched")?,
+        population: record.reals("population")?,
     })
 }
 

@@ -2,7 +2,8 @@
 
 use rayon::prelude::*;
 use vcensus_core::latent_class::{
-    self as core, Imputation, Indicator, Model, Options, Responses, Specification, Variable,
+    self as core, Imputation, Indicator, Model, Options, RandomTerm, Resamples, Responses,
+    Specification, Variable,
 };
 
 use crate::boundary::Session;
@@ -29,10 +30,14 @@ fn model<'r>(arguments: &Record<'r>) -> Result<(Model<'r>, Responses)> {
             exact: record.flag("exact")?,
         })
     };
+    let random_term = |record: &Record<'r>| {
+        Ok(RandomTerm { variables: record.indices("variables")?, cell: record.codes("cell")? })
+    };
     let model = Model::new(Specification {
         variables: record.each("variables", variable)?,
         indicators: record.each("columns", indicator)?,
         association: record.flag("association")?,
+        random_terms: record.each("random_terms", random_term)?,
         rule_class: record.codes("rule_class")?,
         allowed: record.flags("allowed")?,
     });
@@ -65,6 +70,7 @@ pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
     let fit = session.run(|monitor| core::fit(&model, &responses, counts, options, monitor))?;
     Ok(fields! {
         parameters: fit.parameters,
+        variances: fit.variances,
         converged: vec![fit.converged],
         log_likelihood: fit.log_likelihood,
         maxima: fit.maxima,
@@ -78,9 +84,14 @@ pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
 
 pub fn resample(arguments: &Record, session: &Session) -> Result<Value> {
     let ((model, responses), options) = (model(arguments)?, options(arguments)?);
-    let (counts, parameters) = (arguments.reals("counts")?, arguments.reals("parameters")?);
+    let counts = arguments.reals("counts")?;
+    let resamples = Resamples {
+        parameters: arguments.reals("parameters")?,
+        variances: arguments.reals("variances")?,
+        counts: arguments.optional("resampled", Record::reals)?,
+    };
     let fits = session.run(|monitor| {
-        core::refit_resamples(&model, &responses, counts, parameters, options, monitor)
+        core::refit_resamples(&model, &responses, counts, resamples, options, monitor)
     })?;
     Ok(Value::list(fits.into_iter().zip(1..).map(|(fit, index)| {
         fields! { parameters: fit.point, converged: vec![fit.converged], index: vec![index] }

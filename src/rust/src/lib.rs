@@ -8,6 +8,7 @@ mod design;
 mod dual_system;
 mod edits;
 mod failure;
+mod lack_of_fit;
 mod latent_class;
 mod mass_imputation;
 mod patterns;
@@ -40,12 +41,14 @@ fn routine(name: &str) -> Option<Routine> {
         "design_moments" => design::moments,
         "design_covariances" => design::covariances,
         "design_contributions" => design::contributions,
+        "lack_of_fit" => lack_of_fit::test,
         "resample_multipliers" => resampling::multipliers,
         "edits_completable" => edits::completable,
         "edits_implied" => edits::implied,
         "adjust_probabilities" => rounding::adjust,
         "round_controlled" => rounding::round,
         "calibrated_impute" => calibrated_imputation::impute,
+        "calibrated_fitted" => calibrated_imputation::fitted,
         "calibrated_bootstrap" => calibrated_imputation::bootstrap,
         "imputation_fit" => mass_imputation::fit,
         "imputation_predict" => mass_imputation::predict,

@@ -1,7 +1,7 @@
 //! These routines read a sampling frame, and replicate statistics by the bootstrap or the
 //! jackknife.
 
-use vcensus_core::resampling::{Frame, Plan, Scheme};
+use vcensus_core::resampling::{Frame, Plan, Response, Scheme};
 
 use crate::boundary::Session;
 use crate::design::adjustments;
@@ -11,12 +11,17 @@ use crate::value::{Value, fields};
 
 pub fn frame<'r>(arguments: &Record<'r>) -> Result<Frame<'r>> {
     let record = arguments.record("frame")?;
+    let response = |frame: &Record<'r>, name: &str| {
+        let record = frame.record(name)?;
+        Ok(Response { unit: record.codes("unit")?, deviation: record.reals("deviation")? })
+    };
     Ok(Frame {
         psu: record.codes("psu")?,
         stratum: record.codes("stratum")?,
         copies: record.reals("copies")?,
         part: record.codes("part")?,
         adjustments: adjustments(&record.record("adjustments")?)?,
+        response: record.optional("response", response)?,
     })
 }
 
@@ -30,7 +35,8 @@ pub fn plan(arguments: &Record) -> Result<Plan> {
 }
 
 /// Evaluates a statistic on the `wanted` replicates of the `frame`. They come from the jackknife if
-/// the arguments have `deleted`, and else from the bootstrap that `plan` describes.
+/// the arguments have `deleted`, from the frame's response alone if they have a `seed`, and else from
+/// the bootstrap that `plan` describes.
 pub fn reweigh(
     arguments: &Record,
     session: &Session,
@@ -39,6 +45,7 @@ pub fn reweigh(
     let (frame, wanted) = (frame(arguments)?, arguments.indices("wanted")?);
     let scheme = match arguments.optional("deleted", Record::codes)? {
         Some(group) => Scheme::Jackknife(group),
+        None if arguments.has("seed") => Scheme::Response(arguments.seed()?),
         None => Scheme::Bootstrap(plan(arguments)?),
     };
     let replicated = session.run(|monitor| frame.reweigh(scheme, &wanted, monitor, statistic))?;

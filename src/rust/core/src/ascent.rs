@@ -60,6 +60,10 @@ impl Ascent {
         Self { point, value: f64::NEG_INFINITY, converged: false, curvature: None }
     }
 
+    pub fn with_curvature(self, curvature: Curvature) -> Self {
+        Self { curvature: Some(curvature), ..self }
+    }
+
     pub fn without_curvature(self) -> Self {
         Self { curvature: None, ..self }
     }

@@ -20,6 +20,7 @@ mod testing;
 pub mod calibration;
 pub mod design;
 pub mod edits;
+pub mod lack_of_fit;
 pub mod patterns;
 pub mod regression;
 pub mod resampling;

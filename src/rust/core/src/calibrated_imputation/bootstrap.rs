@@ -1,14 +1,16 @@
 //! The pseudo-population bootstrap of the paper's section 6.
 //!
 //! The paper copies the complete records. A model that meets a record's copies imputes it too well,
-//! so here all records are copied in which the variables of interest were observed.
+//! so here all records are copied in which the variables of interest were observed. Copying and
+//! dealing happen within classes of records, so that the holes may depend on the other variables.
 
+use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
 use super::{Method, Variable};
 
-use crate::patterns::{Records, UNKNOWN};
-use crate::random::{Purpose, Seed};
+use crate::patterns::{Codes, Records, UNKNOWN};
+use crate::random::{Purpose, Seed, Stream};
 use crate::{Monitor, Result};
 
 /// A pseudo-file is as large as the real file, and is made of copies of some of its records.
@@ -18,40 +20,55 @@ pub struct PseudoFile<'a> {
     completed: &'a Records,
     /// Each record of the pseudo-file is a copy of the real record with this number.
     pub donors: Vec<usize>,
+    /// Each class lists its real records. The pseudo-file has as many copies, class after class.
+    classes: Vec<Vec<usize>>,
     seed: Seed,
 }
 
 impl<'a> PseudoFile<'a> {
-    /// Copies the records in which all `observed` columns are known, as evenly as possible. At
-    /// least one such record must exist.
+    /// Copies the records in which all `observed` columns are known, as evenly as possible. Every
+    /// `class` must have such a record.
     pub fn new(
         real: &'a Records,
         completed: &'a Records,
         observed: &[usize],
+        class: Codes,
         seed: Seed,
         index: usize,
     ) -> Self {
         let is_observed =
             |&row: &usize| observed.iter().all(|&column| real.row(row)[column] != UNKNOWN);
-        let candidates: Vec<usize> = (0..real.count()).filter(is_observed).collect();
-        let mut donors = candidates.repeat(real.count() / candidates.len());
+        let members = class.members();
+        let classes: Vec<Vec<usize>> =
+            (0..class.levels).map(|class| members.of(class).collect()).collect();
         let mut stream = seed.stream(Purpose::PseudoPopulation, index);
-        donors.extend(candidates.sample(&mut stream, real.count() - donors.len()));
-        donors.sort_unstable();
-        Self { real, completed, donors, seed }
+        let copy = |rows: &Vec<usize>| {
+            let candidates: Vec<usize> = rows.iter().copied().filter(is_observed).collect();
+            let mut donors = candidates.repeat(rows.len() / candidates.len());
+            donors.extend(candidates.sample(&mut stream, rows.len() - donors.len()));
+            donors.sort_unstable();
+            donors
+        };
+        Self { real, completed, donors: classes.iter().flat_map(copy).collect(), classes, seed }
     }
 
     /// Deals out the real records' patterns of missing values at random, and imputes the holes to
-    /// this file's own totals. Returns `None` if those totals could not be met.
+    /// this file's own totals. A variable whose totals are estimates has their `errors` added.
+    /// Returns `None` if the totals could not be met.
     pub fn replicate(
         &self,
         method: &Method,
+        errors: &[Option<&[f64]>],
         index: usize,
         monitor: &Monitor,
     ) -> Result<Option<Records>> {
         let mut stream = self.seed.stream(Purpose::Reimputation, index);
-        let mut patterns: Vec<&[u32]> = self.real.rows().collect();
-        patterns.shuffle(&mut stream);
+        let deal = |rows: &Vec<usize>| {
+            let mut patterns: Vec<&[u32]> = rows.iter().map(|&row| self.real.row(row)).collect();
+            patterns.shuffle(&mut stream);
+            patterns
+        };
+        let patterns: Vec<&[u32]> = self.classes.iter().flat_map(deal).collect();
         let no_counts = |variable: &Variable| {
             variable.grouping.map(|(_, groups)| vec![0.0; groups * variable.categories])
         };
@@ -72,7 +89,31 @@ impl<'a> PseudoFile<'a> {
                 }
             }
         }
+        for ((variable, needed), errors) in method.variables.iter().zip(&mut needed).zip(errors) {
+            if let (Some(needed), Some(errors)) = (needed, errors) {
+                let groups =
+                    needed.chunks_mut(variable.categories).zip(errors.chunks(variable.categories));
+                groups.for_each(|(needed, errors)| add_errors(needed, errors, &mut stream));
+            }
+        }
         let holes = method.holes(&records, needed);
         Ok(method.impute(&mut records, &holes, false, &mut stream, monitor)?.ok().map(|_| records))
+    }
+}
+
+/// Adds `errors` to the counts that a group's holes must supply. They stay whole and at least zero,
+/// and keep their sum.
+fn add_errors(needed: &mut [f64], errors: &[f64], stream: &mut Stream) {
+    let wanted: Vec<f64> =
+        needed.iter().zip(errors).map(|(count, error)| (count + error).max(0.0)).collect();
+    let (holes, total, shift) =
+        (needed.iter().sum::<f64>(), wanted.iter().sum::<f64>(), stream.random::<f64>());
+    if total > 0.0 {
+        let (mut cumulative, mut before) = (0.0, 0.0);
+        for (count, wanted) in needed.iter_mut().zip(wanted) {
+            cumulative += wanted;
+            let through = (cumulative / total * holes + shift).floor().min(holes);
+            *count = through - std::mem::replace(&mut before, through);
+        }
     }
 }

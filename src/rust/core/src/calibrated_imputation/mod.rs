@@ -110,6 +110,19 @@ impl Method<'_> {
         Ok(Ok(imputers.into_iter().map(|imputer| imputer.history).collect()))
     }
 
+    /// Fits one variable's model to the `completed` records. Returns its probabilities for those in
+    /// which the variable was `observed`, record after record.
+    pub fn fitted(
+        &self,
+        observed: &Records,
+        completed: &Records,
+        column: usize,
+        monitor: &Monitor,
+    ) -> Result<Vec<f64>> {
+        let holes = self.holes(observed, vec![None; self.variables.len()]);
+        sweep::Imputer::new(self, column, &holes[column]).fitted(completed, monitor)
+    }
+
     /// Returns the number of steps that one imputation reports to its monitor.
     pub fn steps(&self) -> usize {
         self.sweeps * self.variables.len()

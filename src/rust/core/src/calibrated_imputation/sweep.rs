@@ -66,6 +66,14 @@ impl<'a> Imputer<'a> {
         Ok(())
     }
 
+    /// Returns the model's probabilities for the `records` in which the variable was observed.
+    pub fn fitted(&mut self, records: &Records, monitor: &Monitor) -> Result<Vec<f64>> {
+        self.fit(records, false, monitor)?;
+        let observed: Vec<usize> =
+            (0..records.count()).filter(|&row| !self.holes.is_hole[row]).collect();
+        Ok(self.probabilities(records, &observed))
+    }
+
     /// Fits the model to the records in which the variable was observed. Consecutive equal records
     /// become one weighted observation.
     fn fit(&mut self, records: &Records, examine: bool, monitor: &Monitor) -> Result<()> {

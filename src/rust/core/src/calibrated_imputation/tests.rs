@@ -128,7 +128,9 @@ fn totals_that_are_only_impossible_together_are_reported() {
 #[test]
 fn a_pseudo_file_copies_the_observed_records_evenly() {
     let (truth, holed) = files(2);
-    let donors = PseudoFile::new(&holed, &truth, &[0], Seed(1), 0).donors;
+    let one_class = vec![1; holed.count()];
+    let donors =
+        PseudoFile::new(&holed, &truth, &[0], crate::testing::codes(&one_class), Seed(1), 0).donors;
     let fewest = ROWS / holed.column(0).filter(|&value| value != UNKNOWN).count();
     assert_eq!(donors.len(), ROWS);
     for (row, value) in holed.column(0).enumerate() {
@@ -140,10 +142,12 @@ fn a_pseudo_file_copies_the_observed_records_evenly() {
 #[test]
 fn replicates_differ_but_meet_the_totals_of_their_pseudo_file() {
     let ((truth, holed), method) = (files(3), method(Adjustment::Poisson, true));
-    let file = PseudoFile::new(&holed, &truth, &[0, 1], Seed(1), 0);
+    let one_class = vec![1; holed.count()];
+    let file =
+        PseudoFile::new(&holed, &truth, &[0, 1], crate::testing::codes(&one_class), Seed(1), 0);
     let copied = truth.select(&file.donors);
     let [first, again, second] = [0, 0, 1]
-        .map(|index| file.replicate(&method, index, &Monitor::default()).unwrap().unwrap());
+        .map(|index| file.replicate(&method, &[], index, &Monitor::default()).unwrap().unwrap());
     assert!(first.rows().eq(again.rows()) && first.rows().ne(second.rows()));
     for (column, replicate) in [(0, &first), (1, &first), (0, &second), (1, &second)] {
         assert_valid(replicate);

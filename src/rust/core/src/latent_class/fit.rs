@@ -4,16 +4,17 @@ use std::collections::BTreeSet;
 
 use faer::Mat;
 use rand::RngExt;
+use rand_distr::StandardNormal;
 use rayon::prelude::*;
 
 use super::Responses;
 use super::likelihood::{Likelihood, Prior};
 use super::model::{Evaluator, Model};
-use crate::ascent::{Ascent, Limits};
+use crate::ascent::{Ascent, Limits, Objective};
 use crate::linalg::{Cholesky, add_scaled};
 use crate::patterns::UNKNOWN;
 use crate::random::{Purpose, Seed, Stream, multinomial};
-use crate::regression::independent_columns;
+use crate::regression::{MAX_STEPS, VarianceSearch, independent_columns};
 use crate::{Error, Monitor, Result};
 
 /// A start begins with a few steps of the EM gradient method, which is slow but seldom jumps to a
@@ -38,12 +39,14 @@ pub struct Options {
 
 pub struct Fit {
     pub parameters: Vec<f64>,
+    /// Each random term has this variance.
+    pub variances: Vec<f64>,
     pub converged: bool,
     /// The log-likelihood leaves out the prior.
     pub log_likelihood: f64,
     /// Each start reached this maximum, which includes the prior.
     pub maxima: Vec<f64>,
-    /// A parameter is free if it is not aliased with earlier ones.
+    /// A parameter is free if it is neither random nor aliased with earlier ones.
     pub free: Vec<bool>,
     /// The indicators can identify this many of the free parameters.
     pub identified: usize,
@@ -95,7 +98,10 @@ pub fn fit(
     options: Options,
     monitor: &Monitor,
 ) -> Result<Fit> {
-    let cases = Cases::new(model, responses, counts, options.prior);
+    let mut cases = Cases::new(model, responses, counts, options.prior);
+    let mut search =
+        VarianceSearch::new(model.random_effects.iter().map(|own| own.clone().collect()).collect());
+    cases.prior.set_variances(model, &search.variances);
     monitor.expect(options.starts);
     let ascents: Vec<Ascent> = (0..options.starts)
         .into_par_iter()
@@ -105,25 +111,59 @@ pub fn fit(
     let better = |best: Ascent, next: Ascent| {
         if next.value > best.value + SAME_MAXIMUM { next } else { best }
     };
-    let best = ascents
+    let mut best = ascents
         .into_iter()
         .reduce(better)
         .filter(|best| best.value.is_finite())
         .ok_or(Error::NoConvergence)?;
+    if !model.random_effects.is_empty() {
+        best = estimate_variances(model, &mut cases, best, &mut search, monitor)?;
+    }
 
     let (log_likelihood, shares, entropy) = describe(cases.likelihood(model), &best.point);
     let uniform_values = model.with_probabilities(&vec![0.0; model.parameters()]);
     Ok(Fit {
         converged: best.converged,
         parameters: best.point,
+        variances: search.variances,
         log_likelihood,
         maxima,
-        free: unaliased(cases.likelihood(model).complete_information(&uniform_values)),
+        free: unaliased(model, cases.likelihood(model).complete_information(&uniform_values)),
         identified: identified_parameters(model, &cases.responses),
         independent: independent(model, &cases.responses),
         shares,
         entropy,
     })
+}
+
+/// Alternates steps in the variances with climbs to the maximum for them.
+fn estimate_variances(
+    model: &Model,
+    cases: &mut Cases,
+    mut ascent: Ascent,
+    search: &mut VarianceSearch,
+    monitor: &Monitor,
+) -> Result<Ascent> {
+    let size = model.parameters();
+    for _ in 0..MAX_STEPS {
+        let solve = cases.likelihood(model).curvature(&ascent.point);
+        let mut inverse = vec![0.0; size * size];
+        inverse.iter_mut().step_by(size + 1).for_each(|one| *one = 1.0);
+        solve(&mut inverse);
+        let diagonal: Vec<f64> = inverse.into_iter().step_by(size + 1).collect();
+        let settled = search.step(&ascent.point, &diagonal, &*solve);
+        cases.prior.set_variances(model, &search.variances);
+        ascent = ascent.with_curvature(solve);
+        ascent.climb(
+            &cases.likelihood(model),
+            cases.limits(if settled { 1e-8 } else { 1e-3 }, 20),
+            monitor,
+        )?;
+        if settled {
+            return Ok(ascent);
+        }
+    }
+    Err(Error::NoConvergence)
 }
 
 fn climb_from_start(
@@ -191,8 +231,14 @@ fn describe(likelihood: Likelihood, parameters: &[f64]) -> (f64, Vec<f64>, Vec<f
     (log_likelihood, shares, entropy)
 }
 
-fn unaliased(information: Mat<f64>) -> Vec<bool> {
-    Cholesky::new(information, 1e-9).kept()
+/// Flags the fixed parameters that are independent of the earlier ones. Any prior on the random
+/// effects keeps those from taking the place of another parameter.
+fn unaliased(model: &Model, mut information: Mat<f64>) -> Vec<bool> {
+    let random = || model.random_effects.iter().cloned().flatten();
+    random().for_each(|j| information[(j, j)] = 2.0 * information[(j, j)] + 1.0);
+    let mut kept = Cholesky::new(information, 1e-9).kept();
+    random().for_each(|j| kept[j] = false);
+    kept
 }
 
 fn independent(model: &Model, responses: &Responses) -> Vec<Vec<bool>> {
@@ -236,38 +282,60 @@ fn identified_parameters(model: &Model, responses: &Responses) -> usize {
     }
     let counts = vec![1.0; probes.count()];
     let cases = Cases::new(model, &probes, &counts, 0.0);
-    unaliased(cases.likelihood(model).score_products(&model.with_probabilities(&point)))
+    unaliased(model, cases.likelihood(model).score_products(&model.with_probabilities(&point)))
         .into_iter()
         .filter(|&kept| kept)
         .count()
 }
 
-/// Fits the model to `options.starts` resamples with replacement. Each fit starts from the fit to
-/// all cases.
+/// This says how to resample the cases, and what the fit to all of them gave.
+#[derive(Clone, Copy)]
+pub struct Resamples<'a> {
+    pub parameters: &'a [f64],
+    pub variances: &'a [f64],
+    /// These are the counts of all patterns in one resample after another. Without them the cases
+    /// are drawn with replacement.
+    pub counts: Option<&'a [f64]>,
+}
+
+/// Fits the model to `options.starts` resamples. Each fit starts from the fit to all cases. It
+/// shrinks the random effects towards a draw from their prior, so that the fits differ by the error
+/// of shrinkage too.
 pub fn refit_resamples(
     model: &Model,
     responses: &Responses,
     counts: &[f64],
-    parameters: &[f64],
+    resamples: Resamples,
     options: Options,
     monitor: &Monitor,
 ) -> Result<Vec<Ascent>> {
-    let cases = Cases::new(model, responses, counts, options.prior);
+    let mut cases = Cases::new(model, responses, counts, options.prior);
+    cases.prior.set_variances(model, resamples.variances);
     let (likelihood, limits) = (cases.likelihood(model), cases.limits(1e-3, 30));
-    let mut full = Ascent::from(parameters.to_vec());
+    let mut full = Ascent::from(resamples.parameters.to_vec());
     full.climb(&likelihood, limits, monitor)?;
     let total: f64 = cases.counts.iter().sum();
     let shares: Vec<f64> = cases.counts.iter().map(|count| count / total).collect();
     monitor.expect(options.starts);
     let refit = |index: usize| {
-        let (mut counts, mut ascent) = (vec![0.0; shares.len()], full.clone());
-        multinomial(
-            total as u64,
-            &shares,
-            &mut options.seed.stream(Purpose::Resample, index),
-            &mut counts,
-        );
-        ascent.climb(&Likelihood { counts: &counts, ..likelihood }, limits, monitor)?;
+        let mut stream = options.seed.stream(Purpose::Resample, index);
+        let mut drawn = vec![0.0; shares.len()];
+        match resamples.counts {
+            Some(all) => {
+                let own = all[index * counts.len()..].iter().zip(counts);
+                drawn = own.filter(|(_, count)| **count > 0.0).map(|(drawn, _)| *drawn).collect();
+            }
+            None => multinomial(total as u64, &shares, &mut stream, &mut drawn),
+        }
+        let (mut prior, mut ascent) = (cases.prior.clone(), full.clone());
+        for j in model.random_effects.iter().cloned().flatten() {
+            prior.means[j] = stream.sample::<f64, _>(StandardNormal) / prior.precisions[j].sqrt();
+        }
+        ascent.climb(
+            &Likelihood { counts: &drawn, prior: &prior, ..likelihood },
+            limits,
+            monitor,
+        )?;
         monitor.step().map(|()| ascent.without_curvature())
     };
     (0..options.starts).into_par_iter().with_max_len(1).map(refit).collect()

@@ -31,12 +31,16 @@ pub struct Likelihood<'a> {
 
 /// The prior consists of pseudo-observations. The latent classes get `size` of them, spread evenly
 /// over the contexts and their allowed classes. Each indicator gets as many, spread evenly over the
-/// classes and in the observed proportions over its levels.
+/// classes and in the observed proportions over its levels. Random effects have normal priors.
+#[derive(Clone)]
 pub struct Prior {
     /// A context's pseudo-observations are stored at its first pattern, and its other patterns hold
     /// zero. They thus count once even if the context is split between tasks.
     pub by_pattern: Vec<f64>,
     by_logit: Vec<f64>,
+    /// Each parameter's normal prior has this precision, which may be zero, and this mean.
+    pub precisions: Vec<f64>,
+    pub means: Vec<f64>,
 }
 
 impl Prior {
@@ -61,7 +65,15 @@ impl Prior {
                 .chunks_mut(indicator.levels)
                 .for_each(|row| add_scaled(row, share, &observed));
         }
-        Self { by_pattern, by_logit }
+        let zeros = vec![0.0; model.parameters()];
+        Self { by_pattern, by_logit, precisions: zeros.clone(), means: zeros }
+    }
+
+    /// Gives each random term its variance.
+    pub fn set_variances(&mut self, model: &Model, variances: &[f64]) {
+        for (effects, variance) in model.random_effects.iter().zip(variances) {
+            self.precisions[effects.clone()].fill(variance.recip());
+        }
     }
 }
 
@@ -139,7 +151,7 @@ fn weighted_logs(weights: &[f64], probabilities: &[f64]) -> f64 {
 impl Objective for Likelihood<'_> {
     fn slope(&self, point: &[f64]) -> Slope {
         let values = self.model.with_probabilities(point);
-        let (mut gradient, value) = self.expectations(&values);
+        let (mut gradient, mut value) = self.expectations(&values);
         for (indicator, logits) in
             self.model.specification.indicators.iter().zip(&self.model.logits)
         {
@@ -150,13 +162,20 @@ impl Objective for Likelihood<'_> {
                 add_scaled(counts, -size, probabilities);
             }
         }
+        for j in self.model.random_effects.iter().cloned().flatten() {
+            let distance = point[j] - self.prior.means[j];
+            gradient[j] -= self.prior.precisions[j] * distance;
+            value -= 0.5 * self.prior.precisions[j] * distance * distance;
+        }
         Slope { value: value + weighted_logs(&self.prior.by_logit, &values), gradient }
     }
 
     fn curvature(&self, point: &[f64]) -> Curvature {
         let values = self.model.with_probabilities(point);
         let mut complete = self.complete_information(&values);
-        (0..point.len()).for_each(|j| complete[(j, j)] *= 1.0 + RIDGE);
+        (0..point.len()).for_each(|j| {
+            complete[(j, j)] = complete[(j, j)] * (1.0 + RIDGE) + self.prior.precisions[j]
+        });
         let plain = Cholesky::new(complete.clone(), RIDGE / 100.0);
         let missing = self.newton.then(|| self.missing_information(&values));
         let attempt = |share: f64| {

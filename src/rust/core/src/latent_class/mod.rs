@@ -10,7 +10,7 @@ mod information;
 mod likelihood;
 mod model;
 
-pub use fit::{Fit, Options, fit, refit_resamples};
+pub use fit::{Fit, Options, Resamples, fit, refit_resamples};
 pub use impute::{Imputation, posteriors};
 pub use model::Model;
 
@@ -33,11 +33,19 @@ pub struct Indicator {
     pub exact: bool,
 }
 
+/// A random term has an effect for each combination of a cell and the classes of some variables.
+pub struct RandomTerm<'a> {
+    pub variables: Vec<usize>,
+    /// Each context lies in this cell.
+    pub cell: Codes<'a>,
+}
+
 pub struct Specification<'a> {
     pub variables: Vec<Variable<'a>>,
     pub indicators: Vec<Indicator>,
     /// With association, every pair of latent variables has effects of its own.
     pub association: bool,
+    pub random_terms: Vec<RandomTerm<'a>>,
     /// Each context uses this row of `allowed`, which has a flag for every joint class.
     pub rule_class: Codes<'a>,
     pub allowed: Vec<bool>,

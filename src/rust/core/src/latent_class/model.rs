@@ -1,14 +1,17 @@
 //! The parameters of a latent class model, and the probabilities that they give.
 //!
 //! A joint class has features: its class of each variable and, with association, of each pair. Its
-//! log odds in a context are the sum of its features' effects. First classes are the reference.
+//! log odds in a context are the sum of its features' effects. First classes are the reference. A
+//! random term has no reference: every combination of its variables' classes is a feature.
 //!
 //! The parameters are, in order: per variable, a coefficient for each column and later class; an
-//! effect for each pair of later classes; and per inexact indicator, a logit for each class and level.
+//! effect for each pair of later classes; per random term, an effect for each cell and feature; and
+//! per inexact indicator, a logit for each class and level.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::Specification;
+use super::{RandomTerm, Specification};
 use crate::patterns::UNKNOWN;
 use crate::regression::softmax;
 
@@ -24,6 +27,10 @@ pub struct Model<'a> {
     /// The coefficients of each variable begin at this parameter. A last entry says where the
     /// effects of the pairs begin.
     first_effect: Vec<usize>,
+    /// Each random term has these features, and these parameters.
+    random_features: Vec<Range<usize>>,
+    pub(super) random_effects: Vec<Range<usize>>,
+    features: usize,
     /// Each indicator's logits are the parameters in this range, which is empty if it is exact.
     pub(super) logits: Vec<Range<usize>>,
 }
@@ -39,6 +46,32 @@ pub(super) struct Entry {
 /// Makes consecutive ranges of the given lengths.
 fn ranges(start: usize, lengths: impl Iterator<Item = usize>) -> Vec<Range<usize>> {
     lengths.scan(start, |end, length| Some(std::mem::replace(end, *end + length)..*end)).collect()
+}
+
+/// Gives the joint classes the features of the random terms, numbered from `first`. Terms with the
+/// same variables share them. Returns each term's features, and the number of all features.
+fn add_random_features(
+    specification: &Specification,
+    classes: &[Range<usize>],
+    first: usize,
+    features_of: &mut [Vec<usize>],
+) -> (Vec<Range<usize>>, usize) {
+    let singles = classes.iter().enumerate().map(|(variable, own)| (vec![variable], own.clone()));
+    let (mut known, mut end): (BTreeMap<_, _>, _) = (singles.collect(), first);
+    let of_term = |term: &RandomTerm| {
+        let add = || {
+            for features in features_of.iter_mut() {
+                let place =
+                    |place, &v: &usize| place * classes[v].len() + features[v] - classes[v].start;
+                features.push(end + term.variables.iter().fold(0, place));
+            }
+            let size: usize = term.variables.iter().map(|&v| classes[v].len()).product();
+            end += size;
+            end - size..end
+        };
+        known.entry(term.variables.clone()).or_insert_with(add).clone()
+    };
+    (specification.random_terms.iter().map(of_term).collect(), end)
 }
 
 impl<'a> Model<'a> {
@@ -77,9 +110,18 @@ impl<'a> Model<'a> {
         let tables = specification.indicators.iter().map(|indicator| {
             usize::from(!indicator.exact) * sizes[indicator.variable] * indicator.levels
         });
+        let mut features_of: Vec<Vec<usize>> = (0..sizes.iter().product()).map(features).collect();
+        let (random_features, features) =
+            add_random_features(&specification, &classes, pairs.end, &mut features_of);
+        let terms = specification.random_terms.iter().zip(&random_features);
+        let random_effects =
+            ranges(effects[sizes.len()].end, terms.map(|(term, own)| term.cell.levels * own.len()));
         Self {
-            features_of: (0..sizes.iter().product()).map(features).collect(),
-            logits: ranges(effects[sizes.len()].end, tables),
+            logits: ranges(random_effects.last().unwrap_or(&effects[sizes.len()]).end, tables),
+            features_of,
+            random_features,
+            random_effects,
+            features,
             first_effect: effects.iter().map(|range| range.start).collect(),
             classes,
             pairs,
@@ -92,12 +134,13 @@ impl<'a> Model<'a> {
     }
 
     pub(super) fn features(&self) -> usize {
-        self.pairs.end
+        self.features
     }
 
     /// Counts the parameters that come before the logits.
     pub(super) fn effects(&self) -> usize {
-        self.first_effect[self.classes.len()] + self.pairs.len()
+        let fixed = self.first_effect[self.classes.len()] + self.pairs.len();
+        self.random_effects.last().map_or(fixed, |last| last.end)
     }
 
     pub(super) fn parameters(&self) -> usize {
@@ -131,6 +174,15 @@ impl<'a> Model<'a> {
             feature,
             value: 1.0,
         }));
+        let random = self.random_effects.iter().zip(&self.random_features);
+        for (term, (effects, features)) in self.specification.random_terms.iter().zip(random) {
+            let parameters = effects.start + term.cell.at(context) * features.len()..;
+            entries.extend(parameters.zip(features.clone()).map(|(parameter, feature)| Entry {
+                parameter,
+                feature,
+                value: 1.0,
+            }));
+        }
     }
 
     /// Overwrites `sums` with the sum of `weights` over the joint classes that have each feature.

@@ -39,6 +39,7 @@ fn model() -> Model<'static> {
         exact: column == 4,
     };
     Model::new(Specification {
+        random_terms: Vec::new(),
         variables: vec![variable(2), variable(3)],
         indicators: (0..5).map(indicator).collect(),
         association: true,
@@ -174,6 +175,7 @@ fn a_fit_to_expected_counts_recovers_the_parameters() {
 fn two_binary_indicators_identify_three_of_five_parameters() {
     let matrix = ModelMatrix::new(vec![Term(vec![])]);
     let model = Model::new(Specification {
+        random_terms: Vec::new(),
         variables: vec![Variable { classes: 2, matrix, row: codes(&[1]), tied: true }],
         indicators: (0..2).map(|_| Indicator { variable: 0, levels: 2, exact: false }).collect(),
         association: false,
@@ -192,8 +194,16 @@ fn refits_scatter_around_the_truth_whatever_the_threads() {
     let (model, responses) = (model(), all_responses());
     let (counts, options) = (expected_counts(&responses), Options { starts: 3, ..OPTIONS });
     let [one, three] = [1, 3].map(|threads| {
-        let refit =
-            || refit_resamples(&model, &responses, &counts, &TRUTH, options, &Monitor::default());
+        let refit = || {
+            refit_resamples(
+                &model,
+                &responses,
+                &counts,
+                Resamples { parameters: &TRUTH, variances: &[], counts: None },
+                options,
+                &Monitor::default(),
+            )
+        };
         on_threads(threads, refit).unwrap()
     });
     assert_ne!(one[0].point, one[1].point);

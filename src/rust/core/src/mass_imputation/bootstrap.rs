@@ -109,7 +109,10 @@ impl Bootstrap<'_> {
     ) -> Option<Vec<f64>> {
         let (respondents, unit) = (self.respondents, self.respondents.unit);
         if !self.corrected {
-            return Some(classes.counts(|r| resample.drawn[frame.psu.at(unit.at(r))].into()));
+            let factor = |r: usize| resample.response_factors.get(unit.at(r)).unwrap_or(&1.0);
+            return Some(
+                classes.counts(|r| f64::from(resample.drawn[frame.psu.at(unit.at(r))]) * factor(r)),
+            );
         }
         let weights =
             classes.counts(|r| respondents.represented(r) * resample.multipliers[unit.at(r)]);

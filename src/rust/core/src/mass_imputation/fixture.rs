@@ -71,6 +71,7 @@ pub fn fixture(family: Family, rows: usize, restricted: bool) -> Fixture {
             stratum: one_stratum,
             copies: weight,
             part: one_stratum,
+            response: None,
             adjustments: Default::default(),
         },
     }

@@ -11,12 +11,13 @@ mod stratum;
 pub use pseudo_population::{PseudoPopulation, Resample};
 pub use scheme::{Replicated, Scheme};
 
+use rand::RngExt;
 use rayon::prelude::*;
 
 use crate::calibration::{Method, Problem};
 use crate::design::Adjustments;
 use crate::patterns::Codes;
-use crate::random::Seed;
+use crate::random::{Seed, Stream};
 use crate::{Monitor, Result};
 
 /// A frame describes the sample as the bootstrap and the jackknife need it.
@@ -32,6 +33,30 @@ pub struct Frame<'a> {
     pub part: Codes<'a>,
     /// Every resample repeats these calibrations of the design.
     pub adjustments: Adjustments<'a>,
+    pub response: Option<Response<'a>>,
+}
+
+/// The copies of a cluster all have the same respondents, so resampling clusters without
+/// replacement misses some of the variance of nonresponse. Random factors on the respondents'
+/// weights put it back.
+#[derive(Clone, Copy)]
+pub struct Response<'a> {
+    /// Each respondent is this unit of the sample.
+    pub unit: Codes<'a>,
+    /// Each respondent's factor is one plus or minus this, with equal chances.
+    pub deviation: &'a [f64],
+}
+
+impl Response<'_> {
+    /// Overwrites `factors` with a draw for each of so many `units`.
+    fn draw(&self, units: usize, stream: &mut Stream, factors: &mut Vec<f64>) {
+        factors.clear();
+        factors.resize(units, 1.0);
+        for (respondent, deviation) in self.deviation.iter().enumerate() {
+            factors[self.unit.at(respondent)] +=
+                if stream.random() { *deviation } else { -deviation };
+        }
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -31,6 +31,8 @@ pub struct Resample {
     /// A multiplier is the total weight of a unit's drawn copies, divided by its weight in the
     /// sample.
     pub multipliers: Vec<f64>,
+    /// Where the frame has a `response`, the multipliers include these factors. Else it is empty.
+    pub response_factors: Vec<f64>,
 }
 
 impl<'a> PseudoPopulation<'a> {
@@ -71,6 +73,15 @@ impl<'a> PseudoPopulation<'a> {
         for (stratum, factor) in shortened {
             let units = stratum.uncertain_psus().flat_map(|psu| self.units.of(psu));
             units.for_each(|unit| multipliers[unit] *= factor);
+        }
+        if let Some(response) = self.frame.response {
+            response.draw(resample.multipliers.len(), &mut stream, &mut resample.response_factors);
+            let factors = resample.response_factors.iter();
+            resample
+                .multipliers
+                .iter_mut()
+                .zip(factors)
+                .for_each(|(multiplier, factor)| *multiplier *= factor);
         }
         resample.index = index;
         self.frame.recalibrate(&mut resample.multipliers)
@@ -138,6 +149,7 @@ mod tests {
             stratum: ones,
             copies: weights,
             part: ones,
+            response: None,
             adjustments: Default::default(),
         };
         let population = PseudoPopulation::new(&frame, Seed(1), 0);

@@ -5,6 +5,7 @@ use rayon::prelude::*;
 use super::jackknife::Jackknife;
 use super::{Frame, Plan, PseudoPopulation, Resample};
 use crate::patterns::Codes;
+use crate::random::{Purpose, Seed};
 use crate::{Monitor, Result};
 
 #[derive(Clone, Copy)]
@@ -12,6 +13,8 @@ pub enum Scheme<'a> {
     Bootstrap(Plan),
     /// The codes give, for each PSU, the replicate that deletes it.
     Jackknife(Codes<'a>),
+    /// Each replicate keeps all PSUs, and draws only the factors of the frame's `response`.
+    Response(Seed),
 }
 
 /// These are a statistic's values. A value is `None` where the statistic or a calibration failed.
@@ -46,6 +49,15 @@ impl Frame<'_> {
                 let jackknife = Jackknife::new(self, group);
                 replicated.replicates = evaluate(wanted, &|index, resample| {
                     jackknife.delete(index, &mut resample.multipliers)
+                })?;
+            }
+            Scheme::Response(seed) => {
+                replicated.replicates = evaluate(wanted, &|index, resample| {
+                    let (mut stream, factors) =
+                        (seed.stream(Purpose::Resample, index), &mut resample.multipliers);
+                    self.response
+                        .inspect(|response| response.draw(self.psu.rows(), &mut stream, factors));
+                    self.response.is_some() && self.recalibrate(factors)
                 })?;
             }
             Scheme::Bootstrap(plan) => {

@@ -13,7 +13,14 @@ const EACH_PSU: [i32; 7] = [1, 2, 3, 4, 5, 6, 7];
 fn frame() -> Frame<'static> {
     let stratum = codes(&[1, 1, 1, 2, 2, 2, 2]);
     let psu = codes(&[1, 1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 6, 7, 7]);
-    Frame { psu, stratum, copies: &COPIES, part: stratum, adjustments: Default::default() }
+    Frame {
+        psu,
+        stratum,
+        copies: &COPIES,
+        part: stratum,
+        response: None,
+        adjustments: Default::default(),
+    }
 }
 
 fn total(multipliers: &[f64]) -> f64 {

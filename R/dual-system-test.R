@@ -1,0 +1,57 @@
+# The test of an undeclared table of a dual-system estimate.
+
+# Whether coverage differs between the cells of an undeclared table, by more than the fit allows for.
+fails_coverage_test <- function(fit, table, rows) {
+  follows <- \(x, codes) code_patterns(list(codes$codes[rows], x))$levels == length(unique(codes$codes[rows]))
+  is_modelled <- follows(table$coded$domain$codes, fit$class) || is_margin_of(names(table$factors), fit$parts$sets)
+  if (is_modelled || is.null(fit$surveyed)) {
+    return(FALSE)
+  }
+  factors <- Filter(Negate(is.null), Map(surveyed_factor, table$request$variables, table$factors, list(fit$surveyed)))
+  untested <- names(Filter(\(x) !follows(x, fit$parts$listed), table$factors[setdiff(names(table$factors), names(factors))]))
+  note("untested", table$layout$name[length(untested) > 0L], "`design` lacks {.var {untested}}, so it is assumed without a
+       test that coverage does not differ by {?it/them} within classes.")
+  areas <- factors[!vapply(table$factors[names(factors)], follows, logical(1), fit$class)]
+  rows <- surveyed_rows(fit)
+  failed <- length(factors) > 0L && rejects(coverage_p_values(rows, factors)) ||
+    length(areas) > 0L && area_p_value(code_patterns(areas), rows) < 0.05
+  if (failed) {
+    note_misfit(table$request)
+  }
+  failed
+}
+
+# A table's variable in the `surveyed` rows, or NULL if it cannot be had there with the levels of the `listed` one.
+surveyed_factor <- function(variable, listed, surveyed) {
+  x <- tryCatch(category_variable(variable, surveyed, "design"), vcensus_error = \(error) NULL)
+  if (!is.null(x) && any(used_levels(x) %in% levels(listed))) x
+}
+
+# The design's rows that have a weight, with the `synthetic` population that the fit gives them.
+surveyed_rows <- function(fit) {
+  rows <- sampled_rows(fit$captures, fit$parts$sampled, fit$sample)
+  synthetic <- rows$census * part_ratios(fit)[rows$part]
+  rows$synthetic <- ifelse(is.na(synthetic), rows$population, synthetic)
+  rows
+}
+
+coverage_p_values <- function(rows, factors) {
+  residuals <- rows$weight * (rows$population - rows$synthetic)
+  domain <- code_patterns(factors)
+  scales <- sum_by(domain, rows$synthetic, rows$weight^2)
+  # Capture is far less noisy than a Poisson count, so the scales are brought to the size of the residuals.
+  scales <- scales * divide_or_zero(sum(residuals^2), sum(scales))
+  residuals <- new_residuals(
+    unit_rows(identity_rows(domain$levels), domain$codes, residuals), as_codes(rep(1L, domain$levels), 1L), scales,
+    mean(residuals^2), as_codes(rows$cluster, max(rows$cluster))
+  )
+  misfit_p_values(residuals, take_rows(factors, domain$first))
+}
+
+# An area has few sampling units, so an F test with one pooled variance has far more power than the general test.
+area_p_value <- function(cell, rows) {
+  areas <- direct_areas(cell, rows)
+  degrees <- c(sum(areas$sampled) - 1, code_patterns(list(cell$codes, rows$cluster))$levels - cell$levels)
+  statistic <- sum((areas$direct^2 / areas$noise)[areas$sampled]) / degrees[1]
+  if (all(degrees > 0)) stats::pf(statistic, degrees[1], degrees[2], lower.tail = FALSE) else 1
+}
