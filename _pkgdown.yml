@@ -6,13 +6,14 @@ template:
 
 reference:
   - title: Estimators
-    contents: [mass_impute, reweight, dual_system, calibrated_impute, milc, vcensus-input]
+    contents: [mass_impute, calibrated_weight, reweight, dual_system, calibrated_impute, milc, vcensus-input]
   - title: Tables
     contents: [census_table, vcensus_table, confint.vcensus_table, plot.vcensus_table]
   - title: What a fit holds
     contents:
       - completed
       - diagnostics
+      - vcensus_fit
       - predict.vcensus_mass_imputation
       - plot.vcensus_mass_imputation
       - plot.vcensus_calibrated_imputation

@@ -80,6 +80,7 @@ size_limits <- c(
   `jackknife replicates` = 50000,
   `cells in a covariance matrix` = 20000,
   `levels of nesting` = 100,
+  `names in one rule` = 1e5,
   `combinations in one rule` = 2000,
   `combinations in all rules` = 20000,
   `bytes in a rule file` = 1e7

@@ -1,6 +1,7 @@
 # Totals that are themselves estimates, given as a table from `census_table()`.
 
-# Returns the `cells` with a count above zero, their `counts`, and a `root` whose product with itself is their covariance.
+# Returns the `cells` with a count above zero, their `counts`, and a `root` whose product with itself is their
+# covariance.
 read_estimated_totals <- function(x, data) {
   table <- table_parts(x)
   if (table$layout$measure != "count" || !has_covariances(table$uncertainty)) {
@@ -14,7 +15,8 @@ read_estimated_totals <- function(x, data) {
   counts <- table$cells$estimate
   if (length(cells) == 0L || abs(sum(counts) / nrow(data) - 1) > 0.05) {
     fail("totals", c(
-      "The table {table$layout$name} adds up to {big(round(sum(counts)))}, but {.arg data} has {counted(nrow(data), 'row')}.",
+      "The table {table$layout$name} adds up to {big(round(sum(counts)))}, but {.arg data} has {counted(nrow(data),
+       'row')}.",
       i = "Give the totals of the whole file, by some of its variables."
     ))
   }
@@ -42,8 +44,8 @@ scaled_to_groups <- function(table, groups, name) {
   table
 }
 
-# Makes whole numbers of zero or more out of the counts that are `needed`, a matrix of levels by groups, and keeps the sum
-# of each group.
+# Makes whole numbers of zero or more out of the counts that are `needed`, a matrix of levels by groups, and keeps the
+# sum of each group.
 whole_needs <- function(needed, name) {
   note("raised_totals", name[any(needed < -0.5)], "In {counted(sum(needed < -0.5), 'cell')} more units are observed than
        were estimated. The other cells make room for them.")
@@ -68,6 +70,7 @@ needed_root <- function(target) {
 
 # For each target, NULL or a matrix with a draw of the errors of its totals for each replicate.
 draw_total_errors <- function(targets, plan) {
-  draw <- \(root) if (!is.null(root)) root %*% matrix(stats::rnorm(ncol(root) * replicate_count(plan)), ncol(root), replicate_count(plan))
+  count <- replicate_count(plan)
+  draw <- \(root) if (!is.null(root)) root %*% matrix(stats::rnorm(ncol(root) * count), ncol(root), count)
   with_seed(plan$seed, lapply(unname(targets), \(target) draw(target$root)))
 }

@@ -6,7 +6,9 @@
 hole_classes <- function(fit, kept) {
   rows <- nrow(fit$data)
   predictors <- Filter(Negate(is.null), lapply(with_imputations(fit$data, fit$targets), coarse_category))
-  chances <- lapply(kept, \(name) response_propensity(is_known(fit$data[[name]]), predictors[names(predictors) != name]))
+  chances <- lapply(
+    kept, \(name) response_propensity(is_known(fit$data[[name]]), predictors[names(predictors) != name])
+  )
   chances <- Filter(\(x) x$p_value < 0.01 / length(kept), chances)
   complete <- seq_len(rows) %in% observed_rows(fit$data, kept)
   if (length(chances) == 0L || sum(complete) < 2L) {

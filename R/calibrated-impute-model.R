@@ -25,7 +25,11 @@ specify_sweeps <- function(targets, rules, formulas, tables, data) {
   defaults <- if (!all(names(targets) %in% names(formulas))) default_predictors(targets, data)
   models <- lapply(targets, function(target) {
     formula <- formulas[[target$name]]
-    model <- if (is.null(formula)) default_model(defaults, target$name) else chosen_model(formula, target$name, targets, data)
+    model <- if (is.null(formula)) {
+      default_model(defaults, target$name)
+    } else {
+      chosen_model(formula, target$name, targets, data)
+    }
     with_declared_terms(model, target$name, tables, targets, data)
   })
   columns <- lapply(targets, \(target) as_codes(target$codes, length(target$categories)))
@@ -114,7 +118,9 @@ default_model <- function(predictors, target) {
 
 chosen_model <- function(formula, modelled, targets, data) {
   terms <- model_terms(formula, data, exclude = modelled)
-  list(terms = terms, predictors = lapply(terms$variables, read_predictor, targets, data, model_value))
+  predictors <- lapply(terms$variables, read_predictor, targets, data, model_value)
+  note_constant(plain_names(names(Filter(\(predictor) nlevels(predictor$values) == 1L, predictors))))
+  list(terms = terms, predictors = predictors)
 }
 
 # `read` evaluates the variable on some data.
@@ -148,12 +154,15 @@ with_declared_terms <- function(model, modelled, tables, targets, data) {
     model$predictors[names(added)] <- added
     model$terms$layout <- with_margins(model$terms$layout, names(model$predictors), all_margins(list(names(added)))[-1])
     cells <- prod(vapply(added, \(predictor) nlevels(predictor$values), numeric(1)))
-    check_size(cells, "coefficients in one regression", paste("The declared table", table), "Use fewer variables or levels.")
+    check_size(
+      cells, "coefficients in one regression", paste("The declared table", table), "Use fewer variables or levels."
+    )
   }
   model
 }
 
-# A matrix of variables by terms, with rows for all the `variables` and a column for each of the `margins` that it lacked.
+# A matrix of variables by terms, with rows for all the `variables` and a column for each of the `margins` that it
+# lacked.
 with_margins <- function(layout, variables, margins) {
   layout <- rbind(layout, matrix(0L, length(variables) - nrow(layout), ncol(layout)))
   columns <- lapply(margins, \(margin) as.integer(variables %in% margin))

@@ -42,8 +42,8 @@
 #' @param edits Rules that every record must pass: see [edit_rules()].
 #' @param totals A list of known counts for the whole file, such as `list(education = table(...))`.
 #'   Each is a named vector, table or data frame. It is about one variable with missing values, and
-#'   may cross it with fully observed ones. Totals that are estimates may be a table of counts from [census_table()], whose
-#'   covariance then enters the bootstrap. They are scaled to the number of records, and rounded.
+#'   may cross it with fully observed ones. Totals that are estimates may be a table of counts from [census_table()],
+#'   whose covariance then enters the bootstrap. They are scaled to the number of records, and rounded.
 #' @param formulas A formula or a list of them, such as `education ~ age * sex`, to replace the
 #'   default model of the variable on the left.
 #' @param iterations The number of sweeps.
@@ -82,6 +82,7 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
     setting <- restrict_categories(targets, edits, data)
     specified <- specify_sweeps(setting$targets, setting$rules, formulas, declared_formulas(tables), data)
     targets <- run_sweeps(setting$targets, specified, adjustment, iterations, seed)
+    tables <- detached_formulas(tables, names(data))
     new_calibrated_imputation(data, targets, setting$rules, specified$problem, adjustment, iterations, tables)
   })
 }
@@ -110,7 +111,7 @@ incomplete_variables <- function(data) {
     check_size(nlevels(observed), "categories", paste0("`", name, "`"), "Only categorical variables are imputed.")
     note("numbers_as_categories", name[is.numeric(x) && !is.object(x) && nlevels(observed) > most_codes], "It has
          missing values, so its {nlevels(observed)} different numbers are taken for categories.")
-    list(name = name, levels = levels(observed), observed = observed, template = take_values(x, integer()))
+    list(name = name, levels = levels(observed), observed = observed, template = type_template(x))
   }
   incomplete <- Filter(\(x) !all(is_known(x)), as.list(data))
   Map(read, incomplete, as.character(names(incomplete)))

@@ -44,10 +44,6 @@ read_declared <- function(formulas, target, categories, data, source, count = NU
   list(variables = variables, factors = factors, sets = sets)
 }
 
-fix_constants <- function(variable, columns) {
-  with_constants(rlang::quo_get_expr(variable), rlang::quo_get_env(variable), columns)
-}
-
 declared_factor <- function(variable, table, data, source, units) {
   name <- variable_name(variable)
   x <- evaluate_for_units(variable, data, source)

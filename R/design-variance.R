@@ -93,10 +93,24 @@ stage_partitions <- function(stage, reached, is_first) {
     fail("design", "Every stratum has only one sampling unit, so there is no variance to average.")
   }
   single <- stage$psu$levels == length(n)
-  list(
+  partitions <- list(
     list(groups = if (!single) stage$psu, factors = averaging * if (single) scale else scale[stage$psu$first]),
     list(groups = stage$stratum, factors = averaging * centring[stage$stratum$first])
   )
+  is_centred <- length(lonely) > 0L && lonely_psu_option() == "adjust" && lonely_centre() == "mean"
+  c(partitions, if (is_centred) mean_centring(stage, lonely, scale))
+}
+
+# A lonely unit with total t and factor s adds s (t - T / n)^2, where T is the total of all n units. Its s t^2 is
+# counted already. For the lonely units that share an s and have the total L, -2 s L T / n is s ((T - L)^2 - L^2 - T^2)
+# / n.
+mean_centring <- function(stage, lonely, scale) {
+  n <- sum(stage$sampled[stage$stratum$first])
+  units <- seq_along(scale)
+  factors <- scale[lonely[!duplicated(stage$psu$codes[lonely])]]
+  apart <- \(s) list(groups = as_codes(1L + units %in% lonely[scale[lonely] == s], 2L), factors = c(s, -s) / n)
+  whole <- list(groups = as_codes(rep(1L, length(units)), 1L), factors = sum(factors) / n^2 - sum(unique(factors)) / n)
+  c(lapply(unique(factors), apart), list(whole))
 }
 
 core_knows_stage <- function(stage, has_lonely, is_first) {
@@ -109,7 +123,7 @@ core_knows_stage <- function(stage, has_lonely, is_first) {
     return(FALSE)
   }
   !has_lonely || switch(lonely_psu_option(),
-    adjust = survey_adjusts_around_zero(),
+    adjust = lonely_centre() == "zero" || is_first && lonely_centre() == "mean",
     average = is_first,
     certainty = ,
     remove = TRUE,
@@ -117,11 +131,11 @@ core_knows_stage <- function(stage, has_lonely, is_first) {
   )
 }
 
-# Versions of survey differ in what they centre a lonely unit on.
-survey_adjusts_around_zero <- function() {
+# Versions of survey differ in what they centre a lonely unit on: "zero", or the "mean" of all units.
+lonely_centre <- function() {
   probe <- data.frame(y = c(1, 1, 4), stratum = c(1, 1, 2), weight = 1)
   design <- survey::svydesign(~1, strata = ~stratum, weights = ~weight, data = probe)
-  isTRUE(all.equal(c(vcov(survey::svytotal(~y, design))), 16))
+  switch(as.character(round(c(vcov(survey::svytotal(~y, design))), 6L)), `16` = "zero", `4` = "mean", "unknown")
 }
 
 # Covariances of `statistics`, which are combinations of linearised `totals`: for the `pairs` with

@@ -1,10 +1,11 @@
 # Area effects for the declared tables of a dual-system estimate, after Fay and Herriot (1979).
 #
-# A part is a combination of a class and the declared variables. Its ratio is that of its class, times one factor for its
-# cell in each declared margin. The factors are scaled so that the parts of a class add up to the class.
+# A part is a combination of a class and the declared variables. Its ratio is that of its class, times one factor for
+# its cell in each declared margin. The factors are scaled so that the parts of a class add up to the class.
 
 # - `sets` has the variable names of each declared table, and is empty without any.
-# - `listed` and `sampled` have the part of each row of the totals and of the design, and `class` the class of each part.
+# - `listed` and `sampled` have the part of each row of the totals and of the design, and `class` the class of each
+#   part.
 # - `census` has each part's census count, and `factors` its ratio over that of its class.
 # - `effects` has for each margin its `name`, each part's `cell`, the standard deviation `sd` of the true effects, and
 #   each cell's `shrinkage` and standard `error`.
@@ -30,7 +31,9 @@ estimate_parts <- function(formulas, groups, classes, totals, counts, captures, 
     return(whole_classes(classes$listed, classes$sampled, counts))
   }
   declared <- read_declared(formulas, NULL, 1, totals, totals_source(totals), counts)
-  parts <- coverage_classes(c(groups, declared$variables[setdiff(names(declared$variables), names(groups))]), totals, sample)
+  parts <- coverage_classes(
+    c(groups, declared$variables[setdiff(names(declared$variables), names(groups))]), totals, sample
+  )
   class <- integer(parts$listed$levels)
   class[parts$listed$codes] <- classes$listed$codes
   surveyed <- which(!is.na(parts$sampled$codes))
@@ -50,7 +53,9 @@ estimate_parts <- function(formulas, groups, classes, totals, counts, captures, 
     factors <- factors * (1 + shrunk$effect[cell$codes])
     effects <- c(effects, list(c(list(name = paste(margin, collapse = ":"), cell = cell), shrunk[-1])))
   }
-  new_coverage_parts(sets, parts$listed, parts$sampled, class, census, drop(benchmarked(factors, class, census)), effects)
+  new_coverage_parts(
+    sets, parts$listed, parts$sampled, class, census, drop(benchmarked(factors, class, census)), effects
+  )
 }
 
 # The design's rows that have a weight, each with its `part` and `cluster`.
@@ -102,8 +107,8 @@ shrink_areas <- function(areas) {
   list(effect = mean_kept * direct, sd = sqrt(sum(variances * posterior)), shrinkage = 1 - mean_kept, error = error)
 }
 
-# The sampling variance of each cell's weighted population. One cell has too few clusters to show its own, so it is taken
-# to be proportional to the sum of w^2 times the synthetic population, with one factor from all cells.
+# The sampling variance of each cell's weighted population. One cell has too few clusters to show its own, so it is
+# taken to be proportional to the sum of w^2 times the synthetic population, with one factor from all cells.
 area_noise <- function(cell, rows, direct) {
   synthetic <- rows$synthetic
   pieces <- code_patterns(list(cell$codes, rows$cluster))

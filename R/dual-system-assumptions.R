@@ -19,7 +19,9 @@ read_assumption <- function(x, name, classes) {
     x <- new_frame(as.list(x), 1L)
   }
   if (!is.data.frame(x) || !all(c("estimate", "se") %in% names(x))) {
-    fail("argument", "{.arg {name}} must be a number, {.code c(estimate = , se = )}, or a data frame with those columns.")
+    fail(
+      "argument", "{.arg {name}} must be a number, {.code c(estimate = , se = )}, or a data frame with those columns."
+    )
   }
   check_data(x, name)
   estimate <- as_numbers(x[["estimate"]], "estimate", name)
@@ -76,10 +78,14 @@ describe_assumptions <- function(assumptions) {
     if (all(assumption$estimate == none & assumption$se == 0)) {
       return(absent)
     }
-    paste0(given, " of ", span(assumption$estimate), if (any(assumption$se > 0)) paste0(" (se ", span(assumption$se), ")"))
+    paste0(
+      given, " of ", span(assumption$estimate), if (any(assumption$se > 0)) paste0(" (se ", span(assumption$se), ")")
+    )
   }
+  odds <- \(x) signif(x, 3L)
+  percent <- \(x) paste0(signif(100 * x, 3L), "%")
   paste0(
-    "Assumed: ", describe(assumptions$dependence, 1, "no dependence (odds ratio 1)", "a dependence odds ratio", \(x) signif(x, 3L)),
-    ", and ", describe(assumptions$overcount, 0, "no overcount", "an overcount", \(x) paste0(signif(100 * x, 3L), "%")), "."
+    "Assumed: ", describe(assumptions$dependence, 1, "no dependence (odds ratio 1)", "a dependence odds ratio", odds),
+    ", and ", describe(assumptions$overcount, 0, "no overcount", "an overcount", percent), "."
   )
 }

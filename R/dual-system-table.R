@@ -87,7 +87,9 @@ with_model_errors <- function(errors, tables, fit, options) {
   sources <- sum(source_counts(fit))
   if (options$variance == "jackknife") {
     draws <- matrix(0, sources, min(sources, 500))
-    draws[cbind(seq_len(sources), rep_len(seq_len(ncol(draws)), sources))] <- with_seed(1, sample(c(-1, 1), sources, TRUE))
+    draws[cbind(seq_len(sources), rep_len(seq_len(ncol(draws)), sources))] <- with_seed(
+      1, sample(c(-1, 1), sources, TRUE)
+    )
   } else {
     draws <- with_seed(options$plan$seed, matrix(stats::rnorm(sources * ncol(errors[[1]]$replicates)), sources))
     draws <- draws - rowMeans(draws)
@@ -95,7 +97,11 @@ with_model_errors <- function(errors, tables, fit, options) {
   changes <- ratio_changes(fit, draws)
   add <- function(errors, table) {
     own <- multiply_rows(table$details$by_part, changes)
-    if (options$variance == "jackknife") with_further_changes(errors, own, 1) else replace(errors, "replicates", list(errors$replicates + own))
+    if (options$variance == "jackknife") {
+      with_further_changes(errors, own, 1)
+    } else {
+      replace(errors, "replicates", list(errors$replicates + own))
+    }
   }
   Map(add, errors, tables)
 }

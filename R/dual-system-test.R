@@ -8,9 +8,11 @@ fails_coverage_test <- function(fit, table, rows) {
     return(FALSE)
   }
   factors <- Filter(Negate(is.null), Map(surveyed_factor, table$request$variables, table$factors, list(fit$surveyed)))
-  untested <- names(Filter(\(x) !follows(x, fit$parts$listed), table$factors[setdiff(names(table$factors), names(factors))]))
-  note("untested", table$layout$name[length(untested) > 0L], "`design` lacks {.var {untested}}, so it is assumed without a
-       test that coverage does not differ by {?it/them} within classes.")
+  untested <- names(
+    Filter(\(x) !follows(x, fit$parts$listed), table$factors[setdiff(names(table$factors), names(factors))])
+  )
+  note("untested", table$layout$name[length(untested) > 0L], "`design` lacks {.var {untested}}, so it is assumed without
+       a test that coverage does not differ by {?it/them} within classes.")
   areas <- factors[!vapply(table$factors[names(factors)], follows, logical(1), fit$class)]
   rows <- surveyed_rows(fit)
   failed <- length(factors) > 0L && rejects(coverage_p_values(rows, factors)) ||

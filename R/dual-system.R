@@ -19,7 +19,8 @@
 #' areas. `summary()` shows each margin's standard deviation and shrinkage.
 #'
 #' An undeclared table is [tested][vcensus_table] by those of its variables that `design` has too, and gets the status
-#' `model_bias` if coverage differs between its cells. Its areas also get an F test at 5%. A variable that `design` lacks is reported in [diagnostics()].
+#' `model_bias` if coverage differs between its cells. Its areas also get an F test at 5%. A variable that `design`
+#' lacks is reported in [diagnostics()].
 #'
 #' @section Thin rows:
 #' Chapman's estimate is too low where a row may well have no match. If over 2% of a class's inhabited rows have none,
@@ -49,9 +50,9 @@
 #' @param tables The tables to be published: a formula or a list of them, such as `~ authority + age`. Their variables
 #'   must be in both `totals` and `design`.
 #' @param dependence The odds ratio between being counted in the census and in the survey.
-#' @param overcount The share of the census count that should not be there, such as `0.02`. This and `dependence` are each
-#'   a number, `c(estimate = , se = )`, or a data frame with those two columns and some of the variables of `by`. The
-#'   rows of a data frame are taken to be independent estimates.
+#' @param overcount The share of the census count that should not be there, such as `0.02`. This and `dependence` are
+#'   each a number, `c(estimate = , se = )`, or a data frame with those two columns and some of the variables of `by`.
+#'   The rows of a data frame are taken to be independent estimates.
 #' @param object,x A fit from `dual_system()`.
 #' @return A fit of class `vcensus_dual_system`, for [census_table()] and [diagnostics()]. `coef()`
 #'   gives the coverage ratios.
@@ -100,8 +101,10 @@ dual_system <- function(design, census, survey, matched, by, totals, ..., tables
       totals, name, counts, classes$listed, classes$labels, captures, ratios, without_data(sample),
       with_shifts(assumptions, captures, pooling),
       estimate_parts(formulas, groups, classes, totals, counts, captures, ratios, sample),
-      take_rows(unclass(sample$data)[setdiff(intersect(names(sample$data), names(totals)), name)], which(sample$weights > 0)),
-      tables
+      take_rows(
+        unclass(sample$data)[setdiff(intersect(names(sample$data), names(totals)), name)], which(sample$weights > 0)
+      ),
+      detached_formulas(tables, names(totals))
     )
   })
 }
@@ -114,7 +117,8 @@ dual_system <- function(design, census, survey, matched, by, totals, ..., tables
 # - `sample` is the design without its data, with the `scale` that makes its weights add up to the census.
 # - `assumptions` has the `dependence` and the `overcount`: see `new_assumption()`.
 # - `parts` splits the classes by the declared `tables`: see `new_coverage_parts()`.
-# - `surveyed` has the columns that the design shares with the totals, for its rows with a weight. Tables are tested on it.
+# - `surveyed` has the columns that the design shares with the totals, for its rows with a weight. Tables are tested on
+#   it.
 new_dual_system <- function(totals, census_name, counts, class, labels, captures, ratios, sample, assumptions, parts,
                             surveyed, tables) {
   new_result(list(
@@ -129,7 +133,8 @@ coverage_counts <- function(formula, name, data, source) {
   check_not_negative(numeric_variable(variable, data, source), variable_name(variable), source)
 }
 
-# The class of each row of the totals (`listed`) and of the design (`sampled`), with each class's `factors` and `labels`.
+# The class of each row of the totals (`listed`) and of the design (`sampled`), with each class's `factors` and
+# `labels`.
 coverage_classes <- function(groups, totals, sample) {
   units <- which(sample$weights > 0)
   align <- function(variable, name) {

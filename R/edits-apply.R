@@ -70,7 +70,7 @@ every_level <- function(x, name) {
   if (length(levels) == 0L) {
     fail("level", "{.var {name}} has no categories.")
   }
-  if (is.numeric(x) && !is.object(x)) sort(unique(x)) else typed_levels(levels, take_values(x, integer()))
+  if (is.numeric(x) && !is.object(x)) sort(unique(x)) else typed_levels(levels, type_template(x))
 }
 
 edit_variables <- function(edits) {
@@ -80,22 +80,29 @@ edit_variables <- function(edits) {
 # Rules for some data. `open` has the possible values of the variables that are to be drawn. Returns
 # - `regions` in which a record fails, each with the index of its `rule` in `edits`;
 # - the number of `levels` of each variable;
-# - the `columns` of the other variables, as codes in which levels that no rule tells apart are merged.
+# - the `columns` of the other variables, as codes in which levels that no rule tells apart are merged. A condition on
+#   those variables alone may be one more such column.
 bind_edits <- function(edits, data, source, open = list(), strict = TRUE) {
   variables <- edit_variables(edits)
   given <- setdiff(variables, names(open))
   check_rule_columns(edits, given, data, source)
   domains <- Map(rule_domain, c(open, unclass(data)[given])[variables], variables)
-  failing <- \(rule, name) interpret(rule, list(name = name, domains = domains, strict = strict))$fails
+  derived <- new.env()
+  failing <- function(rule, name) {
+    is_strict <- strict && is.null(attr(rule, "declares_levels"))
+    interpret(rule, list(name = name, domains = domains, strict = is_strict, given = given, derived = derived))$fails
+  }
   by_rule <- unname(Map(failing, edits, names(edits)))
+  derived <- mget(sort(names(derived), method = "radix"), derived)
+  domains <- c(domains, derived)
   regions <- c(list(), unlist(by_rule, recursive = FALSE))
   check_size(length(regions), "combinations in all rules", "The rules", "Use fewer or simpler rules.")
 
   rules <- list(edits = edits, rule = rep(seq_along(edits), lengths(by_rule)), levels = integer(), columns = list())
-  for (name in variables) {
+  for (name in names(domains)) {
     concerned <- which(vapply(regions, \(region) name %in% names(region), logical(1)))
     kept <- domains[[name]]$codes
-    if (name %in% given) {
+    if (!name %in% names(open)) {
       alike <- code_patterns(lapply(regions[concerned], \(region) as.integer(region[[name]])), domains[[name]]$size)
       rules$columns[[name]] <- as_codes(alike$codes[kept], max(alike$levels, 1L))
       kept <- if (alike$levels > 0L) alike$first else 1L

@@ -7,6 +7,9 @@ rule_domain <- function(x, name) {
     numbers <- sort(unique(x))
     return(list(codes = match(x, numbers), size = length(numbers), numbers = numbers))
   }
+  if (shares_labels(x)) {
+    return(shared_label_domain(x, name))
+  }
   category <- as_category(x, name)
   labels <- levels(category)
   numbers <- if (is_labelled(x)) labelled_codes(labels, x) else if (is.logical(x)) 0:1 else labels
@@ -15,6 +18,15 @@ rule_domain <- function(x, name) {
     numbers = if (!anyNA(read_numbers(numbers))) read_numbers(numbers),
     codes_as_text = if (is.character(numbers)) as_utf8(numbers), ordered = is.ordered(x) || is_labelled(x)
   )
+}
+
+# Rules tell apart the codes that share a label, and that label stands for all of them.
+shared_label_domain <- function(x, name) {
+  labels <- attr(x, "labels", exact = TRUE)
+  distinct <- make.unique(names(labels))
+  domain <- rule_domain(`attr<-`(x, "labels", rlang::set_names(labels, distinct)), name)
+  original <- as_utf8(names(labels))[match(domain$labels, as_utf8(distinct))]
+  replace(domain, "labels", list(ifelse(is.na(original), domain$labels, original)))
 }
 
 read_numbers <- function(x) {
@@ -36,14 +48,15 @@ match_levels <- function(values, domain) {
 known_levels <- function(values, variable, context) {
   domain <- context$domains[[variable]]
   found <- match_levels(values, domain)
-  if (anyNA(found) && context$strict) {
+  is_free_number <- is.null(domain$labels) && !anyNA(read_numbers(values))
+  if (anyNA(found) && context$strict && !is_free_number) {
     fail("level", c(
       "The rule {.val {context$name}} names {few(values[is.na(found)])}, which {.var {variable}} does not have.",
       i = "It has {few(domain$labels %||% domain$numbers, 10L)}.",
       i = "If nobody has that category, make the column a factor with it as a level."
     ))
   }
-  found
+  if (is.character(values)) union(found, which(domain$labels %in% as_utf8(values))) else found
 }
 
 fail_comparison <- function(context, problem) {
@@ -59,36 +72,64 @@ logical_outcomes <- function(variable, context) {
 }
 
 comparison_outcomes <- function(operator, left, right, context) {
-  if (is_tolerant_equality(operator, left, right)) {
-    difference <- without_brackets(left[[2]])
-    operator <- if (operator %in% c("<", "<=")) "==" else "!="
-    return(comparison_outcomes(operator, difference[[2]], difference[[3]], context))
+  exact <- exact_comparison(operator, left, right, context)
+  if (!is.null(exact)) {
+    return(comparison_outcomes(exact$operator, without_brackets(exact$left), without_brackets(exact$right), context))
   }
   variables <- unique(c(all.vars(left), all.vars(right)))
+  truth <- function(grid) {
+    if (operator %in% c("%in%", "%vin%")) {
+      return(is_member(left, right, grid, context))
+    }
+    sides <- comparable_sides(list(left, right), operator %in% c("==", "!="), grid, context)
+    do.call(operator, sides)
+  }
+  if (length(variables) > 1L && all(variables %in% context$given)) {
+    return(
+      derived_outcomes(truth(lapply(context$domains[variables], `[[`, "codes")), call(operator, left, right), context)
+    )
+  }
   sizes <- vapply(context$domains[variables], `[[`, integer(1), "size")
   if (length(variables) > 2L || length(variables) == 2L && prod(sizes) > 1e6) {
-    fail_comparison(context, "A comparison takes at most two variables, with a million combinations of values.")
+    fail_comparison(
+      context, "With an imputed variable, a comparison takes two variables and a million pairs of values."
+    )
   }
-  grid <- lapply(level_grid(lapply(sizes, \(size) as.character(seq_len(size)))), as.integer)
-  truth <- if (operator %in% c("%in%", "%vin%")) {
-    is_member(left, right, grid, context)
-  } else {
-    do.call(operator, comparable_sides(list(left, right), operator %in% c("==", "!="), grid, context))
-  }
-  truth_outcomes(truth & !is.na(truth), variables, context)
+  truth_outcomes(
+    truth(lapply(level_grid(lapply(sizes, \(size) as.character(seq_len(size)))), as.integer)), variables, context
+  )
 }
 
-# The validate package writes `x == 1` as `abs(x - 1) <= 1e-08`.
-is_tolerant_equality <- function(operator, left, right) {
-  operator %in% c("<", "<=", ">", ">=") && operator_of(left) == "abs" && is.numeric(right) &&
-    right > 0 && right <= 1e-6 && rlang::is_call(without_brackets(left[[2]]), "-", n = 2L)
+# The validate package writes `x == y` as `abs(x - y) <= 1e-08`, and `x >= y` as `x - y >= -1e-08`. Categories cannot be
+# subtracted, so for them this returns the comparison that was meant. For numbers it is NULL, and the tolerance holds.
+exact_comparison <- function(operator, left, right, context) {
+  is_equality <- operator_of(left) == "abs"
+  difference <- if (is_equality) without_brackets(left[[2]]) else left
+  if (!operator %in% c("<", "<=", ">", ">=") || !is_tolerance(right) || !rlang::is_call(difference, "-", n = 2L)) {
+    return(NULL)
+  }
+  sides <- lapply(as.list(difference)[-1], without_brackets)
+  is_category <- \(side) is.symbol(side) && !is.null(context$domains[[as.character(side)]]$labels)
+  is_bare <- \(side) is_category(side) || length(all.vars(side)) == 0L
+  if (any(vapply(sides, is_category, logical(1))) && all(vapply(sides, is_bare, logical(1)))) {
+    is_below <- operator %in% c("<", "<=")
+    is_positive <- is.numeric(right) && right > 0
+    inequality <- if (is_below) c("<", "<=")[1 + is_positive] else c(">=", ">")[1 + is_positive]
+    list(operator = if (is_equality) c("!=", "==")[1 + is_below] else inequality, left = sides[[1]], right = sides[[2]])
+  }
+}
+
+is_tolerance <- function(x) {
+  x <- if (rlang::is_call(x, "-", n = 1L)) x[[2]] else x
+  is.numeric(x) && x != 0 && abs(x) <= 1e-6
 }
 
 is_member <- function(left, set, grid, context) {
   members <- set_members(set, context)
   ranges <- vapply(members, length, integer(1)) > 1L
   if (!is.symbol(left)) {
-    return(arithmetic(left, grid, context) %in% unlist(members))
+    values <- arithmetic(left, grid, context)
+    return(replace(values %in% unlist(members), is.na(values), NA))
   }
   variable <- as.character(left)
   listed <- lapply(split(members[!ranges], vapply(members[!ranges], mode, character(1))), unlist)
@@ -130,7 +171,8 @@ comparable_sides <- function(sides, is_equality, grid, context) {
     ranked <- isTRUE(domains[[1]]$ordered) && (is.character(value) || as_label(value) %in% domains[[1]]$labels)
     if (is_equality || ranked) {
       level <- known_levels(value, names(domains), context)
-      return(list(grid[[1]], if (is.na(level) && is_equality) 0L else level)[order(constant)])
+      sides <- if (is_equality) list(grid[[1]] %in% level, TRUE) else list(grid[[1]], level[1])
+      return(sides[order(constant)])
     }
   }
   if (all(bare) && compares_labels(domains, is_equality)) {

@@ -7,8 +7,8 @@ outcomes <- function(holds, fails) {
   environment()
 }
 
-# `context` has the rule's `name`, the `domains` of its variables, and whether to be `strict` about
-# unknown levels.
+# `context` has the rule's `name`, the `domains` of its variables, and whether to be `strict` about unknown levels. It
+# also names the variables that are `given` for all records, and has the environment of `derived` columns.
 interpret <- function(x, context) {
   x <- without_brackets(x)
   if (is.logical(x)) {
@@ -18,11 +18,28 @@ interpret <- function(x, context) {
     return(logical_outcomes(as.character(x), context))
   }
   operator <- operator_of(x)
+  if (operator == "is.na") {
+    name <- as.character(x[[2]])
+    return(
+      if (name %in% context$given) {
+        derived_outcomes(is.na(context$domains[[name]]$codes), x, context)
+      } else {
+        interpret(FALSE)
+      }
+    )
+  }
   if (operator %in% c("%in%", "%vin%", comparison_operators) && !compares_conditions(x)) {
     return(comparison_outcomes(operator, without_brackets(x[[2]]), without_brackets(x[[3]]), context))
   }
   parts <- lapply(unname(as.list(x)[-1]), interpret, context)
   connect(operator, parts[[1]], parts[-1], context)
+}
+
+# The outcomes of a condition whose `truth` is known for every record. It becomes a column of its own.
+derived_outcomes <- function(truth, condition, context) {
+  name <- paste("the condition", deparse1(condition))
+  assign(name, list(codes = truth + 1L, size = 2L), context$derived)
+  truth_outcomes(c(FALSE, TRUE), name, context)
 }
 
 connect <- function(operator, first, rest, context) {
@@ -89,9 +106,10 @@ without_empty <- function(regions) {
 }
 
 # The outcomes of a condition with a `truth` for each combination of the levels of up to two variables.
+# Where the truth is NA, it neither holds nor fails.
 truth_outcomes <- function(truth, variables, context) {
   if (length(variables) == 0L) {
-    return(interpret(truth, context))
+    return(if (is.na(truth)) outcomes(list(), list()) else interpret(truth, context))
   }
   regions <- function(truth) {
     if (length(variables) == 1L) {
@@ -101,5 +119,5 @@ truth_outcomes <- function(truth, variables, context) {
     check_region_count(nrow(rows), context)
     lapply(seq_len(nrow(rows)), \(row) rlang::set_names(list(seq_len(nrow(rows)) == row, rows[row, ]), variables))
   }
-  outcomes(without_empty(regions(truth)), without_empty(regions(!truth)))
+  outcomes(without_empty(regions(truth %in% TRUE)), without_empty(regions(truth %in% FALSE)))
 }

@@ -5,10 +5,10 @@ comparison_operators <- c("==", "!=", "<", "<=", ">", ">=")
 # The numbers of arguments that each operator takes, by where it may stand.
 rule_grammar <- list(
   condition = c(
-    list("(" = 1, "{" = 1, "!" = 1, isTRUE = 1, isFALSE = 1, "if" = 2:3),
+    list("(" = 1, "{" = 1, "!" = 1, isTRUE = 1, isFALSE = 1, is.na = 1, "if" = 2:3),
     rlang::rep_named(c("&", "&&", "|", "||", "xor", "%in%", "%vin%", comparison_operators), list(2))
   ),
-  value = list("(" = 1, abs = 1, "-" = 1:2, "+" = 1:2, "*" = 2),
+  value = list("(" = 1, abs = 1, "-" = 1:2, "+" = 1:2, "*" = 2, "/" = 2, "^" = 2, "%%" = 2, "%/%" = 2),
   set = list("(" = 1, "-" = 1, ":" = 2, c = NULL)
 )
 
@@ -57,6 +57,7 @@ check_rule <- function(x, name, place = "condition", depth = 1) {
   grammar <- rule_grammar[[place]]
   arguments <- if (is.call(x)) as.list(x)[-1]
   fits <- operator %in% names(grammar) && length(arguments) %in% (grammar[[operator]] %||% length(arguments))
+  fits <- fits && (operator != "is.na" || is.symbol(arguments[[1]]))
   if (!fits || any(vapply(arguments, rlang::is_missing, logical(1)))) {
     fail("edits", c(
       "The rule {.val {name}} is not a condition on the categories of one record.",

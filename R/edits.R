@@ -5,16 +5,31 @@
 #' interpreted, never evaluated, so a file cannot run code.
 #'
 #' @section What a rule may contain:
-#' - `if (P) Q`, `else`, `!`, `&`, `|`, `xor()`, `isTRUE()`, `isFALSE()` and logical columns.
+#' - `if (P) Q`, `else`, `!`, `&`, `|`, `xor()`, `isTRUE()`, `isFALSE()`, `is.na()`, logical columns, and `T` and `F`.
 #' - `==`, `!=` and `%in%`, with labels or codes. A set is written with `c()` and `:`.
-#' - `<`, `<=`, `>` and `>=` on ordered factors, codes and numbers, also with `+`, `-`, `*` and `abs()`.
-#' - A comparison of two variables.
+#' - `<`, `<=`, `>`, `>=` and `in_range()` on ordered factors, codes and numbers, also with `+`, `-`, `*`, `/`, `^`,
+#'   `%%`, `%/%` and `abs()`.
+#' - A comparison of several variables. If one of them is imputed, it may have two.
+#' - Definitions for later rules, as `name := expression` or `name <- expression`, and `var_group()`.
 #'
-#' A label or code that a column lacks is an error, unless it lies in a range such as `0:15`. Make
-#' the column a factor to declare levels that nobody has.
+#' A label that a column lacks is an error, because it is usually a slip. Make the column a factor to declare levels
+#' that nobody has. A column of plain numbers may be compared with any number.
+#'
+#' @section Differences from validate and editrules:
+#' - Only rules about one record are taken. There are no sums over records, reference data or other functions.
+#'   `is.na()` takes a bare variable.
+#' - A rule that R would answer with `NA` is not violated. validate reports those apart.
+#' - An imputed variable has no missing values afterwards, so during imputation `is.na()` of it is false. To say that a
+#'   question does not apply, give it a category for that.
+#' - Numbers are compared exactly unless the rule has a tolerance. A `validator` brings validate's tolerance of 1e-8
+#'   with it. Typed rules and files do not get one, and the options in a file's header are ignored, as is editrules'
+#'   tolerance.
+#' - Both packages accept a label that the data lacks. Here that is so only for an `editarray` or `editset`, whose
+#'   domains become rules of their own.
+#' - A file cannot `include` another: read both, and join them with `c()`.
 #'
 #' @section Files:
-#' - Text, with one rule after another and `#` for comments.
+#' - Text, with one rule after another and `#` for comments. It may start with validate's header of options.
 #' - The YAML of the validate package: `rules:`, each with `expr` and perhaps `name`. A rule that
 #'   starts with `!` must be quoted.
 #' - A table separated by commas, semicolons or tabs, with a column `rule` or `edit`, and perhaps
@@ -25,7 +40,8 @@
 #' @param ... Rules, named or not. A name on the right of `%in%` is a vector in the calling
 #'   environment.
 #' @param x Rules as text, expressions or one-sided formulas; a data frame with a column `rule` or
-#'   `edit`; a `validator` of the validate package; or an `editarray` of the editrules package.
+#'   `edit`; a `validator` of the validate package; or an `editarray`, `editmatrix` or `editset` of
+#'   the editrules package.
 #' @param path The path of a file.
 #' @return A named list of expressions with the class `vcensus_edits`. It can be subset with `[`,
 #'   joined with `c()` and listed with `as.data.frame()`.
@@ -44,7 +60,8 @@
 #' read_edits(path)
 #' @export
 edit_rules <- function(...) {
-  new_edits(lapply(as.list(substitute(list(...)))[-1], inline_sets, parent.frame()))
+  rules <- expand_rules(as.list(substitute(list(...)))[-1])
+  new_edits(lapply(rules, inline_sets, parent.frame()))
 }
 
 #' @rdname edit_rules
@@ -55,9 +72,12 @@ as_edit_rules <- function(x) {
     return(upgraded(x))
   }
   new_edits(if (inherits(x, "validator")) {
-    table_rules(validator_table(x))
+    if (length(x) > 0L) table_rules(validator_table(x))
   } else if (is.logical(x) && is.matrix(x) && is.list(attr(x, "ind"))) {
-    editarray_rules(x)
+    with_declared_levels(editarray_rules(x))
+  } else if (inherits(x, c("editmatrix", "editset"))) {
+    need_package("editrules", "to convert its rules")
+    with_declared_levels(listed_rules(as.character(x)))
   } else if (is.data.frame(x)) {
     table_rules(x)
   } else {
@@ -67,6 +87,7 @@ as_edit_rules <- function(x) {
 
 # Rules are a named list of expressions, each of which follows the grammar in `edits-syntax.R`.
 new_edits <- function(rules) {
+  rules <- expand_rules(rules)
   names <- rlang::names2(rules)
   names[names == ""] <- paste0("rule_", which(names == ""))
   names(rules) <- make.unique(names)
@@ -144,7 +165,14 @@ editarray_rules <- function(x) {
   rules <- lapply(seq_len(nrow(x)), function(row) {
     region_rule(lapply(index, \(columns) failing[row, columns]), lapply(index, names))
   })
-  rlang::set_names(rules, rownames(x) %||% character(nrow(x)))
+  domain <- \(name) call("%in%", as.name(name), set_expression(names(index[[name]])))
+  domains <- lapply(rlang::set_names(names(index), paste0("domain_", names(index))), domain)
+  c(rlang::set_names(rules, rownames(x) %||% character(nrow(x))), domains)
+}
+
+# The rules of editrules come with their domains, so a level that the data lacks is no slip in them.
+with_declared_levels <- function(rules) {
+  lapply(rules, \(rule) if (is.call(rule)) structure(rule, declares_levels = TRUE) else rule)
 }
 
 # The rule that forbids a region, given as flags for the `labels` of each variable.
@@ -160,7 +188,9 @@ region_rule <- function(region, labels) {
 #' @export
 as.character.vcensus_edits <- function(x, ...) {
   text <- function(rule) {
-    lines <- trimws(deparse(rule, 500L, backtick = TRUE))
+    lines <- trimws(
+      deparse(if (is.call(rule)) structure(rule, declares_levels = NULL) else rule, 500L, backtick = TRUE)
+    )
     paste(lines, collapse = if ("{" %in% all.names(rule)) "\n" else " ")
   }
   vapply(unclass(upgraded(x)), text, character(1), USE.NAMES = FALSE)

@@ -26,7 +26,8 @@ fill_in <- function(data, columns, imputed) {
     fail("column", c("The data already has a column {.var {taken}}.", i = "Rename it, and fit again."))
   }
   for (index in seq_along(columns)) {
-    data[[names(columns)[index]]] <- columns[[index]]
+    name <- names(columns)[index]
+    data[[name]] <- with_observed_codes(columns[[index]], data[[name]])
     data[[flags[index]]] <- imputed[[index]]
   }
   if (inherits(data, "data.table")) {

@@ -156,18 +156,35 @@ typed_levels <- function(labels, template, levels = labels) {
   as_type_of(new_factor(match(labels, levels), levels), template)
 }
 
+# What `as_type_of()` needs of a column. That is only its type, but a class such as dates cannot be made from labels, so
+# there it is one value of each category, also of the `other` source's.
+type_template <- function(x, other = NULL) {
+  if (!is.object(x) || is.factor(x) || is_labelled(x)) {
+    return(take_values(x, integer()))
+  }
+  values <- unique(if (identical(class(other), class(x))) c(x, other) else x)
+  x <- x[seq_along(values)]
+  x[] <- values
+  unname(x[!is.na(x)])
+}
+
 # A factor in the type of `template`, a column as the user holds it.
 as_type_of <- function(x, template) {
   if (is.factor(template)) {
-    levels <- merge_orders(unique(as_utf8(levels(template))), x)
-    return(structure(match(levels(x), levels)[x], levels = levels, class = class(template)))
+    levels <- merge_orders(levels(as_category(template, "")), x)
+    shown <- if (anyNA(levels(template))) replace(levels, levels == "<NA>", NA) else levels
+    return(structure(match(levels(x), levels)[x], levels = shown, class = class(template)))
+  }
+  if (is.object(template) && !is_labelled(template)) {
+    found <- match(levels(x), as.character(as_category(template, "")))
+    return(if (anyNA(found[match(used_levels(x), levels(x))])) x else template[found[x]])
   }
   values <- if (is_labelled(template)) {
     labelled_codes(levels(x), template)
-  } else if (!is.object(template)) {
+  } else {
     suppressWarnings(as.vector(levels(x), typeof(template)))
   }
-  if (is.null(values) || anyNA(values[match(used_levels(x), levels(x))])) {
+  if (anyNA(values[match(used_levels(x), levels(x))])) {
     return(x)
   }
   values <- values[x]

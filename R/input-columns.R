@@ -4,6 +4,13 @@ check_data <- function(data, name) {
   if (is_database(data)) {
     fail("argument", c("{.arg {name}} cannot be a database table.", i = "Fetch it with {.fn dplyr::collect}."))
   }
+  if (inherits(data, c("ArrowObject", "arrow_dplyr_query"))) {
+    fail("argument", c(
+      "{.arg {name}} cannot be an Arrow dataset or table.",
+      i = "A population can be passed as {.code arrow::to_duckdb({name})}. Other data must be fetched with
+           {.fn dplyr::collect}."
+    ))
+  }
   if (!is.data.frame(data)) {
     fail("argument", "{.arg {name}} must be a data frame, not {.obj_type_friendly {data}}.")
   }
@@ -13,9 +20,12 @@ check_data <- function(data, name) {
 }
 
 # A data.table can be sorted or changed in place, which would corrupt a fit that shared its columns.
+# A model frame loses its terms, which carry the environment of their formula.
 own_copy <- function(data) {
   if (inherits(data, "data.table") && requireNamespace("data.table", quietly = TRUE)) {
     data.table::copy(data)
+  } else if (!is.null(attr(data, "terms"))) {
+    structure(data, terms = NULL)
   } else {
     data
   }
@@ -66,7 +76,7 @@ used_columns <- function(variable, data, source) {
   columns
 }
 
-# A column as expressions and models see it.
+# A column as a model sees it.
 plain_column <- function(x, name) {
   if (is_labelled(x)) {
     labelled_covariate(x, name)
@@ -85,9 +95,8 @@ evaluate_variable <- function(variable, data, source) {
     return(data[[columns]])
   }
   name <- variable_name(variable)
-  mask <- Map(plain_column, unclass(data)[columns], columns)
   value <- tryCatch(
-    eval(rlang::quo_get_expr(variable), mask, rlang::quo_get_env(variable)),
+    evaluate_expression(variable, unclass(data)[columns]),
     error = \(error) fail("formula", "Cannot compute {.code {name}} in {.arg {source}}.", error)
   )
   oldClass(value) <- setdiff(oldClass(value), "AsIs")

@@ -31,7 +31,7 @@ read_frequencies <- function(targets, population, register, count, wanted, origi
 # What a fit keeps of a frequency table: the `name` of its counts and a `template` of its columns. Callers add the
 # `origin` of each record among the user's rows, and the names of the columns that were `dropped`.
 describe_frequencies <- function(data, count) {
-  list(name = all.vars(count), template = data[0, , drop = FALSE])
+  list(name = all.vars(count), template = own_copy(data[0, , drop = FALSE]))
 }
 
 check_kept <- function(fit, columns) {
@@ -98,6 +98,9 @@ match_by_values <- function(listed, wanted) {
     if (is.numeric(first) && is.numeric(second) && !is.object(first) && !is.object(second)) {
       return(c(first, second))
     }
+    if (shares_labels(first) && is_labelled(second)) {
+      return(as_category(c(labelled_values(first), labelled_values(second)), name))
+    }
     unlist(lapply(align_categories(first, second, name), as.integer), use.names = FALSE)
   }
   patterns <- code_patterns(Map(stack, listed, wanted, names(listed)), nrow(listed) + nrow(wanted))
@@ -124,7 +127,7 @@ check_enough_units <- function(left, available, classes, sample) {
 # Adds up the counts of equal records, and returns them in the user's class.
 as_frequency_table <- function(data, counts, frequencies) {
   template <- frequencies$template
-  keys <- Map(\(x, name) as_category(x, name), data, names(data))
+  keys <- Map(\(x, name) as_category(if (is_labelled(x)) as.vector(unclass(x)) else x, name), data, names(data))
   patterns <- code_patterns(rev(keys), nrow(data))
   result <- take_rows(data, patterns$first)
   result[[frequencies$name]] <- sum_by(patterns, counts)

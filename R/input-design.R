@@ -16,8 +16,7 @@ read_design <- function(design) {
   }
   check_magnitude(weights, "weights", "design")
   data <- stats::model.frame(design)
-  design[c("variables", "call")] <- NULL
-  list(design = design, data = data, weights = weights)
+  list(design = bare_design(design), data = data, weights = weights)
 }
 
 # What a fit keeps of its sample.
@@ -33,10 +32,11 @@ check_design_class <- function(design) {
     ))
   }
   known <- c("survey.design2", "svyrep.design", "twophase", "twophase2", "pps")
-  if (!inherits(design, known) || inherits(design, c("DBIsvydesign", "ODBCsvydesign"))) {
+  if (!inherits(design, known) || inherits(design, c("DBIsvydesign", "ODBCsvydesign", "tbl_lazy_svy"))) {
     fail("design", c(
       "{.arg design} must be a survey design held in memory, not {.obj_type_friendly {design}}.",
-      i = "Make it with {.fn survey::svydesign}."
+      i = "Make it with {.fn survey::svydesign}. A sample in a database must first be fetched with {.fn
+           dplyr::collect}."
     ))
   }
 }
@@ -46,8 +46,10 @@ check_design_class <- function(design) {
 design_stages <- function(design) {
   as_key <- \(x) if (is.character(x)) as_category(x, "design") else if (is.logical(x)) x + 0L else x
   count <- if (is.null(design$fpc$popsize)) 1L else ncol(design$cluster)
-  if (isTRUE(getOption("survey.ultimate.cluster"))) {
-    count <- 1L
+  # The option is TRUE for the first stage alone, or a number of stages.
+  wanted <- getOption("survey.ultimate.cluster") %||% FALSE
+  if (isTRUE(wanted >= 1)) {
+    count <- min(count, as.integer(wanted))
   }
   stages <- list()
   parent <- list()

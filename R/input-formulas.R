@@ -10,6 +10,15 @@ check_formula <- function(formula, name, sides = 1L) {
 # The variables of an expression such as `a + b`, as quosures named by their text.
 split_variables <- function(expression, env) {
   split <- function(part) {
+    # A long sum nests to the left, and a loop keeps it off the stack.
+    later <- list()
+    while (rlang::is_call(part, "+", n = 2L)) {
+      later <- c(split(part[[3]]), later)
+      part <- part[[2]]
+    }
+    c(split_term(part), later)
+  }
+  split_term <- function(part) {
     if (rlang::is_call(part, c("+", "*", ":", "("))) {
       return(unlist(lapply(as.list(part)[-1], split), recursive = FALSE))
     }

@@ -15,6 +15,14 @@
 #' In a model, numbers stay numbers: write `factor(region)` for integer codes. A labelled number is
 #' a category if all its values have labels. Factors, ordered or not, get treatment contrasts.
 #'
+#' Inside an expression a labelled column is what it is in haven: `sex == 1` compares the code, and `factor(sex)` has
+#' the codes as levels. Unlike in haven, declared missing values are `NA`, and `sex == "female"` compares the label.
+#' Codes that share a label are one category. Observed values keep their codes, and imputed ones get the first.
+#'
+#' A fit keeps the constants and the local functions that its formulas use, and nothing else of the caller's variables.
+#' A summary such as `mean(x)` in a term is fixed at the fit. `predict()` refuses any other term that depends on other
+#' rows, such as `rank(x)`.
+#'
 #' @section Ids:
 #' Numbers, text, factors or `integer64`, in one column or several, matched by value. `1e5` equals
 #' `"100000"`, but `"007"` is not `7`. Doubles from 2^53 on are refused, since they may have lost
@@ -30,11 +38,11 @@
 #' centres them with the others, which makes the linearised variance too large.
 #'
 #' @section Nonresponse:
-#' For [mass_impute()] and [reweight()], either adjust the design's weights for nonresponse, or keep the
+#' For [mass_impute()] and [calibrated_weight()], either adjust the design's weights for nonresponse, or keep the
 #' nonrespondents in the design with a missing target. In the second case each unit is taken to respond
 #' independently, with a chance \eqn{r} from a logistic regression on the model's terms and the strata. Strata
 #' with under 20 sampled units, and all but the 500 largest, are pooled in it. Put what else explains response
-#' in the model. [reweight()] makes up for nonresponse through its model alone: if that lacks strata which
+#' in the model. [calibrated_weight()] makes up for nonresponse through its model alone: if that lacks strata which
 #' differ in response, its tables get the status `model_bias`.
 #'
 #' Models and calibration start from the design's weights \eqn{w}, while the bias and the pseudo-population use
@@ -50,15 +58,15 @@
 #' @section Frequency tables:
 #' With `count = ~n`, each row of the population stands for `n` units, the sampled ones included.
 #' There is no `id`. The design must then have the population's other columns, or with `keep` only
-#' those of the model, of `keep` and of `register`. [mass_impute()], [reweight()], [latent_class()] and
+#' those of the model, of `keep` and of `register`. [mass_impute()], [calibrated_weight()], [latent_class()] and
 #' [milc()] take counts, and [completed()] then returns a frequency table.
 #'
 #' An expression that depends on other units, such as `x > median(x)`, is refused here and with a database:
 #' write the number instead. That also holds for any table's expression in a target of [mass_impute()],
-#' [reweight()] or [milc()].
+#' [calibrated_weight()] or [milc()].
 #'
 #' @section Databases:
-#' The population of [mass_impute()] and [reweight()] may be a table or query from [dplyr::tbl()]. The
+#' The population of [mass_impute()] and [calibrated_weight()] may be a table or query from [dplyr::tbl()]. The
 #' database counts the combinations of the model's variables and those in `keep`, and finds the sampled
 #' rows. Only these come back, so a continuous covariate brings back the whole population: round it in
 #' the query. Nothing is written, and the fit works without the connection. [completed()] returns a

@@ -67,3 +67,17 @@ share_value_labels <- function(columns) {
     x
   })
 }
+
+shares_labels <- function(x) {
+  is_labelled(x) && anyDuplicated(names(value_labels(x))) > 0L
+}
+
+# Codes that share a label are one category, which is filled in with the first of them. This puts the `observed` codes
+# back into the `rows` of a `filled` column that have their label.
+with_observed_codes <- function(filled, observed, rows = seq_along(observed)) {
+  if (!shares_labels(observed) || !is_labelled(filled)) {
+    return(filled)
+  }
+  same <- which(as.character(labelled_category(observed)) == as.character(labelled_category(filled))[rows])
+  `attributes<-`(replace(unclass(filled), rows[same], unclass(observed)[same]), attributes(filled))
+}

@@ -48,8 +48,8 @@ with_blanked_rows <- function(indicators, survey) {
   lapply(indicators, extend)
 }
 
-# How the counts of the patterns follow from the survey. Each sampled unit adds its `weight` to its own `pattern`, and with
-# `blanked` patterns one less its weight to that one. The unsampled rows add the `rest`.
+# How the counts of the patterns follow from the survey. Each sampled unit adds its `weight` to its own `pattern`, and
+# with `blanked` patterns one less its weight to that one. The unsampled rows add the `rest`.
 survey_counts <- function(survey, pattern, blanked, complete) {
   own <- select_codes(pattern, survey$rows)
   weight <- survey$weight
@@ -58,7 +58,8 @@ survey_counts <- function(survey, pattern, blanked, complete) {
     outside <- setdiff(which(complete[pattern$codes]), survey$rows)
     if (length(outside) > 0L) {
       fail("id", c(
-        "{count_rows(outside)} of {.arg data} with all indicators {cli::qty(length(outside))}{?is/are} not in {.arg design}.",
+        "{count_rows(outside)} of {.arg data} with all indicators {cli::qty(length(outside))}{?is/are} not in {.arg
+         design}.",
         x = "See {name_rows(outside)}.", i = "Give the design of the whole survey."
       ))
     }

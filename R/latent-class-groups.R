@@ -83,8 +83,9 @@ error_groups <- function(groups, factors) {
   }
 }
 
-# The core knows no groups of errors. It gets an indicator for each group, which is missing in all the others. This lists
-# those indicators in the core's order, each with its `group`, its latent `variable` and that variable's `categories`.
+# The core knows no groups of errors. It gets an indicator for each group, which is missing in all the others. This
+# lists those indicators in the core's order, each with its `group`, its latent `variable` and that variable's
+# `categories`.
 split_indicators <- function(model) {
   labels <- model$groups$labels
   of_variable <- function(variable) {
@@ -93,7 +94,9 @@ split_indicators <- function(model) {
       if (indicator$exact || is.null(labels)) {
         return(rlang::set_names(list(indicator), indicator$name))
       }
-      rlang::set_names(lapply(seq_along(labels), \(group) c(indicator, group = group)), paste0(indicator$name, " (", labels, ")"))
+      rlang::set_names(
+        lapply(seq_along(labels), \(group) c(indicator, group = group)), paste0(indicator$name, " (", labels, ")")
+      )
     }
     do.call(c, lapply(unname(variable$indicators), of_indicator))
   }

@@ -62,6 +62,8 @@ predict.vcensus_latent_class <- function(object, newdata = NULL, type = c("proba
   variables <- object$model$variables
   wanted <- if (is.null(variable)) names(variables) else choose_option(variable, "variable", names(variables))
   check_data(newdata %||% object$data, "newdata")
+  covariates <- do.call(c, lapply(unname(variables), \(variable) variable$terms$variables))
+  check_transferable(c(covariates, object$model$groups$variables), object$data, newdata %||% object$data)
   coded <- recode_latent(object$model, newdata %||% object$data, if (is.null(newdata)) "data" else "newdata")
   joint <- call_core(
     "latent_posteriors", specification = core_latent_model(coded$responses), parameters = object$parameters

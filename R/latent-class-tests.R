@@ -10,7 +10,9 @@ test_cases <- function(pattern, factors, is_fitted, count, survey) {
     kept <- which(is_fitted[pattern[survey$rows]])
     rows <- survey$rows[kept]
     cluster <- if (survey$cluster$levels < length(survey$rows)) select_codes(survey$cluster, kept)
-    return(list(pattern = pattern[rows], factors = take_rows(factors, rows), weight = survey$weight[kept], cluster = cluster))
+    return(
+      list(pattern = pattern[rows], factors = take_rows(factors, rows), weight = survey$weight[kept], cluster = cluster)
+    )
   }
   rows <- which(is_fitted[pattern])
   alike <- code_patterns(c(list(pattern[rows]), take_rows(factors, rows)))
@@ -18,8 +20,8 @@ test_cases <- function(pattern, factors, is_fitted, count, survey) {
   list(pattern = pattern[first], factors = take_rows(factors, first), count = sum_by(alike, count[rows]))
 }
 
-# A row for each outcome and margin, with its p-value. `outcomes` is a list of indicator names. The cases are compared with
-# the model, or else with the `population`, which has a count for each pattern.
+# A row for each outcome and margin, with its p-value. `outcomes` is a list of indicator names. The cases are compared
+# with the model, or else with the `population`, which has a count for each pattern.
 test_outcomes <- function(estimates, responses, cases, outcomes, margins, population = NULL) {
   contexts <- code_patterns(list(responses$contexts[cases$pattern]))
   used <- responses$contexts[cases$pattern[contexts$first]]
@@ -75,7 +77,8 @@ modelled_outcomes <- function(estimates, responses, contexts) {
   }
 }
 
-# The same matrix, of the given `shape`, from the `counts` of patterns that each have a `row` and an `observed` category.
+# The same matrix, of the given `shape`, from the `counts` of patterns that each have a `row` and an `observed`
+# category.
 counted_outcomes <- function(row, observed, counts, shape) {
   counts <- matrix(sum_by(as_codes(as.integer(row + shape[1] * (observed - 1L)), prod(shape)), counts), shape[1])
   divide_or_zero(counts, rowSums(counts)[row(counts)])
@@ -93,12 +96,14 @@ register_outcomes <- function(variables, model, responses, population) {
 class_priors <- function(estimates, responses, contexts) {
   responses$columns <- lapply(responses$columns, replace, "codes", list(rep(NA_integer_, length(contexts))))
   responses[c("contexts", "rows")] <- list(contexts, length(contexts))
-  joint <- call_core("latent_posteriors", specification = core_latent_model(responses), parameters = estimates$parameters)
+  joint <- call_core(
+    "latent_posteriors", specification = core_latent_model(responses), parameters = estimates$parameters
+  )
   matrix(joint, length(contexts), byrow = TRUE)
 }
 
-# The category of each combination of the indicators' values. Two indicators of one variable with many classes would have
-# too many, so there only the first value counts, and whether the second agrees with it.
+# The category of each combination of the indicators' values. Two indicators of one variable with many classes would
+# have too many, so there only the first value counts, and whether the second agrees with it.
 outcome_categories <- function(indicators, model) {
   sizes <- lengths(lapply(indicators, `[[`, "levels"))
   variables <- vapply(indicators, `[[`, character(1), "variable")
@@ -112,7 +117,9 @@ outcome_categories <- function(indicators, model) {
 outcome_chances <- function(tables, model, category) {
   classes <- level_grid(lapply(model$variables, `[[`, "categories"))
   given_class <- \(p) p[match(as.character(classes[[names(dimnames(p))[1]]]), rownames(p)), , drop = FALSE]
-  cross <- \(a, b) a[, rep(seq_len(ncol(a)), ncol(b)), drop = FALSE] * b[, rep(seq_len(ncol(b)), each = ncol(a)), drop = FALSE]
+  cross <- function(a, b) {
+    a[, rep(seq_len(ncol(a)), ncol(b)), drop = FALSE] * b[, rep(seq_len(ncol(b)), each = ncol(a)), drop = FALSE]
+  }
   t(rowsum(t(Reduce(cross, lapply(tables, given_class))), category))
 }
 
@@ -120,11 +127,16 @@ outcome_chances <- function(tables, model, category) {
 # first indicators of all the variables together, as also their last ones. Those with too many values are left out.
 latent_outcomes <- function(variables, jointly = TRUE) {
   names <- lapply(variables, \(variable) names(variable$indicators))
-  pairs <- \(x) if (length(x) > 1L) utils::combn(x, 2L, simplify = FALSE)
+  # Of more than ten indicators, only neighbours are paired.
+  pairs <- function(x) {
+    if (length(x) > 10L) Map(c, x[-length(x)], x[-1]) else if (length(x) > 1L) utils::combn(x, 2L, simplify = FALSE)
+  }
   joint <- if (jointly) list(vapply(names, `[`, "", 1L), vapply(names, tail, "", 1L))
   outcomes <- unique(lapply(c(as.list(unlist(names)), unlist(lapply(names, pairs), recursive = FALSE), joint), unname))
   levels <- lengths(lapply(do.call(c, lapply(unname(variables), `[[`, "indicators")), `[[`, "levels"))
-  most <- \(outcome) if (any(vapply(variables, \(x) x$tied && all(outcome %in% names(x$indicators)), TRUE))) 2500 else 200
+  most <- function(outcome) {
+    if (any(vapply(variables, \(x) x$tied && all(outcome %in% names(x$indicators)), TRUE))) 2500 else 200
+  }
   Filter(\(outcome) prod(levels[outcome]) <= most(outcome), outcomes)
 }
 
@@ -152,7 +164,7 @@ test_latent_fit <- function(estimates, coded, units, options) {
 
 # The names of the latent variables whose indicators fail the test of fit.
 misfitting_variables <- function(tests) {
-  failed <- which(tests$p_value < misfit_level)
+  failed <- which(tests$p_value < ifelse(tests$against == "model", misfit_level, 0.05))
   for (row in failed[!duplicated(tests$variable[failed])]) {
     where <- if (nzchar(tests$by[row])) paste(" by", tests$by[row]) else ""
     if (tests$against[row] == "model") {

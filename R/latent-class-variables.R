@@ -94,7 +94,8 @@ tied_classes <- function(name, indicators, columns) {
   levels <- levels(factors[[leading]])
   categories <- intersect(levels, used)
   list(
-    levels = levels, categories = categories, template = take_values(columns[[leading]], integer()), tied = TRUE,
+    levels = levels, categories = categories, tied = TRUE,
+    template = type_template(columns[[leading]], columns[[length(columns)]]),
     indicators = lapply(indicators, \(indicator) c(indicator, list(levels = categories)))
   )
 }

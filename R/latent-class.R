@@ -24,18 +24,18 @@
 #' times classes count towards the limit of 4,000 parameters.
 #'
 #' @section Survey designs:
-#' Where the sampled indicators come from a survey with unequal weights or clusters, give its `design`. The likelihood is
-#' then weighted, with weights that add up to Kish's effective sample size, so [AIC()] and [BIC()] are only a rough guide.
-#' Where all rows are fitted, each counts once with the indicators that the whole population has, and the weights apply
-#' to what the sampled indicators add.
+#' Where the sampled indicators come from a survey with unequal weights or clusters, give its `design`. The likelihood
+#' is then weighted, with weights that add up to Kish's effective sample size, so [AIC()] and [BIC()] are only a rough
+#' guide. Where all rows are fitted, each counts once with the indicators that the whole population has, and the weights
+#' apply to what the sampled indicators add.
 #'
 #' @section Test of fit:
-#' Each indicator, and each pair of indicators of one variable, is [compared with the model][vcensus_table] overall and by
-#' each covariate, with numbers in tenths. Where all rows are fitted, pairs of covariates are tested too, because
+#' Each indicator, and each pair of indicators of one variable, is [compared with the model][vcensus_table] overall and
+#' by each covariate, with numbers in tenths. Where all rows are fitted, pairs of covariates are tested too, because
 #' interactions that the class model lacks then bend the error rates. Where `milc()` fits the complete
-#' cases without a `design`, their registers are also compared with the population's. `summary()` lists the p-values after Bonferroni's
-#' correction, and [diagnostics()] reports those below 3%. A model with as many parameters as the data has cells cannot
-#' fail.
+#' cases without a `design`, their registers are also compared with the population's. `summary()` lists the p-values
+#' after Bonferroni's correction, and [diagnostics()] reports those below 3%, or 5% for that last test. A model with as
+#' many parameters as the data has cells cannot fail.
 #'
 #' @param latent A formula or a list of them, with a latent variable on the left and its indicators
 #'   on the right: `sex ~ sex_register + sex_survey`. `exact()` marks an indicator without error.
@@ -54,7 +54,8 @@
 #'   indicator's table. They keep estimates off zero. `0` is pure maximum likelihood.
 #' @param starts The number of starting points, of which the best fit is kept.
 #' @param seed A seed for the starting points.
-#' @param tables The tables to be published: a formula or a list of them, with latent and categorical observed variables.
+#' @param tables The tables to be published: a formula or a list of them, with latent and categorical observed
+#'   variables.
 #' @param design The survey that gave the sampled indicators, from [survey::svydesign()]. An indicator that `data` lacks
 #'   is taken from it.
 #' @param id The column or columns that identify a unit in both `data` and `design`, such as `~person`.
@@ -147,8 +148,8 @@ fit_latent <- function(coded, units, options) {
   doubts$misfit <- misfitting_variables(tests)
   size <- sum(sum_by(coded$pattern, units$count)[answered & coded$counts > 0])
   new_latent_estimates(
-    model, fitted$parameters, fitted$free, fitted$log_likelihood, fitted$maxima, size, entropy, doubts, fitted$variances,
-    tests
+    model, fitted$parameters, fitted$free, fitted$log_likelihood, fitted$maxima, size, entropy, doubts,
+    fitted$variances, tests
   )
 }
 

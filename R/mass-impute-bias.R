@@ -40,7 +40,9 @@ fails_imputation_test <- function(table, fit) {
   squares <- sum_by(respondents$domain, (weight * (respondents$values[[1]] %||% 1))^2)
   mean_squares <- divide_or_zero(squares, sum_by(respondents$domain))
   residuals <- new_residuals(
-    scaled_residuals(table, target, weight), as_codes(replace(map$category, map$value > 1L, NA), respondents$categories),
+    scaled_residuals(table, target, weight), as_codes(
+      replace(map$category, map$value > 1L, NA), respondents$categories
+    ),
     mean_squares[map$domain] * table$details$linear$expected_respondents, sum(squares) / length(weight), fit$clusters
   )
   factors <- lapply(level_grid(table$layout$levels[domain_names(table$request, target)]), `[`, map$domain)

@@ -70,7 +70,9 @@ specify_balance <- function(declared, terms, values, groups, group) {
   # A person more or less matters most in the finest cells, so their margins share about a third of all the weight.
   is_finest <- vapply(seq_along(margins), \(index) !is_margin_of(margins[[index]], margins[-index]), logical(1))
   weights <- ifelse(is_finest, as.integer(ceiling((sum(!is_finest) + 1) / sum(is_finest) / 2)), 1L)
-  list(balance = new_balance(sets, weights), coded = list(margins = new_coded_margins(margins, factors), weights = weights))
+  list(
+    balance = new_balance(sets, weights), coded = list(margins = new_coded_margins(margins, factors), weights = weights)
+  )
 }
 
 # The names of a request's variables other than the target's.

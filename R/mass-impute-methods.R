@@ -7,6 +7,9 @@ completed.vcensus_mass_imputation <- function(x, i = 1) { # nolint: object_name_
   values <- new_factor(match(variable$categories, variable$levels)[target$draws$codes], variable$levels)
   columns <- rlang::set_names(list(as_type_of(values, variable$template)), variable$name)
   data <- fill_in(x$data, columns, list(is.na(target$records$known$codes)))
+  if (!is.null(variable$observed)) {
+    data[[variable$name]] <- with_observed_codes(data[[variable$name]], variable$observed, target$respondents$row$codes)
+  }
   if (is.null(x$frequencies)) data else as_frequency_table(data, x$count, x$frequencies)
 }
 
@@ -47,6 +50,8 @@ predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("pr
   variable <- target$variable
   if (!is.null(newdata)) {
     check_data(newdata, "newdata")
+    model <- target$model
+    check_transferable(c(model$terms$variables, model$by, model$effects$variables), object$data, newdata)
   }
   coded <- recode_model(target, newdata %||% completed_records(object), strict = !is.null(newdata))
   predicted <- call_core(
@@ -157,7 +162,10 @@ declared_heading <- function(fit) {
   tables <- length(declared_formulas(fit$tables))
   c(
     if (tables > 0L) {
-      paste0("Declared: ", counted(tables, "table"), ", with ", counted(length(target$model$effects$margins), "random term"), ".")
+      paste0(
+        "Declared: ", counted(tables, "table"), ", with ", counted(length(target$model$effects$margins), "random term"),
+        "."
+      )
     },
     if (!is.null(target$balance)) paste0("Draws: balanced on ", counted(length(target$balance$weights), "margin"), ".")
   )

@@ -24,7 +24,8 @@ read_target <- function(name, sources, ordered) {
   known[sources$sampled$row] <- codes[pair$sample]
   list(
     name = name, levels = levels(pair$sample), categories = categories, modelled = length(modelled),
-    template = take_values(if (informative || is_labelled(listed)) listed else observed, integer()),
+    template = type_template(if (informative || is_labelled(listed)) listed else observed, observed),
+    observed = if (shares_labels(observed)) observed,
     known = as_codes(known, length(categories))
   )
 }

@@ -6,18 +6,21 @@
 # - `targets` lists the imputed variables in the order of their imputation.
 # - `condensed` is a short version of the records for tables of the model's own variables, or NULL.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
-new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed, tables = NULL) {
+# - `formula` is the user's model, or NULL in a fit of format 1.
+new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed, tables = NULL,
+                                formula = NULL) {
   names(targets) <- vapply(targets, \(target) target$variable$name, character(1))
   new_result(list(
     data = data, count = count, frequencies = frequencies, sample = sample, degrees = degrees, targets = targets,
-    condensed = condensed, tables = tables
+    condensed = condensed, tables = tables, formula = formula
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }
 
 # One imputed variable.
 #
 # - `variable` has its `name`, its `levels` in the user's order and a `template` of its type. Its `categories` are the
-#   levels in the order of the codes, of which the first `modelled` occur among the respondents.
+#   levels in the order of the codes, of which the first `modelled` occur among the respondents. Where codes
+#   share a label, `observed` has the respondents' own values.
 # - `model`, `patterns`, `records`, `respondents`, `estimates` and `stream` come from the constructors below.
 # - `basis` holds the respondents' scores, prepared for design variances: see `linearization_basis()`.
 # - `draws` has the code of every record's category, observed or imputed.
@@ -30,7 +33,8 @@ new_imputation_target <- function(variable, model, patterns, records, respondent
   )
 }
 
-# The draws are balanced on every subset of some `sets` of variable names. Each of these margins has one of the `weights`.
+# The draws are balanced on every subset of some `sets` of variable names. Each of these margins has one of the
+# `weights`.
 new_balance <- function(sets, weights) {
   list(sets = sets, weights = weights)
 }
@@ -92,8 +96,8 @@ represented_units <- function(respondents) {
 # - `penalised` says for each regression whether it needed the weak penalty.
 # - `unseen` lists the patterns that the respondents of their group cannot predict.
 # - `inverse_information` is the inverse of the information matrix, as sparse rows. It is empty with effects.
-# - `effects` is NULL without random effects. Else it has the `variances` and effective `degrees` of freedom of each term
-#   in each linear predictor, and each term's number of `sampled_cells`.
+# - `effects` is NULL without random effects. Else it has the `variances` and effective `degrees` of freedom of each
+#   term in each linear predictor, and each term's number of `sampled_cells`.
 new_model_estimates <- function(fitted) {
   list(
     coefficients = fitted$coefficients, free = fitted$free, independent = fitted$independent,

@@ -77,7 +77,8 @@ linearized_shrinkage <- function(fit, tables) {
 shrinkage_uncertainty <- function(errors, statistics, cells, scatter = NULL) {
   new_uncertainty("shrinkage", list(
     model = errors$model, gradients = errors$gradients, statistics = statistics, cells = cells, scatter = scatter,
-    variances = errors$variances, residuals = if (!is.null(errors$model$design)) errors$residuals, intervals = scatter$intervals
+    variances = errors$variances, residuals = if (!is.null(errors$model$design)) errors$residuals,
+    intervals = scatter$intervals
   ))
 }
 

@@ -7,25 +7,25 @@
 #' @section Declared tables:
 #' An imputed file is right only for the tables that its model holds. Name those that you will publish in `tables`.
 #' Every margin of such a table, with the target left out, then gets a normal random effect in each stage, unless the
-#' formula has that term. The variances of the effects are estimated by the method of Fellner and Schall. A large cell therefore follows its
-#' own sample, a small one follows the table's margins, and a level without sample is imputed from the other variables.
-#' The groups of `by` share the effects. If the formula has a declared factor with such a level, the terms with that
-#' factor become random too. [summary()][predict.vcensus_mass_imputation] lists the terms, and
+#' formula has that term. The variances of the effects are estimated by the method of Fellner and Schall. A large cell
+#' therefore follows its own sample, a small one follows the table's margins, and a level without sample is imputed from
+#' the other variables. The groups of `by` share the effects. If the formula has a declared factor with such a level,
+#' the terms with that factor become random too. [summary()][predict.vcensus_mass_imputation] lists the terms, and
 #' [plot()][plot.vcensus_mass_imputation] shows the shrinkage.
 #'
 #' Standard errors are then root mean squared errors, which include the error of shrinkage. **They promise coverage on
 #' average over a table's cells**: about 95% of the cells have their true value in their 95% interval, but a cell that
 #' is unlike its margins is covered less often. Where a table's variables nearly determine the target, as occupation
-#' does social grade, errors are skewed and the average can fall to 90%. The promise holds for counts and shares in the declared tables and their
-#' margins. It holds for totals and means if the formula has the summed variable, or that variable is unrelated to the
-#' target within cells.
+#' does social grade, errors are skewed and the average can fall to 90%. The promise holds for counts and shares in the
+#' declared tables and their margins. It holds for totals and means if the formula has the summed variable, or that
+#' variable is unrelated to the target within cells.
 #'
 #' With gradient \eqn{g}, the negative Hessian \eqn{H}, the precisions \eqn{P} of the effects and the variance \eqn{B}
-#' of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of the
-#' true values, \eqn{\sum h_i^2 p_i (1 - p_i)}, and the noise of the draws. Weights are scaled to Kish's effective sample
-#' size. Clusters, strata and calibration enter through the products of different respondents' scores. Where cells times
-#' sampled units exceed 50 million, cells of like size share one design effect, and [diagnostics()] says so. The
-#' bootstrap moves the coefficients by one Newton step for each resample and adds a draw of the shrinkage error. The
+#' of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of
+#' the true values, \eqn{\sum h_i^2 p_i (1 - p_i)}, and the noise of the draws. Weights are scaled to Kish's effective
+#' sample size. Clusters, strata and calibration enter through the products of different respondents' scores. Where
+#' cells times sampled units exceed 50 million, cells of like size share one design effect, and [diagnostics()] says so.
+#' The bootstrap moves the coefficients by one Newton step for each resample and adds a draw of the shrinkage error. The
 #' double sum is refused.
 #'
 #' @section Balanced draws:
@@ -63,10 +63,10 @@
 #' No variance includes the bias of a model that lacks a table's variables, and that bias can be far
 #' larger. Tables therefore report `bias`, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 #' with weights scaled to the population outside the register, and [adjusted for nonresponse][vcensus-input].
-#' An undeclared table is [tested against the sample][vcensus_table], as a whole and through its margins, and each cell's
-#' bias is tested at 5% after Holm's correction. If either test fails, every cell with imputed units gets the status
-#' `model_bias`, and the warning shows the `tables` that cure it. With `correct_bias = TRUE` a table holds the expected
-#' imputed total less the bias instead, which is noisier, may be negative and matches no file.
+#' An undeclared table is [tested against the sample][vcensus_table], as a whole and through its margins, and each
+#' cell's bias is tested at 5% after Holm's correction. If either test fails, every cell with imputed units gets the
+#' status `model_bias`, and the warning shows the `tables` that cure it. With `correct_bias = TRUE` a table holds the
+#' expected imputed total less the bias instead, which is noisier, may be negative and matches no file.
 #'
 #' @param formula The target on the left and the model on the right. It may have interactions, functions and
 #'   splines, but no offsets or random effects.
@@ -136,8 +136,10 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
     declared <- read_declared(
       formulas, name, length(variable$categories), sources$data, source_of(sources, "population"), sources$count
     )
+    groups <- if (!is.null(groups)) lapply(groups, fix_constants, names(sources$data))
     specified <- specify_imputation(terms, groups, family, sources, variable, edits, declared, balance)
-    impute_population(specified, tables, new_stream(seed))
+    kept <- detached_formulas(list(formula = formula, tables = tables), c(names(sources$data), name))
+    impute_population(specified, kept$formula, kept$tables, new_stream(seed))
   })
 }
 
@@ -149,7 +151,7 @@ with_sorted_sample <- function(sources) {
 }
 
 # Fits the model of the `specified` target, and draws its values.
-impute_population <- function(specified, tables, stream) {
+impute_population <- function(specified, formula, tables, stream) {
   sources <- specified$sources
   known <- specified$target
   sample <- without_data(sources$sample)
@@ -161,6 +163,6 @@ impute_population <- function(specified, tables, stream) {
   )
   condensed <- condense_records(target, drawn$data)
   new_mass_imputation(
-    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed, tables
+    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed, tables, formula
   )
 }

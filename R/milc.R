@@ -65,6 +65,7 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
     imputations <- refit_resamples(estimates, coded, units$survey, replace(options, "starts", m))
     estimates$doubts <- resampled_doubts(estimates, lapply(imputations, `[[`, "parameters"))
     order <- record_order(list(coded$pattern$codes), units$data)
+    tables <- detached_formulas(tables, c(names(units$data), names(estimates$model$variables)))
     new_milc(
       estimates, units$data, units$frequencies, sum(units$count %||% nrow(data)), imputations, coded$responses,
       coded$complete, order, select_codes(coded$pattern, order), units$count[order], options$seed, tables,
@@ -190,6 +191,8 @@ as_mids <- function(x) {
     remove.collinear = FALSE, remove.constant = FALSE
   ))
   mids$data[variables] <- Map(replace, data[variables], first[flags], NA)
+  # Further iterations must leave these imputations alone.
+  mids$method[variables] <- ""
   mids$nmis[variables] <- colSums(first[flags])
   for (i in seq_len(m)) {
     filled <- plain(i)

@@ -6,7 +6,7 @@ code_model <- function(terms, data, source, extra = list()) {
   bases <- terms$variables[terms$is_basis]
   plain <- Map(model_value, terms$variables[!terms$is_basis], list(data), list(source))
   columns <- unique(unlist(lapply(bases, used_columns, data, source)))
-  inputs <- Map(\(x, name) as_model_value(plain_column(x, name), name), unclass(data)[columns], columns)
+  inputs <- Map(\(x, name) as_model_value(expression_codes(x, name), name), unclass(data)[columns], columns)
 
   keys <- unlist(lapply(c(extra, plain, inputs), matrix_columns), recursive = FALSE)
   is_repeat <- \(index) any(vapply(keys[seq_len(index - 1L)], identical, logical(1), keys[[index]]))
@@ -22,6 +22,10 @@ code_model <- function(terms, data, source, extra = list()) {
     values = check_complete(values[names(terms$variables)], rows_of, source),
     extra = per_pattern(extra)
   )
+}
+
+expression_codes <- function(x, name) {
+  if (is_labelled(x)) labelled_values(x) else plain_column(x, name)
 }
 
 # Merging rows is not worth its cost if nearly all of an evenly spaced probe differ.
@@ -87,6 +91,7 @@ is_complete <- function(x) {
 keep_sampled_levels <- function(values, sampled, needed, unit = "sampled unit outside the register", remedy = NULL) {
   restrict <- function(x, name) {
     levels <- if (is.factor(x)) used_levels(x[sampled])
+    note_constant(name[length(levels) == 1L])
     if (!is.factor(x) || length(levels) == nlevels(x)) {
       return(x)
     }
@@ -100,6 +105,10 @@ keep_sampled_levels <- function(values, sampled, needed, unit = "sampled unit ou
     new_factor(match(levels(x), levels, nomatch = 1L)[x], levels)
   }
   Map(restrict, values, plain_names(names(values)))
+}
+
+note_constant <- function(names) {
+  note("constant_term", names, "It has one value only, so it has no effect in the model.")
 }
 
 # The levels of a factor that some `needed()` pattern has, but no `sampled` one.

@@ -5,7 +5,8 @@ model_terms <- function(formula, data, exclude = character()) {
   columns <- setdiff(names(data), exclude)
   template <- new_frame(rlang::rep_named(columns, list(logical())), 0L)
   terms <- tryCatch(
-    stats::delete.response(stats::terms(formula, data = template)),
+    # R warns of a changed list of variables where a formula takes an excluded column out of `.`.
+    stats::delete.response(suppressWarnings(stats::terms(formula, data = template))),
     error = \(error) fail("formula", "{.arg formula} is not a valid model.", error)
   )
   if (!is.null(attr(terms, "offset"))) {
@@ -29,19 +30,12 @@ model_terms <- function(formula, data, exclude = character()) {
   )
 }
 
-# A quosure that keeps today's values of its names that are not `columns`, as `k` in `I(x > k)`.
-with_constants <- function(expression, env, columns) {
-  names <- Filter(\(name) exists(name, env), setdiff(all.vars(expression), columns))
-  constants <- if (is.call(expression)) mget(as.character(names), env, inherits = TRUE)
-  rlang::new_quosure(expression, if (length(constants) > 0L) list2env(constants, parent = env) else env)
-}
-
 terms_columns <- function(terms) {
   unique(unlist(lapply(terms$variables, all.vars)))
 }
 
 # Bases such as `poly()` and `ns()` depend on the data. Like `lm()`, this fixes them on the rows
-# that are fitted.
+# that are fitted. Summaries such as `mean(x)` are fixed first, on all rows.
 fix_bases <- function(terms, data, rows, source) {
   fix <- function(variable) {
     if (rlang::quo_is_symbol(variable)) {
@@ -57,6 +51,9 @@ fix_bases <- function(terms, data, rows, source) {
       }
     )
     rlang::quo_set_expr(variable, stats::makepredictcall(value, rlang::quo_get_expr(variable)))
+  }
+  if (!rows_are_counted(source)) {
+    terms$variables <- lapply(terms$variables, with_fixed_summaries, data, source)
   }
   fixed <- lapply(terms$variables, fix)
   terms$is_basis <- !unlist(Map(identical, fixed, terms$variables)) %||% logical()

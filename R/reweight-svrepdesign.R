@@ -4,7 +4,7 @@
 #' replicate is calibrated as in [census_table()], which gives the same standard errors for the same
 #' seed.
 #'
-#' @param x A fit from [reweight()].
+#' @param x A fit from [calibrated_weight()].
 #' @param ... Must be empty.
 #' @param replicates The number of bootstrap replicates.
 #' @param seed A seed.
@@ -13,7 +13,7 @@
 #'   one row of the stored replicate weights. Each respondent takes 8 bytes per replicate.
 #' @inherit pseudo_bootstrap references
 #' @examples
-#' fit <- reweight(education ~ sex + age, town$population, town$design, id = ~person)
+#' fit <- calibrated_weight(education ~ sex + age, town$population, town$design, id = ~person)
 #' design <- as_svrepdesign(fit, replicates = 100, seed = 1)
 #' survey::svyby(~income, ~education, design, survey::svymean)
 #' @export
@@ -21,7 +21,7 @@ as_svrepdesign <- function(x, ..., replicates = 500, seed = NULL) {
   check_dots(...)
   check_supplied("x")
   if (!inherits(x, "vcensus_reweighting")) {
-    fail("argument", "{.arg x} must be a fit from {.fn reweight}, not {.obj_type_friendly {x}}.")
+    fail("argument", "{.arg x} must be a fit from {.fn calibrated_weight}, not {.obj_type_friendly {x}}.")
   }
   plan <- resampling_plan(replicates, 1, seed)
   x <- upgraded(x)

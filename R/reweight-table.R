@@ -50,8 +50,12 @@ note_known_table <- function(fit, table) {
   if (any(names(fit$targets) %in% request_columns(table$request))) {
     return(invisible())
   }
-  estimates <- record_totals(table$coded, c(fit$weights, (fit$count %||% rep(1, nrow(fit$data)))[fit$rows[-seq_along(fit$weights)]]))
-  exact <- record_totals(new_tabulation(table$request, new_table_records(fit$data, source_of(fit, "population")))$coded, fit$count)
+  estimates <- record_totals(
+    table$coded, c(fit$weights, (fit$count %||% rep(1, nrow(fit$data)))[fit$rows[-seq_along(fit$weights)]])
+  )
+  exact <- record_totals(
+    new_tabulation(table$request, new_table_records(fit$data, source_of(fit, "population")))$coded, fit$count
+  )
   differs <- any(abs(estimates - exact) > 1e-6 * max(abs(exact)))
   note("known_table", table$layout$name[differs], "All its variables are known for the whole population, yet it is
        estimated from the sample. Count it in `population`, or put its variables in the weighting model.")

@@ -21,9 +21,9 @@
 #' @section Small cells:
 #' A cell without a respondent rests on the register alone. Its variance estimate is zero although
 #' units may be missing from it, so it gets the status `no_sample`. A cell with fewer than `min_sample` respondents is
-#' `imprecise`, however large its register count. Counts get [gamma intervals][confint.vcensus_table], which hold in such
-#' cells too. A table without a target is estimated like any other, and [diagnostics()] says so where that differs from
-#' the population's own count.
+#' `imprecise`, however large its register count. Counts get [gamma intervals][confint.vcensus_table], which hold in
+#' such cells too. A table without a target is estimated like any other, and [diagnostics()] says so where that differs
+#' from the population's own count.
 #'
 #' @param formula The targets on the left, joined by `+`, and the weighting model on the right.
 #' @param design A survey design with the whole sample, the targets and the id. A sampled unit in
@@ -32,7 +32,7 @@
 #' @param bounds The smallest and largest factor by which a design weight may change, such as
 #'   `c(0.5, 2)`. `"logit"` needs them.
 #' @inheritParams mass_impute
-#' @param object,x A fit from `reweight()`.
+#' @param object,x A fit from `calibrated_weight()`.
 #' @return A fit of class `vcensus_reweighting`, for [census_table()], [as_svrepdesign()] and
 #'   [diagnostics()]. `weights()` has a value for each row of the design: zero for units in the
 #'   register and for those that lack a target.
@@ -42,17 +42,20 @@
 #' design <- survey::svydesign(~1, fpc = ~size, data = cbind(people[1:2000, ], size = 20000))
 #' people$education[!people$in_register] <- NA
 #'
-#' fit <- reweight(education ~ sex + age, people, design, id = ~person)
+#' fit <- calibrated_weight(education ~ sex + age, people, design, id = ~person)
 #' summary(weights(fit))
 #' census_table(fit, ~ sex + education, seed = 1)
 #' @export
-reweight <- function(formula, population, design, id, ..., register = NULL, count = NULL, keep = NULL,
-                     method = c("linear", "raking", "logit"), bounds = NULL) {
+calibrated_weight <- function(formula, population, design, id, ..., register = NULL, count = NULL, keep = NULL,
+                              method = c("linear", "raking", "logit"), bounds = NULL) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
+  weight_sources(formula, population, design, if (!missing(id)) id, register, count, keep, method, bounds)
+}
+
+weight_sources <- function(formula, population, design, id, register, count, keep, method, bounds) {
   method <- calibration_method(choose_option(method, "method", c("linear", "raking", "logit")), bounds)
   targets <- target_names(formula)
-  id <- if (!missing(id)) id
   check_model_columns(population, formula)
   with_diagnostics({
     sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
@@ -66,7 +69,8 @@ reweight <- function(formula, population, design, id, ..., register = NULL, coun
     new_reweighting(
       sources$data, sources$count, sources$frequencies, rows = c(sources$sampled$row, which(sources$in_register)),
       targets = lapply(rlang::set_names(targets), observed_target, sources), sample = without_data(sources$sample),
-      weighting = weighting, weights = calibrate_weights(weighting), uneven_response = uneven_response
+      weighting = weighting, weights = calibrate_weights(weighting), uneven_response = uneven_response,
+      formula = detached_formulas(formula, names(sources$data))
     )
   })
 }
@@ -79,10 +83,12 @@ reweight <- function(formula, population, design, id, ..., register = NULL, coun
 # - `weighting` is the calibration problem of `specify_weighting()`, with its `method` and `lower` and `upper` bounds.
 # - `weights` has the calibrated weight of each respondent.
 # - `uneven_response` says whether strata differ in response in a way that the model does not explain.
-new_reweighting <- function(data, count, frequencies, rows, targets, sample, weighting, weights, uneven_response) {
+# - `formula` is the user's model, or NULL in a fit of format 1.
+new_reweighting <- function(data, count, frequencies, rows, targets, sample, weighting, weights, uneven_response,
+                            formula = NULL) {
   new_result(list(
     data = data, count = count, frequencies = frequencies, rows = rows, targets = targets, sample = sample,
-    weighting = weighting, weights = weights, uneven_response = uneven_response
+    weighting = weighting, weights = weights, uneven_response = uneven_response, formula = formula
   ), c("vcensus_reweighting", "vcensus_fit"))
 }
 
@@ -171,17 +177,20 @@ observed_target <- function(name, sources) {
   }
   pair <- align_categories(registered, observed, name)
   note_unsampled_categories(name, setdiff(used_levels(pair$population), used_levels(pair$sample)))
-  as_type_of(new_factor(c(unclass(pair$sample), unclass(pair$population)), levels(pair$sample)), registered)
+  as_type_of(
+    new_factor(c(unclass(pair$sample), unclass(pair$population)), levels(pair$sample)),
+    type_template(registered, observed)
+  )
 }
 
-#' @rdname reweight
+#' @rdname calibrated_weight
 #' @export
 weights.vcensus_reweighting <- function(object, ...) {
   object <- upgraded(object)
   spread_to_sample(object$weights, object$weighting$unit)
 }
 
-#' @rdname reweight
+#' @rdname calibrated_weight
 #' @export
 print.vcensus_reweighting <- function(x, ...) {
   print_fit(x, reweighting_heading(upgraded(x)))
@@ -202,7 +211,7 @@ reweighting_heading <- function(fit) {
   )
 }
 
-#' @rdname reweight
+#' @rdname calibrated_weight
 #' @export
 summary.vcensus_reweighting <- function(object, ...) {
   object <- upgraded(object)

@@ -68,7 +68,9 @@ cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) {
   further <- errors$further
   if (!is.null(further)) {
     slopes <- cell_slopes(table$layout, table$values)
-    cells <- rbind(cells, t(centre + cell_changes(table$layout, slopes, multiply_rows(table$statistics, further$changes))))
+    cells <- rbind(
+      cells, t(centre + cell_changes(table$layout, slopes, multiply_rows(table$statistics, further$changes)))
+    )
     scale <- c(scale, rep(further$scale, ncol(further$changes)))
   }
   replicate_uncertainty(replace(cells, is.nan(cells), NA), centre, scale, errors$intervals)

@@ -115,3 +115,46 @@ as.matrix.vcensus_table <- function(x, ...) {
   as.matrix(as.data.frame(x), ...)
 }
 # nolint end
+
+# nolint start: object_name_linter.
+#' @rdname vcensus_table
+#' @importFrom stats ftable
+#' @export
+ftable.vcensus_table <- function(x, ...) {
+  ftable(as.table(x), ...)
+}
+
+# `round()` and `signif()` apply to the numeric columns. Any other function would leave the standard errors wrong.
+#' @export
+Math.vcensus_table <- function(x, ...) {
+  generic <- .Generic
+  if (!generic %in% c("round", "signif")) {
+    fail_arithmetic()
+  }
+  x <- as.data.frame(x)
+  numbers <- vapply(x, is.double, logical(1))
+  replace(x, numbers, lapply(x[numbers], generic, ...))
+}
+
+#' @export
+Ops.vcensus_table <- function(e1, e2) {
+  fail_arithmetic()
+}
+
+#' @export
+Summary.vcensus_table <- function(..., na.rm = FALSE) {
+  fail_arithmetic()
+}
+
+#' @export
+t.vcensus_table <- function(x) {
+  t(as.data.frame(x))
+}
+# nolint end
+
+fail_arithmetic <- function() {
+  fail("argument", c(
+    "A table has labels and standard errors beside its estimates, so it cannot be computed with as a whole.",
+    i = "Use {.fn as.table} or {.fn coef} for the estimates alone, and {.fn survey::svycontrast} to keep the errors."
+  ))
+}

@@ -113,7 +113,9 @@ gamma_limits <- function(cells, register, unit_weight, tails) {
   is_exact <- cells$status == "structural_zero" | cells$n_sample > 0 & cells$se <= 1e-7 * abs(cells$estimate)
   unseen <- ifelse(is_exact, 0, unit_weight)
   variance <- ifelse(is_exact, 0, cells$se^2)
-  register + cbind(quantile(tails[1], weighted, variance), quantile(tails[2], weighted + unseen / 2, variance + unseen^2 / 2))
+  register + cbind(
+    quantile(tails[1], weighted, variance), quantile(tails[2], weighted + unseen / 2, variance + unseen^2 / 2)
+  )
 }
 
 pooled_log_limits <- function(uncertainty, selected, quantiles) {

@@ -117,7 +117,9 @@ slope_rows <- function(layout, slopes) {
   cells <- seq_len(layout$cells)
   statistics <- c(cells, layout$denominator)
   values <- c(slopes$numerator, slopes$denominator)
-  sparse_rows(rep_len(cells, length(values)), statistics, replace(values, is.na(values), 0), layout$cells, max(statistics))
+  sparse_rows(
+    rep_len(cells, length(values)), statistics, replace(values, is.na(values), 0), layout$cells, max(statistics)
+  )
 }
 
 # The change in the cells from small changes in the statistics, a matrix with a column for each set.

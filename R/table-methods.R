@@ -3,7 +3,7 @@
 #' A table is a data frame with a row for every cell of its grid, the first variable changing fastest. It also carries
 #' the covariances of its cells, so it works in `vcov()`, `confint()` and [survey::svycontrast()], with the cells named
 #' as in `coef()`. Anything that selects, reorders, renames or changes cells, in base R or in dplyr, gives a plain data
-#' frame without them.
+#' frame without them. So do `round()` and `signif()`. For arithmetic, take the estimates with `as.table()` or `coef()`.
 #'
 #' @section Columns:
 #' The table's variables come first, and then:
@@ -30,7 +30,7 @@
 #' | | `failed_fit` | The model does not fit the sample in this table: declare it in `tables`. |
 #' | | `few_per_coefficient` | The model of [mass_impute()] is too large for its sample, so `se` is too small. |
 #' | | `uneven_weights` | The weights miss the size of the cell's domain: see [vcensus-input]. |
-#' | | `uneven_response` | Strata differ in response, and the model of [reweight()] does not explain it. |
+#' | | `uneven_response` | Strata differ in response, and the model of [calibrated_weight()] does not explain it. |
 #' | | `incomplete_variance` | The variance of [dual_system()] misses most of the cell's error. |
 #' | | `excess_holes` | After [calibrated_impute()], the cell had more missing values than the bootstrap gives it. |
 #' | | `not_identified` | The data cannot identify the model of [milc()]. |
@@ -45,11 +45,11 @@
 #' saved by release 0.1.0 has the reason `not_recorded` for `structural_zero` and `model_bias`.
 #'
 #' @section The test of a table:
-#' A table that was not declared to the estimator is tested against the sample: as a whole, and in its margins of one and
-#' two variables. The statistic is Pearson's, on the weighted residuals and without each sampling unit's own square. Its
-#' variance allows for weights, clusters and the margins that the model fits. The test is at 3%, after Bonferroni's correction for the margins. It can
-#' miss a bias that is small beside the error of a direct estimate, so declare every table that you publish. Tables made
-#' with `variance = "none"` are not tested.
+#' A table that was not declared to the estimator is tested against the sample: as a whole, and in its margins of one
+#' and two variables. The statistic is Pearson's, on the weighted residuals and without each sampling unit's own square.
+#' Its variance allows for weights, clusters and the margins that the model fits. The test is at 3%, after Bonferroni's
+#' correction for the margins. It can miss a bias that is small beside the error of a direct estimate, so declare every
+#' table that you publish. Tables made with `variance = "none"` are not tested.
 #'
 #' @section Summary:
 #' `summary()` counts the cells by status. For the bootstrap it holds `monte_carlo_error`, the
@@ -57,7 +57,7 @@
 #' holds `condition`, each cell's predicted less its observed sample count, which the double sum takes to be zero.
 #'
 #' @param x,object A table.
-#' @param ... Not used. For `tidy()` it must be empty.
+#' @param ... For `ftable()`, its options such as `row.vars`. Else not used. For `tidy()` it must be empty.
 #' @param row.names,optional Not used.
 #' @param conf.int,conf.level,type Whether to add an interval, at what level, and of which
 #'   [type][confint.vcensus_table].

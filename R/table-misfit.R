@@ -31,9 +31,9 @@ misfit_p_values <- function(residuals, factors, margins = tested_margins(names(f
   unname(stats::pchisq(degrees + z * sqrt(2 * degrees), degrees, lower.tail = FALSE))
 }
 
-# A smaller margin whose residuals add up to zero, as those of the model's own terms do, takes its degrees of freedom out
-# of a test. This returns the `moments` of the margin with the given `index`, less those of the fitted margins within it.
-# That subtraction needs a complete grid, so `sizes` has each margin's number of sampled domains.
+# A smaller margin whose residuals add up to zero, as those of the model's own terms do, takes its degrees of freedom
+# out of a test. This returns the `moments` of the margin with the given `index`, less those of the fitted margins
+# within it. That subtraction needs a complete grid, so `sizes` has each margin's number of sampled domains.
 unfitted_moments <- function(index, margins, moments, is_fitted, sizes) {
   within <- \(index) which(vapply(margins, \(margin) all(margin %in% margins[[index]]), logical(1)))
   inside <- setdiff(within(index), index)

@@ -1,9 +1,9 @@
 # The bootstrap and the jackknife for estimators that depend on the sample through its weights.
 #
 # A replicator is a function of a scheme: a `frame`, the `wanted` replicates, and a bootstrap `plan`
-# or the jackknife's `deleted`, or else a `seed` for the frame's response alone. It returns the lists `replicates` and `populations`, of vectors or
-# NULL for a failure, and perhaps the `reason` for failures. Each table has a reader, a function that
-# makes its totals from a matrix with such a vector per column.
+# or the jackknife's `deleted`, or else a `seed` for the frame's response alone. It returns the lists `replicates` and
+# `populations`, of vectors or NULL for a failure, and perhaps the `reason` for failures. Each table has a reader, a
+# function that makes its totals from a matrix with such a vector per column.
 
 # `default` names the default interval of each variance.
 replicated_errors <- function(tables, readers, sample, options, replicator,
@@ -67,7 +67,9 @@ jackknife_tables <- function(tables, readers, frame, replicator, intervals) {
   responses <- run_replicator(replicator, tables, 200L, frame = frame, seed = 0)$replicates
   check_failures(lengths(responses) > 0L, "jackknife", calibration_failure)
   responses <- read_totals(responses[lengths(responses) > 0L], tables, readers)
-  Map(\(errors, totals) with_further_changes(errors, totals - rowMeans(totals), 1 / (ncol(totals) - 1)), errors, responses)
+  Map(
+    \(errors, totals) with_further_changes(errors, totals - rowMeans(totals), 1 / (ncol(totals) - 1)), errors, responses
+  )
 }
 
 # For replicates as long as the sample: gets them from `run` a few at a time, and keeps what

@@ -25,8 +25,8 @@ interval_rules <- function(degrees, default = "normal", refused = character(), p
   list(degrees = degrees, default = default, refused = refused, pool_logs = pool_logs)
 }
 
-# The rules for a table of counts. No limit lies below the `least` that the sources have observed. If the estimator gives
-# a `unit_weight`, the default is the gamma interval above the `register`'s own count.
+# The rules for a table of counts. No limit lies below the `least` that the sources have observed. If the estimator
+# gives a `unit_weight`, the default is the gamma interval above the `register`'s own count.
 with_count_rules <- function(rules, description, cells) {
   rules$least <- rep_len(description$observed, cells)
   if (!is.null(description$unit_weight)) {

@@ -2,7 +2,7 @@
 #'
 #' Makes a table from a fitted estimator, with the accuracy of every cell.
 #'
-#' @param x A fit from [mass_impute()], [reweight()], [dual_system()], [calibrated_impute()] or [milc()].
+#' @param x A fit from [mass_impute()], [calibrated_weight()], [dual_system()], [calibrated_impute()] or [milc()].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
 #'   formulas gives a list of tables from one set of replicates. By default these are the `tables` that were
@@ -19,8 +19,8 @@
 #'   unbiased in every cell but differs from the tabulation of [completed()].
 #' @param max_cv Cells with this coefficient of variation or more are marked as imprecise. `0.2` is 20%.
 #' @param seed A seed for the bootstrap.
-#' @param min_sample For [reweight()]: cells with fewer respondents than this are marked as imprecise. Beside a large
-#'   register, a cell's `cv` can be small although its weighted part rests on one person.
+#' @param min_sample For [calibrated_weight()]: cells with fewer respondents than this are marked as imprecise. Beside a
+#'   large register, a cell's `cv` can be small although its weighted part rests on one person.
 #'
 #' @return A table of class `vcensus_table`, or a list of them. See [vcensus_table] for what it
 #'   holds and [confint.vcensus_table()] for intervals.
@@ -61,6 +61,18 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     return(list())
   }
   check_kept(x, unlist(lapply(c(formulas, total, denominator, within), all.vars)))
-  tables <- with_diagnostics(make_tables(x, requests, options))
+  resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
+  tables <- with_diagnostics({
+    note_idle_options(options, resamples)
+    make_tables(x, requests, options)
+  })
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
+}
+
+# `resamples` names the options of the bootstrap that the user gave.
+note_idle_options <- function(options, resamples) {
+  note("unused_argument", if (options$variance != "bootstrap") resamples, "It has no effect with
+       `variance = \"{options$variance}\"`. Only the bootstrap uses it.")
+  note("max_cv", "max_cv"[options$max_cv > 1 && is.finite(options$max_cv)], "It is a ratio, so {options$max_cv} means
+       {big(100 * options$max_cv)}%. For {options$max_cv}%, write {options$max_cv / 100}.")
 }

@@ -6,7 +6,7 @@ compare <- function(name, draw, people, model, cells, true_runs = 5000) {
   persons <- people
   persons[[all.vars(model)[1]]][!people$in_register] <- NA
   study <- function(variance, runs) {
-    estimate <- \(design) census_table(reweight(model, persons, design, ~person), cells, variance = variance)
+    estimate <- \(design) census_table(calibrated_weight(model, persons, design, ~person), cells, variance = variance)
     simulate_accuracy(draw, estimate, xtabs(cells, people), runs = runs, seed = 1)
   }
   report(paste0("  ", name), range(study("bootstrap", 200)$se / study("none", true_runs)$sd), 0.93, 1.07)

@@ -1,5 +1,7 @@
 source("bench/scenes.R")
 
+# These tables have few cells, so they need more samples.
+runs <- 200
 people$area <- (seq_len(nrow(people)) - 1) %/% 40
 people$authority <- factor(cut(people$area, 12, labels = FALSE))
 
@@ -25,7 +27,9 @@ enumerate <- function(census = 0.92, survey = 0.85, odds = 1, overcount = 0, row
 
 judge("Authorities whose coverage runs from 88% to 96%", function() {
   estimate <- enumerate(census = seq(0.88, 0.96, length.out = 12)[people$authority])
-  list(truth = table(people$authority), without = estimate(~authority), with = estimate(~authority, tables = ~authority))
+  list(
+    truth = table(people$authority), without = estimate(~authority), with = estimate(~authority, tables = ~authority)
+  )
 })
 judge("An odds ratio of 2, estimated with a standard error of 0.2", is_visible = FALSE, function() {
   estimate <- enumerate(census = 0.85, survey = 0.8, odds = 2)

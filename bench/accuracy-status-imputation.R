@@ -15,8 +15,10 @@ judge("Mass imputation with eight respondents for each coefficient", function() 
   design <- draw_simple(people, 500)
   cells <- ~ sex + age + grade
   list(
-    truth = xtabs(cells, people), without = census_table(impute(people, design, formula = grade ~ sex * age + region), cells),
-    with = census_table(impute(people, design, formula = grade ~ sex + age, tables = cells))
+    truth = xtabs(cells, people), without = census_table(
+      impute(people, design, formula = grade ~ sex * age + region), cells
+    ),
+    with = census_table(impute(people, design, formula = grade ~ 1, tables = cells))
   )
 })
 modelled <- with_main_effects(people, "grade", c("sex", "age"))
@@ -31,13 +33,15 @@ for (design in c("simple", "clustered")) {
 set.seed(2)
 listed <- transform(people, in_register = runif(nrow(people)) < 0.9)
 cells <- ~ region + age + grade
-weigh <- \(data, design) census_table(reweight(grade ~ sex + age, hidden(data), design, ~person), cells)
+weigh <- \(data, design) census_table(calibrated_weight(grade ~ sex + age, hidden(data), design, ~person), cells)
 set.seed(1)
 found <- replicate(runs, {
   table <- weigh(listed, draw_simple(listed, nrow(listed) %/% 8))
   missed <- misses(table, xtabs(cells, listed))
   few <- table$n_sample %in% 1:2
-  c(few = sum(few), covered = sum(few & !missed), silent = sum(few & missed & table$status == "ok"), all = mean(!missed))
+  c(
+    few = sum(few), covered = sum(few & !missed), silent = sum(few & missed & table$status == "ok"), all = mean(!missed)
+  )
 })
 cat("Weighting beside a register of 90%\n")
 report("  coverage of all cells", mean(found["all", ]), 0.92, 0.98)
@@ -61,11 +65,13 @@ judge("Calibrated imputation, a three-way table under MAR", function() {
 })
 judge("Calibrated imputation to totals that are survey estimates", function() {
   data <- cbind(file[sample(nrow(file), 10000), ], person = 1:10000)
-  weighted <- reweight(grade ~ sex + band, data[c("person", "sex", "band")], draw_simple(data, 4000), ~person)
+  weighted <- calibrated_weight(grade ~ sex + band, data[c("person", "sex", "band")], draw_simple(data, 4000), ~person)
   holed <- transform(data[1:4], grade = replace(grade, runif(10000) < 0.5, NA))
   totals <- census_table(weighted, ~grade, variance = "linearization")
   list(truth = table(data$grade), with = fill(holed, ~grade, totals = totals))
 })
 modelled <- with_main_effects(file[sample(nrow(file), 10000), ], "grade", c("sex", "band", "marital_status"))
-false_alarms("calibrated imputation", \() census_table(calibrated_impute(with_holes(modelled())), cells, replicates = 2))
+false_alarms(
+  "calibrated imputation", \() census_table(calibrated_impute(with_holes(modelled())), cells, replicates = 2)
+)
 finish()

@@ -1,11 +1,11 @@
-# Scenes in which an assumption fails, on the real persons of the England and Wales file. Geography, errors and holes are
-# simulated. A scene is a function that returns its `truth`, and its table `without` the remedy and `with` it.
+# Scenes in which an assumption fails, on the real persons of the England and Wales file. Geography, errors and holes
+# are simulated. A scene is a function that returns its `truth`, and its table `without` the remedy and `with` it.
 source("bench/measure.R")
 source("bench/public-data.R")
 
 people <- england_and_wales()
 people$band <- cut(as.integer(people$age), c(0, 2, 5, 7), c("young", "middle", "old"))
-runs <- as.integer(Sys.getenv("RUNS", "200"))
+runs <- 100
 
 misses <- function(table, truth) {
   limits <- confint(table)

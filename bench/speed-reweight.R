@@ -11,7 +11,7 @@ baseline <- function(replicates) {
   survey::svytotal(~education, survey::calibrate(design, model, margins))
 }
 work <- function(inputs) {
-  fit <- reweight(education ~ region + sex + age + income_group, inputs$population, inputs$unequal, ~person)
+  fit <- calibrated_weight(education ~ region + sex + age + income_group, inputs$population, inputs$unequal, ~person)
   census_table(fit, ~ region + sex + age + education, replicates = 500, seed = 1)
 }
 

@@ -7,7 +7,7 @@
 as_svrepdesign(x, ..., replicates = 500, seed = NULL)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=reweight]{reweight()}}.}
+\item{x}{A fit from \code{\link[=calibrated_weight]{calibrated_weight()}}.}
 
 \item{...}{Must be empty.}
 
@@ -26,7 +26,7 @@ replicate is calibrated as in \code{\link[=census_table]{census_table()}}, which
 seed.
 }
 \examples{
-fit <- reweight(education ~ sex + age, town$population, town$design, id = ~person)
+fit <- calibrated_weight(education ~ sex + age, town$population, town$design, id = ~person)
 design <- as_svrepdesign(fit, replicates = 100, seed = 1)
 survey::svyby(~income, ~education, design, survey::svymean)
 }

@@ -21,7 +21,7 @@ census_table(
 )
 }
 \arguments{
-\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=reweight]{reweight()}}, \code{\link[=dual_system]{dual_system()}}, \code{\link[=calibrated_impute]{calibrated_impute()}} or \code{\link[=milc]{milc()}}.}
+\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_weight]{calibrated_weight()}}, \code{\link[=dual_system]{dual_system()}}, \code{\link[=calibrated_impute]{calibrated_impute()}} or \code{\link[=milc]{milc()}}.}
 
 \item{formula}{The table's variables, such as \code{~ age + education}. They may be in the model or
 not, and may be expressions such as \code{cut(income, 4)}. \code{~1} is the grand total. A list of
@@ -49,8 +49,8 @@ unbiased in every cell but differs from the tabulation of \code{\link[=completed
 
 \item{seed}{A seed for the bootstrap.}
 
-\item{min_sample}{For \code{\link[=reweight]{reweight()}}: cells with fewer respondents than this are marked as imprecise. Beside a large
-register, a cell's \code{cv} can be small although its weighted part rests on one person.}
+\item{min_sample}{For \code{\link[=calibrated_weight]{calibrated_weight()}}: cells with fewer respondents than this are marked as imprecise. Beside a
+large register, a cell's \code{cv} can be small although its weighted part rests on one person.}
 }
 \value{
 A table of class \code{vcensus_table}, or a list of them. See \link{vcensus_table} for what it

@@ -43,9 +43,9 @@ must be in both \code{totals} and \code{design}.}
 
 \item{dependence}{The odds ratio between being counted in the census and in the survey.}
 
-\item{overcount}{The share of the census count that should not be there, such as \code{0.02}. This and \code{dependence} are each
-a number, \code{c(estimate = , se = )}, or a data frame with those two columns and some of the variables of \code{by}. The
-rows of a data frame are taken to be independent estimates.}
+\item{overcount}{The share of the census count that should not be there, such as \code{0.02}. This and \code{dependence} are
+each a number, \code{c(estimate = , se = )}, or a data frame with those two columns and some of the variables of \code{by}.
+The rows of a data frame are taken to be independent estimates.}
 
 \item{object, x}{A fit from \code{dual_system()}.}
 }
@@ -76,7 +76,8 @@ still add up to their classes. The error of the effects enters every variance, s
 areas. \code{summary()} shows each margin's standard deviation and shrinkage.
 
 An undeclared table is \link[=vcensus_table]{tested} by those of its variables that \code{design} has too, and gets the status
-\code{model_bias} if coverage differs between its cells. Its areas also get an F test at 5\%. A variable that \code{design} lacks is reported in \code{\link[=diagnostics]{diagnostics()}}.
+\code{model_bias} if coverage differs between its cells. Its areas also get an F test at 5\%. A variable that \code{design}
+lacks is reported in \code{\link[=diagnostics]{diagnostics()}}.
 }
 
 \section{Thin rows}{

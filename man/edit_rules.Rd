@@ -19,7 +19,8 @@ as_edit_rules(x)
 environment.}
 
 \item{x}{Rules as text, expressions or one-sided formulas; a data frame with a column \code{rule} or
-\code{edit}; a \code{validator} of the validate package; or an \code{editarray} of the editrules package.}
+\code{edit}; a \code{validator} of the validate package; or an \code{editarray}, \code{editmatrix} or \code{editset} of
+the editrules package.}
 }
 \value{
 A named list of expressions with the class \code{vcensus_edits}. It can be subset with \code{[},
@@ -33,20 +34,39 @@ interpreted, never evaluated, so a file cannot run code.
 \section{What a rule may contain}{
 
 \itemize{
-\item \code{if (P) Q}, \verb{else}, \code{!}, \code{&}, \code{|}, \code{xor()}, \code{isTRUE()}, \code{isFALSE()} and logical columns.
+\item \code{if (P) Q}, \verb{else}, \code{!}, \code{&}, \code{|}, \code{xor()}, \code{isTRUE()}, \code{isFALSE()}, \code{is.na()}, logical columns, and \code{T} and \code{F}.
 \item \code{==}, \code{!=} and \code{\%in\%}, with labels or codes. A set is written with \code{c()} and \code{:}.
-\item \code{<}, \code{<=}, \code{>} and \code{>=} on ordered factors, codes and numbers, also with \code{+}, \code{-}, \code{*} and \code{abs()}.
-\item A comparison of two variables.
+\item \code{<}, \code{<=}, \code{>}, \code{>=} and \code{in_range()} on ordered factors, codes and numbers, also with \code{+}, \code{-}, \code{*}, \code{/}, \code{^},
+\code{\%\%}, \code{\%/\%} and \code{abs()}.
+\item A comparison of several variables. If one of them is imputed, it may have two.
+\item Definitions for later rules, as \code{name := expression} or \code{name <- expression}, and \code{var_group()}.
 }
 
-A label or code that a column lacks is an error, unless it lies in a range such as \code{0:15}. Make
-the column a factor to declare levels that nobody has.
+A label that a column lacks is an error, because it is usually a slip. Make the column a factor to declare levels
+that nobody has. A column of plain numbers may be compared with any number.
+}
+
+\section{Differences from validate and editrules}{
+
+\itemize{
+\item Only rules about one record are taken. There are no sums over records, reference data or other functions.
+\code{is.na()} takes a bare variable.
+\item A rule that R would answer with \code{NA} is not violated. validate reports those apart.
+\item An imputed variable has no missing values afterwards, so during imputation \code{is.na()} of it is false. To say that a
+question does not apply, give it a category for that.
+\item Numbers are compared exactly unless the rule has a tolerance. A \code{validator} brings validate's tolerance of 1e-8
+with it. Typed rules and files do not get one, and the options in a file's header are ignored, as is editrules'
+tolerance.
+\item Both packages accept a label that the data lacks. Here that is so only for an \code{editarray} or \code{editset}, whose
+domains become rules of their own.
+\item A file cannot \code{include} another: read both, and join them with \code{c()}.
+}
 }
 
 \section{Files}{
 
 \itemize{
-\item Text, with one rule after another and \verb{#} for comments.
+\item Text, with one rule after another and \verb{#} for comments. It may start with validate's header of options.
 \item The YAML of the validate package: \verb{rules:}, each with \code{expr} and perhaps \code{name}. A rule that
 starts with \code{!} must be quoted.
 \item A table separated by commas, semicolons or tabs, with a column \code{rule} or \code{edit}, and perhaps

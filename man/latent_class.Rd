@@ -51,7 +51,8 @@ indicator's table. They keep estimates off zero. \code{0} is pure maximum likeli
 
 \item{seed}{A seed for the starting points.}
 
-\item{tables}{The tables to be published: a formula or a list of them, with latent and categorical observed variables.}
+\item{tables}{The tables to be published: a formula or a list of them, with latent and categorical observed
+variables.}
 
 \item{design}{The survey that gave the sampled indicators, from \code{\link[survey:svydesign]{survey::svydesign()}}. An indicator that \code{data} lacks
 is taken from it.}
@@ -94,20 +95,20 @@ times classes count towards the limit of 4,000 parameters.
 
 \section{Survey designs}{
 
-Where the sampled indicators come from a survey with unequal weights or clusters, give its \code{design}. The likelihood is
-then weighted, with weights that add up to Kish's effective sample size, so \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} are only a rough guide.
-Where all rows are fitted, each counts once with the indicators that the whole population has, and the weights apply
-to what the sampled indicators add.
+Where the sampled indicators come from a survey with unequal weights or clusters, give its \code{design}. The likelihood
+is then weighted, with weights that add up to Kish's effective sample size, so \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} are only a rough
+guide. Where all rows are fitted, each counts once with the indicators that the whole population has, and the weights
+apply to what the sampled indicators add.
 }
 
 \section{Test of fit}{
 
-Each indicator, and each pair of indicators of one variable, is \link[=vcensus_table]{compared with the model} overall and by
-each covariate, with numbers in tenths. Where all rows are fitted, pairs of covariates are tested too, because
+Each indicator, and each pair of indicators of one variable, is \link[=vcensus_table]{compared with the model} overall and
+by each covariate, with numbers in tenths. Where all rows are fitted, pairs of covariates are tested too, because
 interactions that the class model lacks then bend the error rates. Where \code{milc()} fits the complete
-cases without a \code{design}, their registers are also compared with the population's. \code{summary()} lists the p-values after Bonferroni's
-correction, and \code{\link[=diagnostics]{diagnostics()}} reports those below 3\%. A model with as many parameters as the data has cells cannot
-fail.
+cases without a \code{design}, their registers are also compared with the population's. \code{summary()} lists the p-values
+after Bonferroni's correction, and \code{\link[=diagnostics]{diagnostics()}} reports those below 3\%, or 5\% for that last test. A model with as
+many parameters as the data has cells cannot fail.
 }
 
 \examples{

@@ -71,25 +71,25 @@ standard errors.
 
 An imputed file is right only for the tables that its model holds. Name those that you will publish in \code{tables}.
 Every margin of such a table, with the target left out, then gets a normal random effect in each stage, unless the
-formula has that term. The variances of the effects are estimated by the method of Fellner and Schall. A large cell therefore follows its
-own sample, a small one follows the table's margins, and a level without sample is imputed from the other variables.
-The groups of \code{by} share the effects. If the formula has a declared factor with such a level, the terms with that
-factor become random too. \link[=predict.vcensus_mass_imputation]{summary()} lists the terms, and
+formula has that term. The variances of the effects are estimated by the method of Fellner and Schall. A large cell
+therefore follows its own sample, a small one follows the table's margins, and a level without sample is imputed from
+the other variables. The groups of \code{by} share the effects. If the formula has a declared factor with such a level,
+the terms with that factor become random too. \link[=predict.vcensus_mass_imputation]{summary()} lists the terms, and
 \link[=plot.vcensus_mass_imputation]{plot()} shows the shrinkage.
 
 Standard errors are then root mean squared errors, which include the error of shrinkage. \strong{They promise coverage on
 average over a table's cells}: about 95\% of the cells have their true value in their 95\% interval, but a cell that
 is unlike its margins is covered less often. Where a table's variables nearly determine the target, as occupation
-does social grade, errors are skewed and the average can fall to 90\%. The promise holds for counts and shares in the declared tables and their
-margins. It holds for totals and means if the formula has the summed variable, or that variable is unrelated to the
-target within cells.
+does social grade, errors are skewed and the average can fall to 90\%. The promise holds for counts and shares in the
+declared tables and their margins. It holds for totals and means if the formula has the summed variable, or that
+variable is unrelated to the target within cells.
 
 With gradient \eqn{g}, the negative Hessian \eqn{H}, the precisions \eqn{P} of the effects and the variance \eqn{B}
-of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of the
-true values, \eqn{\sum h_i^2 p_i (1 - p_i)}, and the noise of the draws. Weights are scaled to Kish's effective sample
-size. Clusters, strata and calibration enter through the products of different respondents' scores. Where cells times
-sampled units exceed 50 million, cells of like size share one design effect, and \code{\link[=diagnostics]{diagnostics()}} says so. The
-bootstrap moves the coefficients by one Newton step for each resample and adds a draw of the shrinkage error. The
+of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of
+the true values, \eqn{\sum h_i^2 p_i (1 - p_i)}, and the noise of the draws. Weights are scaled to Kish's effective
+sample size. Clusters, strata and calibration enter through the products of different respondents' scores. Where
+cells times sampled units exceed 50 million, cells of like size share one design effect, and \code{\link[=diagnostics]{diagnostics()}} says so.
+The bootstrap moves the coefficients by one Newton step for each resample and adds a draw of the shrinkage error. The
 double sum is refused.
 }
 
@@ -136,10 +136,10 @@ than about 5\% too small, and the cells get the status \code{model_bias}. Declar
 No variance includes the bias of a model that lacks a table's variables, and that bias can be far
 larger. Tables therefore report \code{bias}, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 with weights scaled to the population outside the register, and \link[=vcensus-input]{adjusted for nonresponse}.
-An undeclared table is \link[=vcensus_table]{tested against the sample}, as a whole and through its margins, and each cell's
-bias is tested at 5\% after Holm's correction. If either test fails, every cell with imputed units gets the status
-\code{model_bias}, and the warning shows the \code{tables} that cure it. With \code{correct_bias = TRUE} a table holds the expected
-imputed total less the bias instead, which is noisier, may be negative and matches no file.
+An undeclared table is \link[=vcensus_table]{tested against the sample}, as a whole and through its margins, and each
+cell's bias is tested at 5\% after Holm's correction. If either test fails, every cell with imputed units gets the
+status \code{model_bias}, and the warning shows the \code{tables} that cure it. With \code{correct_bias = TRUE} a table holds the
+expected imputed total less the bias instead, which is noisier, may be negative and matches no file.
 }
 
 \examples{

@@ -53,7 +53,8 @@ indicator's table. They keep estimates off zero. \code{0} is pure maximum likeli
 
 \item{seed}{A seed for the bootstrap and the draws. The order of the rows does not affect them.}
 
-\item{tables}{The tables to be published: a formula or a list of them, with latent and categorical observed variables.}
+\item{tables}{The tables to be published: a formula or a list of them, with latent and categorical observed
+variables.}
 
 \item{design}{The survey that gave the sampled indicators, from \code{\link[survey:svydesign]{survey::svydesign()}}. An indicator that \code{data} lacks
 is taken from it.}

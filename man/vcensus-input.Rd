@@ -21,6 +21,14 @@ that of the population's factor, or else the sample's.
 
 In a model, numbers stay numbers: write \code{factor(region)} for integer codes. A labelled number is
 a category if all its values have labels. Factors, ordered or not, get treatment contrasts.
+
+Inside an expression a labelled column is what it is in haven: \code{sex == 1} compares the code, and \code{factor(sex)} has
+the codes as levels. Unlike in haven, declared missing values are \code{NA}, and \code{sex == "female"} compares the label.
+Codes that share a label are one category. Observed values keep their codes, and imputed ones get the first.
+
+A fit keeps the constants and the local functions that its formulas use, and nothing else of the caller's variables.
+A summary such as \code{mean(x)} in a term is fixed at the fit. \code{predict()} refuses any other term that depends on other
+rows, such as \code{rank(x)}.
 }
 
 \section{Ids}{
@@ -43,11 +51,11 @@ centres them with the others, which makes the linearised variance too large.
 
 \section{Nonresponse}{
 
-For \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=reweight]{reweight()}}, either adjust the design's weights for nonresponse, or keep the
+For \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=calibrated_weight]{calibrated_weight()}}, either adjust the design's weights for nonresponse, or keep the
 nonrespondents in the design with a missing target. In the second case each unit is taken to respond
 independently, with a chance \eqn{r} from a logistic regression on the model's terms and the strata. Strata
 with under 20 sampled units, and all but the 500 largest, are pooled in it. Put what else explains response
-in the model. \code{\link[=reweight]{reweight()}} makes up for nonresponse through its model alone: if that lacks strata which
+in the model. \code{\link[=calibrated_weight]{calibrated_weight()}} makes up for nonresponse through its model alone: if that lacks strata which
 differ in response, its tables get the status \code{model_bias}.
 
 Models and calibration start from the design's weights \eqn{w}, while the bias and the pseudo-population use
@@ -65,17 +73,17 @@ bias-corrected cells get the status \code{model_bias} after \code{\link[=mass_im
 
 With \code{count = ~n}, each row of the population stands for \code{n} units, the sampled ones included.
 There is no \code{id}. The design must then have the population's other columns, or with \code{keep} only
-those of the model, of \code{keep} and of \code{register}. \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=reweight]{reweight()}}, \code{\link[=latent_class]{latent_class()}} and
+those of the model, of \code{keep} and of \code{register}. \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_weight]{calibrated_weight()}}, \code{\link[=latent_class]{latent_class()}} and
 \code{\link[=milc]{milc()}} take counts, and \code{\link[=completed]{completed()}} then returns a frequency table.
 
 An expression that depends on other units, such as \code{x > median(x)}, is refused here and with a database:
 write the number instead. That also holds for any table's expression in a target of \code{\link[=mass_impute]{mass_impute()}},
-\code{\link[=reweight]{reweight()}} or \code{\link[=milc]{milc()}}.
+\code{\link[=calibrated_weight]{calibrated_weight()}} or \code{\link[=milc]{milc()}}.
 }
 
 \section{Databases}{
 
-The population of \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=reweight]{reweight()}} may be a table or query from \code{\link[dplyr:tbl]{dplyr::tbl()}}. The
+The population of \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=calibrated_weight]{calibrated_weight()}} may be a table or query from \code{\link[dplyr:tbl]{dplyr::tbl()}}. The
 database counts the combinations of the model's variables and those in \code{keep}, and finds the sampled
 rows. Only these come back, so a continuous covariate brings back the whole population: round it in
 the query. Nothing is written, and the fit works without the connection. \code{\link[=completed]{completed()}} returns a
@@ -104,6 +112,7 @@ For an engine that allows fewer, set \code{options(vcensus.ids_per_query = )}.
 \item 50,000 jackknife replicates
 \item 20,000 cells in a covariance matrix
 \item 100 levels of nesting
+\item 100,000 names in one rule
 \item 2,000 combinations in one rule
 \item 20,000 combinations in all rules
 \item 10,000,000 bytes in a rule file

@@ -3,6 +3,7 @@
 %   R/table-print.R
 \name{as.data.frame.vcensus_table}
 \alias{as.data.frame.vcensus_table}
+\alias{ftable.vcensus_table}
 \alias{vcensus_table}
 \alias{coef.vcensus_table}
 \alias{SE.vcensus_table}
@@ -16,6 +17,8 @@
 \title{The result of \code{census_table()}}
 \usage{
 \method{as.data.frame}{vcensus_table}(x, row.names = NULL, optional = FALSE, ...)
+
+\method{ftable}{vcensus_table}(x, ...)
 
 \method{coef}{vcensus_table}(object, ...)
 
@@ -40,7 +43,7 @@ replicates(x)
 
 \item{row.names, optional}{Not used.}
 
-\item{...}{Not used. For \code{tidy()} it must be empty.}
+\item{...}{For \code{ftable()}, its options such as \code{row.vars}. Else not used. For \code{tidy()} it must be empty.}
 
 \item{conf.int, conf.level, type}{Whether to add an interval, at what level, and of which
 \link[=confint.vcensus_table]{type}.}
@@ -58,7 +61,7 @@ names, and \code{replicates()} a matrix of replicates by cells.
 A table is a data frame with a row for every cell of its grid, the first variable changing fastest. It also carries
 the covariances of its cells, so it works in \code{vcov()}, \code{confint()} and \code{\link[survey:svycontrast]{survey::svycontrast()}}, with the cells named
 as in \code{coef()}. Anything that selects, reorders, renames or changes cells, in base R or in dplyr, gives a plain data
-frame without them.
+frame without them. So do \code{round()} and \code{signif()}. For arithmetic, take the estimates with \code{as.table()} or \code{coef()}.
 }
 \section{Columns}{
 
@@ -87,7 +90,7 @@ A cell gets the first of these that applies.\tabular{lll}{
     \tab \code{failed_fit} \tab The model does not fit the sample in this table: declare it in \code{tables}. \cr
     \tab \code{few_per_coefficient} \tab The model of \code{\link[=mass_impute]{mass_impute()}} is too large for its sample, so \code{se} is too small. \cr
     \tab \code{uneven_weights} \tab The weights miss the size of the cell's domain: see \link{vcensus-input}. \cr
-    \tab \code{uneven_response} \tab Strata differ in response, and the model of \code{\link[=reweight]{reweight()}} does not explain it. \cr
+    \tab \code{uneven_response} \tab Strata differ in response, and the model of \code{\link[=calibrated_weight]{calibrated_weight()}} does not explain it. \cr
     \tab \code{incomplete_variance} \tab The variance of \code{\link[=dual_system]{dual_system()}} misses most of the cell's error. \cr
     \tab \code{excess_holes} \tab After \code{\link[=calibrated_impute]{calibrated_impute()}}, the cell had more missing values than the bootstrap gives it. \cr
     \tab \code{not_identified} \tab The data cannot identify the model of \code{\link[=milc]{milc()}}. \cr
@@ -106,11 +109,11 @@ saved by release 0.1.0 has the reason \code{not_recorded} for \code{structural_z
 
 \section{The test of a table}{
 
-A table that was not declared to the estimator is tested against the sample: as a whole, and in its margins of one and
-two variables. The statistic is Pearson's, on the weighted residuals and without each sampling unit's own square. Its
-variance allows for weights, clusters and the margins that the model fits. The test is at 3\%, after Bonferroni's correction for the margins. It can
-miss a bias that is small beside the error of a direct estimate, so declare every table that you publish. Tables made
-with \code{variance = "none"} are not tested.
+A table that was not declared to the estimator is tested against the sample: as a whole, and in its margins of one
+and two variables. The statistic is Pearson's, on the weighted residuals and without each sampling unit's own square.
+Its variance allows for weights, clusters and the margins that the model fits. The test is at 3\%, after Bonferroni's
+correction for the margins. It can miss a bias that is small beside the error of a direct estimate, so declare every
+table that you publish. Tables made with \code{variance = "none"} are not tested.
 }
 
 \section{Summary}{

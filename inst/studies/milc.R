@@ -111,7 +111,9 @@ milc_scenario <- function(people, scenario, model, runs) {
   results <- replicate(runs, simplify = FALSE, {
     data <- with_survey(people, scenario)
     tables <- if (model == "declared") ~ citizen + family + gender
-    fit <- suppressWarnings(correct_census(data, count = ~n, m = 20, association = model != "main effects", tables = tables))
+    fit <- suppressWarnings(
+      correct_census(data, count = ~n, m = 20, association = model != "main effects", tables = tables)
+    )
     tab <- suppressWarnings(census_table(fit, ~ citizen + family + gender + age))
     counts <- array(replicates(tab), c(20, dim(as.table(tab))), c(list(NULL), dimnames(as.table(tab))))
     list(

@@ -21,7 +21,7 @@ weighting_setting <- function(size) {
 weighting_study <- function(size = 2e6, runs = 500) {
   setting <- weighting_setting(size)
   estimate <- function(design) {
-    fit <- reweight(education ~ sex + age + region, setting$persons, design, ~person)
+    fit <- calibrated_weight(education ~ sex + age + region, setting$persons, design, ~person)
     census_table(fit, ~ subgroup + education, replicates = 100)
   }
   simulate_accuracy(setting$draw, estimate, setting$truth, runs = runs, seed = 1)

@@ -91,7 +91,7 @@ tabulated <- function(...) {
 # What must not depend on the form in which the population comes.
 source_results <- function(population, design, ...) {
   imputed <- quietly(mass_impute(education ~ sex + age, population, design, ...))
-  weighted <- quietly(reweight(education ~ sex + age, population, design, ...))
+  weighted <- quietly(calibrated_weight(education ~ sex + age, population, design, ...))
   errors <- \(fit, ...) tabulated(fit, ~ region + education, ...)$se
   list(
     coef(imputed), vcov(imputed), errors(imputed), errors(imputed, variance = "double_sum"), weights(weighted),

@@ -44,7 +44,7 @@ world_fits <- list(
     )
   },
   reweight = function(listed, sampled, as, design = world_design, ...) {
-    reweight(as(education ~ sex + factor(age) + income), listed, design(sampled), as(~person))
+    calibrated_weight(as(education ~ sex + factor(age) + income), listed, design(sampled), as(~person))
   },
   dual_system = function(listed, sampled, as, design = world_design, ...) {
     dual_system(design(sampled), ~census, ~survey, ~matched, as(~ sex + age), listed)

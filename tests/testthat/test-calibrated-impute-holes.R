@@ -28,7 +28,9 @@ test_that("the bootstrap gives each group the error of its own share of holes", 
 test_that("totals from a table bring their covariance", {
   persons <- cbind(graduates, person = 1:4000)
   design <- survey::svydesign(~1, weights = rep(2, 2000), data = withr::with_seed(3, persons[sample(4000, 2000), ]))
-  estimate <- \(model) census_table(reweight(model, persons[-3], design, ~person), ~ sex + degree, variance = "linearization")
+  estimate <- function(model) {
+    census_table(calibrated_weight(model, persons[-3], design, ~person), ~ sex + degree, variance = "linearization")
+  }
   data <- withr::with_seed(4, transform(graduates, degree = replace(degree, runif(4000) < 0.6, NA)))
   totals <- estimate(degree ~ sex)
   table <- quietly(census_table(fill_degrees(data, totals = totals), ~ sex + degree, replicates = 400, seed = 1))
@@ -40,10 +42,14 @@ test_that("totals from a table bring their covariance", {
   expect_true("rescaled_totals" %in% diagnostics(fit)$kind)
   expect_equal(c(table(completed(fit)$sex)), c(female = 2000, male = 2000))
   expect_cause(fill_degrees(data[1:1000, ], totals = totals), "totals", "1,000 rows")
-  shares <- census_table(reweight(degree ~ 1, persons[-3], design, ~person), ~degree, within = ~1, variance = "none")
+  shares <- census_table(
+    calibrated_weight(degree ~ 1, persons[-3], design, ~person), ~degree, within = ~1, variance = "none"
+  )
   expect_cause(fill_degrees(data, totals = shares), "totals", "counts")
 })
 
 test_that("estimated totals below the observed counts make room for them", {
-  expect_equal(suppressWarnings(whole_needs(cbind(c(-4, 10.6, 3.4), c(0.5, 0.5, 0)), "y")), cbind(c(0, 8, 2), c(1, 0, 0)))
+  expect_equal(
+    suppressWarnings(whole_needs(cbind(c(-4, 10.6, 3.4), c(0.5, 0.5, 0)), "y")), cbind(c(0, 8, 2), c(1, 0, 0))
+  )
 })

@@ -150,7 +150,9 @@ test_that("cells with far more holes than the bootstrap gives them are flagged",
   data <- withr::with_seed(1, data.frame(a = gl(2, 500), b = gl(2, 1, 1000), y = sample(letters[1:3], 1000, TRUE)))
   flagged <- function(chance) {
     holed <- withr::with_seed(2, transform(data, y = replace(y, runif(1000) < chance, NA)))
-    table <- tabulated(quietly(calibrated_impute(holed, iterations = 2, seed = 1)), ~ a + b + y, replicates = 5, seed = 1)
+    table <- tabulated(
+      quietly(calibrated_impute(holed, iterations = 2, seed = 1)), ~ a + b + y, replicates = 5, seed = 1
+    )
     table$reason %in% "excess_holes"
   }
   # Main effects predict holes that follow one variable, but not those that follow an interaction.

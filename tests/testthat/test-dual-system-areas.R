@@ -76,7 +76,9 @@ test_that("thin rows are pooled in their areas, and thin areas in their classes"
   totals <- aggregate(a ~ sex, transform(thin, a = 10 * a), sum)
   fit <- estimate_coverage(data = thin, totals = totals)
   expect_true("pooled_rows" %in% diagnostics(fit)$kind)
-  expect_equal(coef(fit), coef(estimate_coverage(data = aggregate(cbind(a, b, m) ~ sex + area + w, thin, sum), totals = totals)))
+  expect_equal(
+    coef(fit), coef(estimate_coverage(data = aggregate(cbind(a, b, m) ~ sex + area + w, thin, sum), totals = totals))
+  )
 
   alone <- estimate_coverage(data = transform(thin, area = seq_len(7200)), totals = totals)
   sums <- aggregate(cbind(a, b, m) ~ sex, thin, sum)

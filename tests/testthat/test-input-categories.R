@@ -6,7 +6,7 @@ test_that("a category keeps its place in the order when a source lacks it", {
     for (unsampled in setdiff(c("none", "top"), lacking)) {
       design <- with_columns(designs$stratified, \(sample) without(sample, unsampled))
       imputed <- impute(population = without(persons, lacking), design = design)
-      weighted <- quietly(reweight(education ~ sex, without(persons, lacking), design, ~person))
+      weighted <- quietly(calibrated_weight(education ~ sex, without(persons, lacking), design, ~person))
       expect_identical(levels(completed(imputed)$education), levels(people$education))
       for (fit in list(imputed, weighted)) {
         counts <- tabulated(fit, ~education, variance = "none")$estimate

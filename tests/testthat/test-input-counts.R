@@ -42,7 +42,7 @@ test_that("counts may pass 2^31, as doubles or as integer64", {
   expect_identical(completed(from_counts(transform(large, n = bit64::as.integer64(n)), design))$n, completed(fit)$n)
   expected <- colSums(predict(fit) * completed(fit)$n * completed(fit)$education_imp)
   expect_equal(c(xtabs(n * education_imp ~ education, completed(fit))), expected, tolerance = 1e-4)
-  weighted <- reweight(education ~ sex + age, large, design, count = ~n, register = ~in_register)
+  weighted <- calibrated_weight(education ~ sex + age, large, design, count = ~n, register = ~in_register)
   for (fit in list(fit, weighted)) {
     errors <- \(variance) tabulated(fit, ~education, variance = variance, replicates = 400, seed = 1)$se
     expect_ratio(errors("bootstrap"), errors("linearization"), 0.15)

@@ -89,7 +89,7 @@ on_each_engine("bad input names its cause", function(connection) {
     from(transform(persons, age = replace(age, 5, NA)))
     from(persons, keep = ~height)
     from(persons, by = ~regoin)
-    reweight(education ~ sex + agee, as_database_table(persons, connection), designs$stratified, ~person)
+    calibrated_weight(education ~ sex + agee, as_database_table(persons, connection), designs$stratified, ~person)
     census_table(from(persons), ~ region + education)
     impute(population = dplyr::filter(as_database_table(persons, connection), person < 0))
     milc(both_latent, as_database_table(reports, connection))

@@ -27,7 +27,7 @@ test_that("summaries over units work on unit rows, and are refused on counted ro
 test_that("summaries of a target are refused", {
   fits <- list(
     quietly(mass_impute(education ~ sex, units, design, ~person)),
-    quietly(reweight(education ~ sex, units, design, ~person)),
+    quietly(calibrated_weight(education ~ sex, units, design, ~person)),
     correct(latent = education ~ home_register + home_survey, edits = NULL)
   )
   for (fit in fits) {

@@ -30,7 +30,7 @@ test_that("the linearised variances include the nonresponse", {
     expected <- plain_errors(plain_linearization, plain_holed(design), people$region)
     expect_equal(tabulated(impute(design = design), ~ region + education)$se, expected, tolerance = 1e-6)
   }
-  fit <- quietly(reweight(education ~ sex + age, persons, holed, ~person))
+  fit <- quietly(calibrated_weight(education ~ sex + age, persons, holed, ~person))
   y <- with(units, responded & region == "south" & education %in% "high")
   residuals <- y - predict(lm(y ~ sex + age, units, responded, weight), units)
   expect_equal(
@@ -61,7 +61,7 @@ test_that("replication agrees with linearisation under nonresponse", {
   for (correct in c(FALSE, TRUE)) {
     expect_ratio(se(imputed, variance = "bootstrap", correct_bias = correct), se(imputed, correct_bias = correct), 0.1)
   }
-  weighted <- quietly(reweight(model, persons, holed, ~person))
+  weighted <- quietly(calibrated_weight(model, persons, holed, ~person))
   for (variance in c("bootstrap", "jackknife")) {
     expect_ratio(se(weighted, variance = variance), se(weighted, variance = "linearization"), 0.1)
   }
@@ -70,7 +70,9 @@ test_that("replication agrees with linearisation under nonresponse", {
 test_that("a census with nonresponse has the variance of a sample of its respondents", {
   census <- transform(people, size = 6000, education = replace(education, c(TRUE, FALSE, FALSE), NA))
   fit <- function(data) {
-    quietly(reweight(education ~ 1, people["person"], survey::svydesign(~1, fpc = ~size, data = data), ~person))
+    quietly(
+      calibrated_weight(education ~ 1, people["person"], survey::svydesign(~1, fpc = ~size, data = data), ~person)
+    )
   }
   expected <- tabulated(fit(na.omit(census)), ~education, variance = "linearization")$se
   expect_ratio(tabulated(fit(census), ~education, variance = "linearization")$se, expected, 0.001)
@@ -89,7 +91,7 @@ test_that("each group has a model of response, and full response has none", {
 test_that("resampled clusters hold the variance of the response", {
   withr::local_seed(1)
   design <- with_columns(draw_clustered(count = 270), without_response)
-  weighted <- quietly(reweight(education ~ age, persons, design, ~person))
+  weighted <- quietly(calibrated_weight(education ~ age, persons, design, ~person))
   se <- \(fit, variance) tabulated(fit, ~education, variance = variance, replicates = 1000, seed = 1)$se
   expect_ratio(se(weighted, "bootstrap"), se(weighted, "linearization"), within = 0.1)
   expect_ratio(se(weighted, "jackknife"), se(weighted, "linearization"), within = 0.1)
@@ -121,9 +123,9 @@ test_that("a domain that happens to lack heavy units is not flagged", {
 
 test_that("a weighting model that lacks the strata of uneven response is flagged", {
   design <- with_columns(designs$stratified, \(x) within(x, education[region == "east" & person %% 2 == 0] <- NA))
-  fit <- expect_noted(reweight(education ~ age, persons, design, ~person), "uneven_response")
+  fit <- expect_noted(calibrated_weight(education ~ age, persons, design, ~person), "uneven_response")
   expect_true(all(tabulated(fit, ~education, variance = "none")$status == "model_bias"))
-  explained <- quietly(reweight(education ~ age + region, persons, design, ~person))
+  explained <- quietly(calibrated_weight(education ~ age + region, persons, design, ~person))
   expect_identical(diagnostics(explained)$kind, "nonresponse")
 })
 

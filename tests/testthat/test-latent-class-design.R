@@ -17,7 +17,9 @@ test_that("whole weights give the fit of repeated rows", {
   sample <- subset(sources, !is.na(job_survey))
   sample$w <- 1 + (sample$area == "east")
   design <- survey::svydesign(~1, weights = ~w, data = sample)
-  model <- \(data, ...) quietly(latent_class(job, data, covariates = ~ age + size, prior = 0, starts = 1, seed = 1, ...))
+  model <- function(data, ...) {
+    quietly(latent_class(job, data, covariates = ~ age + size, prior = 0, starts = 1, seed = 1, ...))
+  }
   expect_equal(
     misclassification(model(sample, design = design, id = ~person)), misclassification(model(sample, count = ~w)),
     tolerance = 1e-4
@@ -28,7 +30,9 @@ test_that("the design removes the bias of a selective survey, for both kinds of 
   z <- \(fit) with(tabulated(fit, ~job), (estimate - c(table(true_classes$job))) / se)[1]
   expect_gt(abs(z(fit_job(selective$data, covariates = ~age))), 3)
   for (cases in c("complete", "all")) {
-    expect_lt(abs(z(fit_job(selective$data, covariates = ~age, cases = cases, design = selective$design, id = ~person))), 2.5)
+    expect_lt(
+      abs(z(fit_job(selective$data, covariates = ~age, cases = cases, design = selective$design, id = ~person))), 2.5
+    )
   }
 })
 

@@ -8,7 +8,9 @@ balance_gaps <- function(fit, variables) {
 
 test_that("every margin that the formula lacks is a random term", {
   terms <- \(...) unique(summary(impute_declared(...))$effects$term)
-  expect_setequal(terms(), c("region", "age", "zone", "region:sex", "region:age", "sex:age", "sex:zone", "region:sex:age"))
+  expect_setequal(
+    terms(), c("region", "age", "zone", "region:sex", "region:age", "sex:age", "sex:zone", "region:sex:age")
+  )
   expect_null(terms(formula = education ~ region * age, by = ~sex, tables = declared[[1]]))
   expect_setequal(terms(formula = education ~ age, by = ~sex, tables = ~ zone + sex + age + education), c(
     "zone", "zone:sex", "zone:age", "zone:sex:age"
@@ -160,7 +162,8 @@ test_that("each unit keeps its probabilities, and other tables are no noisier th
   draws <- sapply(seq_len(runs), function(seed) {
     call_core(
       "imputation_draw_units", !!!core_imputation(target, NULL),
-      rank = seq_len(6000) - 1L, balance = core_balance(list(margins = margins, weights = target$balance$weights)), seed = seed
+      rank = seq_len(6000) - 1L, seed = seed,
+      balance = core_balance(list(margins = margins, weights = target$balance$weights))
     )
   })
   imputed <- completed(fit)$education_imp

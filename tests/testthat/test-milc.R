@@ -102,3 +102,10 @@ test_that("bad input names its cause", {
     census_table(fit, ~ paste(job, age))
   })
 })
+
+test_that("further iterations of mice keep the imputed classes", {
+  skip_if_not_installed("mice")
+  fit <- correct(reports[1:2000, c("age", "job_register", "job_survey")], both_latent[[1]], m = 2)
+  continued <- withr::with_seed(1, suppressWarnings(mice::mice.mids(as_mids(fit), printFlag = FALSE)))
+  expect_identical(mice::complete(continued, 2)$job, completed(fit, 2)$job)
+})

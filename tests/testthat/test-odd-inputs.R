@@ -99,8 +99,9 @@ odd_calls <- list(
       tables = odd_tables(), balance = mostly(one_of(TRUE, FALSE), odd_value())
     )
   },
-  reweight = function() {
-    odd_sources(reweight, method = one_of("linear", "raking"), bounds = mostly(NULL, c(0.5, 2), odd_value()))
+  calibrated_weight = function() {
+    estimator <- one_of(calibrated_weight, reweight)
+    odd_sources(estimator, method = one_of("linear", "raking"), bounds = mostly(NULL, c(0.5, 2), odd_value()))
   },
   dual_system = function(data = odd_data()) {
     dual_system(
@@ -249,7 +250,7 @@ test_that("a spoilt result is not valid", {
 })
 
 test_that("odd inputs give a valid result or a vcensus_error", {
-  expect_setequal(c(names(odd_calls), names(odd_uses), "tidy"), getNamespaceExports("vcensus"))
+  expect_setequal(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), getNamespaceExports("vcensus"))
   withr::local_pdf(NULL)
   withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
   seeds <- as.integer(Sys.getenv("VCENSUS_ODD_SEED", "0")) + seq_len(2000)

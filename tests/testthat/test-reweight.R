@@ -1,5 +1,5 @@
 weigh <- function(formula = education ~ sex + age + income, population = persons, design = designs$stratified, ...) {
-  quietly(reweight(formula, population, design, ~person, ...))
+  quietly(calibrated_weight(formula, population, design, ~person, ...))
 }
 margins <- colSums(model.matrix(~ sex + age + income, subset(people, !in_register)))
 registered <- c(table(persons$education))
@@ -81,7 +81,9 @@ test_that("margins that are missed or redundant are named", {
   partial <- subset(designs$stratified, age != "old" | sex != "male")
   expect_cause(weigh(education ~ sex * age, design = partial), "calibration", "sexmale:ageold")
   expect_cause(weigh(method = "logit"), "argument", "bounds")
-  expect_noted(reweight(education ~ age + I(age == "old"), persons, designs$stratified, ~person), "redundant_margin")
+  expect_noted(
+    calibrated_weight(education ~ age + I(age == "old"), persons, designs$stratified, ~person), "redundant_margin"
+  )
 })
 
 test_that("replicates that cannot be calibrated are counted", {
@@ -111,6 +113,6 @@ test_that("a weighting prints and summarises", {
 
 test_that("a category that only the register has is reported", {
   blank <- transform(town$population, education = rep(c("", "low", NA), c(100, 100, 3525)))
-  fit <- expect_noted(reweight(education ~ sex, blank, town$design, ~person), "unsampled_category")
+  fit <- expect_noted(calibrated_weight(education ~ sex, blank, town$design, ~person), "unsampled_category")
   expect_identical(diagnostics(fit)$where, "education = \"\"")
 })

@@ -47,7 +47,9 @@ test_that("a mass-imputed table that fails is flagged throughout, and the warnin
 test_that("a model that holds seldom fails, also with clusters", {
   withr::local_seed(1)
   fails <- replicate(40, {
-    data <- transform(people, education = education[sample(6000)][ave(seq_len(6000), area %/% 2, person %% 4, FUN = min)])
+    data <- transform(
+      people, education = education[sample(6000)][ave(seq_len(6000), area %/% 2, person %% 4, FUN = min)]
+    )
     fit <- impute(education ~ sex, data[names(data) != "education"], draw_clustered(data))
     "model_bias" %in% tabulated(fit, ~ age + sex + education)$status
   })
@@ -64,9 +66,11 @@ test_that("analytical errors are flagged in groups with few respondents per coef
 
 test_that("no limit of a count lies below what was observed", {
   cells <- ~ I(area %/% 10) + education
-  known <- transform(people, education = replace(education, !in_register & !person %in% designs$stratified$variables$person, NA))
+  known <- transform(
+    people, education = replace(education, !in_register & !person %in% designs$stratified$variables$person, NA)
+  )
   observed <- c(xtabs(cells, known))
-  weighted <- quietly(reweight(education ~ sex, persons, designs$stratified, ~person))
+  weighted <- quietly(calibrated_weight(education ~ sex, persons, designs$stratified, ~person))
   for (fit in list(impute(), weighted)) {
     table <- quietly(census_table(fit, cells, variance = "linearization"))
     lower <- unname(confint(table, type = "normal", level = 0.9999)[, 1])
@@ -80,14 +84,14 @@ test_that("a negative variance gives no standard error, and never the status ok"
   joint <- matrix(0.05^2 / 3, 300, 300)
   diag(joint) <- 0.05
   design <- survey::svydesign(~1, probs = rep(0.05, 300), pps = survey::ppsmat(joint), data = sample)
-  fit <- quietly(reweight(education ~ 0 + I(income - 3), people[c("person", "income")], design, ~person))
+  fit <- quietly(calibrated_weight(education ~ 0 + I(income - 3), people[c("person", "income")], design, ~person))
   expect_true(all(suppressWarnings(diag(vcov(survey::svytotal(~education, design)))) < 0))
   table <- expect_noted(census_table(fit, ~education, variance = "linearization"), "invalid_variance")
   expect_true(all(is.na(table$se) & table$reason == "invalid_variance"))
 })
 
 test_that("weighted counts get gamma intervals, and thin cells are imprecise", {
-  fit <- quietly(reweight(education ~ sex, persons, designs$stratified, ~person))
+  fit <- quietly(calibrated_weight(education ~ sex, persons, designs$stratified, ~person))
   cells <- ~ I(area %/% 10) + education
   table <- quietly(census_table(fit, cells, variance = "linearization", max_cv = Inf))
   register <- c(xtabs(cells, persons))

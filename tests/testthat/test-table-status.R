@@ -24,7 +24,7 @@ test_that("an empty domain is told from a forbidden cell", {
 })
 
 test_that("statuses do not depend on a fit's diagnostics", {
-  fit <- quietly(reweight(education ~ sex, persons, designs$stratified, ~person))
+  fit <- quietly(calibrated_weight(education ~ sex, persons, designs$stratified, ~person))
   fit$diagnostics <- data.frame(kind = "uneven_response", where = "model", message = "")
   expect_true(all(tabulated(fit, ~education, variance = "none")$status == "ok"))
 })

@@ -50,7 +50,7 @@ test_that("a table converts and prints", {
 })
 
 test_that("a fit that lacks a method points to its tables", {
-  weighted <- quietly(reweight(education ~ sex, persons, designs$stratified, ~person))
+  weighted <- quietly(calibrated_weight(education ~ sex, persons, designs$stratified, ~person))
   for (method in list(coef, vcov, confint, plot)) {
     expect_cause(method(weighted), "argument", "census_table")
   }
