@@ -66,8 +66,8 @@ rests_on_thin_model <- function(table, fit, options, fewest = 20) {
   votes <- is.na(target$records$known$codes) * ifelse(in_thin, 1, -1)
   flags <- sum_by_cell(table, sum_by(table$coded$domain, votes, fit$count)[table$map$domain]) > 0
   note("few_per_coefficient", table$layout$name[any(flags)], "The model has under {fewest} respondents for each
-       coefficient, so the standard errors of {counted(sum(flags), 'cell')} are too small. Move terms from the formula
-       to `tables`, or use the bootstrap.")
+       coefficient, so the standard errors of {counted(sum(flags), 'cell')} are too small. Use fewer terms, or the
+       bootstrap.")
   flags
 }
 

@@ -20,6 +20,9 @@
 #' declared tables and their margins. It holds for totals and means if the formula has the summed variable, or that
 #' variable is unrelated to the target within cells.
 #'
+#' The variances of the effects count as known. With only a few hundred respondents they are not, and average coverage
+#' can fall to 88%.
+#'
 #' With gradient \eqn{g}, the negative Hessian \eqn{H}, the precisions \eqn{P} of the effects and the variance \eqn{B}
 #' of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of
 #' the true values, \eqn{\sum h_i^2 p_i (1 - p_i)}, and the noise of the draws. Weights are scaled to Kish's effective
@@ -57,7 +60,7 @@
 #'   pseudo-population, so its cells get the linearised variance.
 #'
 #' The analytical variances are large-sample results. With fewer than 20 respondents for each coefficient they are more
-#' than about 5% too small, and the cells get the status `model_bias`. Declared tables do not have that limit.
+#' than about 5% too small, and the cells get the status `model_bias`. A formula with fewer terms cures that.
 #'
 #' @section Model bias:
 #' No variance includes the bias of a model that lacks a table's variables, and that bias can be far

@@ -11,16 +11,19 @@ for (cells in c(~ sex + health + grade, ~ region + industry + grade)) {
     )
   })
 }
-judge("Mass imputation with eight respondents for each coefficient", function() {
+set.seed(1)
+cells <- ~ sex + age + grade
+truth <- xtabs(cells, people)
+found <- replicate(runs, {
   design <- draw_simple(people, 500)
-  cells <- ~ sex + age + grade
-  list(
-    truth = xtabs(cells, people), without = census_table(
-      impute(people, design, formula = grade ~ sex * age + region), cells
-    ),
-    with = census_table(impute(people, design, formula = grade ~ 1, tables = cells))
-  )
+  large <- census_table(impute(people, design, formula = grade ~ sex * age + region), cells)
+  missed <- cbind(misses(large, truth), misses(census_table(impute(people, design, tables = cells)), truth))
+  colMeans(cbind(!missed, missed[, 1] & large$status == "ok")[c(truth) >= 10, ])
 })
+cat("Mass imputation from 500 sampled persons\n")
+report("  coverage with 19 coefficients a stage", mean(found[1, ]))
+report("    both ok and missed", mean(found[3, ]), at_most = 0.08)
+report("  coverage with the table declared, a known limit", mean(found[2, ]))
 modelled <- with_main_effects(people, "grade", c("sex", "age"))
 for (design in c("simple", "clustered")) {
   false_alarms(paste("mass imputation,", design), function() {

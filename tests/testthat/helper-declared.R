@@ -48,7 +48,7 @@ plain_declared_errors <- function(fit, design, domain, h = 1, noise = 1) {
       scores = x[s$rows, ] * (s$w * reached * ((s$y == k) - q[s$rows, k]))
     )
   })
-  fractions <- 1 / weights(survey::svydesign(design$cluster, probs = design$allprob), "sampling")
+  fractions <- Reduce(`*`, as.data.frame(design$allprob))
   cell <- function(level, category) {
     h <- h * (domain == level)
     model <- (1 + noise) * sum(imputed * h^2 * p[, category] * (1 - p[, category]))

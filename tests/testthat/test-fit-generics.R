@@ -64,7 +64,7 @@ test_that("several lonely units under \"adjust\" stay in the core, and a number 
   }
   expect_equal(se(design), c(survey::SE(survey::svytotal(~income, design))))
   for (stages in 1:2) {
-    withr::local_options(survey.ultimate.cluster = stages)
+    withr::local_options(survey.ultimate.cluster = stages, survey.use_rcpp = FALSE)
     expect_equal(se(designs$two_stage), c(survey::SE(survey::svytotal(~income, designs$two_stage))))
   }
 })
