@@ -43,7 +43,8 @@
 #' @param totals A list of known counts for the whole file, such as `list(education = table(...))`.
 #'   Each is a named vector, table or data frame. It is about one variable with missing values, and
 #'   may cross it with fully observed ones. Totals that are estimates may be a table of counts from [census_table()],
-#'   whose covariance then enters the bootstrap. They are scaled to the number of records, and rounded.
+#'   whose covariance then enters the bootstrap. They are scaled to the number of records, raised to any larger observed
+#'   count, and rounded. Like exact totals, they must be possible under the rules.
 #' @param formulas A formula or a list of them, such as `education ~ age * sex`, to replace the
 #'   default model of the variable on the left.
 #' @param iterations The number of sweeps.

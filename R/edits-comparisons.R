@@ -12,6 +12,10 @@ rule_domain <- function(x, name) {
   }
   category <- as_category(x, name)
   labels <- levels(category)
+  if (inherits(x, c("Date", "POSIXct"))) {
+    numbers <- as.double(x)[match(seq_along(labels), as.integer(category))]
+    return(list(codes = as.integer(category), size = length(labels), labels = labels, numbers = numbers))
+  }
   numbers <- if (is_labelled(x)) labelled_codes(labels, x) else if (is.logical(x)) 0:1 else labels
   list(
     codes = as.integer(category), size = length(labels), labels = labels,

@@ -9,7 +9,7 @@
 #' - `==`, `!=` and `%in%`, with labels or codes. A set is written with `c()` and `:`.
 #' - `<`, `<=`, `>`, `>=` and `in_range()` on ordered factors, codes and numbers, also with `+`, `-`, `*`, `/`, `^`,
 #'   `%%`, `%/%` and `abs()`.
-#' - A comparison of several variables. If one of them is imputed, it may have two.
+#' - A comparison of several variables, also of dates. If one of them is imputed, it may have two.
 #' - Definitions for later rules, as `name := expression` or `name <- expression`, and `var_group()`.
 #'
 #' A label that a column lacks is an error, because it is usually a slip. Make the column a factor to declare levels

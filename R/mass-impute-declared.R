@@ -30,6 +30,30 @@ demote_unsampled <- function(terms, values, declared, sampled, needed) {
   list(terms = terms, declared = declared)
 }
 
+# The stages of a continuation-ratio model add up to a declared cell only if they know which categories the rules leave
+# each unit. So that `rule_class` joins every set whose own variables do not settle it.
+with_rule_class <- function(declared, rule_class) {
+  cells <- \(factors) code_patterns(factors, length(rule_class))$levels
+  settles <- \(set) cells(c(declared$factors[set], list(rule_class))) == cells(declared$factors[set])
+  open <- if (nlevels(rule_class) > 1L) which(!vapply(declared$sets, settles, logical(1)))
+  if (length(open) > 0L) {
+    declared$factors[[rule_class_name]] <- rule_class
+    declared$sets[open] <- lapply(declared$sets[open], c, rule_class_name)
+  }
+  declared
+}
+
+rule_class_name <- "(rules)"
+
+# Each pattern's class under the rules, as a factor whose labels flag the allowed categories. It has the same levels in
+# any data.
+rule_class_factor <- function(restrictions) {
+  if (!is.null(restrictions)) {
+    labels <- apply(restrictions$categories + 0L, 2L, paste, collapse = "")
+    new_factor(as.integer(restrictions$class$codes), labels)
+  }
+}
+
 # The margins that get random effects are those that no term of the formula, within the `groups`, holds already.
 specify_effects <- function(declared, terms, values, groups) {
   fixed <- lapply(categorical_terms(terms, values), union, names(groups))
@@ -38,7 +62,7 @@ specify_effects <- function(declared, terms, values, groups) {
     return(NULL)
   }
   used <- unique(unlist(margins))
-  new_effects_model(declared$variables[used], lapply(declared$factors[used], levels), margins)
+  new_effects_model(declared$variables[setdiff(used, rule_class_name)], lapply(declared$factors[used], levels), margins)
 }
 
 coded_effects <- function(effects, factors) {

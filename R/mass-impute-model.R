@@ -73,14 +73,17 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
   stages <- variable$modelled - 1
   together <- if (family == "multinomial") max(stages, 1) else 1
   check_model_size(terms, values, together, stages, "Or leave such terms to `tables`.")
-  values <- keep_sampled_levels(values, sampled, \() needed, remedy = "Or name the variable in one of the `tables`,
-    and in no term with a number: levels without sample are then imputed too.")
+  values <- keep_sampled_levels(values, sampled, \() needed, remedy = "Or name it, spelt alike, in one of the
+    `tables`, and in no term with a number: levels without sample are then imputed too.")
   group <- model_groups(coded$extra[seq_along(groups)], sampled, \() needed)
   check_model_size(terms, values, together, stages * max(length(group$labels), 1L), "Or leave such terms to `tables`.")
+  restrictions <- pattern_restrictions(restrictions, coded$extra[[length(extra)]], variable$modelled)
+  if (family == "continuation_ratio") {
+    model$declared <- with_rule_class(model$declared, rule_class_factor(restrictions))
+  }
   effects <- specify_effects(model$declared, terms, values, groups)
   patterns <- new_model_patterns(
-    coded$pattern$levels, coded_terms(terms, values), group$codes,
-    pattern_restrictions(restrictions, coded$extra[[length(extra)]], variable$modelled),
+    coded$pattern$levels, coded_terms(terms, values), group$codes, restrictions,
     coded_effects(effects, model$declared$factors)
   )
   sources <- model_response(sources, patterns$terms, coded$pattern, group$codes)

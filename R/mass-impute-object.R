@@ -55,6 +55,7 @@ new_imputation_model <- function(family, terms, levels, columns, by, groups, edi
 }
 
 # Each cell of the `margins` has a random effect. They are sets of names of the `variables`, which have these `levels`.
+# One name may stand for the class under the rules instead: see `with_rule_class()`.
 new_effects_model <- function(variables, levels, margins) {
   list(variables = variables, levels = levels, margins = margins)
 }

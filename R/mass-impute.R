@@ -11,7 +11,8 @@
 #' therefore follows its own sample, a small one follows the table's margins, and a level without sample is imputed from
 #' the other variables. The groups of `by` share the effects. If the formula has a declared factor with such a level,
 #' the terms with that factor become random too. [summary()][predict.vcensus_mass_imputation] lists the terms, and
-#' [plot()][plot.vcensus_mass_imputation] shows the shrinkage.
+#' [plot()][plot.vcensus_mass_imputation] shows the shrinkage. With `edits`, the continuation-ratio model also crosses
+#' each table with what the rules allow, which is listed as `(rules)`.
 #'
 #' Standard errors are then root mean squared errors, which include the error of shrinkage. **They promise coverage on
 #' average over a table's cells**: about 95% of the cells have their true value in their 95% interval, but a cell that

@@ -181,6 +181,10 @@ as_mids <- function(x) {
     new_frame(lapply(data, \(column) if (is_labelled(column)) labelled_category(column) else column))
   }
   first <- plain(1L)
+  odd <- names(first)[names(first) != make.names(names(first))]
+  if (length(odd) > 0L) {
+    fail("column", c("mice cannot hold the column name{?s} {.var {odd}}.", i = "Use syntactic names, and fit again."))
+  }
   data <- first[setdiff(names(first), flags)]
   where <- array(FALSE, dim(data), list(NULL, names(data)))
   where[, variables] <- as.matrix(first[flags])

@@ -26,7 +26,8 @@ calibrated_impute(
 \item{totals}{A list of known counts for the whole file, such as \code{list(education = table(...))}.
 Each is a named vector, table or data frame. It is about one variable with missing values, and
 may cross it with fully observed ones. Totals that are estimates may be a table of counts from \code{\link[=census_table]{census_table()}},
-whose covariance then enters the bootstrap. They are scaled to the number of records, and rounded.}
+whose covariance then enters the bootstrap. They are scaled to the number of records, raised to any larger observed
+count, and rounded. Like exact totals, they must be possible under the rules.}
 
 \item{formulas}{A formula or a list of them, such as \code{education ~ age * sex}, to replace the
 default model of the variable on the left.}

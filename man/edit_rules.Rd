@@ -38,7 +38,7 @@ interpreted, never evaluated, so a file cannot run code.
 \item \code{==}, \code{!=} and \code{\%in\%}, with labels or codes. A set is written with \code{c()} and \code{:}.
 \item \code{<}, \code{<=}, \code{>}, \code{>=} and \code{in_range()} on ordered factors, codes and numbers, also with \code{+}, \code{-}, \code{*}, \code{/}, \code{^},
 \code{\%\%}, \code{\%/\%} and \code{abs()}.
-\item A comparison of several variables. If one of them is imputed, it may have two.
+\item A comparison of several variables, also of dates. If one of them is imputed, it may have two.
 \item Definitions for later rules, as \code{name := expression} or \code{name <- expression}, and \code{var_group()}.
 }
 

@@ -75,7 +75,8 @@ formula has that term. The variances of the effects are estimated by the method 
 therefore follows its own sample, a small one follows the table's margins, and a level without sample is imputed from
 the other variables. The groups of \code{by} share the effects. If the formula has a declared factor with such a level,
 the terms with that factor become random too. \link[=predict.vcensus_mass_imputation]{summary()} lists the terms, and
-\link[=plot.vcensus_mass_imputation]{plot()} shows the shrinkage.
+\link[=plot.vcensus_mass_imputation]{plot()} shows the shrinkage. With \code{edits}, the continuation-ratio model also crosses
+each table with what the rules allow, which is listed as \code{(rules)}.
 
 Standard errors are then root mean squared errors, which include the error of shrinkage. \strong{They promise coverage on
 average over a table's cells}: about 95\% of the cells have their true value in their 95\% interval, but a cell that

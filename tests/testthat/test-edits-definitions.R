@@ -69,3 +69,9 @@ test_that("files with a header, escaped quotes or row numbers are read, and dama
   writeLines(c("---", "options:", "  raise: all", "---", "a >= 0.5"), path)
   expect_identical(failing(read_edits(path)), which(records$a < 0.5))
 })
+
+test_that("dates are compared with each other", {
+  data <- data.frame(born = as.Date("2020-01-10") + c(0, 5, 9), died = as.Date("2020-01-12") + c(0, 0, NA))
+  expect_identical(violations("born <= died", data)$row, 2L)
+  expect_identical(violations("died - born < 2", data)$row, 1L)
+})

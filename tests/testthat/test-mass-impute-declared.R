@@ -261,3 +261,18 @@ test_that("the plot compares the declared cells with their direct estimates", {
   expect_invisible(plot(fit))
   expect_cause(plot(impute()), "argument", "tables")
 })
+
+test_that("a rule on a variable outside the model does not bias a declared table", {
+  data <- withr::with_seed(1, {
+    data <- data.frame(person = 1:10000, sex = gl(2, 1, 10000), child = runif(10000) < 0.25)
+    code <- ifelse(data$child, sample(2, 10000, TRUE, c(9, 1)), sample(3, 10000, TRUE, c(1, 2, 2)))
+    transform(data, education = factor(code))
+  })
+  design <- survey::svydesign(~1, weights = rep(5, 2000), data = data[1:2000, ])
+  fit <- impute(education ~ sex, data[1:3], design, edits = "if (child) education != '3'", tables = ~ sex + education)
+  table <- census_table(fit)
+  expect_true(all(abs(table$estimate - c(table(data$sex, data$education))) < 3 * table$se))
+  expect_true("(rules)" %in% summary(fit)$effects$term)
+  adults <- which(!data$child)[1:3]
+  expect_equal(predict(fit, data[adults, ]), predict(fit)[adults, ])
+})

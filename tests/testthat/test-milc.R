@@ -108,4 +108,6 @@ test_that("further iterations of mice keep the imputed classes", {
   fit <- correct(reports[1:2000, c("age", "job_register", "job_survey")], both_latent[[1]], m = 2)
   continued <- withr::with_seed(1, suppressWarnings(mice::mice.mids(as_mids(fit), printFlag = FALSE)))
   expect_identical(mice::complete(continued, 2)$job, completed(fit, 2)$job)
+  names(fit$data)[1] <- "age group"
+  expect_cause(as_mids(fit), "column", "age group")
 })
