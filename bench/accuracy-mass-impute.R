@@ -25,15 +25,21 @@ draws <- list(
   clustered = \() draw_clustered(people, 400)
 )
 cells <- ~ sex + health + grade
+truth <- c(xtabs(cells, people))
 for (name in names(draws)) {
-  estimate <- \(design, ...) census_table(mass_impute(grade ~ sex + age + region, persons, design, ~person), cells, ...)
-  sampled <- rowMeans(replicate(20, as.data.frame(estimate(draws[[name]]()))$n_sample)) >= 30
-  study <- \(...) simulate_accuracy(draws[[name]], \(x) estimate(x, ...), xtabs(cells, people), runs = 1500, seed = 1)
+  impute <- \(design) mass_impute(grade ~ sex + age + region, persons, design, ~person)
+  sampled <- rowMeans(replicate(20, census_table(impute(draws[[name]]()), cells)$n_sample)) >= 30
+  covered <- 0
+  study <- simulate_accuracy(draws[[name]], function(design) {
+    fit <- impute(design)
+    limits <- confint(census_table(fit, cells, correct_bias = TRUE))
+    covered <<- covered + (limits[, 1] <= truth & truth <= limits[, 2])
+    census_table(fit, cells)
+  }, truth, runs = 1500, seed = 1)
   cat("England and Wales,", name, "design,", sum(sampled), "cells\n")
-  report("  se / sd, 10th and 90th percentile", quantile(study()$se_ratio[sampled], c(0.1, 0.9)), 0.93, 1.07)
-  coverage <- study(correct_bias = TRUE)$coverage[sampled]
-  report("  coverage with correct_bias, mean", mean(coverage), 0.93, 0.97)
-  report("  coverage with correct_bias, range", range(coverage))
+  report("  se / sd, 10th and 90th percentile", quantile(study$se_ratio[sampled], c(0.1, 0.9)), 0.93, 1.07)
+  report("  coverage with correct_bias, mean", mean(covered[sampled]) / 1500, 0.93, 0.97)
+  report("  coverage with correct_bias, range", range(covered[sampled]) / 1500)
 }
 
 cat("A rare category (very bad health) in small groups: largest se / sd of any cell and sample\n")
