@@ -22,11 +22,23 @@ observe <- function(draw = simple, register = 0.08, data = people) {
 
 truth <- \(formula) xtabs(formula, people)
 cells <- ~ occupation + level
-people$stratum <- factor(people$economic_activity == 2)
-judge("The self-employed sampled at four times the rate", function() {
-  estimate <- observe(\(data) draw_stratified(data, c(0.08, 0.32)))
-  list(truth = truth(cells), without = estimate(cells), with = estimate(cells, weighted = TRUE))
-})
+oversampled <- function(stratum, ..., covariates = ~occupation) {
+  people$stratum <- factor(stratum)
+  function() {
+    estimate <- observe(\(data) draw_stratified(data, c(0.08, 0.32)), data = people)
+    table <- \(weighted) estimate(..., covariates = covariates, weighted = weighted)
+    list(truth = truth(...), without = table(FALSE), with = table(TRUE))
+  }
+}
+judge(
+  "One occupation sampled at four times the rate",
+  oversampled(people$occupation == 2, ~ band + level, covariates = ~band)
+)
+# Here the bias is about half a standard error, which is too small for the sample to show.
+judge(
+  "The self-employed sampled at four times the rate", oversampled(people$economic_activity == 2, cells),
+  is_visible = FALSE
+)
 people$cluster <- people$cluster %/% 2.5
 judge("Clusters of 50", function() {
   estimate <- observe(\(data) draw_clustered(data, 80))

@@ -103,14 +103,15 @@ correct_census <- function(data, ...) {
 }
 
 # The first 5 and 10 of 20 imputations are a MILC of their own, so one fit serves for every m.
-# The class `model` has "main effects", also "pairs" of latent variables, or also their "declared" joint table.
+# The class `model` has "main effects", also "pairs" of latent variables, or also "declared" tables: their joint
+# table, and family and gender by age, because that pair's association changes with age and so does the sampling rate.
 milc_scenario <- function(people, scenario, model, runs) {
   people <- with_register(people, scenario)
   margins <- list(gender = 3, family = 2, citizen = 1, joint = 1:3)
   truth <- lapply(margins, \(margin) marginSums(xtabs(n ~ citizen + family + gender, people), margin))
   results <- replicate(runs, simplify = FALSE, {
     data <- with_survey(people, scenario)
-    tables <- if (model == "declared") ~ citizen + family + gender
+    tables <- if (model == "declared") list(~ citizen + family + gender, ~ family + gender + age)
     fit <- suppressWarnings(
       correct_census(data, count = ~n, m = 20, association = model != "main effects", tables = tables)
     )
