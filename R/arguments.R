@@ -72,6 +72,7 @@ size_limits <- c(
   `cells times coefficients` = 1e9,
   `cells times categories` = 2e8,
   `domains times categories` = 2e7,
+  `totals times margins` = 2e8,
   `known variables in a declared table` = 8,
   `declared cells and margins` = 5e6,
   `joint classes` = 10000,
@@ -83,7 +84,7 @@ size_limits <- c(
   `names in one rule` = 1e5,
   `combinations in one rule` = 2000,
   `combinations in all rules` = 20000,
-  `bytes in a rule file` = 1e7
+  `bytes in a text file` = 1e7
 )
 
 check_size <- function(size, what, subject, remedy) {

@@ -18,7 +18,7 @@ bootstrap_calibrated <- function(fit, tables, plan) {
   population <- surviving_populations(lengths(replicates) > 0L, plan, "Their totals were not met.")
   lapply(seq_along(tables), function(index) {
     totals <- do.call(cbind, lapply(Filter(length, replicates), `[[`, index))
-    imputation_errors(totals, population, max(length(complete) - 1, 1))
+    imputation_errors(totals, population, max(length(complete) - 1, 1), tables[[index]]$statistics)
   })
 }
 
@@ -80,7 +80,7 @@ check_complete_records <- function(fit, complete) {
 
 note_cells_without_donors <- function(table, complete) {
   cell <- table$details$coded$domain
-  absent <- tabulate(cell$codes[complete], table$layout$cells) == 0L & sum_by(cell) > 0
+  absent <- tabulate(cell$codes[complete], table$inner$cells) == 0L & sum_by(cell) > 0
   if (any(absent) && length(table$details$targets) > 0L) {
     note("no_pseudo_population", table$layout$name, "The bootstrap has no observed record to copy in
          {counted(sum(absent), 'cell')} with units, whose standard errors are therefore too small.")

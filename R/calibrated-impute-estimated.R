@@ -1,6 +1,6 @@
 # Totals that are themselves estimates, given as a table from `census_table()`.
 
-# Returns the `cells` with a count above zero, their `counts`, and a `root` whose product with itself is their
+# Returns the inner `cells` with a count above zero, their `counts`, and a `root` whose product with itself is their
 # covariance.
 read_estimated_totals <- function(x, data) {
   table <- table_parts(x)
@@ -12,7 +12,7 @@ read_estimated_totals <- function(x, data) {
   }
   cells <- level_grid(table$layout$levels)
   check_columns(names(cells), data, "data")
-  counts <- table$cells$estimate
+  counts <- table$cells$estimate * is_inner_cell(table$layout)
   if (length(cells) == 0L || abs(sum(counts) / nrow(data) - 1) > 0.05) {
     fail("totals", c(
       "The table {table$layout$name} adds up to {big(round(sum(counts)))}, but {.arg data} has {counted(nrow(data),

@@ -12,7 +12,7 @@ fit_for_tables.vcensus_calibrated_imputation <- function(fit, requests, options)
   targets_in <- \(requests) intersect(names(fit$targets), as.character(unlist(lapply(requests, request_columns))))
   if (options$variance != "none") {
     fit$hole_class <- hole_classes(fit, targets_in(requests))
-    tested <- targets_in(Filter(\(request) !is_declared(request, fit$tables), requests))
+    tested <- targets_in(Filter(\(x) length(x$hierarchies) > 0L || !is_declared(x, fit$tables), requests))
     fit$fitted <- lapply(rlang::set_names(as.character(tested)), fitted_probabilities, fit)
   }
   fit
@@ -28,7 +28,9 @@ estimate_totals.vcensus_calibrated_imputation <- function(fit, table, options) {
   with_totals(table, record_totals(table$coded), list(
     coded = table$coded, factors = table$factors,
     targets = intersect(request_columns(table$request), names(fit$targets)),
-    impossible = list(empty_domain = in_empty_domain(table), edit_rule = forbidden_cells(table, fit))
+    impossible = list(
+      empty_domain = in_empty_domain(table), edit_rule = in_all_inner_cells(table, forbidden_cells(table, fit))
+    )
   ))
 }
 
@@ -40,17 +42,25 @@ estimate_errors.vcensus_calibrated_imputation <- function(fit, tables, options) 
 #' @export
 describe_cells.vcensus_calibrated_imputation <- function(fit, table, options) {
   cell <- table$details$coded$domain
-  observed <- observed_rows(fit$data, table$details$targets)
-  n_sample <- tabulate(cell$codes[observed], table$layout$cells)
+  observed_in <- \(targets) tabulate(cell$codes[observed_rows(fit$data, targets)], cell$levels)
+  n_sample <- as.integer(sums_by_targets(table, table$details$targets, observed_in))
   has_variance <- options$variance != "none"
-  excess <- if (has_variance) has_excess_holes(cell, !seq_along(cell$codes) %in% observed, fit$hole_class) else FALSE
+  excess <- by_tier(table, function(tier) {
+    has_hole <- !seq_along(cell$codes) %in% observed_rows(fit$data, targets_of_tier(table, tier))
+    if (has_variance) has_excess_holes(coarsened(cell, tier$cell), has_hole, fit$hole_class) else FALSE
+  })
   note("excess_holes", table$layout$name[any(excess)], "{counted(sum(excess), 'cell')} had far more missing values than
        the bootstrap gives them, so the standard errors are too small there.")
-  failed <- has_variance && !is_declared(table$request, fit$tables) && fails_sweep_test(fit, table)
+  is_tested <- \(tier) has_variance && !is_declared(tier$request, fit$tables)
+  failed <- failed_tiers(table, \(tier) is_tested(tier) && fails_sweep_test(fit, table, tier))
   flags <- c(table$details$impossible, list(failed_fit = failed, excess_holes = excess))
   new_cell_description("calibrated imputation", n_sample, flags, observed = n_sample)
 }
 # nolint end
+
+targets_of_tier <- function(table, tier) {
+  intersect(table$details$targets, request_columns(tier$request))
+}
 
 # The data as a plain data frame, with the targets at their `codes`.
 with_imputations <- function(data, targets) {
@@ -62,9 +72,9 @@ observed_rows <- function(data, columns) {
   which(Reduce(`&`, lapply(unclass(data)[columns], is_known), rep(TRUE, nrow(data))))
 }
 
-# For each cell, whether no record with its levels can pass the edit rules.
+# For each inner cell, whether no record with its levels can pass the edit rules.
 forbidden_cells <- function(table, fit) {
-  grid <- level_grid(table$layout$levels)
+  grid <- level_grid(table$inner$levels)
   code <- function(name) {
     if (name %in% names(fit$targets)) {
       return(match(levels(grid[[name]]), fit$targets[[name]]$categories)[grid[[name]]])
@@ -82,12 +92,12 @@ fitted_probabilities <- function(name, fit) {
   list(rows = rows, probabilities = matrix(fitted, length(rows), byrow = TRUE))
 }
 
-# Whether the model of some target in the table fails to fit its observed values, by the table's other variables.
-fails_sweep_test <- function(fit, table) {
+# Whether the model of some target in a tier fails to fit its observed values, by the tier's other variables.
+fails_sweep_test <- function(fit, table, tier) {
   test <- function(name) {
     fitted <- fit$fitted[[name]]
     others <- !vapply(table$request$variables, \(variable) name %in% all.vars(variable), logical(1))
-    factors <- table$details$factors[others]
+    factors <- tier_factors(table, tier, table$details$factors[others])
     if (length(fitted$rows) > 0L && !is_fixed_by_totals(fit, table, name, factors)) {
       value <- if (!name %in% all.vars(table$request$values[[1]])) table$details$coded$values[[1]][fitted$rows]
       found <- categorical_residuals(
@@ -97,11 +107,7 @@ fails_sweep_test <- function(fit, table) {
       misfit_p_values(found$residuals, found$factors)
     }
   }
-  failed <- rejects(unlist(lapply(table$details$targets, test)))
-  if (failed) {
-    note_misfit(table$request)
-  }
-  failed
+  rejects(unlist(lapply(targets_of_tier(table, tier), test)))
 }
 
 # A table that is a margin of a target's totals does not depend on its model.

@@ -46,7 +46,7 @@ core_design <- function(design) {
 }
 
 core_basis <- function(basis) {
-  moments <- list(gram = basis$moments$gram, projections = basis$moments$projections)
+  moments <- list(gram = basis$moments$gram, projections = basis$moments$projections, transform = basis$transform)
   list(design = core_design(basis$design), shared = basis$shared, moments = moments)
 }
 

@@ -114,10 +114,51 @@ combine_rows <- function(weights, rows) {
 # The product of sparse rows and a vector or matrix, as a matrix.
 multiply_rows <- function(rows, x) {
   x <- as.matrix(x)
-  product <- matrix(0, rows_height(rows), ncol(x))
-  terms <- x[rows$columns, , drop = FALSE] * rows$values
-  product[diff(rows$starts) > 0L, ] <- rowsum(terms, entry_rows(rows), reorder = FALSE)
+  storage.mode(x) <- "double"
+  product <- call_core("multiply_rows", rows = rows, dense = x, columns = ncol(x))
+  dim(product) <- c(rows_height(rows), ncol(x))
   product
+}
+
+# The same matrix with only the entries that are flagged as `kept`.
+keep_entries <- function(rows, kept) {
+  if (all(kept)) {
+    return(rows)
+  }
+  list(
+    starts = c(0L, cumsum(kept))[rows$starts + 1L], columns = rows$columns[kept], values = rows$values[kept],
+    width = rows$width
+  )
+}
+
+# The same matrix with zeros in the rows that are not flagged as `kept`.
+keep_rows <- function(rows, kept) {
+  if (all(kept)) {
+    return(rows)
+  }
+  starts <- c(0L, cumsum(diff(rows$starts) * kept))
+  replace(select_rows(rows, which(kept)), "starts", list(starts))
+}
+
+# Two matrices of the same height, side by side.
+rows_beside <- function(left, right) {
+  if (left$width == 0L) {
+    return(right)
+  }
+  sorted <- order(c(entry_rows(left), entry_rows(right)), method = "radix")
+  list(
+    starts = left$starts + right$starts, columns = c(left$columns, right$columns + as.integer(left$width))[sorted],
+    values = c(left$values, right$values)[sorted], width = left$width + right$width
+  )
+}
+
+# The block-diagonal matrix of two matrices.
+diagonal_rows <- function(first, second) {
+  list(
+    starts = c(first$starts, second$starts[-1] + length(first$values)),
+    columns = c(first$columns, second$columns + as.integer(first$width)), values = c(first$values, second$values),
+    width = first$width + second$width
+  )
 }
 
 unit_rows <- function(rows, class, scale) {

@@ -91,5 +91,5 @@ new_coded_margins <- function(margins, factors) {
 # Whether a request counts units in one of the declared `tables`, or in a margin of one.
 is_declared <- function(request, tables) {
   sets <- lapply(known_table_variables(declared_formulas(tables), character()), names)
-  counts_units(request) && is_margin_of(names(request$variables), sets)
+  counts_units(request) && length(request$grouped) == 0L && is_margin_of(names(request$variables), sets)
 }

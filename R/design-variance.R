@@ -27,6 +27,17 @@ linearization_basis <- function(sample, shared, first = list()) {
   list(design = design, shared = shared, moments = moments)
 }
 
+# Lets loadings refer to combinations of the first shared columns, one for each row of the `transform`.
+with_transform <- function(basis, transform) {
+  if (rows_height(transform) > 0L) {
+    basis$transform <- transform
+    basis$moments$gram <- if (is.null(basis$survey)) {
+      call_core("design_transform", gram = basis$moments$gram, transform = transform)
+    }
+  }
+  basis
+}
+
 # A basis without a design, whose shared columns have a known covariance matrix.
 given_covariance_basis <- function(shared, covariance = NULL) {
   list(
@@ -158,9 +169,9 @@ extra_covariances <- function(totals, statistics, pairs) {
   linearized_covariances(given_covariance_basis(no_unit_rows(0L), numeric()), totals, statistics, pairs)
 }
 
-# The covariance matrix of linear combinations of the shared columns' totals.
-shared_covariance <- function(basis, loadings) {
-  count <- rows_height(loadings)
+# The covariance matrix of the totals of the first `count` shared columns.
+shared_covariance <- function(basis, count) {
+  loadings <- identity_rows(count, basis$shared$rows$width)
   totals <- new_linearized_totals(loadings, no_unit_rows(count, length(basis$shared$scale)))
   linearized_covariances(basis, totals, identity_rows(count))
 }
@@ -169,7 +180,8 @@ survey_covariances <- function(basis, totals, statistics, pairs, block = 32L) {
   covariance_of <- function(selected) {
     values <- call_core(
       "design_contributions",
-      shared = basis$shared, totals = core_linearized(totals), statistics = select_rows(statistics, selected)
+      shared = basis$shared, transform = basis$transform, totals = core_linearized(totals),
+      statistics = select_rows(statistics, selected)
     )
     values <- matrix(values, ncol = length(selected))
     covariance <- survey_covariance(basis$survey, values)

@@ -32,7 +32,7 @@ estimate_totals.vcensus_dual_system <- function(fit, table, options) {
   )
   with_totals(table, multiply_rows(by_part, part_ratios(fit)), list(
     by_part = by_part, empty_domain = in_empty_domain(table), pairs = class_pairs(fit, coded$domain, rows),
-    failed = options$variance != "none" && fails_coverage_test(fit, table, rows)
+    failed = failed_tiers(table, \(tier) options$variance != "none" && fails_coverage_test(fit, table, tier, rows))
   ))
 }
 
@@ -56,16 +56,21 @@ estimate_errors.vcensus_dual_system <- function(fit, tables, options) {
 describe_cells.vcensus_dual_system <- function(fit, table, options) {
   pairs <- table$details$pairs
   lacks_variance <- surveyed_shares(fit) > 0.5 | sampling_units(fit$captures$class, fit$sample) == 1L
-  counted_in <- \(classes) sum_by(pairs$cell, pairs$census, as.double(classes[pairs$class]))
+  counted_in <- \(classes) with_margin_sums(table, sum_by(pairs$cell, pairs$census, as.double(classes[pairs$class])))
   flags <- list(
     empty_domain = table$details$empty_domain,
     failed_fit = table$details$failed,
     incomplete_variance = options$variance != "none" & counted_in(lacks_variance) > counted_in(!lacks_variance)
   )
   has_overcount <- any(fit$assumptions$overcount$estimate + fit$assumptions$overcount$se > 0)
+  sampled_in <- function(tier) {
+    cell <- coarsened(pairs$cell, tier$cell)
+    first <- code_patterns(list(cell$codes, pairs$class))$first
+    sum_by(select_codes(cell, first), sum_by(fit$captures$class)[pairs$class[first]])
+  }
   new_cell_description(
-    "dual system", as.integer(sum_by(pairs$cell, sum_by(fit$captures$class)[pairs$class])), flags,
-    observed = if (has_overcount) 0 else sum_by(pairs$cell, pairs$census),
+    "dual system", as.integer(by_tier(table, sampled_in)), flags,
+    observed = if (has_overcount) 0 else with_margin_sums(table, sum_by(pairs$cell, pairs$census)),
     assumed = describe_assumptions(fit$assumptions)
   )
 }

@@ -1,26 +1,23 @@
 # The test of an undeclared table of a dual-system estimate.
 
-# Whether coverage differs between the cells of an undeclared table, by more than the fit allows for.
-fails_coverage_test <- function(fit, table, rows) {
+# Whether coverage differs between the cells of an undeclared `tier` of a table, by more than the fit allows for.
+fails_coverage_test <- function(fit, table, tier, rows) {
   follows <- \(x, codes) code_patterns(list(codes$codes[rows], x))$levels == length(unique(codes$codes[rows]))
-  is_modelled <- follows(table$coded$domain$codes, fit$class) || is_margin_of(names(table$factors), fit$parts$sets)
+  is_modelled <- follows(coarsened(table$coded$domain, tier$domain)$codes, fit$class) ||
+    length(tier$request$grouped) == 0L && is_margin_of(names(tier$groups), fit$parts$sets)
   if (is_modelled || is.null(fit$surveyed)) {
     return(FALSE)
   }
-  factors <- Filter(Negate(is.null), Map(surveyed_factor, table$request$variables, table$factors, list(fit$surveyed)))
-  untested <- names(
-    Filter(\(x) !follows(x, fit$parts$listed), table$factors[setdiff(names(table$factors), names(factors))])
-  )
+  listed <- tier_factors(table, tier, table$factors)
+  surveyed <- Map(surveyed_factor, tier$request$variables, table$factors[names(listed)], list(fit$surveyed))
+  factors <- tier_factors(table, tier, Filter(Negate(is.null), surveyed))
+  untested <- names(Filter(\(x) !follows(x, fit$parts$listed), listed[setdiff(names(listed), names(factors))]))
   note("untested", table$layout$name[length(untested) > 0L], "`design` lacks {.var {untested}}, so it is assumed without
        a test that coverage does not differ by {?it/them} within classes.")
-  areas <- factors[!vapply(table$factors[names(factors)], follows, logical(1), fit$class)]
+  areas <- factors[!vapply(listed[names(factors)], follows, logical(1), fit$class)]
   rows <- surveyed_rows(fit)
-  failed <- length(factors) > 0L && rejects(coverage_p_values(rows, factors)) ||
+  length(factors) > 0L && rejects(coverage_p_values(rows, factors)) ||
     length(areas) > 0L && area_p_value(code_patterns(areas), rows) < 0.05
-  if (failed) {
-    note_misfit(table$request)
-  }
-  failed
 }
 
 # A table's variable in the `surveyed` rows, or NULL if it cannot be had there with the levels of the `listed` one.

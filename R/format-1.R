@@ -26,7 +26,7 @@ from_format_1.vcensus_mass_imputation <- function(x) {
     ),
     patterns = new_model_patterns(coded$patterns, coded$terms, coded$group, coded$restrictions),
     records = records(x), respondents = respondents(x), estimates = new_model_estimates(x$estimates),
-    basis = x$basis, draws = x$category, stream = new_stream(NULL)
+    basis = with_transform(x$basis, x$estimates$inverse_information), draws = x$category, stream = new_stream(NULL)
   )
   condensed <- x$condensed
   if (!is.null(condensed)) {

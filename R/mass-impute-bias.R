@@ -3,9 +3,9 @@
 imputation_bias <- function(table, fit, options, n_sample) {
   layout <- table$layout
   linear <- table$details$linear
-  changes <- multiply_rows(table$statistics, linear$bias)
+  changes <- multiply_rows(table$details$statistics, linear$bias)
   # What is left of an exact zero after the iterations is no bias.
-  changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$statistics), abs(linear$expected))] <- 0
+  changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$details$statistics), abs(linear$expected))] <- 0
   bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
   if (options$variance == "none") {
     return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE, failed = FALSE))
@@ -14,38 +14,39 @@ imputation_bias <- function(table, fit, options, n_sample) {
   se <- standard_errors(cell_variances(cell_uncertainty(errors, table), layout))
   expected <- sum_by_cell(table, linear$expected_respondents)
   # The standard errors of a declared table already hold the bias of shrinkage.
-  is_tested <- !options$correct_bias && !is_declared(table$request, fit$tables)
-  significant <- is_tested & is_significant(bias, se, n_sample, expected, fit$degrees)
-  failed <- is_tested && (any(significant) || fails_imputation_test(table, fit))
-  if (failed) {
-    note_misfit(table$request)
+  is_tested <- \(tier) !options$correct_bias && !tier$is_declared
+  # In the model's own margins a bias is known so precisely that it can be significant and yet harm no interval.
+  matters <- is.na(table$se) | abs(bias) > table$se / 10
+  significant_in <- function(tier) {
+    at <- tier$position
+    is_tested(tier) & matters[at] & is_significant(bias[at], se[at], n_sample[at], expected[at], fit$degrees)
   }
-  list(estimate = bias, se = se, significant = significant, failed = failed & rests_on_model(table, fit))
+  significant <- by_tier(table, significant_in)
+  fails <- \(tier) any(significant_in(tier)) || is_tested(tier) && fails_imputation_test(table, tier, fit)
+  failed <- failed_tiers(table, fails)
+  # A table rests on the model wherever the model expects some imputed unit.
+  is_imputed <- sum_by_cell(table, abs(linear$expected)) > 0
+  list(estimate = bias, se = se, significant = significant, failed = failed & is_imputed)
 }
 
-# A table that uses the target rests on the model wherever the model expects some imputed unit.
-rests_on_model <- function(table, fit) {
-  uses_target <- target_of(fit)$variable$name %in% request_columns(table$request)
-  uses_target & sum_by_cell(table, abs(table$details$linear$expected)) > 0
-}
-
-fails_imputation_test <- function(table, fit) {
+fails_imputation_test <- function(table, tier, fit) {
   target <- target_of(fit)
-  if (!target$variable$name %in% request_columns(table$request)) {
+  if (!target$variable$name %in% request_columns(tier$request)) {
     return(FALSE)
   }
   map <- table$map
   respondents <- table$details$respondents
   weight <- target$respondents$weight
-  squares <- sum_by(respondents$domain, (weight * (respondents$values[[1]] %||% 1))^2)
-  mean_squares <- divide_or_zero(squares, sum_by(respondents$domain))
+  domain <- coarsened(respondents$domain, tier$domain)
+  squares <- sum_by(domain, (weight * (respondents$values[[1]] %||% 1))^2)
+  mean_squares <- divide_or_zero(squares, sum_by(domain))[tier$domain$codes[map$domain]]
+  category <- as_codes(replace(map$category, map$value > 1L, NA), respondents$categories)
   residuals <- new_residuals(
-    scaled_residuals(table, target, weight), as_codes(
-      replace(map$category, map$value > 1L, NA), respondents$categories
-    ),
-    mean_squares[map$domain] * table$details$linear$expected_respondents, sum(squares) / length(weight), fit$clusters
+    scaled_residuals(table, target, weight), category, mean_squares * table$details$linear$expected_respondents,
+    sum(squares) / length(weight), fit$clusters
   )
-  factors <- lapply(level_grid(table$layout$levels[domain_names(table$request, target)]), `[`, map$domain)
+  domains <- tier_factors(table, tier, level_grid(table$inner$levels[domain_names(table$request, target)]))
+  factors <- lapply(domains, `[`, map$domain)
   # The counts of the whole population fit by construction.
   margins <- Filter(\(margin) length(margin) > 0L || !counts_units(table$request), tested_margins(names(factors)))
   rejects(misfit_p_values(residuals, factors, margins))
@@ -64,7 +65,8 @@ rests_on_thin_model <- function(table, fit, options, fewest = 20) {
   pattern <- target$records$pattern$codes
   in_thin <- thin[unclass(target$patterns$group$codes)[pattern] %||% 1L]
   votes <- is.na(target$records$known$codes) * ifelse(in_thin, 1, -1)
-  flags <- sum_by_cell(table, sum_by(table$coded$domain, votes, fit$count)[table$map$domain]) > 0
+  flags <- sum_by_cell(table, sum_by(table$coded$domain, votes, fit$count)[table$map$domain]) > 0 &
+    table$statistic_tier[seq_len(table$layout$cells)] %in% imputed_tiers(table, target)
   note("few_per_coefficient", table$layout$name[any(flags)], "The model has under {fewest} respondents for each
        coefficient, so the standard errors of {counted(sum(flags), 'cell')} are too small. Use fewer terms, or the
        bootstrap.")
@@ -105,23 +107,29 @@ has_uneven_weights <- function(table, fit) {
   if (is.null(table$details$imputed_sizes)) {
     return(FALSE)
   }
-  domain <- table$details$respondents$domain
-  sizes <- table$details$imputed_sizes + sum_by(domain)
+  flags <- by_tier(table, function(tier) {
+    domain <- coarsened(table$details$respondents$domain, tier$domain)
+    uneven <- uneven_domains(fit, domain, sum_by(tier$domain, table$details$imputed_sizes) + sum_by(domain))
+    sum_by(tier$cell, sum_by_inner_cell(table, uneven[tier$domain$codes[table$map$domain]])) > 0
+  })
+  note("uneven_weights", table$layout$name[any(flags)], "In {counted(sum(flags), 'cell')} the weights are far from
+       the size of the domain, which misleads `correct_bias` and the bootstrap. Adjust them for nonresponse.")
+  flags
+}
+
+# `domain` has each respondent's code, and `sizes` each domain's number of units outside the register.
+uneven_domains <- function(fit, domain, sizes) {
   weights <- represented_units(target_of(fit)$respondents)
   estimates <- sum_by(domain, weights)
   far <- estimates > 0 & abs(log(estimates / sizes)) > log(1.2)
   if (!any(far)) {
-    return(FALSE)
+    return(far)
   }
   # What a domain lacks may be heavy units that were not drawn, of which its own variance knows nothing.
   unseen <- pmax(sizes - estimates, 0) * sum(weights^2) / sum(weights)
   variances <- size_variances(target_of(fit), domain, which(far)) * pmax(sizes / estimates, 1)[far] + unseen[far]
   p_values <- 2 * stats::pt(-abs(estimates - sizes)[far] / sqrt(variances), max(fit$degrees, 1))
-  uneven <- replace(far, far, p_values < 0.001 / sum(estimates > 0))
-  flags <- sum_by_cell(table, uneven[table$map$domain]) > 0
-  note("uneven_weights", table$layout$name[any(flags)], "In {counted(sum(flags), 'cell')} the weights are far from
-       the size of the domain, which misleads `correct_bias` and the bootstrap. Adjust them for nonresponse.")
-  flags
+  replace(far, far, p_values < 0.001 / sum(estimates > 0))
 }
 
 # The design variances of the estimated sizes of the `wanted` domains.

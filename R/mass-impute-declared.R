@@ -30,6 +30,34 @@ demote_unsampled <- function(terms, values, declared, sampled, needed) {
   list(terms = terms, declared = declared)
 }
 
+# Declares each table at every level of its variables' `hierarchies` too. Each of those levels is one of the
+# `groupings`, with the `name` and the `variable` that it groups, that variable's `categories` and the `groups` of
+# those.
+with_groupings <- function(declared, hierarchies) {
+  for (name in intersect(names(hierarchies), names(declared$factors))) {
+    finest <- declared$factors[[name]]
+    tree <- category_tree(finest, hierarchies[[name]], margins = FALSE, name)
+    groupings <- lapply(tree$positions[-1], function(position) {
+      groups <- tree$labels[position]
+      list(name = name, variable = declared$variables[[name]], categories = levels(finest), groups = groups)
+    })
+    names(groupings) <- sprintf("%s(%s)", name, names(groupings))
+    declared$groupings <- c(declared$groupings, groupings)
+    declared$factors <- c(declared$factors, lapply(groupings, grouped_factor, finest))
+    sets <- Filter(\(set) name %in% set, declared$sets)
+    for (level in names(groupings)) {
+      declared$sets <- c(declared$sets, lapply(sets, \(set) replace(set, set == name, level)))
+    }
+  }
+  declared
+}
+
+# The groups of the categories in the factor `x`. A category that the grouping does not know stays as it is.
+grouped_factor <- function(grouping, x) {
+  groups <- grouping$groups[match(levels(x), grouping$categories)]
+  relabel(x, ifelse(is.na(groups), levels(x), groups))
+}
+
 # The stages of a continuation-ratio model add up to a declared cell only if they know which categories the rules leave
 # each unit. So that `rule_class` joins every set whose own variables do not settle it.
 with_rule_class <- function(declared, rule_class) {
@@ -62,7 +90,9 @@ specify_effects <- function(declared, terms, values, groups) {
     return(NULL)
   }
   used <- unique(unlist(margins))
-  new_effects_model(declared$variables[setdiff(used, rule_class_name)], lapply(declared$factors[used], levels), margins)
+  grouped <- vapply(declared$groupings[intersect(used, names(declared$groupings))], `[[`, character(1), "name")
+  variables <- declared$variables[intersect(union(used, grouped), names(declared$variables))]
+  new_effects_model(variables, lapply(declared$factors[used], levels), margins)
 }
 
 coded_effects <- function(effects, factors) {
@@ -104,18 +134,12 @@ domain_names <- function(request, target) {
   names(Filter(\(variable) !target$variable$name %in% all.vars(variable), request$variables))
 }
 
-is_balanced <- function(request, target) {
-  is_margin_of(domain_names(request, target), target$balance$sets)
-}
-
-# The variance that balanced draws leave in a count, or NULL if the table is not balanced. It is about an eighth of the
-# weight of all margins over that of the table's own.
-rounding_variance <- function(request, target) {
-  if (is_balanced(request, target)) {
-    names <- domain_names(request, target)
-    weights <- target$balance$weights
-    is_finest <- !is_margin_of(names, Filter(\(set) length(set) > length(names), target$balance$sets))
-    0.1 + 0.125 * sum(weights) / if (is_finest) max(weights) else 1
+# The variance that balanced draws leave in a count by the variables with these `names`, or NULL if that table is not
+# balanced. It is about an eighth of the weight of all margins over that of the table's own.
+rounding_variance <- function(names, balance) {
+  if (is_margin_of(names, balance$sets)) {
+    is_finest <- !is_margin_of(names, Filter(\(set) length(set) > length(names), balance$sets))
+    0.1 + 0.125 * sum(balance$weights) / if (is_finest) max(balance$weights) else 1
   }
 }
 

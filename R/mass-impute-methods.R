@@ -82,6 +82,8 @@ recode_model <- function(target, data, strict) {
   restrictions <- pattern_restrictions(restrictions, coded$extra[[length(extra)]], target$variable$modelled)
   values <- recode_values(coded$values, model$levels, count, strict)
   declared <- coded$extra[length(model$by) + seq_along(model$effects$variables)]
+  groupings <- model$groupings[intersect(names(model$groupings), names(model$effects$levels))]
+  declared[names(groupings)] <- lapply(groupings, \(grouping) grouped_factor(grouping, declared[[grouping$name]]))
   declared[[rule_class_name]] <- rule_class_factor(restrictions)
   declared <- recode_values(declared[names(model$effects$levels)], model$effects$levels, count, strict)
   unknown <- values$unknown | declared$unknown | (restrictions$closed[restrictions$class$codes] %||% FALSE)

@@ -55,7 +55,7 @@ keep_register_values <- function(known, sources, name) {
 
 # Returns the `target` as far as it is known before the fit, the `sources` with the chances of response, and the
 # `balancing` from `specify_balance()` if `balance` asks for it.
-specify_imputation <- function(terms, groups, family, sources, variable, edits, declared, balance) {
+specify_imputation <- function(terms, groups, family, sources, variable, edits, declared, hierarchies, balance) {
   data <- sources$data
   source <- source_of(sources, "population")
   terms <- fix_bases(terms, data, sources$sampled$row, source)
@@ -66,6 +66,7 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
   sampled <- coded$pattern$codes[sources$sampled$row]
   delayedAssign("needed", coded$pattern$codes[is.na(variable$known$codes)])
   note_unsampled_levels(declared$factors, sampled, \() needed)
+  declared <- with_groupings(declared, hierarchies)
   model <- demote_unsampled(terms, coded$values, declared, sampled, \() needed)
   terms <- model$terms
   values <- coded$values[names(terms$variables)]
@@ -91,7 +92,8 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
   target <- list(
     variable = variable[names(variable) != "known"],
     model = new_imputation_model(
-      family, terms, lapply(values, levels), model_column_names(terms, values), groups, group$labels, edits, effects
+      family, terms, lapply(values, levels), model_column_names(terms, values), groups, group$labels, edits, effects,
+      names(declared$variables), declared$groupings
     ),
     patterns = patterns, records = new_target_records(coded$pattern, variable$known),
     respondents = imputation_respondents(sources)
@@ -140,7 +142,7 @@ fit_imputation <- function(target, count, sample) {
     paste("The declared tables, of which the largest has", largest_margin(target$model$effects), "and the target,"),
     "Declare fewer or smaller tables. The continuation-ratio model needs far less than the multinomial."
   )
-  basis <- linearization_basis(sample, fitted$scores)
+  basis <- with_transform(linearization_basis(sample, fitted$scores), fitted$inverse_information)
   estimates <- new_model_estimates(fitted)
   note_sparse_fits(target, estimates)
   note_missing_fpc(target$respondents, sample)

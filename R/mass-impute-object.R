@@ -7,12 +7,13 @@
 # - `condensed` is a short version of the records for tables of the model's own variables, or NULL.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
 # - `formula` is the user's model, or NULL in a fit of format 1.
+# - `hierarchies` are the default ones of its tables, or NULL.
 new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed, tables = NULL,
-                                formula = NULL) {
+                                formula = NULL, hierarchies = NULL) {
   names(targets) <- vapply(targets, \(target) target$variable$name, character(1))
   new_result(list(
     data = data, count = count, frequencies = frequencies, sample = sample, degrees = degrees, targets = targets,
-    condensed = condensed, tables = tables, formula = formula
+    condensed = condensed, tables = tables, formula = formula, hierarchies = hierarchies
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }
 
@@ -22,7 +23,8 @@ new_mass_imputation <- function(data, count, frequencies, sample, degrees, targe
 #   levels in the order of the codes, of which the first `modelled` occur among the respondents. Where codes
 #   share a label, `observed` has the respondents' own values.
 # - `model`, `patterns`, `records`, `respondents`, `estimates` and `stream` come from the constructors below.
-# - `basis` holds the respondents' scores, prepared for design variances: see `linearization_basis()`.
+# - `basis` holds the respondents' scores, prepared for design variances: see `linearization_basis()`. Without
+#   random effects its transform is the inverse information, so that a total's loadings are its gradient.
 # - `draws` has the code of every record's category, observed or imputed.
 # - `balance` comes from `new_balance()`, and is NULL for independent draws.
 new_imputation_target <- function(variable, model, patterns, records, respondents, estimates, basis, draws, stream,
@@ -47,15 +49,18 @@ new_balance <- function(sets, weights) {
 # - `by` lists the variables whose `groups` each have coefficients of their own. Both are NULL without groups.
 # - `edits` are the rules.
 # - `effects` comes from `new_effects_model()`, and is NULL without random effects.
-new_imputation_model <- function(family, terms, levels, columns, by, groups, edits, effects = NULL) {
+# - `declared` names the known variables of the declared tables, and `groupings` lists the levels of their hierarchies:
+#   see `with_groupings()`.
+new_imputation_model <- function(family, terms, levels, columns, by, groups, edits, effects = NULL, declared = NULL,
+                                 groupings = NULL) {
   list(
     family = family, terms = terms, levels = levels, columns = columns, by = by, groups = groups, edits = edits,
-    effects = effects
+    effects = effects, declared = declared, groupings = groupings
   )
 }
 
 # Each cell of the `margins` has a random effect. They are sets of names of the `variables`, which have these `levels`.
-# One name may stand for the class under the rules instead: see `with_rule_class()`.
+# A name may stand for a level of a hierarchy instead, or for the class under the rules: see `with_rule_class()`.
 new_effects_model <- function(variables, levels, margins) {
   list(variables = variables, levels = levels, margins = margins)
 }
@@ -96,14 +101,12 @@ represented_units <- function(respondents) {
 # - `independent` says for each group and column whether the column is independent of the earlier ones.
 # - `penalised` says for each regression whether it needed the weak penalty.
 # - `unseen` lists the patterns that the respondents of their group cannot predict.
-# - `inverse_information` is the inverse of the information matrix, as sparse rows. It is empty with effects.
 # - `effects` is NULL without random effects. Else it has the `variances` and effective `degrees` of freedom of each
 #   term in each linear predictor, and each term's number of `sampled_cells`.
 new_model_estimates <- function(fitted) {
   list(
     coefficients = fitted$coefficients, free = fitted$free, independent = fitted$independent,
-    penalised = fitted$penalised, unseen = fitted$unseen, inverse_information = fitted$inverse_information,
-    effects = fitted[["effects"]]
+    penalised = fitted$penalised, unseen = fitted$unseen, effects = fitted[["effects"]]
   )
 }
 

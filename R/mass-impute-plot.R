@@ -35,7 +35,7 @@ plot.vcensus_mass_imputation <- function(x, ...) {
 # The `imputed` count of each cell, and its `direct` estimate.
 direct_comparison <- function(fit, formula) {
   target <- target_of(fit)
-  table <- new_tabulation(table_request(formula, NULL, NULL, NULL), table_records(fit))
+  table <- new_tabulation(table_request(formula), table_records(fit))
   weights <- fit$count %||% rep(1, nrow(fit$data))
   weights[target$respondents$row$codes] <- represented_units(target$respondents)
   cells <- \(category, count) sum_by_cell(table, tally_categories(table$coded, category, count)$totals)

@@ -47,19 +47,19 @@ has_independent_units <- function(design) {
   stage$stratum$levels == 1L && stage$psu$levels == length(stage$psu$codes)
 }
 
-# Each total has a row of `gradients` by the coefficients, the `residuals` of the respondents, and a `scatter` around
-# its expectation. Each cell has the `variance` that the coefficients give it if the respondents are independent.
-shrinkage_errors <- function(model, gradients, residuals, scatter = NULL, variances = NULL, degrees = NULL) {
+# Each total has a row of `gradients` by the coefficients and the `residuals` of the respondents. `scatter` has the
+# errors of the totals around their expectations. Each cell has the `variance` that the coefficients give it if the
+# respondents are independent.
+shrinkage_errors <- function(model, gradients, residuals, scatter = NULL, variances = NULL) {
   new_errors("shrinkage", list(
-    model = model, gradients = gradients, residuals = residuals, scatter = scatter, variances = variances,
-    degrees = degrees
+    model = model, gradients = gradients, residuals = residuals, scatter = scatter, variances = variances
   ))
 }
 
 linearized_shrinkage <- function(fit, tables) {
   gradients <- function(table) {
     cells <- slope_rows(table$layout, cell_slopes(table$layout, table$values))
-    list(gradients = table$details$linear$loadings, statistics = table$statistics, cells = cells)
+    list(gradients = table$details$linear$loadings, statistics = table$details$statistics, cells = cells)
   }
   variances <- call_core(
     "shrinkage_variances", !!!core_mixed_fit(fit$shrinkage$sampled), tables = lapply(unname(tables), gradients)
@@ -67,7 +67,8 @@ linearized_shrinkage <- function(fit, tables) {
   errors <- function(table, variances) {
     linear <- table$details$linear
     residuals <- scaled_residuals(table, target_of(fit), 1)
-    shrinkage_errors(fit$shrinkage, linear$loadings, residuals, linear$extra, pmax(variances, 0), fit$degrees)
+    scatter <- scatter_errors(table$details$scatter, fit$degrees)
+    shrinkage_errors(fit$shrinkage, linear$loadings, residuals, scatter, pmax(variances, 0))
   }
   Map(errors, tables, split(variances, rep(seq_along(tables), vapply(tables, \(table) table$layout$cells, integer(1)))))
 }
@@ -85,11 +86,8 @@ shrinkage_uncertainty <- function(errors, statistics, cells, scatter = NULL) {
 # nolint start: object_name_linter.
 #' @export
 cell_uncertainty.vcensus_shrinkage_errors <- function(errors, table) {
-  count <- nrow(table$map)
-  totals <- new_linearized_totals(empty_rows(count, 0L), no_unit_rows(count), errors$scatter)
-  basis <- given_covariance_basis(no_unit_rows(0L), numeric())
-  scatter <- cell_uncertainty(linearized_errors(basis, totals, errors$degrees), table)
-  shrinkage_uncertainty(errors, table$statistics, slope_rows(table$layout, scatter$slopes), scatter)
+  scatter <- cell_uncertainty(errors$scatter, table)
+  shrinkage_uncertainty(errors, table$details$statistics, slope_rows(table$layout, scatter$slopes), scatter)
 }
 
 #' @export
@@ -203,19 +201,25 @@ fixed_covariance <- function(target, sample) {
   cell_covariance(shrinkage_uncertainty(errors, identity_rows(count), identity_rows(count)), layout = NULL)
 }
 
+# The core replicates two sets of totals for each table: its own, and those of its scatter.
 bootstrap_shrinkage <- function(fit, tables, options) {
   target <- target_of(fit)
   linearized <- function(table) {
-    linear <- table$details$linear
     count <- nrow(table$map)
     if (!options$correct_bias) {
-      return(new_linearized_totals(linear$loadings, no_unit_rows(count), linear$extra))
+      return(new_linearized_totals(table$details$linear$loadings, no_unit_rows(count)))
     }
     new_linearized_totals(empty_rows(count, 0L), scaled_residuals(table, target, represented_units(target$respondents)))
   }
-  call_core(
-    "shrinkage_bootstrap", !!!core_mixed_fit(fit$shrinkage$sampled),
-    tables = lapply(unname(tables), \(table) core_linearized(linearized(table))),
+  scatters <- lapply(tables, \(table) scatter_errors(table$details$scatter, fit$degrees))
+  totals <- c(lapply(tables, linearized), lapply(scatters, `[[`, "totals"))
+  found <- surviving_replicates(plan = options$plan, call_core(
+    "shrinkage_bootstrap", !!!core_mixed_fit(fit$shrinkage$sampled), tables = lapply(unname(totals), core_linearized),
     frame = resampling_frame(fit$sample), plan = options$plan
-  )
+  ))
+  errors <- function(table, scatter, index) {
+    draws <- if (scatter$statistics$width > 0L) list(errors = scatter, draws = found$totals(length(tables) + index))
+    imputation_errors(found$totals(index), found$population, fit$degrees, table$details$statistics, scatter = draws)
+  }
+  Map(errors, tables, scatters, seq_along(tables))
 }

@@ -33,21 +33,31 @@ table_records.vcensus_mass_imputation <- function(fit) {
   new_table_records(fit$data, source_of(fit, "population"), drawn = lapply(fit$targets, `[[`, "variable"))
 }
 
-# The details are the core's `linear` sums, the coded `respondents`, the `known` totals, the flags of `impossible` cells
-# and of those from a `thin` model and, where the weights must be checked, the `imputed_sizes` of the domains.
+# The details are the core's `linear` sums, the `scatter` of the totals, the coded `respondents`, the `known` totals,
+# the flags of `impossible` cells and of those from a `thin` model and, where the weights must be checked, the
+# `imputed_sizes` of the domains. `statistics` are those of the table that have any error.
 #' @export
 estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   target <- target_of(fit)
   coded <- table$coded
   check_table_size(table$layout, nrow(table$map)^2 / coded$domain$levels, "cells times categories")
+  table <- with_declared_tiers(table, fit)
   completed <- tally_categories(coded, target$draws, fit$count)
   sizes <- completed$sizes[table$map$domain]
-  linear <- linearize_table(fit, table, options, sum(sizes > 0))
+  if (!has_effects(target)) {
+    per_group <- length(target$estimates$coefficients) / max(length(target$model$groups), 1L)
+    check_table_size(table$layout, sum(sizes > 0) * per_group, "cells times coefficients")
+  }
+  linear <- linearize_table(fit, table, options)
+  parts <- c(scatter_of_draws(table, target, linear$scatter), double_sum_products(fit, table, options, linear))
+  linear[c("scatter", "products")] <- NULL
   uses_weights <- options$correct_bias || options$variance == "bootstrap"
   known <- tally_categories(coded, target$records$known, fit$count)
   totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
   with_totals(table, totals, list(
-    linear = linear, respondents = coded_rows(coded, target$respondents$row$codes),
+    linear = linear, scatter = joined_scatter(table, parts),
+    statistics = tier_statistics(table, imputed_tiers(table, target)),
+    respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
     known = known$totals, imputed_sizes = if (uses_weights) completed$sizes - known$sizes,
     thin = rests_on_thin_model(table, fit, options)
@@ -83,19 +93,14 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
 }
 # nolint end
 
-# The core's sums and loadings for a table, of which so many totals lie in `occupied` domains.
-linearize_table <- function(fit, table, options, occupied) {
-  target <- target_of(fit)
-  if (!has_effects(target)) {
-    per_group <- length(target$estimates$coefficients) / max(length(target$model$groups), 1L)
-    check_table_size(table$layout, occupied * per_group, "cells times coefficients")
-  }
+# The core's sums and loadings for a table, in the domains of one of its tiers.
+linearize_table <- function(fit, table, options, tier = table$tiers[[1]]) {
+  coded <- replace(table$coded, "domain", list(coarsened(table$coded$domain, tier$domain)))
   within_effect_limit(
     call_core(
-      "imputation_linearize", !!!core_imputation(target, fit$count),
-      table = core_table(table$coded), inverse_information = target$estimates$inverse_information,
+      "imputation_linearize", !!!core_imputation(target_of(fit), fit$count), table = core_table(coded),
       sums_only = options$variance == "none", corrected = options$correct_bias, stage_covariance = fit$stage_covariance,
-      rounding = rounding_variance(table$request, target)
+      balanced = any(vapply(table$tiers, is_balanced_tier, logical(1)))
     ),
     paste("The table", table$layout$name), "Split it into smaller tables."
   )

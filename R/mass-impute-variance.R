@@ -11,14 +11,14 @@ linearized_imputation <- function(table, fit, options) {
   linear <- table$details$linear
   target <- target_of(fit)
   scale <- if (options$correct_bias) represented_units(target$respondents) else 1
-  residual_errors(table, fit, linear$loadings, scale, linear$extra)
+  with_scatter(residual_errors(table, fit, linear$loadings, scale), table$details$scatter)
 }
 
-# Linearised errors with these `loadings` on the scores. Each respondent also contributes its scaled residuals.
-residual_errors <- function(table, fit, loadings, scale, extra = NULL) {
+# Linearised errors with these `loadings` on the basis. Each respondent also contributes its scaled residuals.
+residual_errors <- function(table, fit, loadings, scale) {
   target <- target_of(fit)
-  totals <- new_linearized_totals(loadings, scaled_residuals(table, target, scale), extra)
-  linearized_errors(target$basis, totals, fit$degrees)
+  totals <- new_linearized_totals(loadings, scaled_residuals(table, target, scale))
+  linearized_errors(target$basis, totals, fit$degrees, table$details$statistics)
 }
 
 # Each respondent's residuals h (y - p) times its `scale`, as unit rows.
@@ -32,15 +32,29 @@ double_sum_errors <- function(table, fit) {
   note_double_sum(table, fit)
   linear <- table$details$linear
   basis <- given_covariance_basis(no_unit_rows(nrow(fit$stage_covariance)), fit$stage_covariance)
-  totals <- new_linearized_totals(linear$loadings, no_unit_rows(nrow(table$map)), linear$extra)
-  linearized_errors(basis, totals, fit$degrees)
+  totals <- new_linearized_totals(linear$loadings, no_unit_rows(nrow(table$map)))
+  with_scatter(linearized_errors(basis, totals, fit$degrees, table$details$statistics), table$details$scatter)
+}
+
+# The products of two covariances, as parts of the scatter. They are summed within domains only, so each tier needs
+# those of its own domains. `linear` has the ones of the inner domains.
+double_sum_products <- function(fit, table, options, linear) {
+  part <- function(users) {
+    tier <- table$tiers[[users[1]]]
+    own <- if (users[1] == 1L) linear else linearize_table(fit, table, options, tier)
+    factored <- length(own$factored_domains)
+    note("factored_double_sum", table$layout$name[factored > 0L], "In {counted(factored, 'domain')} with over 1,000
+         covariate patterns, the products of two covariances were left out.")
+    new_scatter_part(own$products, tier, users)
+  }
+  if (options$variance == "double_sum") lapply(tiers_by_domain(table, target_of(fit)), part)
 }
 
 coefficient_covariance <- function(target) {
   if (length(target$estimates$coefficients) == 0L) {
     return(matrix(0, 0L, 0L))
   }
-  shared_covariance(target$basis, target$estimates$inverse_information)
+  shared_covariance(target$basis, length(target$estimates$coefficients))
 }
 
 # The covariance of the coefficients as the double sum takes it, with zeros between stages. Loadings have one column
@@ -56,13 +70,8 @@ stage_covariance <- function(target) {
 
 note_double_sum <- function(table, fit) {
   linear <- table$details$linear
-  factored <- length(linear$factored_domains)
-  if (factored > 0L) {
-    note("factored_double_sum", table$layout$name, "In {counted(factored, 'domain')} with over 1,000
-         covariate patterns, the products of two covariances were left out.")
-  }
-  observed <- sum_by_cell(table, linear$respondents)
-  gaps <- sum_by_cell(table, linear$expected_respondents) - observed
+  observed <- sum_by_inner_cell(table, linear$respondents)
+  gaps <- sum_by_inner_cell(table, linear$expected_respondents) - observed
   if (sampling_fraction(target_of(fit)$respondents, fit$sample) > 0.2 && sum(gaps^2) > 0.1 * sum(observed)) {
     note("condition_2", table$layout$name, "Condition (2) does not hold and the sampling fraction is
          large, so the double sum may be too small. Linearisation does not need that condition.")
@@ -73,26 +82,40 @@ bootstrap_imputation <- function(fit, tables, options) {
   for (table in tables) {
     check_replicate_size(table$layout, replicate_count(options$plan))
   }
-  refits <- !has_effects(target_of(fit))
-  replicates <- if (refits) bootstrap_refits(fit, tables, options) else bootstrap_shrinkage(fit, tables, options)
-  succeeded <- lengths(replicates) > 0L
-  population <- surviving_populations(succeeded, options$plan, "Their calibration or model had no solution.")
-  lapply(seq_along(tables), function(index) {
-    totals <- do.call(cbind, lapply(replicates[succeeded], `[[`, index))
-    imputation_errors(totals, population, fit$degrees, if (refits) unsampled_gap(tables[[index]], fit, options))
-  })
+  if (has_effects(target_of(fit))) bootstrap_shrinkage(fit, tables, options) else bootstrap_refits(fit, tables, options)
 }
 
-# A pseudo-population holds only copies of the respondents, so the core gets their records as the population.
+# The core gives a list of vectors for each replicate, or NULL where it failed. This returns the `population` of those
+# that succeeded, and their `totals`: a function that stacks the vectors at some places of that list.
+surviving_replicates <- function(replicates, plan) {
+  succeeded <- lengths(replicates) > 0L
+  list(
+    population = surviving_populations(succeeded, plan, "Their calibration or model had no solution."),
+    totals = \(places) do.call(cbind, lapply(replicates[succeeded], \(replicate) unlist(replicate[places])))
+  )
+}
+
+# A pseudo-population holds only copies of the respondents, so the core gets their records as the population. A table
+# with both balanced and other tiers is replicated in both ways.
 bootstrap_refits <- function(fit, tables, options) {
   target <- among_respondents(target_of(fit))
-  call_core(
+  is_balanced <- \(table) counts_units(table$request) & vapply(table$tiers, is_balanced_tier, logical(1))
+  ways <- lapply(unname(tables), \(table) unique(is_balanced(table)))
+  owner <- rep(seq_along(tables), lengths(ways))
+  found <- surviving_replicates(plan = options$plan, call_core(
     "imputation_bootstrap", !!!core_imputation(target, NULL),
     penalised = target$estimates$penalised, unseen = target$estimates$unseen,
-    tables = lapply(unname(tables), \(table) core_table(table$details$respondents)),
-    balanced = vapply(tables, \(table) counts_units(table$request) && is_balanced(table$request, target), logical(1)),
+    tables = lapply(unname(tables)[owner], \(table) core_table(table$details$respondents)), balanced = unlist(ways),
     corrected = options$correct_bias, frame = resampling_frame(fit$sample), plan = options$plan
-  )
+  ))
+  errors <- function(table, index) {
+    statistics <- lapply(ways[[index]], \(way) tier_statistics(table, which(is_balanced(table) == way)))
+    imputation_errors(
+      found$totals(owner == index), found$population, fit$degrees, Reduce(rows_beside, statistics),
+      unsampled_gap(table, fit, options)
+    )
+  }
+  Map(errors, tables, seq_along(tables))
 }
 
 # A domain without respondents is absent from every pseudo-population.

@@ -68,9 +68,10 @@
 #' larger. Tables therefore report `bias`, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 #' with weights scaled to the population outside the register, and [adjusted for nonresponse][vcensus-input].
 #' An undeclared table is [tested against the sample][vcensus_table], as a whole and through its margins, and each
-#' cell's bias is tested at 5% after Holm's correction. If either test fails, every cell with imputed units gets the
-#' status `model_bias`, and the warning shows the `tables` that cure it. With `correct_bias = TRUE` a table holds the
-#' expected imputed total less the bias instead, which is noisier, may be negative and matches no file.
+#' cell's bias is tested at 5% after Holm's correction, unless it is under a tenth of the standard error. If either test
+#' fails, every cell with imputed units gets the status `model_bias`, and the warning shows the `tables` that cure it.
+#' With `correct_bias = TRUE` a table holds the expected imputed total less the bias instead, which is noisier, may be
+#' negative and matches no file.
 #'
 #' @param formula The target on the left and the model on the right. It may have interactions, functions and
 #'   splines, but no offsets or random effects.
@@ -93,6 +94,9 @@
 #' @param seed A seed for the draws. A unit's draw follows from the ids, not from the row order.
 #' @param tables The tables to be published: a formula or a list of them, written as for [census_table()]. Their
 #'   variables must be categorical. With `count` or a database they are kept without `keep`.
+#' @param hierarchies A list of hierarchies, named by variable: see [census_table()]. A table with such a variable is
+#'   declared at every level of it, so that each level gets its random effects and is balanced. They are also the
+#'   default hierarchies of the fit's tables.
 #' @param balance Whether to balance the draws.
 #'
 #' @return A fit of class `vcensus_mass_imputation`, for [census_table()], [completed()],
@@ -115,7 +119,8 @@
 #' @export
 mass_impute <- function(formula, population, design, id, ..., register = NULL, by = NULL,
                         count = NULL, keep = NULL, model = c("continuation_ratio", "multinomial"),
-                        edits = NULL, seed = NULL, tables = NULL, balance = !is.null(tables)) {
+                        edits = NULL, seed = NULL, tables = NULL, hierarchies = NULL,
+                        balance = !is.null(tables)) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
   family <- choose_option(model, "model", c("continuation_ratio", "multinomial"))
@@ -141,9 +146,11 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
       formulas, name, length(variable$categories), sources$data, source_of(sources, "population"), sources$count
     )
     groups <- if (!is.null(groups)) lapply(groups, fix_constants, names(sources$data))
-    specified <- specify_imputation(terms, groups, family, sources, variable, edits, declared, balance)
+    known <- c(name, names(sources$data), names(declared$factors), sources$frequencies$dropped)
+    hierarchies <- as_hierarchies(hierarchies, known)
+    specified <- specify_imputation(terms, groups, family, sources, variable, edits, declared, hierarchies, balance)
     kept <- detached_formulas(list(formula = formula, tables = tables), c(names(sources$data), name))
-    impute_population(specified, kept$formula, kept$tables, new_stream(seed))
+    impute_population(specified, kept$formula, kept$tables, hierarchies, new_stream(seed))
   })
 }
 
@@ -155,7 +162,7 @@ with_sorted_sample <- function(sources) {
 }
 
 # Fits the model of the `specified` target, and draws its values.
-impute_population <- function(specified, formula, tables, stream) {
+impute_population <- function(specified, formula, tables, hierarchies, stream) {
   sources <- specified$sources
   known <- specified$target
   sample <- without_data(sources$sample)
@@ -167,6 +174,7 @@ impute_population <- function(specified, formula, tables, stream) {
   )
   condensed <- condense_records(target, drawn$data)
   new_mass_imputation(
-    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed, tables, formula
+    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed, tables,
+    formula, if (length(hierarchies) > 0L) hierarchies
   )
 }

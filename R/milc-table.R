@@ -13,8 +13,9 @@ table_records.vcensus_milc <- function(fit) {
 
 #' @export
 estimate_totals.vcensus_milc <- function(fit, table, options) {
-  failed <- options$variance != "none" && !is_declared(table$request, fit$tables) && fails_latent_test(fit, table)
-  observed <- exactly_observed(fit, table)
+  is_tested <- \(tier) options$variance != "none" && !is_declared(tier$request, fit$tables)
+  failed <- failed_tiers(table, \(tier) is_tested(tier) && fails_latent_test(fit, table, tier))
+  observed <- sums_by_targets(table, names(fit$model$variables), \(used) exactly_observed(fit, table, used))
   table$coded <- coded_rows(table$coded, fit$order)
   check_table_size(table$layout, nrow(table$map) * 4 * length(fit$imputations), "cells times replicates")
   tallies <- call_core("latent_tally", !!!core_milc(fit), table = core_table(table$coded), complete = fit$complete)
@@ -36,34 +37,41 @@ estimate_errors.vcensus_milc <- function(fit, tables, options) {
 describe_cells.vcensus_milc <- function(fit, table, options) {
   n_sample <- ceiling(sum_by_cell(table, table$details$sampled) - 1e-9)
   n_sample <- if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample
-  flags <- c(table$details$impossible, list(failed_fit = table$details$failed), model_doubts(fit, table$request))
+  flags <- c(table$details$impossible, list(failed_fit = table$details$failed), model_doubts(fit, table))
   new_cell_description("MILC", n_sample, flags, observed = table$details$observed)
 }
 # nolint end
 
 # For a table of counts, the number of units that could fall in each cell.
 domain_sizes <- function(table) {
-  domain <- table$map$domain
-  sum_by(as_codes(domain, max(domain)), table$totals[, 1])[domain[match(seq_len(table$layout$cells), table$map$cell)]]
+  inner <- table$map$domain
+  sizes <- sum_by(as_codes(inner, max(inner)), table$totals[, 1])
+  of_tier <- function(tier) {
+    domain <- tier$domain$codes[inner]
+    sum_by(tier$domain, sizes)[domain[match(seq_len(tier$cell$levels), tier$cell$codes[table$map$cell])]]
+  }
+  by_tier(table, of_tier)
 }
 
-# Whether each of the fit's doubts concerns a variable of the table. The imputations of a doubtful model agree too
+# Whether each of the fit's doubts concerns a variable of each cell. The imputations of a doubtful model agree too
 # closely, whatever the truth, so its standard errors mislead.
-model_doubts <- function(fit, request) {
-  flags <- vapply(fit$doubts, \(variables) any(variables %in% request_columns(request)), logical(1))
-  note("model_bias", request$name[any(flags)], "The fit's diagnostics have {few(names(flags)[flags])}, so neither the
+model_doubts <- function(fit, table) {
+  flags <- lapply(fit$doubts, \(variables) by_tier(table, \(tier) any(variables %in% request_columns(tier$request))))
+  raised <- names(Filter(any, flags))
+  note("model_bias", table$layout$name[length(raised) > 0L], "The fit's diagnostics have {few(raised)}, so neither the
        estimates nor their standard errors can be trusted.")
-  as.list(flags)
+  flags
 }
 
-# Whether the model fails to fit the indicators of the table's latent variables, by the table's other variables.
-fails_latent_test <- function(fit, table) {
-  variables <- fit$model$variables[intersect(names(fit$model$variables), request_columns(table$request))]
+# Whether the model fails to fit the indicators of a tier's latent variables, by its other variables.
+fails_latent_test <- function(fit, table, tier) {
+  variables <- fit$model$variables[intersect(names(fit$model$variables), request_columns(tier$request))]
   if (length(variables) == 0L) {
     return(FALSE)
   }
   modelled <- c(names(fit$model$variables), indicator_names(fit$model$variables))
   factors <- table$factors[!vapply(table$request$variables, \(x) any(all.vars(x) %in% modelled), logical(1))]
+  factors <- tier_factors(table, tier, factors)
   by_row <- order(fit$order)
   pattern <- fit$pattern$codes[by_row]
   test <- function(is_fitted, survey, outcomes, margins, population = NULL) {
@@ -75,18 +83,13 @@ fails_latent_test <- function(fit, table) {
   margins <- tested_margins(names(factors))
   population <- sum_by(fit$pattern, fit$count)
   registers <- if (length(factors) > 0L) register_outcomes(variables, fit$model, fit$responses, population)
-  failed <- rejects(test(fit$complete | fit$cases == "all", fit$survey, latent_outcomes(variables), margins)) ||
+  rejects(test(fit$complete | fit$cases == "all", fit$survey, latent_outcomes(variables), margins)) ||
     rejects(test(population > 0, NULL, registers, margins[-1], population))
-  if (failed) {
-    note_misfit(table$request)
-  }
-  failed
 }
 
-# The number of units in each cell whose latent variables in the table are all known from exact indicators.
-exactly_observed <- function(fit, table) {
+# The number of units in each inner cell whose `used` latent variables are all known from exact indicators.
+exactly_observed <- function(fit, table, used) {
   variables <- fit$model$variables
-  used <- intersect(names(variables), request_columns(table$request))
   is_exact <- \(variable) any(vapply(variable$indicators, `[[`, logical(1), "exact"))
   if (!all(vapply(variables[used], is_exact, logical(1)))) {
     return(0)
@@ -94,5 +97,5 @@ exactly_observed <- function(fit, table) {
   known <- exact_classes(variables[used], indicator_codes(variables[used], fit$data, "data"))
   class <- \(variable) new_factor(known[[variable$name]] %||% rep(1L, nrow(fit$data)), variable$categories)
   joint <- grid_cells(lapply(variables, class))
-  sum_by_cell(table, tally_categories(table$coded, joint, fit$count[order(fit$order)])$totals)
+  sum_by_inner_cell(table, tally_categories(table$coded, joint, fit$count[order(fit$order)])$totals)
 }

@@ -50,7 +50,7 @@ pseudo_bootstrap <- function(design, statistic, ..., replicates = 200, populatio
     options <- list(variance = "bootstrap", max_cv = Inf, plan = plan)
     errors <- replicated_errors(list(table), list(identity), sample, options, statistic_replicator(evaluate, estimate))
     description <- new_cell_description("own statistic", rep(sum(sample$weights > 0), length(estimate)))
-    finish_table(table, cell_uncertainty(errors[[1]], table), description, options)
+    finish_table(with_errors(table, errors[[1]]), description, options)
   }))
 }
 
@@ -89,7 +89,7 @@ check_statistic <- function(value) {
 statistic_layout <- function(estimate) {
   labels <- rlang::names2(estimate)
   labels[labels == ""] <- which(labels == "")
-  request <- list(name = "statistic", measure = "statistic", values = list(NULL))
+  request <- list(name = "statistic", measure = "statistic")
   table_layout(request, list(statistic = make.unique(labels)))
 }
 

@@ -32,7 +32,7 @@ estimate_errors.vcensus_reweighting <- function(fit, tables, options) {
 
 #' @export
 describe_cells.vcensus_reweighting <- function(fit, table, options) {
-  n_sample <- tabulate(table$details$respondents$domain$codes, table$layout$cells)
+  n_sample <- as.integer(with_margin_sums(table, sum_by(table$details$respondents$domain)))
   flags <- list(
     empty_domain = table$details$empty_domain, uneven_response = fit$uneven_response,
     few_respondents = n_sample < options$min_sample
@@ -53,9 +53,9 @@ note_known_table <- function(fit, table) {
   estimates <- record_totals(
     table$coded, c(fit$weights, (fit$count %||% rep(1, nrow(fit$data)))[fit$rows[-seq_along(fit$weights)]])
   )
-  exact <- record_totals(
-    new_tabulation(table$request, new_table_records(fit$data, source_of(fit, "population")))$coded, fit$count
-  )
+  inner <- replace(table$request, c("margins", "hierarchies"), list(FALSE, NULL))
+  everybody <- new_table_records(fit$data, source_of(fit, "population"))
+  exact <- record_totals(new_tabulation(inner, everybody)$coded, fit$count)
   differs <- any(abs(estimates - exact) > 1e-6 * max(abs(exact)))
   note("known_table", table$layout$name[differs], "All its variables are known for the whole population, yet it is
        estimated from the sample. Count it in `population`, or put its variables in the weighting model.")
@@ -81,7 +81,8 @@ linearized_weighting <- function(table, fit, basis) {
   total <- (coded$domain$codes - 1L) * length(values) + rep(seq_along(values), each = length(respondents))
   rows <- sparse_rows(rep(respondents, length(values)), total, unlist(values), length(respondents), count)
   direct <- unit_rows(rows, spread_to_sample(respondents, fit$weighting$unit, 1L), weights(fit))
-  linearized_errors(basis, new_linearized_totals(empty_rows(count, 0L), direct), design_degrees(fit$sample))
+  totals <- new_linearized_totals(empty_rows(count, 0L), direct)
+  linearized_errors(basis, totals, design_degrees(fit$sample), table$statistics)
 }
 
 # The core gives the respondents' totals of all tables in one vector.

@@ -18,16 +18,17 @@ cell_uncertainty.vcensus_no_errors <- function(errors, table) {
   no_uncertainty()
 }
 
-# `totals` are linearised on the `basis`: see `new_linearized_totals()`.
-linearized_errors <- function(basis, totals, degrees) {
-  new_errors("linearized", list(basis = basis, totals = totals, degrees = degrees))
+# `totals` are linearised on the `basis`: see `new_linearized_totals()`. The errors of the table's statistics are sums
+# of them with the weights in `statistics`.
+linearized_errors <- function(basis, totals, degrees, statistics) {
+  new_errors("linearized", list(basis = basis, totals = totals, degrees = degrees, statistics = statistics))
 }
 
 #' @export
 cell_uncertainty.vcensus_linearized_errors <- function(errors, table) {
   slopes <- cell_slopes(table$layout, table$values)
   intervals <- interval_rules(errors$degrees, refused = without_bootstrap())
-  linearized_uncertainty(errors$basis, errors$totals, table$statistics, slopes, intervals)
+  linearized_uncertainty(errors$basis, errors$totals, errors$statistics, slopes, intervals)
 }
 
 # The bootstrap of a design. Each of the `replicates` comes from a pseudo-`population`, whose own totals are a column
@@ -77,22 +78,42 @@ cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) {
 }
 
 # The bootstrap of an imputation. Only the spread of the `replicates` within each pseudo-`population` counts.
-# A `gap` describes totals that the pseudo-populations lack: see `with_linearized_gap()`.
-imputation_errors <- function(replicates, population, degrees, gap = NULL) {
-  new_errors("imputation", list(replicates = replicates, population = population, degrees = degrees, gap = gap))
+# `statistics` sums their rows into the statistics of the table. A `gap` describes totals that the pseudo-populations
+# lack: see `with_linearized_gap()`. A `scatter` is an error whose covariance is known: see `with_known_scatter()`.
+imputation_errors <- function(replicates, population, degrees, statistics, gap = NULL, scatter = NULL) {
+  new_errors("imputation", list(
+    replicates = replicates, population = population, degrees = degrees, statistics = statistics, gap = gap,
+    scatter = scatter
+  ))
 }
 
 # The errors of a ratio are linearised, because a pseudo-population's small domains are not the real ones.
 #' @export
 cell_uncertainty.vcensus_imputation_errors <- function(errors, table) {
-  statistics <- multiply_rows(table$statistics, errors$replicates)
   group <- match(errors$population, sort(unique(errors$population)))
-  deviations <- statistics - t(group_means(t(statistics), group))[, group, drop = FALSE]
-  cells <- table$estimate + cell_changes(table$layout, cell_slopes(table$layout, table$values), deviations)
+  deviations <- function(statistics, replicates) {
+    statistics <- multiply_rows(statistics, replicates)
+    centred <- statistics - t(group_means(t(statistics), group))[, group, drop = FALSE]
+    cell_changes(table$layout, cell_slopes(table$layout, table$values), centred)
+  }
+  changes <- deviations(errors$statistics, errors$replicates)
+  scatter <- errors$scatter
+  if (!is.null(scatter)) {
+    variances <- cell_variances(cell_uncertainty(scatter$errors, table), table$layout)
+    noise <- deviations(scatter$errors$statistics, scatter$draws)
+    changes <- with_known_scatter(changes, noise, variances * (length(group) - max(group)))
+  }
   reason <- "Imputation replicates are centred on the estimate, so they hold no bias to correct."
   intervals <- interval_rules(errors$degrees, refused = c(bc = reason, bca = reason))
-  uncertainty <- bootstrap_uncertainty(t(cells), errors$population, table$estimate, intervals)
+  uncertainty <- bootstrap_uncertainty(t(table$estimate + changes), errors$population, table$estimate, intervals)
   if (is.null(errors$gap)) uncertainty else with_linearized_gap(uncertainty, errors$gap, table)
+}
+
+# Adds simulated `noise` to each cell's `changes`, and scales the result so that the noise adds exactly the `squares`
+# that it should. A cell's standard error then does not depend on which other cells were simulated with it.
+with_known_scatter <- function(changes, noise, squares) {
+  both <- changes + noise
+  both * sqrt(divide_or_zero(rowSums(changes^2) + squares, rowSums(both^2)))
 }
 
 # A cell gets the variance of the `linearized` errors if some of its totals are `imputed` and none is `sampled`.

@@ -4,8 +4,9 @@
 # every cell, then any denominators. A cell is a statistic, or the ratio of two.
 
 # A request has the table's `name`, its `variables`, the one or two `values` that are summed, the names of the variables
-# `within` which shares are taken, and the `measure` in words.
-table_request <- function(formula, total, denominator, within) {
+# `within` which shares are taken, and the `measure` in words. It says whether the table has `margins`, and may get
+# `hierarchies` for its variables.
+table_request <- function(formula, total = NULL, denominator = NULL, within = NULL, margins = FALSE) {
   if (!is.null(denominator) && !is.null(within)) {
     fail("argument", "Give {.arg denominator} or {.arg within}, not both.")
   }
@@ -15,10 +16,9 @@ table_request <- function(formula, total, denominator, within) {
   if (!is.null(denominator)) {
     values <- c(values, list(value_expression(denominator, "denominator")))
   }
+  variables <- c(variables, groups[setdiff(names(groups), names(variables))])
   list(
-    name = deparse1(formula),
-    variables = c(variables, groups[setdiff(names(groups), names(variables))]),
-    values = values,
+    name = deparse1(formula), variables = variables, values = values, margins = margins,
     within = if (!is.null(within)) as.character(names(groups)),
     measure = describe_measure(values, within)
   )
@@ -53,20 +53,23 @@ describe_measure <- function(values, within) {
   paste0("share of ", sums, if (!is.numeric(within[[2]])) paste(" within", deparse1(within[[2]])))
 }
 
-# A layout has the request's `name` and `measure`, the `levels` of each variable and the number of `cells`. For a ratio,
+# A layout has the request's `name` and `measure`, the `levels` of each variable and the number of `cells`. With margins
+# or groups, `ranks` says for each variable to which level of its hierarchy each category belongs. For a ratio,
 # `denominator` gives the statistic that divides each cell, and `shares` says that it is a sum of the numerators.
-table_layout <- function(request, levels) {
+table_layout <- function(request, levels, ranks = NULL) {
   cells <- prod(lengths(levels))
   check_size(cells, "cells", paste("The table", request$name), "Use fewer variables or fewer levels.")
   layout <- list(name = request$name, measure = request$measure, levels = levels, cells = as.integer(cells))
-  if (length(request$values) == 2L) {
-    layout$denominator <- layout$cells + seq_len(cells)
-  } else if (!is.null(request$within)) {
-    groups <- grid_cells(level_grid(levels)[request$within], cells)
-    layout$denominator <- layout$cells + as.integer(groups$codes)
-    layout$shares <- TRUE
-  }
+  layout$ranks <- if (!all(unlist(ranks) == "finest")) ranks
   layout
+}
+
+# Whether each cell is an inner one, which is no sum of others.
+is_inner_cell <- function(layout) {
+  if (is.null(layout$ranks)) {
+    return(rep(TRUE, layout$cells))
+  }
+  grid_sums(lapply(layout$ranks, `!=`, "finest"), 1L) == 0L
 }
 
 # Every combination of the levels, the first variable changing fastest.
@@ -81,15 +84,38 @@ cell_names <- function(layout) {
   if (length(layout$levels) == 0L) "total" else make.unique(cross_labels(layout$levels))
 }
 
-# The sparse matrix of statistics by totals, where each total belongs to a `cell` and a `value`, with a `weight`.
-layout_statistics <- function(layout, cell, value, weight) {
-  rows <- cell + (value - 1L) * layout$cells
-  totals <- seq_along(cell)
-  if (isTRUE(layout$shares)) {
-    rows <- c(rows, layout$denominator[cell])
-    totals <- c(totals, totals)
+# Gives a tabulation the sparse matrix of its `statistics` by its totals, the number of each statistic's tier as
+# `statistic_tier`, and the denominators of its layout. Each tier has denominators of its own.
+with_statistics <- function(table) {
+  layout <- table$layout
+  map <- table$map
+  has_two <- length(table$request$values) == 2L
+  layout$shares <- if (!is.null(table$request$within)) TRUE
+  layout$denominator <- if (has_two || isTRUE(layout$shares)) layout$cells + seq_len(layout$cells)
+  statistic_tier <- integer(layout$cells * (1L + has_two))
+  rows <- list()
+  for (index in seq_along(table$tiers)) {
+    tier <- table$tiers[[index]]
+    own <- tier$own
+    position <- replace(rep(NA_integer_, tier$cell$levels), own, tier$position[own])
+    cell <- tier$cell$codes[map$cell]
+    rows <- c(rows, list(position[cell] + (map$value - 1L) * layout$cells))
+    statistic_tier[c(position[own], if (has_two) position[own] + layout$cells)] <- index
+    if (isTRUE(layout$shares)) {
+      groups <- grid_cells(level_grid(lapply(tier$groups, levels))[tier$request$within], tier$cell$levels)
+      denominator <- length(statistic_tier) + as.integer(groups$codes)
+      layout$denominator[position[own]] <- denominator[own]
+      rows <- c(rows, list(replace(denominator, !denominator %in% denominator[own], NA)[cell]))
+      statistic_tier <- c(statistic_tier, rep(index, groups$levels))
+    }
   }
-  sparse_rows(rows, totals, weight, max(layout$cells, layout$denominator), length(cell))
+  rows <- unlist(rows)
+  totals <- (order(rows, na.last = NA, method = "radix") - 1L) %% nrow(map) + 1L
+  table$statistics <- list(
+    starts = c(0L, cumsum(tabulate(rows, length(statistic_tier)))), columns = totals, values = map$weight[totals],
+    width = nrow(map)
+  )
+  replace(table, c("layout", "statistic_tier"), list(layout, statistic_tier))
 }
 
 # The cells from the statistics: a matrix with a column for each set of them.

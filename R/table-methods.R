@@ -146,9 +146,7 @@ tidy.vcensus_table <- function(x, conf.int = FALSE, conf.level = 0.95, ..., type
 #' @rdname vcensus_table
 #' @export
 replicates <- function(x) {
-  if (!inherits(x, "vcensus_table")) {
-    fail("argument", "{.arg x} must be a table, not {.obj_type_friendly {x}}.")
-  }
+  check_table(x)
   table <- table_parts(x)
   replicates <- table$uncertainty$replicates
   if (is.null(replicates)) {

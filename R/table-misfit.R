@@ -98,13 +98,31 @@ sample_clusters <- function(design) {
   if (clusters$levels < length(clusters$codes)) clusters[c("codes", "levels")]
 }
 
+# For each cell, whether the model `fails()` its test in the cell's tier. The first tier that fails is reported.
+failed_tiers <- function(table, fails) {
+  first <- NULL
+  failed <- by_tier(table, function(tier) {
+    failed <- fails(tier)
+    first <<- first %||% if (failed) tier$request
+    failed
+  })
+  if (!is.null(first)) {
+    note_misfit(first)
+  }
+  failed
+}
+
 # Says that the model failed its test for a `request`, and how to declare that table.
 note_misfit <- function(request) {
-  variables <- c(request$variables, Filter(Negate(is.null), request$values))
   cure <- paste("~", paste(vapply(request$variables, quoted_name, character(1)), collapse = " + "))
-  summed <- if (length(variables) > length(request$variables)) " The model may also need the summed variable." else ""
+  advice <- c(
+    if (!counts_units(request)) " The model may also need the summed variable.",
+    if (length(request$grouped) > 0L) {
+      paste0(" It needs the groups of ", request$grouped[1], " too: as a variable, or in `mass_impute(hierarchies =)`.")
+    }
+  )
   note("model_bias", request$name, "The model does not fit the sample in this table. Fit again with
-       `tables = {cure}`.{summed}")
+       `tables = {cure}`.{paste(advice, collapse = '')}")
 }
 
 quoted_name <- function(variable) {

@@ -1,5 +1,9 @@
 #' Plot a table
 #'
+#' A table of up to 40 cells is drawn whole. A larger one is drawn without its margins, in a panel for each category of
+#' its last variables. There the cells are sorted by size, counts have a square-root scale, and as many cells are named
+#' as there is room for.
+#'
 #' @param x A table.
 #' @param type `"estimates"` draws each cell with its interval; `"cv"` draws the coefficient of
 #'   variation against the number of sampled units. Colours show the cells' status. `"convergence"`
@@ -40,43 +44,97 @@ panel_grid <- function(count, margins) {
   old
 }
 
-status_legend <- function(status) {
+# The legend stands above the plot or, with `outer`, at the foot of the whole device.
+status_legend <- function(status, outer = FALSE) {
   shown <- used_levels(status)
+  place <- if (outer) {
+    list(graphics::grconvertX(0.5, "ndc"), graphics::grconvertY(0, "ndc"), xjust = 0.5, yjust = 0)
+  } else {
+    list("bottom", inset = c(0, 1))
+  }
   if (!identical(shown, "ok")) {
-    graphics::legend(
-      "bottom",
-      legend = shown, col = status_colours[shown], pch = 19, horiz = TRUE, bty = "n",
-      inset = c(0, 1), xpd = TRUE, cex = 0.8
-    )
+    style <- list(legend = shown, col = status_colours[shown], pch = 19, horiz = TRUE, bty = "n", xpd = NA, cex = 0.8)
+    do.call(graphics::legend, c(place, style))
   }
 }
 
+# Up to this many cells are all drawn in their own order, each with its label.
+most_labelled <- 40L
+
 plot_estimates <- function(table, limits, given) {
-  cells <- table$cells
-  limits <- limits %||% cbind(cells$estimate, cells$estimate)
+  layout <- table$layout
+  cells <- table$cells[c("estimate", "status")]
+  cells[c("lower", "upper")] <- limits %||% cells$estimate
   if (all(is.na(cells$estimate))) {
     fail("argument", "No cell has an estimate to plot.")
   }
-  labelled <- nrow(cells) <= 40L
-  labels <- if (labelled) strtrim(cell_names(table$layout), 30L)
-  margin <- if (labelled) max(graphics::strwidth(labels, "inches", cex = 0.8)) + 0.3 else 0.9
-  old <- graphics::par(mai = replace(graphics::par("mai"), 2L, margin))
-  on.exit(graphics::par(old))
-
-  position <- seq_len(nrow(cells))
-  plot_frame(
-    given, x = range(limits, cells$estimate, finite = TRUE), y = c(1, nrow(cells)),
-    ylim = c(nrow(cells) + 0.5, 0.5), xlab = table$layout$measure, ylab = if (labelled) "" else "cell",
-    yaxt = if (labelled) "n" else "s"
-  )
-  if (labelled) {
-    graphics::axis(2L, position, labels, las = 1, tick = FALSE, cex.axis = 0.8, gap.axis = -1)
-    graphics::abline(h = position, col = "grey92")
+  if (nrow(cells) > most_labelled) {
+    return(plot_panels(cells, layout, given))
   }
-  colours <- status_colours[as.character(cells$status)]
-  graphics::segments(limits[, 1], position, limits[, 2], position, col = colours, lwd = 1 + labelled)
-  graphics::points(cells$estimate, position, col = colours, pch = 19, cex = if (labelled) 0.9 else 0.3)
+  cells$label <- strtrim(cell_names(layout), 30L)
+  old <- graphics::par(mai = replace(graphics::par("mai"), 2L, label_margin(cells$label)))
+  on.exit(graphics::par(old))
+  plot_intervals(cells, utils::modifyList(list(xlab = layout$measure), given))
   status_legend(cells$status)
+}
+
+label_margin <- function(labels) {
+  longest <- head(labels[order(-nchar(labels))], most_labelled)
+  max(graphics::strwidth(longest, "inches", cex = 0.8)) + 0.3
+}
+
+# A large table gets a panel for each category of its last variables, as far as twelve panels go. In each panel the
+# inner cells are sorted by their estimates. Counts of areas differ so much in size that they get a square-root scale.
+plot_panels <- function(cells, layout, given) {
+  inner <- which(is_inner_cell(layout) & !is.na(cells$estimate))
+  grid <- lapply(take_rows(level_grid(layout$levels), inner), \(x) with_levels(x, used_levels(x)))
+  sizes <- vapply(grid, nlevels, integer(1))
+  others <- rev(seq_along(grid)[-which.max(sizes)])
+  is_panel <- seq_along(grid) %in% others[cumprod(sizes[others]) <= 12]
+  labels <- \(factors) do.call(paste, c(unname(factors), sep = ":"))
+  cells <- take_rows(cells, inner)
+  cells$label <- strtrim(labels(grid[!is_panel]), 20L)
+  titles <- if (any(is_panel)) labels(grid[is_panel]) else rep("", length(inner))
+  panels <- split(seq_along(inner), match(titles, titles))
+
+  old <- c(panel_grid(length(panels), c(3.6, 1, 2, 1)), graphics::par("oma", "mgp"))
+  on.exit(graphics::par(old))
+  margin <- min(label_margin(cells$label), graphics::par("fin")[1] / 2)
+  graphics::par(mai = replace(graphics::par("mai"), 2L, margin), oma = c(1.5, 0, 0, 0), mgp = c(2.2, 0.6, 0))
+  for (rows in panels) {
+    own <- take_rows(cells, rows[order(-cells$estimate[rows])])
+    defaults <- list(xlab = layout$measure, main = titles[rows[1]])
+    plot_intervals(own, utils::modifyList(defaults, given), on_roots = layout$measure == "count")
+  }
+  status_legend(cells$status, outer = TRUE)
+}
+
+# Draws some `cells` below each other. Where they are many, only as many get their label as there is room for.
+plot_intervals <- function(cells, given, on_roots = FALSE) {
+  scaled <- if (on_roots) \(x) sign(x) * sqrt(abs(x)) else identity
+  position <- seq_len(nrow(cells))
+  limits <- range(cells$estimate, cells$lower, cells$upper, finite = TRUE)
+  if (!is.null(given$xlim)) {
+    limits <- given$xlim
+    given$xlim <- scaled(limits)
+  }
+  plot_frame(
+    given, x = scaled(limits), y = range(position), ylim = c(nrow(cells) + 0.5, 0.5), ylab = "", yaxt = "n",
+    xaxt = if (on_roots) "n" else "s"
+  )
+  if (on_roots) {
+    ticks <- unique(signif(sign(pretty(scaled(limits))) * pretty(scaled(limits))^2, 1L))
+    graphics::axis(1L, scaled(ticks), big(ticks))
+  }
+  room <- max(graphics::par("pin")[2] %/% (0.8 * graphics::par("csi")), 2)
+  labelled <- unique(round(seq(1, nrow(cells), length.out = min(room, nrow(cells)))))
+  graphics::axis(2L, labelled, cells$label[labelled], las = 1, tick = FALSE, cex.axis = 0.8, gap.axis = -1)
+  graphics::abline(h = labelled, col = "grey92")
+  is_few <- nrow(cells) <= most_labelled
+  colours <- status_colours[as.character(cells$status)]
+  pale <- grDevices::adjustcolor(colours, if (is_few) 1 else 0.4)
+  graphics::segments(scaled(cells$lower), position, scaled(cells$upper), position, col = pale, lwd = 1 + is_few)
+  graphics::points(scaled(cells$estimate), position, col = colours, pch = 19, cex = if (is_few) 0.9 else 0.3)
 }
 
 plot_cv <- function(table, given) {

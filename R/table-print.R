@@ -1,5 +1,6 @@
 #' @rdname vcensus_table
-#' @param n The number of cells to print. By default all of a small table, and a screenful of a large one.
+#' @param n The number of cells to list. By default all of a small table, and a screenful of a large one, in which
+#'   totals and groups have priority. Without `n`, a table with margins is laid out as a cross-table if that fits.
 #' @param digits The number of significant digits of a typical standard error.
 #' @export
 print.vcensus_table <- function(x, ..., n = NULL, digits = NULL) {
@@ -14,10 +15,14 @@ print.vcensus_table <- function(x, ..., n = NULL, digits = NULL) {
   if (!is.null(n)) {
     check_whole_number(n, "n", max = Inf)
   }
-  n <- min(n %||% screenful(cells, digits), nrow(cells))
-  cat(table_heading(table), cell_lines(cells, n, digits), sep = "\n")
-  if (n < nrow(cells)) {
-    cat("... and ", counted(nrow(cells) - n, "more cell"), ": see as.data.frame()\n", sep = "")
+  shown <- if (is.null(n)) crossed_view(table, digits)
+  if (is.null(shown)) {
+    rows <- coarsest_rows(table$layout$ranks, nrow(cells), n %||% screenful(cells, digits))
+    shown <- list(lines = cell_lines(take_rows(cells, rows), length(rows), digits), cells = length(rows))
+  }
+  cat(table_heading(table), shown$lines, sep = "\n")
+  if (shown$cells < nrow(cells)) {
+    cat("... and ", counted(nrow(cells) - shown$cells, "more cell"), ": see as.data.frame()\n", sep = "")
     cat("Status: ", describe_status(table$cells$status), "\n", sep = "")
   }
   print_diagnostics_count(x)

@@ -16,8 +16,8 @@ new_table_records <- function(data, source, rows = NULL, drawn = list(), observe
 
 # A table on its way from the `request` to the result.
 #
-# - `layout` describes the cells.
-# - `map` has a row for each total, with its `domain`, `value` and `category`, its `cell` and its `weight` there.
+# - `layout` describes all cells, and `inner` those that are no margins. `tiers` come from `table_tiers()`.
+# - `map` has a row for each total, with its `domain`, `value` and `category`, its inner `cell` and its `weight` there.
 # - `statistics` is the sparse matrix that sums totals into the numerators and denominators of the cells.
 # - `coded` has the `domain` and the summed `values` of each record that counts, and the number of `categories`. A
 #   value is NULL where units are counted.
@@ -39,19 +39,23 @@ new_tabulation <- function(request, records) {
   values <- Map(counted, lapply(request$values, read, numeric_variable), request$values)
   weights <- Map(\(value, is_drawn) if (is_drawn) value else rep(1, categories$count), values, value_by_category)
 
-  layout <- table_layout(request, lapply(factors, levels))
-  map <- map_totals(layout, factors, by_category, weights)
+  inner <- table_layout(request, lapply(factors, levels))
+  tree <- \(name) category_tree(factors[[name]], request$hierarchies[[name]], request$margins, name)
+  trees <- lapply(rlang::set_names(as.character(names(factors))), tree)
+  layout <- table_layout(request, lapply(trees, `[[`, "labels"), lapply(trees, `[[`, "level"))
+  map <- map_totals(inner, factors, by_category, weights)
+  tiers <- prod(vapply(trees, \(tree) length(tree$positions), numeric(1)))
+  check_table_size(layout, max(nrow(map), 1e4) * tiers, "totals times margins")
   estimated <- c(names(records$drawn), names(records$observed), records$imputed)
-  list(
-    request = request, layout = layout, map = map,
-    statistics = layout_statistics(layout, map$cell, map$value, map$weight),
+  with_statistics(list(
+    request = request, layout = layout, inner = inner, tiers = table_tiers(request, trees, by_category), map = map,
     coded = list(
       domain = grid_cells(factors[!by_category], length(records$rows %||% seq_len(nrow(records$data)))),
       values = replace(values, value_by_category, list(NULL)), categories = categories$count
     ),
     factors = factors,
     listed = whole[!vapply(request$variables, \(variable) any(all.vars(variable) %in% estimated), logical(1))]
-  )
+  ))
 }
 
 # The joint categories of the `drawn` variables: their `count`, as `factors`, and as `data` in the user's types.
@@ -104,7 +108,7 @@ map_totals <- function(layout, factors, by_category, weights) {
   factors[by_category] <- lapply(factors[by_category], `[`, grid$category)
   factors[!by_category] <- lapply(domains, `[`, grid$domain)
   grid$cell <- as.integer(grid_cells(factors, nrow(grid))$codes)
-  grid$weight <- rep_len(unlist(weights), nrow(grid))
+  grid$weight <- rep_len(unlist(weights, use.names = FALSE), nrow(grid))
   grid
 }
 
@@ -124,18 +128,14 @@ record_totals <- function(coded, counts = NULL) {
   c(do.call(rbind, lapply(coded$values, \(value) sum_by(coded$domain, value, counts))))
 }
 
-# Sums something that is known for each total over each cell. Only the totals of the first value count.
-sum_by_cell <- function(table, x) {
-  sum_by(as_codes(table$map$cell, table$layout$cells), as.double(x), as.double(table$map$value == 1L))
-}
-
 # For each cell, whether no record has its levels of the variables that depend on no estimate.
 in_empty_domain <- function(table) {
   factors <- table$listed
   if (length(factors) == 0L) {
     return(FALSE)
   }
-  (sum_by(grid_cells(factors)) == 0)[grid_cells(level_grid(table$layout$levels)[names(factors)])$codes]
+  cell <- grid_cells(level_grid(table$inner$levels)[names(factors)])
+  in_all_inner_cells(table, (sum_by(grid_cells(factors)) == 0)[cell$codes])
 }
 
 # The flags of the cells in which no unit can fall, for a table with drawn variables. Each record has a `class` under

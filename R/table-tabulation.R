@@ -10,8 +10,8 @@ make_tables <- function(fit, requests, options) {
   tables <- lapply(requests, \(request) estimate_totals(fit, new_tabulation(request, records), options))
   errors <- if (options$variance == "none") list(no_errors()) else estimate_errors(fit, tables, options)
   finish <- function(table, errors) {
-    uncertainty <- cell_uncertainty(errors, table)
-    finish_table(table, uncertainty, describe_cells(fit, table, options), options)
+    table <- with_errors(table, errors)
+    finish_table(table, describe_cells(fit, table, options), options)
   }
   Map(finish, tables, errors)
 }
@@ -80,16 +80,23 @@ new_cell_description <- function(method, n_sample, flags = list(), columns = lis
   )
 }
 
-finish_table <- function(table, uncertainty, description, options) {
+# Gives a tabulation the `uncertainty` of its cells and their `se`.
+with_errors <- function(table, errors) {
+  table$uncertainty <- cell_uncertainty(errors, table)
+  table$se <- replace(standard_errors(cell_variances(table$uncertainty, table$layout)), is.na(table$estimate), NA)
+  table
+}
+
+finish_table <- function(table, description, options) {
   layout <- table$layout
+  uncertainty <- table$uncertainty
+  se <- table$se
   estimate <- table$estimate
   undefined <- is.na(estimate)
   if (any(undefined)) {
     note("undefined", layout$name, "The denominator is zero in {counted(sum(undefined), 'cell')}, which
          get{cli::qty(sum(undefined))}{?s/} NA.")
   }
-  se <- standard_errors(cell_variances(uncertainty, layout))
-  se[undefined] <- NA
   invalid <- is.na(se) & has_covariances(uncertainty)
   note("invalid_variance", layout$name[any(invalid & !undefined)], "The variance estimate is negative or undefined in
        {counted(sum(invalid & !undefined), 'cell')}, so there is no standard error.")

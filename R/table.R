@@ -2,6 +2,29 @@
 #'
 #' Makes a table from a fitted estimator, with the accuracy of every cell.
 #'
+#' @section Margins and hierarchies:
+#' With `margins = TRUE` every variable gets the category `Total`. A hierarchy adds its groups as categories, each after
+#' its members. The table then has every combination of those, and [cell_levels()] tells the levels apart.
+#'
+#' A margin is the smaller table that you could have asked for directly, with its own standard error, `n_sample`, `bias`
+#' and status. Counts and totals add up exactly. A margin of means or shares is the ratio of the summed totals.
+#'
+#' With the bootstrap, a margin has exactly the standard error of the smaller table when both come from one call or one
+#' `seed`. Two cases give other random numbers in a separate call: after [mass_impute()] without `tables`, a variable
+#' outside the model, and after [calibrated_impute()], another set of imputed variables.
+#'
+#' A hierarchy is a data frame in one of three layouts, or comes from [read_hierarchy()]:
+#'
+#' - The columns `code` and `parent`, with `NA` or a blank as the parent of the top groups.
+#' - A column for each level, from fine to coarse. If a column repeats codes of a finer one, its groups get the column's
+#'   name in front, as in `province_1`.
+#' - The columns `level` and `name` of the package sdcHierarchies.
+#'
+#' It may be ragged, so that some categories lie in fewer groups than others. It must hold every category that occurs in
+#' the data. Codes that the data lacks are left out, and so is a single top code `Total` or `_T`.
+#'
+#' Tables are not protected against disclosure: see `vignette("cookbook")`.
+#'
 #' @param x A fit from [mass_impute()], [calibrated_weight()], [dual_system()], [calibrated_impute()] or [milc()].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
@@ -19,6 +42,8 @@
 #'   unbiased in every cell but differs from the tabulation of [completed()].
 #' @param max_cv Cells with this coefficient of variation or more are marked as imprecise. `0.2` is 20%.
 #' @param seed A seed for the bootstrap.
+#' @param margins Whether to add the totals along every variable.
+#' @param hierarchies A list of hierarchies, named by variable. By default those of the fit, and `list()` for none.
 #' @param min_sample For [calibrated_weight()]: cells with fewer respondents than this are marked as imprecise. Beside a
 #'   large register, a cell's `cv` can be small although its weighted part rests on one person.
 #'
@@ -30,10 +55,13 @@
 #' census_table(fit, ~ age + education)
 #' census_table(fit, ~education, within = ~sex, variance = "bootstrap", seed = 1)
 #' census_table(fit, ~education, total = ~income, denominator = ~1)
+#'
+#' ages <- data.frame(age = c("young", "middle", "old"), group = c("working age", "working age", NA))
+#' census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))
 #' @export
 census_table <- function(x, formula, ..., total = NULL, denominator = NULL, within = NULL,
                          variance = NULL, replicates = 200, populations = 1, correct_bias = FALSE,
-                         max_cv = 0.2, seed = NULL, min_sample = 5) {
+                         max_cv = 0.2, seed = NULL, margins = FALSE, hierarchies = NULL, min_sample = 5) {
   check_dots(...)
   check_supplied("x")
   if (!inherits(x, "vcensus_fit")) {
@@ -48,6 +76,7 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   if (correct_bias && !inherits(x, "vcensus_mass_imputation")) {
     fail("argument", "{.arg correct_bias} applies only to {.fn mass_impute}.")
   }
+  check_flag(margins, "margins")
   check_number(max_cv, "max_cv")
   check_whole_number(min_sample, "min_sample", min = 0)
   variance <- choose_option(variance, "variance", c(variance_methods(x), "none"))
@@ -56,7 +85,7 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     plan = resampling_plan(replicates, populations, if (variance == "bootstrap") seed else seed %||% 0)
   )
   formulas <- if (rlang::is_bare_list(formula)) formula else list(formula)
-  requests <- lapply(formulas, table_request, total, denominator, within)
+  requests <- lapply(formulas, table_request, total, denominator, within, margins)
   if (length(requests) == 0L) {
     return(list())
   }
@@ -64,9 +93,22 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
   tables <- with_diagnostics({
     note_idle_options(options, resamples)
-    make_tables(x, requests, options)
+    make_tables(x, with_hierarchies(requests, hierarchies, x), options)
   })
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
+}
+
+# Gives each request the hierarchies of its variables. One list may serve many tables, so it may name other columns too.
+with_hierarchies <- function(requests, hierarchies, fit) {
+  variables <- unlist(lapply(requests, \(request) names(request$variables)))
+  hierarchies <- if (is.null(hierarchies)) {
+    fit[["hierarchies"]]
+  } else {
+    records <- table_records(fit)
+    columns <- c(names(records$data), names(records$drawn), names(records$observed), fit$frequencies$dropped)
+    as_hierarchies(hierarchies, c(variables, columns, names(fit[["hierarchies"]])))
+  }
+  lapply(requests, \(request) replace(request, "hierarchies", list(hierarchies)))
 }
 
 # `resamples` names the options of the bootstrap that the user gave.

@@ -17,6 +17,8 @@ census_table(
   correct_bias = FALSE,
   max_cv = 0.2,
   seed = NULL,
+  margins = FALSE,
+  hierarchies = NULL,
   min_sample = 5
 )
 }
@@ -49,6 +51,10 @@ unbiased in every cell but differs from the tabulation of \code{\link[=completed
 
 \item{seed}{A seed for the bootstrap.}
 
+\item{margins}{Whether to add the totals along every variable.}
+
+\item{hierarchies}{A list of hierarchies, named by variable. By default those of the fit, and \code{list()} for none.}
+
 \item{min_sample}{For \code{\link[=calibrated_weight]{calibrated_weight()}}: cells with fewer respondents than this are marked as imprecise. Beside a
 large register, a cell's \code{cv} can be small although its weighted part rests on one person.}
 }
@@ -59,10 +65,39 @@ holds and \code{\link[=confint.vcensus_table]{confint.vcensus_table()}} for inte
 \description{
 Makes a table from a fitted estimator, with the accuracy of every cell.
 }
+\section{Margins and hierarchies}{
+
+With \code{margins = TRUE} every variable gets the category \code{Total}. A hierarchy adds its groups as categories, each after
+its members. The table then has every combination of those, and \code{\link[=cell_levels]{cell_levels()}} tells the levels apart.
+
+A margin is the smaller table that you could have asked for directly, with its own standard error, \code{n_sample}, \code{bias}
+and status. Counts and totals add up exactly. A margin of means or shares is the ratio of the summed totals.
+
+With the bootstrap, a margin has exactly the standard error of the smaller table when both come from one call or one
+\code{seed}. Two cases give other random numbers in a separate call: after \code{\link[=mass_impute]{mass_impute()}} without \code{tables}, a variable
+outside the model, and after \code{\link[=calibrated_impute]{calibrated_impute()}}, another set of imputed variables.
+
+A hierarchy is a data frame in one of three layouts, or comes from \code{\link[=read_hierarchy]{read_hierarchy()}}:
+\itemize{
+\item The columns \code{code} and \code{parent}, with \code{NA} or a blank as the parent of the top groups.
+\item A column for each level, from fine to coarse. If a column repeats codes of a finer one, its groups get the column's
+name in front, as in \code{province_1}.
+\item The columns \code{level} and \code{name} of the package sdcHierarchies.
+}
+
+It may be ragged, so that some categories lie in fewer groups than others. It must hold every category that occurs in
+the data. Codes that the data lacks are left out, and so is a single top code \code{Total} or \verb{_T}.
+
+Tables are not protected against disclosure: see \code{vignette("cookbook")}.
+}
+
 \examples{
 model <- education ~ sex * (age + income)
 fit <- mass_impute(model, town$population, town$design, ~person, seed = 1)
 census_table(fit, ~ age + education)
 census_table(fit, ~education, within = ~sex, variance = "bootstrap", seed = 1)
 census_table(fit, ~education, total = ~income, denominator = ~1)
+
+ages <- data.frame(age = c("young", "middle", "old"), group = c("working age", "working age", NA))
+census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))
 }

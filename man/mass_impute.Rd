@@ -18,6 +18,7 @@ mass_impute(
   edits = NULL,
   seed = NULL,
   tables = NULL,
+  hierarchies = NULL,
   balance = !is.null(tables)
 )
 }
@@ -55,6 +56,10 @@ category has probability zero in the fit, the draws and every variance.}
 
 \item{tables}{The tables to be published: a formula or a list of them, written as for \code{\link[=census_table]{census_table()}}. Their
 variables must be categorical. With \code{count} or a database they are kept without \code{keep}.}
+
+\item{hierarchies}{A list of hierarchies, named by variable: see \code{\link[=census_table]{census_table()}}. A table with such a variable is
+declared at every level of it, so that each level gets its random effects and is balanced. They are also the
+default hierarchies of the fit's tables.}
 
 \item{balance}{Whether to balance the draws.}
 }
@@ -141,9 +146,10 @@ No variance includes the bias of a model that lacks a table's variables, and tha
 larger. Tables therefore report \code{bias}, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 with weights scaled to the population outside the register, and \link[=vcensus-input]{adjusted for nonresponse}.
 An undeclared table is \link[=vcensus_table]{tested against the sample}, as a whole and through its margins, and each
-cell's bias is tested at 5\% after Holm's correction. If either test fails, every cell with imputed units gets the
-status \code{model_bias}, and the warning shows the \code{tables} that cure it. With \code{correct_bias = TRUE} a table holds the
-expected imputed total less the bias instead, which is noisier, may be negative and matches no file.
+cell's bias is tested at 5\% after Holm's correction, unless it is under a tenth of the standard error. If either test
+fails, every cell with imputed units gets the status \code{model_bias}, and the warning shows the \code{tables} that cure it.
+With \code{correct_bias = TRUE} a table holds the expected imputed total less the bias instead, which is noisier, may be
+negative and matches no file.
 }
 
 \examples{

@@ -21,7 +21,9 @@ draws each bootstrap standard error against the number of replicates, for at mos
 \code{x}, invisibly.
 }
 \description{
-Plot a table
+A table of up to 40 cells is drawn whole. A larger one is drawn without its margins, in a panel for each category of
+its last variables. There the cells are sorted by size, counts have a square-root scale, and as many cells are named
+as there is room for.
 }
 \examples{
 fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)

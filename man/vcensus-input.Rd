@@ -104,6 +104,7 @@ For an engine that allows fewer, set \code{options(vcensus.ids_per_query = )}.
 \item 1,000,000,000 cells times coefficients
 \item 200,000,000 cells times categories
 \item 20,000,000 domains times categories
+\item 200,000,000 totals times margins
 \item 8 known variables in a declared table
 \item 5,000,000 declared cells and margins
 \item 10,000 joint classes
@@ -115,7 +116,7 @@ For an engine that allows fewer, set \code{options(vcensus.ids_per_query = )}.
 \item 100,000 names in one rule
 \item 2,000 combinations in one rule
 \item 20,000 combinations in all rules
-\item 10,000,000 bytes in a rule file
+\item 10,000,000 bytes in a text file
 }
 
 A data frame has at most 2^31 - 1 rows. Counts add up to at most 2^53. The largest value of a

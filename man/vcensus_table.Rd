@@ -48,7 +48,8 @@ replicates(x)
 \item{conf.int, conf.level, type}{Whether to add an interval, at what level, and of which
 \link[=confint.vcensus_table]{type}.}
 
-\item{n}{The number of cells to print. By default all of a small table, and a screenful of a large one.}
+\item{n}{The number of cells to list. By default all of a small table, and a screenful of a large one, in which
+totals and groups have priority. Without \code{n}, a table with margins is laid out as a cross-table if that fits.}
 
 \item{digits}{The number of significant digits of a typical standard error.}
 }

@@ -106,6 +106,12 @@ seeded_calls <- alist(
     education ~ income, persons, clustered, ~person, tables = ~ sex + age + education, seed = 10
   ),
   declared_table = census_table(shrunk, within = ~age),
+  hierarchical = grouped <- mass_impute(
+    education ~ income, persons, clustered, ~person, tables = ~ sex + age + education, seed = 13,
+    hierarchies = list(age = data.frame(code = c("young", "middle", "old"), parent = c("working", "working", NA)))
+  ),
+  hierarchical_table = census_table(grouped, margins = TRUE),
+  shares_with_margins = census_table(fit, ~education, within = ~age, margins = TRUE),
   declared_areas = dual_system(
     clustered, ~census, ~survey, ~matched, ~sex, 2 * table(people[c(2, 5)]),
     tables = ~education, dependence = c(estimate = 1.5, se = 0.2), overcount = 0.01

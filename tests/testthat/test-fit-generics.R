@@ -60,7 +60,7 @@ test_that("several lonely units under \"adjust\" stay in the core, and a number 
       read_design(design), unit_rows(identity_rows(1), rep(1, nrow(design)), weights(design) * design$variables$income)
     )
     expect_null(basis$survey)
-    sqrt(c(shared_covariance(basis, identity_rows(1))))
+    sqrt(c(shared_covariance(basis, 1L)))
   }
   expect_equal(se(design), c(survey::SE(survey::svytotal(~income, design))))
   for (stages in 1:2) {

@@ -63,6 +63,20 @@ odd_edits <- \() if (runif(1) < 0.2) odd_rule()
 
 odd_tables <- \() mostly(one_of(NULL, ~ g + y, list(~ g + I(x > 1) + y, ~y)), ~ x + y, ~g, odd_value())
 
+odd_hierarchy <- function() {
+  codes <- \(...) sample(c(...), 4, replace = TRUE)
+  mostly(
+    one_of(
+      data.frame(code = letters[1:3], parent = codes("A", "B", NA)[1:3]),
+      data.frame(code = c(letters[1:3], "A"), parent = codes("A", "B", "Total", NA, "a")),
+      data.frame(fine = letters[1:4], middle = codes("A", "a", ""), coarse = "X")
+    ),
+    data.frame(level = codes("@", "@@", "@@@"), name = letters[1:4]), odd_data(), odd_value()
+  )
+}
+
+odd_hierarchies <- \() mostly(one_of(NULL, NULL, list(g = odd_hierarchy()), list(y = odd_hierarchy())), odd_value())
+
 odd_assumption <- function(x) {
   mostly(one_of(x, c(estimate = x, se = 0.1), data.frame(g = letters[1:3], estimate = x, se = 0.1)), odd_value())
 }
@@ -96,7 +110,7 @@ odd_calls <- list(
   mass_impute = function() {
     odd_sources(
       mass_impute, by = mostly(NULL, ~g, odd_value()), model = one_of(NULL, "multinomial"), edits = odd_edits(),
-      tables = odd_tables(), balance = mostly(one_of(TRUE, FALSE), odd_value())
+      tables = odd_tables(), hierarchies = odd_hierarchies(), balance = mostly(one_of(TRUE, FALSE), odd_value())
     )
   },
   calibrated_weight = function() {
@@ -148,6 +162,12 @@ odd_calls <- list(
     )
     read_edits(mostly(path, odd_value()))
   },
+  read_hierarchy = function(path = withr::local_tempfile(fileext = one_of(".hrc", ".csv", ".txt"))) {
+    pieces <- c("@", "@", "a", "b", "c", "", " ", ",", ";", "\"", "NA", "#", "{", "\u00e9", "\xff")
+    lines <- replicate(one_of(0, 1, 3), paste(sample(pieces, one_of(1, 2, 3)), collapse = ""))
+    writeLines(as.character(c(one_of(NULL, "A", "code,parent", "level;name", "x,y"), lines)), path, useBytes = TRUE)
+    read_hierarchy(mostly(path, odd_value()))
+  },
   violations = \() violations(odd_rule(), mostly(odd_data(), odd_value())),
   implied_edits = function() {
     implied_edits(c(odd_rule(), odd_rule()), mostly("y", odd_value()), mostly(odd_data(), odd_value()))
@@ -161,7 +181,8 @@ odd_table <- function(x) {
   )
   cells <- mostly(one_of(~y, ~ g + y, ~1, ~g), ~z, ~t, ~ cut(x, 2), odd_value())
   correct <- inherits(x, "vcensus_mass_imputation") && runif(1) < 0.3
-  do.call(census_table, c(list(x, cells, variance = variance, replicates = 4, correct_bias = correct), measure))
+  levels <- list(margins = mostly(runif(1) < 0.3, odd_value()), hierarchies = odd_hierarchies())
+  do.call(census_table, c(list(x, cells, variance = variance, replicates = 4, correct_bias = correct), measure, levels))
 }
 
 # What can be done with a result. Each also gets some results that it is not meant for.
@@ -176,6 +197,14 @@ odd_uses <- list(
   misclassification = list("vcensus_latent_class", misclassification),
   entropy_r2 = list("vcensus_latent_class", entropy_r2),
   replicates = list("vcensus_table", replicates),
+  cell_levels = list("vcensus_table", cell_levels),
+  write_sdmx = list("vcensus_table", function(x, path = withr::local_tempfile()) {
+    write_sdmx(
+      mostly(x, list(x, x), odd_value()), mostly(path, NA, 1, tempdir()), mostly("A:B(1.0)", odd_value()),
+      variables = mostly(NULL, c(g = "G"), odd_value()), constants = mostly(NULL, c(T = 1), odd_value()),
+      codes = mostly(NULL, list(g = c(a = "A")), list(g = odd_value()), odd_value())
+    )
+  }),
   diagnostics = list("vcensus_result", diagnostics)
 )
 odd_methods <- list(
@@ -253,9 +282,10 @@ test_that("odd inputs give a valid result or a vcensus_error", {
   expect_setequal(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), getNamespaceExports("vcensus"))
   withr::local_pdf(NULL)
   withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
+  calls <- c(names(odd_calls), head(names(odd_calls), 5))
   seeds <- as.integer(Sys.getenv("VCENSUS_ODD_SEED", "0")) + seq_len(2000)
   found <- do.call(rbind, lapply(seeds, function(seed) {
-    name <- rep(names(odd_calls), rep(2:1, c(5, 11)))[seed %% 21 + 1]
+    name <- calls[seed %% length(calls) + 1]
     setTimeLimit(elapsed = 60)
     on.exit(setTimeLimit())
     data.frame(seed, withr::with_seed(seed, attempt(name, odd_calls[[name]]())))

@@ -2,6 +2,7 @@
 
 use vcensus_core::design::{
     Adjustment, Adjustments, Basis, Covariances, Design, Linearized, Moments, Partition,
+    transformed_gram,
 };
 
 use crate::boundary::Session;
@@ -43,6 +44,11 @@ pub fn moments(arguments: &Record, session: &Session) -> Result<Value> {
     Ok(fields! { gram: moments.gram, projections: moments.projections })
 }
 
+pub fn transform(arguments: &Record, session: &Session) -> Result<Value> {
+    let (gram, transform) = (arguments.reals("gram")?, arguments.sparse_rows("transform")?);
+    session.run(|_| Ok(transformed_gram(gram, &transform).into()))
+}
+
 /// Returns the covariances of the given pairs of statistics, or their whole matrix if no pairs are
 /// given.
 pub fn covariances(arguments: &Record, session: &Session) -> Result<Value> {
@@ -51,6 +57,7 @@ pub fn covariances(arguments: &Record, session: &Session) -> Result<Value> {
     let moments = Moments {
         gram: stored.reals("gram")?.to_vec(),
         projections: stored.reals("projections")?.to_vec(),
+        transform: stored.optional("transform", Record::sparse_rows)?,
     };
     let (totals, statistics) =
         (linearized(&arguments.record("totals")?)?, arguments.sparse_rows("statistics")?);
@@ -74,5 +81,6 @@ pub fn contributions(arguments: &Record, session: &Session) -> Result<Value> {
     let (shared, totals) =
         (arguments.unit_rows("shared")?, linearized(&arguments.record("totals")?)?);
     let statistics = arguments.sparse_rows("statistics")?;
-    session.run(|_| Ok(totals.contributions(&shared, &statistics).into()))
+    let transform = arguments.optional("transform", Record::sparse_rows)?;
+    session.run(|_| Ok(totals.contributions((&shared, transform.as_ref()), &statistics).into()))
 }

@@ -2,7 +2,7 @@
 
 use vcensus_core::mass_imputation::{
     self as core, Balance, Bootstrap, Estimand, Family, Model, Population, Request, Respondents,
-    Restrictions, Specification, TotalSums,
+    Restrictions, Scatter, Specification, TotalSums,
 };
 
 use crate::boundary::Session;
@@ -124,8 +124,7 @@ pub fn tally(arguments: &Record, session: &Session) -> Result<Value> {
 pub fn linearize(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, population) = (specification(arguments)?, population(arguments)?);
     let (model, respondents) = (model(arguments, &specification)?, respondents(arguments)?);
-    let (table, inverse) =
-        (table(&arguments.record("table")?)?, arguments.sparse_rows("inverse_information")?);
+    let table = table(&arguments.record("table")?)?;
     let estimand = match arguments.optional("stage_covariance", Record::reals)? {
         Some(covariance) => Estimand::DoubleSum(covariance),
         None if arguments.flag("sums_only")? => Estimand::SumsOnly,
@@ -133,13 +132,8 @@ pub fn linearize(arguments: &Record, session: &Session) -> Result<Value> {
         None => Estimand::Imputed,
     };
     let sources = (&population, &respondents);
-    let request = Request {
-        table: &table,
-        estimand,
-        rounding: arguments.optional("rounding", Record::number)?,
-    };
-    let linearization =
-        session.run(|monitor| core::linearize(model, &inverse, sources, request, monitor))?;
+    let request = Request { table: &table, estimand, balanced: arguments.flag("balanced")? };
+    let linearization = session.run(|monitor| core::linearize(model, sources, request, monitor))?;
     let column =
         |field: fn(&TotalSums) -> f64| linearization.sums.iter().map(field).collect::<Vec<_>>();
     Ok(fields! {
@@ -151,9 +145,20 @@ pub fn linearize(arguments: &Record, session: &Session) -> Result<Value> {
         loadings: linearization.loadings,
         bias_loadings: linearization.bias_loadings,
         residuals: linearization.residuals,
-        extra: linearization.extra,
+        scatter: linearization.scatter,
+        products: linearization.products,
         factored_domains: Value::positions(linearization.factored_domains),
     })
+}
+
+pub fn scatter(arguments: &Record, _: &Session) -> Result<Value> {
+    let scatter = Scatter {
+        values: arguments.size("values")?,
+        categories: arguments.size("categories")?,
+        balanced: arguments.flag("balanced")?,
+    };
+    let rounding = arguments.optional("rounding", Record::number)?;
+    Ok(scatter.covariance(arguments.reals("moments")?, arguments.codes("group")?, rounding).into())
 }
 
 pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {

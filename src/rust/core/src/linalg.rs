@@ -116,6 +116,11 @@ impl Cholesky {
     }
 }
 
+/// Transposes a matrix that is stored row after row.
+pub fn transposed(matrix: &[f64], width: usize) -> Vec<f64> {
+    (0..width).flat_map(|column| matrix.iter().skip(column).step_by(width).copied()).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use rand::RngExt;

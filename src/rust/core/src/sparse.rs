@@ -1,5 +1,7 @@
 //! Sparse rows: the form in which model matrices, scores and loadings are held.
 
+use rayon::prelude::*;
+
 use crate::patterns::Members;
 
 /// This sparse matrix is stored row after row. Columns ascend within a row.
@@ -157,6 +159,20 @@ impl<'a> BorrowedRows<'a> {
             .zip(&self.values[span])
             .map(|(&column, &value)| (column as usize - 1, value))
     }
+
+    /// Returns the product with a dense matrix. Both that and the result are stored column after
+    /// column.
+    pub fn times_dense(self, dense: &[f64], columns: usize) -> Vec<f64> {
+        let (height, depth) = (self.starts.len() - 1, dense.len() / columns.max(1));
+        let mut product = vec![0.0; height * columns];
+        product.par_chunks_mut(height.max(1)).enumerate().for_each(|(column, target)| {
+            let own = &dense[column * depth..][..depth];
+            for (row, sum) in target.iter_mut().enumerate() {
+                *sum = self.entries(row).fold(0.0, |sum, (j, value)| sum + value * own[j]);
+            }
+        });
+        product
+    }
 }
 
 impl<'a> Row<'a> {
@@ -237,7 +253,12 @@ impl Accumulator {
 
     /// Appends the sums to `target` as a new row, and resets them to zero.
     pub fn finish_row(&mut self, target: &mut SparseRows) {
-        self.touched.sort_unstable();
+        if 16 * self.touched.len() > self.seen.len() {
+            self.touched.clear();
+            self.touched.extend((0..self.seen.len() as u32).filter(|&j| self.seen[j as usize]));
+        } else {
+            self.touched.sort_unstable();
+        }
         target.push_row(self.touched.drain(..).map(|column| {
             let column = column as usize;
             self.seen[column] = false;

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::{Adjustment, Design, Partition};
-use crate::linalg::add_scaled;
+use crate::linalg::{add_scaled, transposed};
 use crate::sparse::{SparseRows, UnitRows};
 use crate::{Monitor, Result};
 
@@ -26,6 +26,37 @@ pub struct Moments {
     pub gram: Vec<f64>,
     /// Each calibration adds the rows of A' times the basis, with A as in [`Adjustment`].
     pub projections: Vec<f64>,
+    /// Where there is a transform, loadings and the Gram matrix refer to its combinations of the
+    /// shared columns. Each row is one combination, and the columns beyond its rows stay as they
+    /// are. The inverse information as a transform lets the loadings be sparse gradients.
+    pub transform: Option<SparseRows>,
+}
+
+/// Returns the Gram matrix of the columns that a `transform` makes: see [`Moments`].
+pub fn transformed_gram(gram: &[f64], transform: &SparseRows) -> Vec<f64> {
+    let width = gram.len().isqrt();
+    let combine_rows = |matrix: &[f64]| {
+        let mut result = matrix.to_vec();
+        let rows = result.par_chunks_mut(width.max(1)).take(transform.height());
+        rows.enumerate().for_each(|(j, row)| {
+            row.fill(0.0);
+            transform.row(j).entries().for_each(|(l, x)| add_scaled(row, x, &matrix[l * width..]));
+        });
+        result
+    };
+    combine_rows(&transposed(&combine_rows(gram), width))
+}
+
+/// Returns the loadings on the columns that a `transform` combines.
+pub(super) fn untransformed(loadings: &[f64], transform: Option<&SparseRows>) -> Vec<f64> {
+    let mut result = loadings.to_vec();
+    if let Some(transform) = transform {
+        result[..transform.height()].fill(0.0);
+        for (row, &loading) in transform.rows().zip(loadings).filter(|pair| *pair.1 != 0.0) {
+            row.add_to(&mut result, loading);
+        }
+    }
+    result
 }
 
 impl<'a> Basis<'a> {
@@ -84,7 +115,7 @@ impl<'a> Basis<'a> {
     pub fn moments(&self, monitor: &Monitor) -> Result<Moments> {
         let steps = &self.design.adjustments.steps;
         let projections = steps.par_iter().flat_map_iter(|step| self.projection(step)).collect();
-        Ok(Moments { gram: self.gram(monitor)?, projections })
+        Ok(Moments { gram: self.gram(monitor)?, projections, transform: None })
     }
 
     fn projection(&self, step: &Adjustment) -> Vec<f64> {

@@ -1,11 +1,12 @@
 //! Covariances of linearised statistics.
 
 use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, MatRef, Par};
+use faer::{Accum, Mat, Par};
 use rayon::prelude::*;
 
+use super::basis::untransformed;
 use super::direct::{DirectSums, PartitionSums};
-use super::{Basis, Moments};
+use super::{Basis, Linearized, Moments};
 use crate::linalg::{COLLINEAR, Cholesky, add_scaled, dot};
 use crate::sparse::{Accumulator, Row, SparseRows, UnitRows};
 use crate::{Monitor, Result};
@@ -14,42 +15,10 @@ use crate::{Monitor, Result};
 const CANCELLATION: f64 = 1e-12;
 /// Statistics are prepared this many at a time, so that they share one pass over the Gram matrix.
 const BATCH: usize = 32;
-/// The pass over the Gram matrix takes this many columns at a time, and skips those on which no
-/// statistic loads.
+/// The pass over the Gram matrix takes this many columns at a time.
 const PANEL: usize = 64;
 /// Rows are read into the cache this many at a time.
 const PRELOADED: usize = 32;
-
-/// These are totals in linearised form. A statistic is a linear combination of them.
-pub struct Linearized {
-    /// Each total has a row with its loadings on the shared rows.
-    pub loadings: SparseRows,
-    /// Each unit has a row with its direct weighted contribution to each total.
-    pub direct: UnitRows,
-    /// This covariance between the totals does not come from the design, and is added as it is.
-    pub extra: SparseRows,
-}
-
-impl Linearized {
-    /// Returns the weighted contribution of every unit to each statistic, one statistic after
-    /// another.
-    pub fn contributions(&self, shared: &UnitRows, statistics: &SparseRows) -> Vec<f64> {
-        let units = shared.units();
-        let loadings = statistics.times(&self.loadings);
-        let mut contributions = vec![0.0; units * statistics.height()];
-        contributions.par_chunks_mut(units.max(1)).enumerate().for_each(|(statistic, column)| {
-            for (block, weights) in [(shared, &loadings), (&self.direct, statistics)] {
-                let mut dense = vec![0.0; weights.width];
-                weights.row(statistic).add_to(&mut dense, 1.0);
-                for (unit, contribution) in column.iter_mut().enumerate().take(block.units()) {
-                    let (scale, row) = block.unit(unit);
-                    *contribution += scale * row.dot(&dense);
-                }
-            }
-        });
-        contributions
-    }
-}
 
 pub struct Covariances<'a> {
     basis: &'a Basis<'a>,
@@ -65,14 +34,24 @@ struct Prepared<'s> {
     weights: Row<'s>,
     /// These loadings refer to the whole basis, and allow for the calibrations.
     loadings: Vec<f64>,
+    /// These are the same loadings on the basis' own columns, where it has a transform.
+    own_loadings: Vec<f64>,
     /// Each partition has a row with the statistic's direct total in each group or, where units are
     /// groups of their own, its direct entry in each class. A last row holds the extra covariance
     /// with each total.
     sums: SparseRows,
     /// This is the covariance of the statistic's direct part with each column of the basis.
     direct_covariance: Vec<f64>,
-    /// This is the covariance of the whole statistic with each column of the basis.
-    basis_covariance: Vec<f64>,
+    /// This is the Gram matrix times the loadings, as far as the [`Reach`] goes.
+    gram_product: Vec<f64>,
+}
+
+/// A statistic is prepared for its covariances with those of its own batch, or with any other. The
+/// first needs only the columns on which the batch loads.
+#[derive(Clone, Copy, PartialEq)]
+enum Reach {
+    Batch,
+    Any,
 }
 
 impl<'a> Covariances<'a> {
@@ -87,8 +66,8 @@ impl<'a> Covariances<'a> {
         this
     }
 
-    /// Returns the covariance of each pair of statistics. A statistic is prepared once per batch,
-    /// so pairs that share one should stand together.
+    /// Returns the covariance of each pair of statistics. Pairs that share their second statistic
+    /// should stand together, so that it is prepared only once.
     pub fn of_pairs(
         &self,
         statistics: &SparseRows,
@@ -97,19 +76,35 @@ impl<'a> Covariances<'a> {
     ) -> Result<Vec<f64>> {
         monitor.expect(pairs.len());
         let workspaces = Workspaces::default();
-        let batch = |pairs: &[(usize, usize)]| {
+        let prepare = |needed: &[usize], reach| {
+            workspaces.prepare(self, needed.iter().map(|&s| statistics.row(s)), reach)
+        };
+        let of_batch = |pairs: &[(usize, usize)], shared: Option<(usize, &Prepared)>| {
+            let shared_as = |statistic| shared.filter(|shared| shared.0 == statistic);
             let mut needed: Vec<usize> = pairs.iter().flat_map(|pair| [pair.0, pair.1]).collect();
+            needed.retain(|&statistic| shared_as(statistic).is_none());
             needed.sort_unstable();
             needed.dedup();
-            let prepared = workspaces.prepare(self, needed.iter().map(|&s| statistics.row(s)));
-            let find = |statistic| &prepared[needed.partition_point(|&other| other < statistic)];
+            let prepared = prepare(&needed, Reach::Batch);
+            let find = |statistic| match shared_as(statistic) {
+                Some((_, shared)) => shared,
+                None => &prepared[needed.partition_point(|&other| other < statistic)],
+            };
             let of_pair = |&(a, b): &(usize, usize)| {
                 monitor.step()?;
                 Ok(if a == b { self.variance(find(a)) } else { self.covariance(find(a), find(b)) })
             };
-            pairs.iter().map(of_pair).collect()
+            pairs.iter().map(of_pair).collect::<Result<Vec<f64>>>()
         };
-        Ok(pairs.par_chunks(BATCH).map(batch).collect::<Result<Vec<Vec<f64>>>>()?.concat())
+        let of_run = |run: &[(usize, usize)]| {
+            if run.len() <= BATCH {
+                return of_batch(run, None);
+            }
+            let shared = prepare(&[run[0].1], Reach::Any);
+            let batches = run.par_chunks(BATCH).map(|b| of_batch(b, Some((run[0].1, &shared[0]))));
+            Ok(batches.collect::<Result<Vec<_>>>()?.concat())
+        };
+        Ok(runs(pairs).into_par_iter().map(of_run).collect::<Result<Vec<_>>>()?.concat())
     }
 
     /// Returns the whole covariance matrix of the statistics.
@@ -120,7 +115,9 @@ impl<'a> Covariances<'a> {
         let rows: Vec<Row> = statistics.rows().collect();
         let batches: Vec<Vec<Prepared>> = rows
             .par_chunks(BATCH)
-            .map(|rows| monitor.check().map(|()| workspaces.prepare(self, rows.iter().copied())))
+            .map(|rows| {
+                monitor.check().map(|()| workspaces.prepare(self, rows.iter().copied(), Reach::Any))
+            })
             .collect::<Result<_>>()?;
         let prepared: Vec<Prepared> = batches.into_iter().flatten().collect();
         let mut matrix = vec![0.0; count * count];
@@ -155,7 +152,10 @@ impl<'a> Covariances<'a> {
         let mut classes = SparseRows::new(0);
         sum.add_combination(weights, &self.direct.classes);
         sum.finish_row(&mut classes);
-        self.calibrate(classes.row(0), &mut loadings);
+        let mut own_loadings = untransformed(&loadings, self.moments.transform.as_ref());
+        self.calibrate(classes.row(0), &mut own_loadings);
+        let shared = self.basis.blocks[0].1.rows.width;
+        loadings[shared..].copy_from_slice(&own_loadings[shared..]);
 
         let mut sums = SparseRows::new(0);
         let mut direct_covariance = vec![0.0; width];
@@ -179,30 +179,29 @@ impl<'a> Covariances<'a> {
         }
         sum.add_combination(weights, &self.totals.extra);
         sum.finish_row(&mut sums);
-        Prepared {
-            weights,
-            loadings,
-            sums,
-            basis_covariance: direct_covariance.clone(),
-            direct_covariance,
-        }
+        let gram_product = vec![0.0; width];
+        Prepared { weights, loadings, own_loadings, sums, direct_covariance, gram_product }
     }
 
-    /// Adds the Gram matrix times the loadings to each statistic's covariance with the basis.
-    fn add_gram(&self, batch: &mut [Prepared]) {
+    /// Multiplies each statistic's loadings by the Gram matrix.
+    fn multiply_by_gram(&self, batch: &mut [Prepared], reach: Reach) {
         let width = self.basis.width;
-        let gram = MatRef::from_column_major_slice(&self.moments.gram, width, width);
-        let loadings = Mat::from_fn(width, batch.len(), |j, member| batch[member].loadings[j]);
-        let mut products = Mat::<f64>::zeros(width, batch.len());
-        for first in (0..width).step_by(PANEL) {
-            let size = PANEL.min(width - first);
-            let panel = loadings.subrows(first, size);
-            if panel.norm_max() != 0.0 {
-                matmul(&mut products, Accum::Add, gram.subcols(first, size), panel, 1.0, Par::Seq);
-            }
+        let loaded: Vec<usize> =
+            (0..width).filter(|&j| batch.iter().any(|member| member.loadings[j] != 0.0)).collect();
+        let rows = if reach == Reach::Any { (0..width).collect() } else { loaded.clone() };
+        let mut products = Mat::<f64>::zeros(rows.len(), batch.len());
+        for panel in loaded.chunks(PANEL) {
+            let entry =
+                |row: usize, column: usize| self.moments.gram[panel[column] * width + rows[row]];
+            let gram = Mat::from_fn(rows.len(), panel.len(), entry);
+            let loadings =
+                Mat::from_fn(panel.len(), batch.len(), |j, k| batch[k].loadings[panel[j]]);
+            matmul(&mut products, Accum::Add, &gram, &loadings, 1.0, Par::Seq);
         }
         for (member, prepared) in batch.iter_mut().enumerate() {
-            add_scaled(&mut prepared.basis_covariance, 1.0, products.col_as_slice(member));
+            for (&row, &product) in rows.iter().zip(products.col_as_slice(member)) {
+                prepared.gram_product[row] = product;
+            }
         }
     }
 
@@ -241,8 +240,9 @@ impl<'a> Covariances<'a> {
         let extra = a.weights.weighted_product(b.sums.row(partitions.len()), |_| 1.0);
         direct
             + extra
-            + dot(&a.loadings, &b.basis_covariance)
-            + dot(&b.loadings, &a.direct_covariance)
+            + dot(&a.loadings, &b.gram_product)
+            + dot(&a.own_loadings, &b.direct_covariance)
+            + dot(&b.own_loadings, &a.direct_covariance)
     }
 
     fn variance(&self, a: &Prepared) -> f64 {
@@ -261,6 +261,21 @@ impl<'a> Covariances<'a> {
         let variance = self.covariance(a, a);
         if variance <= CANCELLATION * magnitude { 0.0 } else { variance }
     }
+}
+
+/// Splits pairs into runs. A run is at most one batch, unless all its pairs share their second
+/// statistic.
+fn runs(pairs: &[(usize, usize)]) -> Vec<&[(usize, usize)]> {
+    let (mut runs, mut start, mut end) = (Vec::new(), 0, 0);
+    for sharing in pairs.chunk_by(|a, b| a.1 == b.1) {
+        if end > start && end - start + sharing.len() > BATCH {
+            runs.push(&pairs[start..end]);
+            start = end;
+        }
+        end += sharing.len();
+    }
+    runs.push(&pairs[start..end]);
+    runs
 }
 
 /// Adds each block's rows to `target`, in the combination that `weights * combinations` gives.
@@ -294,6 +309,7 @@ impl Workspaces {
         &self,
         covariances: &Covariances,
         rows: impl Iterator<Item = Row<'s>>,
+        reach: Reach,
     ) -> Vec<Prepared<'s>> {
         let idle = self.0.lock().ok().and_then(|mut idle| idle.pop());
         let mut sum = idle.unwrap_or_else(|| {
@@ -302,7 +318,7 @@ impl Workspaces {
         });
         let mut prepared: Vec<_> =
             rows.map(|weights| covariances.prepare(weights, &mut sum)).collect();
-        covariances.add_gram(&mut prepared);
+        covariances.multiply_by_gram(&mut prepared, reach);
         if let Ok(mut idle) = self.0.lock() {
             idle.push(sum);
         }
@@ -340,7 +356,7 @@ mod tests {
             extra: SparseRows::from_dense(&[5.0, 0.0, 0.0, 0.0], 2),
         };
         let statistics = SparseRows::from_dense(&[1.0, 0.0, 0.0, 1.0], 2);
-        let contributions = totals.contributions(&shared, &statistics);
+        let contributions = totals.contributions((&shared, None), &statistics);
         assert_eq!(contributions, [3.0, 4.0, 6.0, 11.0, 0.0, 4.0, 0.0, 0.0]);
 
         let (basis, monitor) = (Basis::new(&design, &shared), Monitor::default());

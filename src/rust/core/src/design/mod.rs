@@ -7,9 +7,11 @@
 mod basis;
 mod covariance;
 mod direct;
+mod linearized;
 
-pub use basis::{Basis, Moments};
-pub use covariance::{Covariances, Linearized};
+pub use basis::{Basis, Moments, transformed_gram};
+pub use covariance::Covariances;
+pub use linearized::Linearized;
 
 use crate::patterns::Codes;
 use crate::sparse::UnitRows;

@@ -83,8 +83,13 @@ impl Gradient {
         is_new
     }
 
-    /// Appends a row for each of the domain's totals to `target`, and resets the sums to zero.
-    pub fn finish(&mut self, target: &mut SparseRows) {
+    /// Appends a row for each of the domain's totals to `target`, and resets the sums to zero. A
+    /// row ends with the entry that `last` gives for its total.
+    pub fn finish(
+        &mut self,
+        target: &mut SparseRows,
+        last: impl Fn(usize) -> Option<(usize, f64)>,
+    ) {
         let (stages, size) = (self.modelled - 1, self.block.len());
         for (finest, column) in std::mem::take(&mut self.pending) {
             self.touch(column);
@@ -98,10 +103,11 @@ impl Gradient {
             let offset = (value * self.modelled + category) * stages;
             let stages_here = if category < self.modelled { stages } else { 0 };
             let sums = &self.sums;
-            target.push_row(columns.iter().flat_map(|&column| {
+            let slopes = columns.iter().flat_map(|&column| {
                 (0..stages_here)
                     .map(move |k| (column * stages + k, sums[column * size + offset + k]))
-            }));
+            });
+            target.push_row(slopes.chain(last(total)));
         }
         for column in columns {
             self.touched[column] = false;

@@ -33,8 +33,7 @@ pub enum Estimand<'a> {
     /// The estimates are the model-assisted totals, from which the estimated bias is taken off.
     Corrected,
     /// The estimates are the totals of the imputed file, with variances by the paper's equation
-    /// (4). The slice is the covariance matrix of the coefficients, and the loadings then refer to
-    /// the coefficients instead of to the scores.
+    /// (4). The slice is the covariance matrix of the coefficients.
     DoubleSum(&'a [f64]),
     /// No errors are wanted, so only the sums are made.
     SumsOnly,
@@ -45,8 +44,8 @@ pub enum Estimand<'a> {
 pub struct Request<'a> {
     pub table: &'a Table<'a>,
     pub estimand: Estimand<'a>,
-    /// Where the draws were balanced on the table, this is the variance that they leave in a count.
-    pub rounding: Option<f64>,
+    /// The moments of [`Scatter`] are to serve for balanced draws too.
+    pub balanced: bool,
 }
 
 /// Each total of a table has these sums.
@@ -67,16 +66,18 @@ pub struct TotalSums {
 
 pub struct Linearization {
     pub sums: Vec<TotalSums>,
-    /// Each total has a row with the loadings of its error on the scores. With random effects, an
-    /// imputed total has its gradient by the coefficients instead.
+    /// Each total has a row with its gradient by the coefficients. A last column has its slope by
+    /// the sum of the weights, except for an imputed total with random effects.
     pub loadings: SparseRows,
-    /// Each total has a row with the loadings of its estimated bias on the scores. With random
-    /// effects, the bias and the corrected totals take the fitted probabilities as given.
+    /// The estimated bias has rows of the same kind. With random effects, the bias and the
+    /// corrected totals take the fitted probabilities as given, and have only that last column.
     pub bias_loadings: SparseRows,
     /// Every respondent has the residuals h (y - p), and other sampled units have none.
     pub residuals: UnitRows,
-    /// This covariance is that of [`Scatter`], plus the double sum's products.
-    pub extra: SparseRows,
+    /// Each domain has the moments of [`Scatter`], if the estimates are those of the imputed file.
+    pub scatter: Vec<f64>,
+    /// This covariance holds the double sum's products, and has no rows for other estimands.
+    pub products: SparseRows,
     /// These domains have too many patterns for the double sum's products, which are left out
     /// there.
     pub factored_domains: Vec<usize>,
@@ -84,9 +85,8 @@ pub struct Linearization {
 
 pub fn linearize(
     model: Model,
-    inverse_information: &SparseRows,
     (population, respondents): (&Population, &Respondents),
-    Request { table, estimand, rounding }: Request,
+    Request { table, estimand, balanced }: Request,
     monitor: &Monitor,
 ) -> Result<Linearization> {
     let (classes, imputed) = rayon::join(
@@ -99,11 +99,10 @@ pub fn linearize(
     let rows = respondents.class_rows(&classes);
     let linearizer = Linearizer {
         model,
-        inverse_information,
         population,
         table,
         estimand,
-        rounding,
+        scatter: Scatter { values: table.values.len(), categories: table.categories, balanced },
         has_effects: model.specification.effects.is_some(),
         gradient_entries: AtomicUsize::new(0),
         imputed,
@@ -124,14 +123,15 @@ pub fn linearize(
         .collect::<Result<_>>()?;
 
     let mut whole = linearizer.empty();
-    whole.loadings.width = parts.first().map_or(0, |part| part.loadings.width);
     whole.loadings.reserve(parts.iter().map(|part| part.loadings.values.len()).sum());
+    whole.bias_loadings.reserve(parts.iter().map(|part| part.bias_loadings.values.len()).sum());
     for part in parts {
         whole.sums.extend(part.sums);
         whole.loadings.append(&part.loadings);
         whole.bias_loadings.append(&part.bias_loadings);
         whole.residuals.rows.append(&part.residuals.rows);
-        whole.extra.append(&part.extra);
+        whole.scatter.extend(part.scatter);
+        whole.products.append(&part.products);
         whole.factored_domains.extend(part.factored_domains);
     }
     whole.residuals = respondents.spread(whole.residuals.rows, &classes, |_| 1.0);
@@ -140,11 +140,10 @@ pub fn linearize(
 
 struct Linearizer<'a> {
     model: Model<'a>,
-    inverse_information: &'a SparseRows,
     population: &'a Population<'a>,
     table: &'a Table<'a>,
     estimand: Estimand<'a>,
-    rounding: Option<f64>,
+    scatter: Scatter,
     has_effects: bool,
     gradient_entries: AtomicUsize,
     imputed: Imputed,
@@ -163,25 +162,27 @@ struct DomainWorkspace<'a> {
     gradient: Gradient,
     bias_gradient: Gradient,
     sums: Vec<TotalSums>,
-    scatter: Scatter,
-    extra: Vec<f64>,
+    scatter: Vec<f64>,
     /// The double sum needs each pattern's sum of h over the units outside the register.
     members: Vec<(usize, PerValue)>,
 }
 
 impl Linearizer<'_> {
     fn empty(&self) -> Linearization {
-        let (shared, totals) = (self.inverse_information.width, self.table.totals());
+        let (coefficients, totals) = (self.model.coefficients.len(), self.table.totals());
+        let shared = if self.has_effects { 1 } else { coefficients + 1 };
+        let by_effects = self.has_effects && matches!(self.estimand, Estimand::Imputed);
         Linearization {
             sums: Vec::new(),
-            loadings: SparseRows::new(shared),
+            loadings: SparseRows::new(if by_effects { coefficients } else { shared }),
             bias_loadings: SparseRows::new(shared),
             residuals: UnitRows {
                 rows: SparseRows::new(totals),
                 class: Vec::new(),
                 scale: Vec::new(),
             },
-            extra: SparseRows::new(totals),
+            scatter: Vec::new(),
+            products: SparseRows::new(totals),
             factored_domains: Vec::new(),
         }
     }
@@ -194,8 +195,7 @@ impl Linearizer<'_> {
             gradient: Gradient::new(self.model.specification, self.table),
             bias_gradient: Gradient::new(self.model.specification, self.table),
             sums: vec![TotalSums::default(); block],
-            scatter: Scatter::new(self.table, self.has_effects, self.rounding),
-            extra: vec![0.0; block * block],
+            scatter: vec![0.0; self.scatter.size()],
             members: Vec::new(),
         };
         for domain in domains {
@@ -212,36 +212,44 @@ impl Linearizer<'_> {
                 let residuals = self.add_respondents(class, &mut work);
                 part.residuals.rows.push_row((domain * block..).zip(residuals));
             }
-            work.scatter.finish(&mut work.extra);
-            if !self.add_double_sum(&mut work) {
-                part.factored_domains.push(domain);
-            }
-            let before = part.loadings.values.len();
-            work.gradient.finish(&mut part.loadings);
-            let added = part.loadings.values.len() - before;
-            if self.has_effects
-                && self.gradient_entries.fetch_add(added, Relaxed) + added > MAX_GRADIENT_ENTRIES
-            {
-                return Err(Error::TooManyEffects);
-            }
-            work.bias_gradient.finish(&mut part.bias_loadings);
-            work.extra
-                .chunks(block)
-                .for_each(|row| part.extra.push_row((domain * block..).zip(row.iter().copied())));
-            work.extra.fill(0.0);
-            part.sums.extend(work.sums.iter_mut().map(std::mem::take));
+            self.finish_domain(domain, &mut work, &mut part)?;
             monitor.step()?;
         }
-        part.bias_loadings = self.on_scores(&part.bias_loadings, &part.sums, -1.0);
-        match self.estimand {
-            Estimand::Imputed if self.has_effects => {
-                part.loadings.width = self.model.coefficients.len()
-            }
-            Estimand::Imputed => part.loadings = self.on_scores(&part.loadings, &part.sums, 0.0),
-            Estimand::Corrected => part.loadings = self.on_scores(&part.loadings, &part.sums, 1.0),
-            Estimand::DoubleSum(_) | Estimand::SumsOnly => {}
-        }
         Ok(part)
+    }
+
+    /// Appends the domain's sums to `part`, and resets them to zero.
+    fn finish_domain(
+        &self,
+        domain: usize,
+        work: &mut DomainWorkspace,
+        part: &mut Linearization,
+    ) -> Result<()> {
+        if matches!(self.estimand, Estimand::Imputed | Estimand::DoubleSum(_)) {
+            part.scatter.extend(work.scatter.iter_mut().map(std::mem::take));
+        }
+        if let Estimand::DoubleSum(covariance) = self.estimand {
+            self.add_double_sum(covariance, domain, std::mem::take(&mut work.members), part);
+        }
+        // A statistic that holds the sum of w h (p - y) depends on the sum of the weights, because
+        // they were scaled to a known size.
+        let last = part.bias_loadings.width - 1;
+        let slope = |sums: &TotalSums| (sums.bias + sums.imbalance) / self.total_weight;
+        let is_corrected = matches!(self.estimand, Estimand::Corrected);
+        let before = part.loadings.values.len();
+        work.gradient.finish(&mut part.loadings, |total| {
+            is_corrected.then(|| (last, slope(&work.sums[total])))
+        });
+        work.bias_gradient
+            .finish(&mut part.bias_loadings, |total| Some((last, -slope(&work.sums[total]))));
+        part.sums.extend(work.sums.iter_mut().map(std::mem::take));
+        let added = part.loadings.values.len() - before;
+        if self.has_effects
+            && self.gradient_entries.fetch_add(added, Relaxed) + added > MAX_GRADIENT_ENTRIES
+        {
+            return Err(Error::TooManyEffects);
+        }
+        Ok(())
     }
 
     fn add_imputed(&self, pattern: usize, sums: &Sums, work: &mut DomainWorkspace) {
@@ -257,7 +265,7 @@ impl Linearizer<'_> {
             Estimand::Corrected => work.gradient.add(prediction, sums.values),
             Estimand::Imputed | Estimand::DoubleSum(_) => {
                 work.gradient.add(prediction, sums.values);
-                work.scatter.add(&prediction.categories, sums);
+                self.scatter.add(&prediction.categories, sums, &mut work.scatter);
             }
         }
         if matches!(self.estimand, Estimand::DoubleSum(_)) && work.members.len() <= MAX_PATTERNS {
@@ -299,11 +307,14 @@ impl Linearizer<'_> {
         residuals
     }
 
-    /// Adds the double sum's products if the estimand asks for them. Returns false if the domain
-    /// has too many patterns for that.
-    fn add_double_sum(&self, work: &mut DomainWorkspace) -> bool {
-        let Estimand::DoubleSum(covariance) = self.estimand else { return true };
-        let mut members = std::mem::take(&mut work.members);
+    /// Adds the double sum's products, unless the domain has too many patterns for that.
+    fn add_double_sum(
+        &self,
+        covariance: &[f64],
+        domain: usize,
+        mut members: Vec<(usize, PerValue)>,
+        part: &mut Linearization,
+    ) {
         members.sort_by_key(|member| member.0);
         members.dedup_by(|repeat, first| {
             let same = repeat.0 == first.0;
@@ -312,26 +323,15 @@ impl Linearizer<'_> {
             }
             same
         });
+        let block = self.table.block();
+        let mut products = vec![0.0; block * block];
         if members.len() <= MAX_PATTERNS {
-            add_products(self.model, covariance, self.table, &members, &mut work.extra);
+            add_products(self.model, covariance, self.table, &members, &mut products);
+        } else {
+            part.factored_domains.push(domain);
         }
-        members.len() <= MAX_PATTERNS
-    }
-
-    /// Turns gradients into loadings on the scores. A statistic that holds `-sign` times the sum of
-    /// w h (p - y) also loads on the sum of the weights, because they were scaled to a known size.
-    fn on_scores(&self, gradients: &SparseRows, sums: &[TotalSums], sign: f64) -> SparseRows {
-        let last = self.inverse_information.width - 1;
-        let mut loadings = SparseRows::new(last + 1);
-        let mut dense = vec![0.0; last + 1];
-        for (gradient, sums) in gradients.rows().zip(sums) {
-            gradient
-                .entries()
-                .for_each(|(j, slope)| self.inverse_information.row(j).add_to(&mut dense, slope));
-            dense[last] = sign * (sums.bias + sums.imbalance) / self.total_weight;
-            let start = if gradient.columns.is_empty() { last } else { 0 };
-            loadings.push_row((start..).zip(dense[start..].iter_mut().map(std::mem::take)));
+        for row in products.chunks(block) {
+            part.products.push_row((domain * block..).zip(row.iter().copied()));
         }
-        loadings
     }
 }

@@ -22,6 +22,7 @@ pub use effects::EffectEstimates;
 pub use fit::{Fit, fit};
 pub use linearization::{Estimand, Linearization, Request, TotalSums, linearize};
 pub use model::{Family, Model, Restrictions, Specification};
+pub use scatter::Scatter;
 pub use shrinkage::{Gradients, MixedFit, Shrinkage};
 pub use table::{Tally, tally};
 

@@ -7,80 +7,80 @@
 
 use super::table::Sums;
 use crate::linalg::add_scaled;
-use crate::patterns::Table;
+use crate::patterns::Codes;
+use crate::sparse::SparseRows;
 
-pub(super) struct Scatter {
-    values: usize,
-    categories: usize,
-    includes_truth: bool,
-    /// This is the variance of a balanced count, and `None` for independent draws.
-    rounding: Option<f64>,
-    /// These are the sums of V times each product of two values. With balanced draws, the sums of V
-    /// times each value follow, and last the sum of V.
-    moments: Vec<f64>,
-    totals: Sums,
-    covariance: Vec<f64>,
+/// This describes the moments of a domain, from which its scatter follows. They can be added up
+/// over domains.
+///
+/// They start with the sum of V times each product of two values. For balanced draws the sum of V
+/// times each value follows, then the sum of V, and last the sum of each value and of the units.
+#[derive(Clone, Copy)]
+pub struct Scatter {
+    pub values: usize,
+    pub categories: usize,
+    pub balanced: bool,
 }
 
 impl Scatter {
-    pub fn new(table: &Table, includes_truth: bool, rounding: Option<f64>) -> Self {
-        let (values, categories) = (table.values.len(), table.categories);
-        let matrices = values * values + rounding.map_or(0, |_| values + 1);
-        Self {
-            values,
-            categories,
-            includes_truth,
-            rounding,
-            moments: vec![0.0; matrices * categories * categories],
-            totals: Sums::default(),
-            covariance: vec![0.0; categories * categories],
-        }
+    fn matrices(self) -> usize {
+        self.values * self.values + if self.balanced { self.values + 1 } else { 0 }
     }
 
-    /// Adds the units that have these `sums` and share the `probabilities`.
-    pub fn add(&mut self, probabilities: &[f64], sums: &Sums) {
-        let rows = self.covariance.chunks_mut(self.categories);
-        for (c, (row, p)) in rows.zip(probabilities).enumerate() {
-            row.iter_mut().zip(probabilities).for_each(|(entry, other)| *entry = -p * other);
-            row[c] += p;
-        }
+    /// Returns the number of moments of one domain.
+    pub(super) fn size(self) -> usize {
+        self.matrices() * self.categories.pow(2) + if self.balanced { self.values + 1 } else { 0 }
+    }
+
+    /// Adds to a domain's `moments` the units that have these `sums` and share the `probabilities`.
+    pub(super) fn add(self, probabilities: &[f64], sums: &Sums, moments: &mut [f64]) {
+        let (matrices, totals) = moments.split_at_mut(self.matrices() * self.categories.pow(2));
         let products = sums.products[..self.values].iter().flat_map(|row| &row[..self.values]);
-        let weights = products.chain(&sums.values[..self.values]).chain([&sums.units]);
-        for (moment, &weight) in self.moments.chunks_mut(self.covariance.len()).zip(weights) {
-            add_scaled(moment, weight, &self.covariance);
+        let plain = sums.values[..self.values].iter().chain([&sums.units]);
+        let weights = products.chain(plain.clone());
+        for (matrix, weight) in matrices.chunks_mut(self.categories.pow(2)).zip(weights) {
+            for (c, (row, p)) in matrix.chunks_mut(self.categories).zip(probabilities).enumerate() {
+                add_scaled(row, -weight * p, probabilities);
+                row[c] += weight * p;
+            }
         }
-        self.totals.units += sums.units;
-        add_scaled(&mut self.totals.values, 1.0, &sums.values);
+        totals.iter_mut().zip(plain).for_each(|(total, sum)| *total += sum);
     }
 
-    /// Adds the covariance matrix of the domain's totals to `target`, and resets the sums to zero.
-    pub fn finish(&mut self, target: &mut [f64]) {
-        let (values, categories) = (self.values, self.categories);
-        let Sums { units, values: totals, .. } = std::mem::take(&mut self.totals);
-        if units == 0.0 {
-            return;
+    /// Returns the covariance matrix of the totals in some groups of domains. `rounding` is the
+    /// variance of a balanced count, and `None` for independent draws.
+    pub fn covariance(self, moments: &[f64], group: Codes, rounding: Option<f64>) -> SparseRows {
+        let (size, block) = (self.size(), self.values * self.categories);
+        let mut sums = vec![0.0; group.levels * size];
+        for (domain, own) in moments.chunks(size).enumerate() {
+            add_scaled(&mut sums[group.at(domain) * size..], 1.0, own);
         }
-        let moment = |index: usize, c: usize, d: usize| {
-            self.moments[(index * categories + c) * categories + d]
-        };
+        let mut covariance = SparseRows::new(group.levels * block);
+        for (group, own) in sums.chunks(size).enumerate() {
+            for a in 0..block {
+                covariance.push_row(
+                    (0..block).map(|b| (group * block + b, self.entry(own, [a, b], rounding))),
+                );
+            }
+        }
+        covariance
+    }
+
+    fn entry(self, moments: &[f64], totals: [usize; 2], rounding: Option<f64>) -> f64 {
+        let Self { values, categories, .. } = self;
+        let [(v, c), (w, d)] = totals.map(|total| (total / categories, total % categories));
+        let moment =
+            |matrix: usize, c: usize, d: usize| moments[(matrix * categories + c) * categories + d];
+        let independent = moment(v * values + w, c, d);
+        let sums = &moments[self.matrices() * categories * categories..];
+        let Some(rounding) = rounding.filter(|_| sums[values] > 0.0) else { return independent };
+
         let (of_value, of_units) = (values * values, values * values + values);
         // Rounding cannot add more than independent draws would, which matters in tiny domains.
-        let rounding_share = self.rounding.map(|variance| {
-            let independent = (0..categories).map(|c| moment(of_units, c, c)).sum::<f64>();
-            variance / (variance + independent / categories as f64)
-        });
-        let block = values * categories;
-        for (index, entry) in target.iter_mut().enumerate() {
-            let [(v, c), (w, d)] =
-                [index / block, index % block].map(|t| (t / categories, t % categories));
-            let independent = moment(v * values + w, c, d);
-            let fixed_by_balance = rounding_share.map_or(0.0, |share| {
-                let (mean_v, mean_w) = (totals[v] / units, totals[w] / units);
-                mean_v * moment(of_value + w, c, d) + mean_w * moment(of_value + v, c, d)
-                    - (1.0 + share) * mean_v * mean_w * moment(of_units, c, d)
-            });
-            *entry += independent * (1.0 + f64::from(self.includes_truth)) - fixed_by_balance;
-        }
-        self.moments.fill(0.0);
+        let of_count = (0..categories).map(|c| moment(of_units, c, c)).sum::<f64>();
+        let share = rounding / (rounding + of_count / categories as f64);
+        let (mean_v, mean_w) = (sums[v] / sums[values], sums[w] / sums[values]);
+        independent - mean_v * moment(of_value + w, c, d) - mean_w * moment(of_value + v, c, d)
+            + (1.0 + share) * mean_v * mean_w * moment(of_units, c, d)
     }
 }

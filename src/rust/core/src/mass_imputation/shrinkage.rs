@@ -15,7 +15,7 @@ use super::fit::Estimator;
 use super::model::Prediction;
 use super::support::Support;
 use super::{Model, Population, Respondents};
-use crate::linalg::add_scaled;
+use crate::linalg::{add_scaled, transposed};
 use crate::sparse::{Accumulator, BorrowedRows, SparseRows};
 use crate::sparse_cholesky::SparseCholesky;
 use crate::{Monitor, Result};
@@ -318,8 +318,4 @@ fn solve_gradients(
         }
     }
     solved
-}
-
-fn transposed(matrix: &[f64], width: usize) -> Vec<f64> {
-    (0..width).flat_map(|column| matrix.iter().skip(column).step_by(width).copied()).collect()
 }

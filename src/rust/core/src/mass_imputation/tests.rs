@@ -26,9 +26,8 @@ impl Fixture {
             (self.model(&fit.coefficients), (&self.population, &self.respondents));
         linearize(
             model,
-            &fit.inverse_information,
             sources,
-            Request { table: &self.table, estimand, rounding: None },
+            Request { table: &self.table, estimand, balanced: false },
             &Monitor::default(),
         )
         .unwrap()
@@ -138,9 +137,12 @@ fn loadings_times_scores_are_the_influence_of_each_weight() {
             let (weight, score) = fit.scores.unit(unit);
             assert_eq!(weight, weights[unit]);
             let residuals = dense(imputed.residuals.unit(unit).1, TOTALS);
+            let score = dense(score, 7);
+            let steps = fit.inverse_information.rows().map(|row| row.dot(&score));
+            let change: Vec<f64> = steps.chain([score[6]]).collect();
             let influence = |loadings: &SparseRows, sign: f64| -> Vec<f64> {
                 let parts = loadings.rows().zip(&residuals);
-                parts.map(|(row, residual)| row.dot(&dense(score, 7)) + sign * residual).collect()
+                parts.map(|(row, residual)| row.dot(&change) + sign * residual).collect()
             };
             let of_total = derivative(weights, unit, expected);
             let of_bias = derivative(weights, unit, |weights| data.bias(weights));
@@ -161,6 +163,8 @@ fn expected_totals_bias_and_imputation_covariance_equal_sums_over_rows() {
     let column = |field: fn(&TotalSums) -> f64| actual.sums.iter().map(field).collect::<Vec<_>>();
     assert_close(&column(|sums| sums.expected), &data.expected(RESPONDENTS..ROWS, &p), 1e-6);
     assert_close(&column(|sums| sums.bias), &data.bias(data.respondents.weight), 1e-4);
+    let scatter = Scatter { values: 2, categories: CATEGORIES, balanced: false };
+    let covariance = scatter.covariance(&actual.scatter, codes(&[1, 2]), None);
     for total in 0..TOTALS {
         let (domain, value, own) = (total / 6, data.table.values[total / 3 % 2], total % 3);
         let expected = data.totals(RESPONDENTS..ROWS, |row, other| {
@@ -168,7 +172,7 @@ fn expected_totals_bias_and_imputation_covariance_equal_sums_over_rows() {
                 (&p[row % PATTERNS * CATEGORIES..], data.table.domain.at(row) == domain);
             f64::from(inside) * value.at(row) * p[own] * (f64::from(own == other) - p[other])
         });
-        assert_close(&dense(actual.extra.row(total), TOTALS), &expected, 1e-6);
+        assert_close(&dense(covariance.row(total), TOTALS), &expected, 1e-6);
     }
 }
 

@@ -1,0 +1,127 @@
+# How far the totals of a mass-imputed table scatter around their expectations, and which tiers the fit was shaped to.
+#
+# Balanced draws keep a margin closer to its expectation than the sum of its cells would be. So a tier can have a
+# scatter of its own, instead of the sum of the inner one.
+
+# Says of each tier whether it `is_declared` to the fit, and what `rounding` variance balanced draws leave in it.
+with_declared_tiers <- function(table, fit) {
+  target <- target_of(fit)
+  origins <- lapply(table$factors[domain_names(table$request, target)], grouping_origins, fit)
+  describe <- function(tier) {
+    names <- domain_names(tier$request, target)
+    levels <- vapply(names, \(name) declared_level(name, tier, origins[[name]], target), character(1))
+    bases <- vapply(levels, \(level) target$model$groupings[[level]]$name %||% level, character(1))
+    request <- tier$request
+    names(request$variables)[match(names, names(request$variables))] <- bases
+    request$grouped <- NULL
+    tier$is_declared <- !anyDuplicated(bases) && is_declared(request, fit$tables)
+    tier$rounding <- rounding_variance(levels, target$balance)
+    tier
+  }
+  table$tiers <- lapply(table$tiers, describe)
+  table
+}
+
+# For each level of the fit's hierarchies, the code in the factor `x` of each of the finest categories. It is NULL where
+# `x` does not follow from those categories, and NA for one that no record has.
+grouping_origins <- function(x, fit) {
+  groupings <- target_of(fit)$model$groupings
+  origin <- function(grouping) {
+    if (any(all.vars(grouping$variable) %in% names(fit$data))) {
+      finest <- category_variable(grouping$variable, fit$data, source_of(fit, "population"))
+      first <- code_patterns(list(finest, x))$first
+      if (!anyDuplicated(finest[first])) as.integer(x[first])[match(grouping$categories, finest[first])]
+    }
+  }
+  names <- vapply(groupings, `[[`, character(1), "name")
+  rlang::set_names(lapply(groupings[!duplicated(names)], origin)[match(names, unique(names))], names(groupings))
+}
+
+# The name under which the fit knows a tier's variable. A variable that sorts the units just as a level of one of the
+# fit's hierarchies does is that level, whether its groups come from the table's hierarchy or from a column.
+declared_level <- function(name, tier, origins, target) {
+  is_grouped <- name %in% tier$request$grouped
+  is_level <- function(level) {
+    own <- as.integer(tier$groups[[name]])[origins[[level]]]
+    groups <- target$model$groupings[[level]]$groups[!is.na(own)]
+    own <- own[!is.na(own)]
+    length(own) > 0L && identical(match(own, own), match(groups, groups))
+  }
+  is_own <- !is_grouped && name %in% target$model$declared
+  level <- if (!is_own) Find(is_level, names(origins))
+  level %||% if (is_grouped) paste(name, "(other groups)") else name
+}
+
+# The numbers of the tiers that use the target. All others are known without error.
+imputed_tiers <- function(table, target) {
+  which(vapply(table$tiers, \(tier) target$variable$name %in% request_columns(tier$request), logical(1)))
+}
+
+# The same numbers, split by the domains that the tiers have. The inner domains come first.
+tiers_by_domain <- function(table, target) {
+  tiers <- imputed_tiers(table, target)
+  domains <- lapply(table$tiers[tiers], \(tier) tier$groups[domain_names(tier$request, target)])
+  first <- vapply(domains, \(domain) Position(\(other) identical(other, domain), domains), integer(1))
+  unname(split(tiers, first))
+}
+
+is_balanced_tier <- function(tier) {
+  !is.null(tier$rounding)
+}
+
+# A part of the scatter is the `covariance` of the totals in the domains of some `tier`. It applies to the `users`.
+new_scatter_part <- function(covariance, tier, users) {
+  list(covariance = covariance, domain = tier$domain, users = users)
+}
+
+# The parts that the draws give, from the core's `moments`. A model with random effects is judged against the true
+# values, whose own scatter is that of independent draws.
+scatter_of_draws <- function(table, target, moments) {
+  sets <- tiers_by_domain(table, target)
+  if (length(sets) == 0L || length(moments) == 0L) {
+    return(list())
+  }
+  part <- function(users, tier = table$tiers[[users[1]]], rounding = tier$rounding) {
+    covariance <- call_core(
+      "imputation_scatter", moments = moments, values = length(table$coded$values), categories = table$coded$categories,
+      balanced = any(vapply(table$tiers, is_balanced_tier, logical(1))), group = tier$domain, rounding = rounding
+    )
+    new_scatter_part(covariance, tier, users)
+  }
+  has_own <- seq_along(sets) > 1L & vapply(sets, \(set) is_balanced_tier(table$tiers[[set[1]]]), logical(1))
+  truth <- if (has_effects(target)) list(part(unlist(sets), rounding = NULL))
+  c(lapply(c(list(unlist(sets[!has_own])), sets[has_own]), part), truth)
+}
+
+# Joins the `parts`: their `covariance` is block diagonal, and `statistics` says what it adds to those of the table.
+joined_scatter <- function(table, parts) {
+  block <- length(table$coded$values) * table$coded$categories
+  statistics <- function(part) {
+    rows <- tier_statistics(table, part$users)
+    domain <- table$map$domain[rows$columns]
+    rows$columns <- rows$columns + (part$domain$codes[domain] - domain) * block
+    rows$width <- part$domain$levels * block
+    keep_entries(rows, !duplicated(part$domain$codes)[domain])
+  }
+  list(
+    covariance = Reduce(diagonal_rows, lapply(parts, `[[`, "covariance"), empty_rows(0L, 0L)),
+    statistics = Reduce(rows_beside, lapply(parts, statistics), empty_rows(rows_height(table$statistics), 0L))
+  )
+}
+
+# The linearised errors of a table's `scatter` alone.
+scatter_errors <- function(scatter, degrees) {
+  count <- scatter$covariance$width
+  totals <- new_linearized_totals(empty_rows(count, 0L), no_unit_rows(count), scatter$covariance)
+  linearized_errors(given_covariance_basis(no_unit_rows(0L), numeric()), totals, degrees, scatter$statistics)
+}
+
+# Adds the `scatter` to linearised `errors`, as further totals that have no other error.
+with_scatter <- function(errors, scatter) {
+  totals <- errors$totals
+  added <- scatter$covariance$width
+  totals$direct$rows$width <- totals$direct$rows$width + added
+  totals$loadings$starts <- c(totals$loadings$starts, rep(length(totals$loadings$values), added))
+  totals$extra <- diagonal_rows(totals$extra, scatter$covariance)
+  linearized_errors(errors$basis, totals, errors$degrees, rows_beside(errors$statistics, scatter$statistics))
+}

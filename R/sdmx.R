@@ -1,0 +1,223 @@
+#' Write tables as SDMX-CSV
+#'
+#' Writes one table or several as one data message, in which every cell has its standard error and its status.
+#'
+#' Each variable becomes a dimension, and its total gets the code `_T`. The tables of a list share the file. A variable
+#' that a table lacks is `_T` there, and a cell that several tables hold is written once, from the first of them. The
+#' tables must therefore have the same measure, and agree in the estimates that they share.
+#'
+#' The dimensions are followed by four columns:
+#'
+#' - `OBS_VALUE` is the estimate, with all its digits.
+#' - `OBS_STATUS` is `A` for an `ok` cell without any error, and `E` for the other `ok` cells. It is `U` for the
+#'   statuses `imprecise`, `model_bias` and `no_sample`, `M` for `structural_zero`, and `O` for a ratio that is missing.
+#' - `OBS_SE` is the standard error.
+#' - `CELL_STATUS` is the table's own [`status`][vcensus_table].
+#'
+#' A code may hold only the letters A to Z in either case, digits and `_@$-`. It may not start with `@` or `-`, which a
+#' spreadsheet would run as a formula. Map any other label with `codes`.
+#'
+#' The file is written in full under another name first, so a failure leaves an existing file as it was. It is not
+#' protected against disclosure.
+#'
+#' @param x A table from [census_table()], or a list of them.
+#' @param path The path of the file. An existing file is replaced.
+#' @param dataflow The dataflow's identifier, as in `"AGENCY:ID(1.0)"`.
+#' @param ... Must be empty.
+#' @param version The version of SDMX-CSV.
+#' @param variables Your own names for the columns, such as `c(sex = "SEX", se = "STD_ERR")`. They can be given for the
+#'   variables, `se` and `status`.
+#' @param codes Your own codes for the labels, as a list by variable, such as `list(sex = c(female = "F", male = "M"))`.
+#'   Labels that it does not name stay as they are.
+#' @param constants Further dimensions with one code for all cells, such as `c(TIME_PERIOD = "2021")`.
+#' @return `path`, invisibly.
+#' @references SDMX Technical Working Group. SDMX-CSV format specification, versions 1.0 and 2.0.
+#' @examples
+#' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
+#' tab <- census_table(fit, ~ sex + education, margins = TRUE)
+#' path <- write_sdmx(
+#'   tab, tempfile(fileext = ".csv"), "TOWN:EDUCATION(1.0)",
+#'   variables = c(sex = "SEX", education = "EDU"), codes = list(sex = c(female = "F", male = "M"))
+#' )
+#' readLines(path, 4)
+#' @export
+write_sdmx <- function(x, path, dataflow, ..., version = c("2.0", "1.0"), variables = NULL, codes = NULL,
+                       constants = NULL) {
+  check_dots(...)
+  check_supplied(c("x", "path", "dataflow"))
+  version <- choose_option(version, "version", c("2.0", "1.0"))
+  check_dataflow(dataflow)
+  tables <- sdmx_tables(x)
+  names <- as.character(unique(unlist(lapply(tables, \(table) names(table$layout$levels)))))
+  codes <- checked_code_lists(codes, names)
+  variables <- text_map(variables, "variables", c(names, "se", "status"))
+  constants <- text_map(constants, "constants")
+  check_codes(constants, "constants", "Use a valid code.")
+
+  cells <- distinct_cells(lapply(tables, sdmx_cells, names, codes))
+  start <- if (version == "2.0") {
+    list(STRUCTURE = "dataflow", STRUCTURE_ID = dataflow, ACTION = "I")
+  } else {
+    list(DATAFLOW = dataflow)
+  }
+  own <- \(names, default = names) ifelse(names %in% names(variables), variables[names], default)
+  attributes <- c(se = "OBS_SE", status = "CELL_STATUS")
+  attributes <- ifelse(names(attributes) %in% names, attributes, own(names(attributes), attributes))
+  header <- c(names(start), own(names), names(constants), "OBS_VALUE", "OBS_STATUS", attributes)
+  check_header(header)
+  values <- list(exact_text(cells$estimate), observation_status(cells), exact_text(cells$se), cells$status)
+  rows <- do.call(paste, c(unname(c(start, cells$keys, as.list(constants), values)), sep = ","))
+  replace_file(path, c(paste(header, collapse = ","), rows))
+  invisible(path)
+}
+
+check_dataflow <- function(dataflow) {
+  pattern <- "^[A-Za-z][A-Za-z0-9_.-]*:[A-Za-z0-9_@$-]+\\([0-9]+(\\.[0-9]+)*(-[A-Za-z0-9.-]+)?\\)\\z"
+  if (!rlang::is_string(dataflow) || !grepl(pattern, dataflow, perl = TRUE, useBytes = TRUE)) {
+    fail("argument", "{.arg dataflow} must be an identifier of the form {.val AGENCY:ID(1.0)}.")
+  }
+}
+
+sdmx_tables <- function(x) {
+  tables <- if (rlang::is_bare_list(x)) x else list(x)
+  if (length(tables) == 0L || !all(vapply(tables, inherits, logical(1), "vcensus_table"))) {
+    fail("argument", "{.arg x} must be a table from {.fn census_table}, or a list of them.")
+  }
+  tables <- lapply(unname(tables), table_parts)
+  measures <- unique(vapply(tables, \(table) table$layout$measure, character(1)))
+  if (length(measures) > 1L) {
+    fail("argument", c("The tables have different measures: {few(measures)}.", i = "Write a file for each."))
+  }
+  tables
+}
+
+# Checks an argument that maps names to texts. The names must be among the `known` ones, if those are given.
+text_map <- function(x, argument, known = NULL) {
+  x <- if (rlang::is_bare_list(x) && all(lengths(x) == 1L)) unlist(x) else x
+  if (length(x) == 0L) {
+    return(character())
+  }
+  if (!is.atomic(x) || is.null(names(x)) || anyNA(c(x, names(x))) || anyDuplicated(names(x))) {
+    fail("argument", "{.arg {argument}} must be a named vector, with each name once and no missing value.")
+  }
+  x <- stats::setNames(as_utf8(as_label(x)), as_utf8(names(x)))
+  if (!is.null(known) && !all(names(x) %in% known)) {
+    fail("argument", "{.arg {argument}} names {few(setdiff(names(x), known))}, but the tables have only {few(known)}.")
+  }
+  x
+}
+
+# One list of codes may serve many tables, so it may have labels that these lack.
+checked_code_lists <- function(codes, names) {
+  if (length(codes) > 0L && (!rlang::is_bare_list(codes) || !rlang::is_named(codes) || !all(names(codes) %in% names))) {
+    fail("argument", "{.arg codes} must be a list that is named by variables of the tables, which are {few(names)}.")
+  }
+  Map(\(x, name) text_map(x, paste0("codes$", name)), codes, names(codes))
+}
+
+check_codes <- function(codes, subject, remedy) {
+  invalid <- codes[!grepl("^[A-Za-z0-9_$][A-Za-z0-9_@$-]*\\z", codes, perl = TRUE, useBytes = TRUE)]
+  if (length(invalid) > 0L) {
+    fail("code", c(
+      "{.code {subject}} has {few(unname(invalid))}, which SDMX does not allow as a code.",
+      i = "A code holds only letters, digits and `_@$-`, and here it cannot start with `@` or `-`.", i = "{remedy}"
+    ))
+  }
+}
+
+# The code of each of a variable's categories in a table's `layout`.
+category_codes <- function(layout, name, own) {
+  labels <- layout$levels[[name]]
+  codes <- replace(labels, layout$ranks[[name]] == "total", "_T")
+  mapped <- match(labels, names(own))
+  codes[!is.na(mapped)] <- own[mapped[!is.na(mapped)]]
+  example <- sprintf("codes = list(%s = c(\"the label\" = \"CODE\"))", deparse1(as.name(name), backtick = TRUE))
+  check_codes(codes, name, paste0("Map each such label, as in `", example, "`."))
+  if (anyDuplicated(codes)) {
+    fail("code", "{few(labels[codes == codes[duplicated(codes)][1]])} of {.var {name}} would have the same code.")
+  }
+  codes
+}
+
+# A table's cells with their `keys`, which are the codes of all variables with these `names`.
+sdmx_cells <- function(table, names, codes) {
+  layout <- table$layout
+  grid <- level_grid(layout$levels)
+  key <- function(name) {
+    if (name %in% names(grid)) {
+      category_codes(layout, name, codes[[name]])[grid[[name]]]
+    } else {
+      rep(c(codes[[name]][names(codes[[name]]) == total_label], "_T")[[1]], layout$cells)
+    }
+  }
+  keys <- lapply(names, key)
+  check_codes(unique(unlist(keys)), "codes", "Use a valid code.")
+  list(keys = keys, estimate = table$cells$estimate, se = table$cells$se, status = as.character(table$cells$status))
+}
+
+# Joins the cells of several tables, and keeps the first of those with the same keys.
+distinct_cells <- function(tables) {
+  join <- \(field) unlist(lapply(tables, `[[`, field))
+  keys <- do.call(Map, c(list(c), lapply(tables, `[[`, "keys")))
+  estimate <- join("estimate")
+  key <- do.call(paste, c(list(character(length(estimate))), keys))
+  first <- match(key, key)
+  differs <- which(abs(estimate - estimate[first]) > 1e-8 * abs(estimate) | is.na(estimate) != is.na(estimate[first]))
+  if (length(differs) > 0L) {
+    fail("argument", c(
+      "The tables disagree on the cell {few(trimws(key[differs[1]]))}: {estimate[c(first[differs[1]], differs[1])]}.",
+      i = "Write tables of different fits or estimators to different files."
+    ))
+  }
+  kept <- unique(first)
+  list(keys = lapply(keys, `[`, kept), estimate = estimate[kept], se = join("se")[kept], status = join("status")[kept])
+}
+
+check_header <- function(header) {
+  invalid <- header[!grepl("^[A-Za-z][A-Za-z0-9_-]*\\z", header, perl = TRUE, useBytes = TRUE)]
+  repeated <- header[duplicated(header)]
+  if (length(c(invalid, repeated)) > 0L) {
+    fail("code", c(
+      "{few(unname(c(invalid, repeated)))} cannot name a column of an SDMX file.",
+      i = "A name starts with a letter, holds only letters, digits, `_` and `-`, and occurs once.",
+      i = "Rename a variable as in {.code variables = c(\"the variable\" = \"NAME\")}."
+    ))
+  }
+}
+
+observation_status <- function(cells) {
+  status <- ifelse(cells$status != "ok", "U", ifelse(cells$se %in% 0, "A", "E"))
+  replace(replace(status, is.na(cells$estimate), "O"), cells$status == "structural_zero", "M")
+}
+
+# Numbers as text that reads back as the same numbers. A missing one is empty.
+exact_text <- function(x) {
+  text <- rep("", length(x))
+  known <- which(!is.na(x))
+  short <- sprintf("%.15g", x[known] + 0)
+  text[known] <- ifelse(as.double(short) == x[known], short, sprintf("%.17g", x[known]))
+  text
+}
+
+# Writes the `lines` beside `path`, and moves them there only when they are complete.
+replace_file <- function(path, lines) {
+  if (!rlang::is_string(path) || !nzchar(path) || dir.exists(path) || !dir.exists(dirname(path))) {
+    fail("file", "{.arg path} must name a file in a folder that exists.")
+  }
+  target <- normalizePath(path, mustWork = FALSE)
+  if (file.exists(target) && file.access(target, 2L) != 0L) {
+    fail("file", "{.file {path}} exists, and may not be written.")
+  }
+  draft <- tempfile(".vcensus", dirname(target))
+  on.exit(unlink(draft))
+  bytes <- charToRaw(paste0(lines, "\r\n", collapse = ""))
+  outcome <- tryCatch(warning = identity, error = identity, {
+    writeBin(bytes, draft)
+    stopifnot("The disk may be full." = file.size(draft) == length(bytes))
+    if (file.exists(target)) Sys.chmod(draft, file.mode(target), use_umask = FALSE)
+    stopifnot(file.rename(draft, target))
+  })
+  if (!is.null(outcome)) {
+    fail("file", "Cannot write {.file {path}}. Any existing file is unchanged.", outcome)
+  }
+}
