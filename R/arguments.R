@@ -73,6 +73,7 @@ size_limits <- c(
   `cells times categories` = 2e8,
   `domains times categories` = 2e7,
   `totals times margins` = 2e8,
+  `patterns times combinations of targets` = 5e7,
   `known variables in a declared table` = 8,
   `declared cells and margins` = 5e6,
   `joint classes` = 10000,

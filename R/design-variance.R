@@ -38,6 +38,14 @@ with_transform <- function(basis, transform) {
   basis
 }
 
+# The basis for units that are independent of each other, as a model takes them to be.
+independent_basis <- function(shared) {
+  basis <- given_covariance_basis(shared)
+  basis$design$partitions <- list(list(groups = NULL, factors = rep(1, length(shared$scale))))
+  basis$moments$gram <- call_core("design_moments", design = core_design(basis$design), shared = shared)$gram
+  basis
+}
+
 # A basis without a design, whose shared columns have a known covariance matrix.
 given_covariance_basis <- function(shared, covariance = NULL) {
   list(

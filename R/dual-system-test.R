@@ -35,16 +35,10 @@ surveyed_rows <- function(fit) {
 }
 
 coverage_p_values <- function(rows, factors) {
-  residuals <- rows$weight * (rows$population - rows$synthetic)
-  domain <- code_patterns(factors)
-  scales <- sum_by(domain, rows$synthetic, rows$weight^2)
-  # Capture is far less noisy than a Poisson count, so the scales are brought to the size of the residuals.
-  scales <- scales * divide_or_zero(sum(residuals^2), sum(scales))
-  residuals <- new_residuals(
-    unit_rows(identity_rows(domain$levels), domain$codes, residuals), as_codes(rep(1L, domain$levels), 1L), scales,
-    mean(residuals^2), as_codes(rows$cluster, max(rows$cluster))
+  weighted_p_values(
+    rows$weight * (rows$population - rows$synthetic), factors, rows$synthetic * rows$weight^2,
+    as_codes(rows$cluster, max(rows$cluster))
   )
-  misfit_p_values(residuals, take_rows(factors, domain$first))
 }
 
 # An area has few sampling units, so an F test with one pooled variance has far more power than the general test.

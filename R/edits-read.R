@@ -4,13 +4,7 @@
 #' @export
 read_edits <- function(path) {
   check_supplied("path")
-  lines <- read_text_lines(path)
-  fence <- grep("^\\s*(```|~~~)", lines)
-  if (length(fence) > 0L) {
-    fail(
-      "edits", c("Line {fence[1]} of {.file {path}} is a Markdown code fence.", i = "Remove the lines of backticks.")
-    )
-  }
+  lines <- read_text_lines(path, "edits")
   header <- find_header(lines)
   is_yaml <- any(grepl("^rules *: *($|#|\\[)", lines))
   rules <- if (!is_yaml && options_end(lines) > 0L) {

@@ -23,7 +23,7 @@
 #' @export
 read_hierarchy <- function(path) {
   check_supplied("path")
-  lines <- read_text_lines(path)
+  lines <- read_text_lines(path, "hierarchy")
   subject <- paste("The hierarchy in", encodeString(path, quote = "'"))
   separator <- guess_separator(lines[!grepl("^\\s*#", lines)])
   first <- head(grep("^\\s*(#|$)", lines, invert = TRUE, value = TRUE), 1L)
@@ -39,9 +39,6 @@ read_hierarchy <- function(path) {
 read_nested_codes <- function(lines, subject) {
   lines <- trimmed(lines)
   used <- which(nzchar(lines) & !grepl("^#(\\s|$)", lines))
-  if (any(startsWith(lines, "```"))) {
-    fail("hierarchy", c("{subject} has a Markdown code fence.", i = "Remove the lines of backticks."))
-  }
   code <- sub("^[@\\h]*", "", lines[used], perl = TRUE)
   depth <- 1L + nchar(gsub("[^@]", "", substr(lines[used], 1L, nchar(lines[used]) - nchar(code))))
   places <- sprintf("line %d", used)

@@ -129,9 +129,24 @@ checked_hierarchy <- function(links, subject) {
     ))
   }
   tops <- setdiff(links$parent, c(links$code, NA))
+  check_unlisted_parents(tops, links, subject)
   hierarchy <- new_frame(list(code = c(links$code, tops), parent = c(links$parent, rep(NA, length(tops)))))
   check_acyclic(hierarchy, subject)
   without_root(hierarchy, subject)
+}
+
+# A parent that is not listed as a code is a top group, unless it looks like a misspelling of another.
+check_unlisted_parents <- function(tops, links, subject) {
+  groups <- union(intersect(links$code, links$parent), tops)
+  plain <- gsub("[[:space:].]+$|^0+", "", tolower(groups))
+  twin <- groups[match(plain, plain)]
+  slip <- which(groups != twin & groups %in% tops)[1]
+  if (!is.na(slip)) {
+    fail("hierarchy", c(
+      "{subject} has the parent {few(groups[slip])} in {links$place[match(groups[slip], links$parent)]}, and
+       {few(twin[slip])} elsewhere.", i = "Spell them alike, or list both as codes."
+    ))
+  }
 }
 
 check_acyclic <- function(hierarchy, subject) {

@@ -1,6 +1,7 @@
 # Text files and tables, in the encodings and layouts in which people save them.
 
-read_text_lines <- function(path) {
+# An error in the content has the given `cause`.
+read_text_lines <- function(path, cause) {
   if (!rlang::is_string(path) || !utils::file_test("-f", path) || file.access(path, 4L) != 0L) {
     fail("file", "{.arg path} must name a file that can be read.")
   }
@@ -11,7 +12,12 @@ read_text_lines <- function(path) {
   if (is.na(text) || !validUTF8(text) || grepl("[\001-\010]", text, useBytes = TRUE)) {
     fail("file", c("{.file {path}} is not a text file.", i = "Save it as text or CSV, in UTF-8."))
   }
-  strsplit(gsub("\ufeff|\u001a", "", text), "\r*\n|\r")[[1]]
+  lines <- strsplit(gsub("\ufeff|\u001a", "", text), "\r*\n|\r")[[1]]
+  fence <- grep("^\\s*(```|~~~)", lines)
+  if (length(fence) > 0L) {
+    fail(cause, c("Line {fence[1]} of {.file {path}} is a Markdown code fence.", i = "Remove the lines of backticks."))
+  }
+  lines
 }
 
 guess_encoding <- function(bytes, path) {

@@ -20,6 +20,16 @@ link_sources <- function(targets, columns, population, design, id, register, cou
   } else {
     link_counts(targets, population, sample, register, count, if (!is.null(keep)) c(columns, keep))
   }
+  if (!is.null(sources$frequencies)) {
+    sources$frequencies$dropped <- setdiff(names(template), c(names(sources$data), targets, all.vars(count)))
+  }
+  sources$sample <- sample
+  sources$sample$order <- sources$order
+  with_sample_parts(sources, targets)
+}
+
+# Gives the sample its `part` and `sizes`, from the register and the units that were sampled outside it.
+with_sample_parts <- function(sources, targets) {
   if (length(sources$sampled$unit) == 0L) {
     fail("sample", c(
       "No sampled unit is outside the register.",
@@ -27,12 +37,7 @@ link_sources <- function(targets, columns, population, design, id, register, cou
            column, or say with {.arg register} which rows come from the register."
     ))
   }
-  if (!is.null(sources$frequencies)) {
-    sources$frequencies$dropped <- setdiff(names(template), c(names(sources$data), targets, all.vars(count)))
-  }
-  sources$sample <- sample
-  sources$sample$order <- sources$order
-  sources$sample$part <- ifelse(sample$weights > 0, sample_parts[["register"]], sample_parts[["other"]])
+  sources$sample$part <- ifelse(sources$sample$weights > 0, sample_parts[["register"]], sample_parts[["other"]])
   sources$sample$part[sources$sampled$unit] <- sample_parts[["outside"]]
   in_register <- sum(sources[["count"]][sources$in_register] %||% sources$in_register)
   total <- sum(sources[["count"]] %||% nrow(sources$data))
@@ -40,9 +45,11 @@ link_sources <- function(targets, columns, population, design, id, register, cou
   sources
 }
 
-# Finds a misspelt name before a database is queried, and while all columns can still be listed.
-check_model_columns <- function(population, formula, groups = NULL) {
+# Finds a misspelt name before a database is queried, and while all columns can still be listed. A model may
+# also use the `earlier` targets.
+check_model_columns <- function(population, formula, groups = NULL, earlier = character()) {
   template <- column_template(population, "population")
+  template <- new_frame(c(as.list(template), rlang::rep_named(setdiff(earlier, names(template)), list(logical()))), 0L)
   lapply(c(model_terms(formula, template)$variables, groups), used_columns, template, "population")
 }
 

@@ -1,17 +1,18 @@
 # The model bias of a mass-imputed table, and a check of the weights that estimate it.
 
-imputation_bias <- function(table, fit, options, n_sample) {
+# `errors` are those of the bias, or NULL without variances. `fails_test()` says whether the model fails its test in a tier.
+imputation_bias <- function(table, errors, degrees, options, fails_test) {
   layout <- table$layout
   linear <- table$details$linear
   changes <- multiply_rows(table$details$statistics, linear$bias)
   # What is left of an exact zero after the iterations is no bias.
   changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$details$statistics), abs(linear$expected))] <- 0
   bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
-  if (options$variance == "none") {
+  if (is.null(errors)) {
     return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE, failed = FALSE))
   }
-  errors <- residual_errors(table, fit, linear$bias_loadings, 1 - represented_units(target_of(fit)$respondents))
   se <- standard_errors(cell_variances(cell_uncertainty(errors, table), layout))
+  observed <- sum_by_cell(table, linear$respondents)
   expected <- sum_by_cell(table, linear$expected_respondents)
   # The standard errors of a declared table already hold the bias of shrinkage.
   is_tested <- \(tier) !options$correct_bias && !tier$is_declared
@@ -19,10 +20,10 @@ imputation_bias <- function(table, fit, options, n_sample) {
   matters <- is.na(table$se) | abs(bias) > table$se / 10
   significant_in <- function(tier) {
     at <- tier$position
-    is_tested(tier) & matters[at] & is_significant(bias[at], se[at], n_sample[at], expected[at], fit$degrees)
+    is_tested(tier) & matters[at] & is_significant(bias[at], se[at], observed[at], expected[at], degrees)
   }
   significant <- by_tier(table, significant_in)
-  fails <- \(tier) any(significant_in(tier)) || is_tested(tier) && fails_imputation_test(table, tier, fit)
+  fails <- \(tier) any(significant_in(tier)) || is_tested(tier) && fails_test(tier)
   failed <- failed_tiers(table, fails)
   # A table rests on the model wherever the model expects some imputed unit.
   is_imputed <- sum_by_cell(table, abs(linear$expected)) > 0
@@ -45,20 +46,22 @@ fails_imputation_test <- function(table, tier, fit) {
     scaled_residuals(table, target, weight), category, mean_squares * table$details$linear$expected_respondents,
     sum(squares) / length(weight), fit$clusters
   )
-  domains <- tier_factors(table, tier, level_grid(table$inner$levels[domain_names(table$request, target)]))
+  domains <- tier_factors(table, tier, level_grid(table$inner$levels[domain_names(table$request, target$variable$name)]))
   factors <- lapply(domains, `[`, map$domain)
   # The counts of the whole population fit by construction.
   margins <- Filter(\(margin) length(margin) > 0L || !counts_units(table$request), tested_margins(names(factors)))
   rejects(misfit_p_values(residuals, factors, margins))
 }
 
+fewest_per_coefficient <- 20
+
 # Residuals are smaller than errors, so an analytical standard error is too small by about the share that the
 # coefficients have in the respondents. This flags the cells whose imputed units lie mostly in groups where that share
 # is over 5%. Models with random effects do not take their variances from the residuals.
-rests_on_thin_model <- function(table, fit, options, fewest = 20) {
+rests_on_thin_model <- function(table, fit, options) {
   target <- target_of(fit)
   is_analytical <- options$variance %in% c("linearization", "double_sum") && !has_effects(target)
-  thin <- if (is_analytical) respondents_per_coefficient(target) < fewest
+  thin <- if (is_analytical) respondents_per_coefficient(target) < fewest_per_coefficient
   if (!any(thin) || !target$variable$name %in% request_columns(table$request)) {
     return(FALSE)
   }
@@ -66,8 +69,8 @@ rests_on_thin_model <- function(table, fit, options, fewest = 20) {
   in_thin <- thin[unclass(target$patterns$group$codes)[pattern] %||% 1L]
   votes <- is.na(target$records$known$codes) * ifelse(in_thin, 1, -1)
   flags <- sum_by_cell(table, sum_by(table$coded$domain, votes, fit$count)[table$map$domain]) > 0 &
-    table$statistic_tier[seq_len(table$layout$cells)] %in% imputed_tiers(table, target)
-  note("few_per_coefficient", table$layout$name[any(flags)], "The model has under {fewest} respondents for each
+    table$statistic_tier[seq_len(table$layout$cells)] %in% imputed_tiers(table, target$variable$name)
+  note("few_per_coefficient", table$layout$name[any(flags)], "The model has under {fewest_per_coefficient} respondents for each
        coefficient, so the standard errors of {counted(sum(flags), 'cell')} are too small. Use fewer terms, or the
        bootstrap.")
   flags
@@ -103,13 +106,10 @@ is_significant <- function(bias, se, observed, expected, degrees) {
 
 # The corrected estimate and the bootstrap take a domain's respondents to stand for its units. This flags the
 # cells of domains whose weights miss their size by a fifth and well beyond chance, as unadjusted nonresponse does.
-has_uneven_weights <- function(table, fit) {
-  if (is.null(table$details$imputed_sizes)) {
-    return(FALSE)
-  }
+# `domain` has each of the `respondents`' code, and `sizes` each domain's number of units outside the register.
+has_uneven_weights <- function(table, respondents, domain, sizes, basis, degrees) {
   flags <- by_tier(table, function(tier) {
-    domain <- coarsened(table$details$respondents$domain, tier$domain)
-    uneven <- uneven_domains(fit, domain, sum_by(tier$domain, table$details$imputed_sizes) + sum_by(domain))
+    uneven <- uneven_domains(respondents, coarsened(domain, tier$domain), sum_by(tier$domain, sizes), basis, degrees)
     sum_by(tier$cell, sum_by_inner_cell(table, uneven[tier$domain$codes[table$map$domain]])) > 0
   })
   note("uneven_weights", table$layout$name[any(flags)], "In {counted(sum(flags), 'cell')} the weights are far from
@@ -117,9 +117,8 @@ has_uneven_weights <- function(table, fit) {
   flags
 }
 
-# `domain` has each respondent's code, and `sizes` each domain's number of units outside the register.
-uneven_domains <- function(fit, domain, sizes) {
-  weights <- represented_units(target_of(fit)$respondents)
+uneven_domains <- function(respondents, domain, sizes, basis, degrees) {
+  weights <- represented_units(respondents)
   estimates <- sum_by(domain, weights)
   far <- estimates > 0 & abs(log(estimates / sizes)) > log(1.2)
   if (!any(far)) {
@@ -127,17 +126,17 @@ uneven_domains <- function(fit, domain, sizes) {
   }
   # What a domain lacks may be heavy units that were not drawn, of which its own variance knows nothing.
   unseen <- pmax(sizes - estimates, 0) * sum(weights^2) / sum(weights)
-  variances <- size_variances(target_of(fit), domain, which(far)) * pmax(sizes / estimates, 1)[far] + unseen[far]
-  p_values <- 2 * stats::pt(-abs(estimates - sizes)[far] / sqrt(variances), max(fit$degrees, 1))
+  variances <- size_variances(respondents, basis, domain, which(far)) * pmax(sizes / estimates, 1)[far] + unseen[far]
+  p_values <- 2 * stats::pt(-abs(estimates - sizes)[far] / sqrt(variances), max(degrees, 1))
   replace(far, far, p_values < 0.001 / sum(estimates > 0))
 }
 
 # The design variances of the estimated sizes of the `wanted` domains.
-size_variances <- function(target, domain, wanted) {
+size_variances <- function(respondents, basis, domain, wanted) {
   count <- domain$levels
-  unit <- target$respondents$unit
+  unit <- respondents$unit
   class <- spread_to_sample(as.integer(domain$codes), unit, 1L)
-  direct <- unit_rows(identity_rows(count), class, spread_to_sample(represented_units(target$respondents), unit))
-  totals <- new_linearized_totals(empty_rows(count, target$basis$shared$rows$width), direct)
-  linearized_covariances(target$basis, totals, identity_rows(count), list(first = wanted, second = wanted))
+  direct <- unit_rows(identity_rows(count), class, spread_to_sample(represented_units(respondents), unit))
+  totals <- new_linearized_totals(empty_rows(count, basis$shared$rows$width), direct)
+  linearized_covariances(basis, totals, identity_rows(count), list(first = wanted, second = wanted))
 }

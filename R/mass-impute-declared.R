@@ -129,9 +129,9 @@ specify_balance <- function(declared, terms, values, groups, group) {
   )
 }
 
-# The names of a request's variables other than the target's.
-domain_names <- function(request, target) {
-  names(Filter(\(variable) !target$variable$name %in% all.vars(variable), request$variables))
+# The names of a request's variables that use none of the `targets`.
+domain_names <- function(request, targets) {
+  as.character(names(Filter(\(variable) !any(targets %in% all.vars(variable)), request$variables)))
 }
 
 # The variance that balanced draws leave in a count by the variables with these `names`, or NULL if that table is not

@@ -26,22 +26,31 @@ draw_counts <- function(target, sources, balance, seed) {
   if (!is.null(balance)) {
     open <- open[record_order(list(pattern$codes[open], sources$count[open]), take_rows(sources$data, open))]
   }
-  closed <- which(!is.na(known$codes))
   counts <- call_core(
     "imputation_draw_counts", !!!core_imputation(target, sources$count),
     pattern = select_codes(pattern, open), sizes = sources$count[open], balance = core_balance(balance), seed = seed
   )
-  drawn <- which(matrix(counts, nrow = target$variable$modelled) > 0, arr.ind = TRUE)
-  rows <- c(closed, open[drawn[, 2]])
-  sorted <- order(rows)
-  rows <- rows[sorted]
+  split <- split_by_draws(known, sources$count, open, matrix(counts, nrow = target$variable$modelled))
+  rows <- split$rows
   frequencies <- sources$frequencies
   frequencies$origin <- frequencies$origin[rows]
   list(
-    data = take_rows(sources$data, rows), count = c(sources$count[closed], counts[counts > 0])[sorted],
+    data = take_rows(sources$data, rows), count = split$count,
     frequencies = frequencies, records = new_target_records(select_codes(pattern, rows), select_codes(known, rows)),
     respondents = at_rows(target$respondents, match(target$respondents$row$codes, rows), length(rows)),
-    draws = as_codes(c(known$codes[closed], drawn[, 1])[sorted], known$levels)
+    draws = as_codes(split$draws, known$levels)
+  )
+}
+
+# `drawn` has the counts of each category in the `open` records. Returns the original `rows` of the new records, their
+# `count` and their categories as `draws`.
+split_by_draws <- function(known, count, open, drawn) {
+  closed <- which(!is.na(known$codes))
+  places <- which(drawn > 0, arr.ind = TRUE)
+  rows <- c(closed, open[places[, 2]])
+  sorted <- order(rows)
+  list(
+    rows = rows[sorted], count = c(count[closed], drawn[places])[sorted], draws = c(known$codes[closed], places[, 1])[sorted]
   )
 }
 

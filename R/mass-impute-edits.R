@@ -1,8 +1,10 @@
 # Edit rules in mass imputation: each record has a class, which allows some of the categories.
 
+# In a joint imputation the `target` has the `open` values of the later targets. The rules were checked on all the data
+# before, and a step sees only some of it.
 bind_target_edits <- function(edits, target, data, source, strict = TRUE) {
-  values <- typed_levels(target$categories, target$template, target$levels)
-  bind_edits(edits, data, source, rlang::set_names(list(values), target$name), strict)
+  open <- c(rlang::set_names(list(typed_values(target)), target$name), target$open)
+  bind_edits(edits, data, source, open, strict && is.null(target$open))
 }
 
 target_restrictions <- function(rules, target, rows) {
@@ -17,11 +19,13 @@ restrict_target <- function(edits, target, data, source) {
   rules <- bind_target_edits(edits, target, data, source)
   known <- target$known$codes
   describe <- function(names, row, with_target = TRUE) {
-    record <- take_rows(unclass(data)[setdiff(names, target$name)], row)
+    record <- take_rows(unclass(data)[setdiff(names, c(target$name, names(target$open)))], row)
     record[[target$name]] <- if (with_target) target$categories[known[row]]
     describe_row(record, 1L)
   }
-  check_records(rules, rlang::set_names(list(known), target$name), nrow(data), source, describe)
+  if (is.null(target$open)) {
+    check_records(rules, rlang::set_names(list(known), target$name), nrow(data), source, describe)
+  }
   restrictions <- target_restrictions(rules, target, nrow(data))
   closed <- colSums(restrictions$allowed[seq_len(target$modelled), , drop = FALSE]) == 0
   stuck <- if (any(closed)) which(closed[restrictions$class$codes] & is.na(known))

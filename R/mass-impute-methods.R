@@ -15,7 +15,7 @@ completed.vcensus_mass_imputation <- function(x, i = 1) { # nolint: object_name_
 
 # The rows of `completed()`, without the work where they are those of the population.
 completed_records <- function(fit) {
-  if (is.null(fit$frequencies)) fit$data else completed(fit)
+  if (is.null(fit$frequencies) && is.null(fit$steps)) fit$data else completed(fit)
 }
 
 #' The model behind a mass imputation
@@ -25,28 +25,32 @@ completed_records <- function(fit) {
 #' against all later ones it models; in the multinomial model, after the category that it compares
 #' with the first. Aliased coefficients are `NA`. Their covariance is the design-based sandwich, as
 #' in [survey::svyglm()]. With declared tables these are the formula's own coefficients, and their covariance
-#' also holds the error of shrinkage.
+#' also holds the error of shrinkage. With several targets or matching, each name starts with its target.
 #'
 #' @param object,x A fit from [mass_impute()].
 #' @param newdata A data frame with the covariates. By default the population.
 #' @param type `"probabilities"` gives a matrix with a column per category, and `"class"` the most
 #'   probable category.
 #' @param ... Must be empty.
+#' @param target With several targets, the name of the one to predict: by default the first that has a regression. The
+#'   earlier targets that its model uses come from `newdata`, or else from [completed()].
 #' @return `summary()` gives a list whose `coefficients` is a data frame with standard errors.
 #'   With declared tables, `effects` has a row for each random term and stage: its `cells` with respondents, the
 #'   standard deviation `sd` of its effects on the logit scale, and its `shrinkage`. That runs from 0, where every cell
 #'   follows its own sample, to 1, where the term adds nothing to the others.
+#'   With donors, `donors` counts them and their pools, and gives the smallest and the median size of a pool.
 #'   `predict()` gives `NA` for rows of the register with a level that no respondent has.
 #' @examples
 #' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
 #' summary(fit)
 #' predict(fit, data.frame(sex = "female", age = c("young", "old")))
 #' @export
-predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("probabilities", "class"), ...) {
+predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("probabilities", "class"), ...,
+                                            target = NULL) {
   check_dots(...)
   type <- choose_option(type, "type", c("probabilities", "class"))
   object <- upgraded(object)
-  target <- target_of(object)
+  target <- predicted_target(object, target)
   variable <- target$variable
   if (!is.null(newdata)) {
     check_data(newdata, "newdata")
@@ -129,7 +133,7 @@ vcov.vcensus_mass_imputation <- function(object, ...) {
   target <- target_of(object)
   grid <- coefficient_grid(target)
   is_mixed <- has_effects(target) && nrow(grid) > 0L
-  covariance <- if (is_mixed) fixed_covariance(target, object$sample) else coefficient_covariance(target)
+  covariance <- if (is_mixed) fixed_covariance(target, target$basis, object$sample) else coefficient_covariance(target)
   covariance <- covariance[grid$position, grid$position, drop = FALSE]
   dimnames(covariance) <- list(grid$name, grid$name)
   covariance

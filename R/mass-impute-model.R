@@ -2,14 +2,16 @@
 
 # The target from both sources. `known` has a code for every record that either observes. The codes
 # follow `categories`: first those that respondents have, which the model has too.
-read_target <- function(name, sources, ordered) {
+read_target <- function(name, sources, family) {
   listed <- sources$data[[name]]
   observed <- take_values(sources$sample$data[[name]], sources$sampled$unit)
   informative <- !is.null(listed) && (sources$sample$sizes[["register"]] > 0 || is.factor(listed))
   registered <- if (informative) listed else take_values(observed, integer())
   pair <- align_categories(registered, observed, name)
-  check_size(nlevels(pair$sample), "categories", "The target", "It must be a categorical variable.")
-  if (ordered) {
+  if (family %in% regression_families) {
+    check_categorical(observed, pair$sample, name)
+  }
+  if (family == "continuation_ratio") {
     check_category_order(list(registered, observed), pair, name)
   }
   modelled <- used_levels(pair$sample)
@@ -28,6 +30,21 @@ read_target <- function(name, sources, ordered) {
     observed = if (shares_labels(observed)) observed,
     known = as_codes(known, length(categories))
   )
+}
+
+# Numbers with over 50 values are no categories if they have fractions, or under ten respondents for each value.
+check_categorical <- function(observed, category, name) {
+  remedy <- "Impute a number with `model = \"hot_deck\"` or `model = \"matching\"`."
+  if (is.numeric(observed) && !is.object(observed)) {
+    count <- length(used_levels(category))
+    if (count > 50L && (any(observed != round(observed)) || length(observed) < 10 * count)) {
+      fail("size", c(
+        "{.var {name}} has {big(count)} different numbers in the sample, which are too many to be categories.",
+        i = "{remedy} If they are codes, make it a factor."
+      ))
+    }
+  }
+  check_size(nlevels(category), "categories", "The target", remedy)
 }
 
 check_category_order <- function(columns, pair, name) {
@@ -54,7 +71,8 @@ keep_register_values <- function(known, sources, name) {
 }
 
 # Returns the `target` as far as it is known before the fit, the `sources` with the chances of response, and the
-# `balancing` from `specify_balance()` if `balance` asks for it.
+# `balancing` from `specify_balance()` if `balance` asks for it. `unsampled()` flags the patterns with a level or a group
+# that no respondent has, which the model cannot predict.
 specify_imputation <- function(terms, groups, family, sources, variable, edits, declared, hierarchies, balance) {
   data <- sources$data
   source <- source_of(sources, "population")
@@ -99,7 +117,12 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
     respondents = imputation_respondents(sources)
   )
   balancing <- if (balance) specify_balance(declared, terms, values, groups, group)
-  list(sources = sources, target = target, balancing = balancing)
+  unsampled <- function() {
+    group <- code_patterns(coded$extra[seq_along(groups)], patterns$count)$codes
+    factors <- lapply(Filter(is.factor, coded$values[names(terms$variables)]), as.integer)
+    Reduce(`|`, lapply(c(factors, list(group)), \(x) !x %in% x[sampled]))
+  }
+  list(sources = sources, target = target, balancing = balancing, unsampled = unsampled)
 }
 
 imputation_respondents <- function(sources) {
@@ -135,18 +158,17 @@ model_groups <- function(factors, sampled, needed) {
   list(codes = as_codes(codes, length(kept)), labels = describe_row(factors, all$first[kept]))
 }
 
-# The target's `estimates` and its `basis`.
+# The target's `estimates`, and the respondents' `scores` with their `inverse_information`.
 fit_imputation <- function(target, count, sample) {
   fitted <- within_effect_limit(
     call_core("imputation_fit", !!!core_imputation(target, count)),
     paste("The declared tables, of which the largest has", largest_margin(target$model$effects), "and the target,"),
     "Declare fewer or smaller tables. The continuation-ratio model needs far less than the multinomial."
   )
-  basis <- with_transform(linearization_basis(sample, fitted$scores), fitted$inverse_information)
   estimates <- new_model_estimates(fitted)
   note_sparse_fits(target, estimates)
   note_missing_fpc(target$respondents, sample)
-  list(estimates = estimates, basis = basis)
+  list(estimates = estimates, scores = fitted$scores, inverse_information = fitted$inverse_information)
 }
 
 # The category that each stage is about.

@@ -6,14 +6,13 @@
 # - `targets` lists the imputed variables in the order of their imputation.
 # - `condensed` is a short version of the records for tables of the model's own variables, or NULL.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
-# - `formula` is the user's model, or NULL in a fit of format 1.
+# - `formula` is the user's model, or NULL in a fit of format 1. `mass_impute()` fills in both.
 # - `hierarchies` are the default ones of its tables, or NULL.
-new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed, tables = NULL,
-                                formula = NULL, hierarchies = NULL) {
+new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed, hierarchies = NULL) {
   names(targets) <- vapply(targets, \(target) target$variable$name, character(1))
   new_result(list(
     data = data, count = count, frequencies = frequencies, sample = sample, degrees = degrees, targets = targets,
-    condensed = condensed, tables = tables, formula = formula, hierarchies = hierarchies
+    condensed = condensed, tables = NULL, formula = NULL, hierarchies = hierarchies
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }
 

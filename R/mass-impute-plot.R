@@ -34,12 +34,22 @@ plot.vcensus_mass_imputation <- function(x, ...) {
 
 # The `imputed` count of each cell, and its `direct` estimate.
 direct_comparison <- function(fit, formula) {
-  target <- target_of(fit)
-  table <- new_tabulation(table_request(formula), table_records(fit))
+  table <- tabulate_request(fit, table_request(formula))
+  is_joint <- inherits(fit, "vcensus_joint_imputation")
   weights <- fit$count %||% rep(1, nrow(fit$data))
-  weights[target$respondents$row$codes] <- represented_units(target$respondents)
+  if (is_joint) {
+    represented <- fit$represented[fit$sampled$unit]
+    is_known <- Reduce(`&`, lapply(fit$steps, \(step) !is.na(step$known$codes)))
+    weights <- replace(weights * is_known, fit$sampled$row[represented > 0], represented[represented > 0])
+    drawn <- known <- drawn_categories(table, fit)
+  } else {
+    target <- target_of(fit)
+    weights[target$respondents$row$codes] <- represented_units(target$respondents)
+    drawn <- target$draws
+    known <- target$records$known
+  }
   cells <- \(category, count) sum_by_cell(table, tally_categories(table$coded, category, count)$totals)
-  list(imputed = cells(target$draws, fit$count), direct = cells(target$records$known, weights))
+  list(imputed = cells(drawn, fit$count), direct = cells(known, weights))
 }
 
 plot_against_direct <- function(cells, title, given) {

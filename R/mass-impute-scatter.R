@@ -3,19 +3,19 @@
 # Balanced draws keep a margin closer to its expectation than the sum of its cells would be. So a tier can have a
 # scatter of its own, instead of the sum of the inner one.
 
-# Says of each tier whether it `is_declared` to the fit, and what `rounding` variance balanced draws leave in it.
-with_declared_tiers <- function(table, fit) {
-  target <- target_of(fit)
-  origins <- lapply(table$factors[domain_names(table$request, target)], grouping_origins, fit)
+# Says of each tier whether it `is_declared` to the fit, and what `rounding` variance balanced draws leave in it. The `model`
+# has the `declared` names and the `groupings`. `rounding()` gets the names under which the fit knows a tier's variables.
+with_declared_tiers <- function(table, fit, targets, model, rounding) {
+  origins <- lapply(table$factors[domain_names(table$request, targets)], grouping_origins, fit, model$groupings)
   describe <- function(tier) {
-    names <- domain_names(tier$request, target)
-    levels <- vapply(names, \(name) declared_level(name, tier, origins[[name]], target), character(1))
-    bases <- vapply(levels, \(level) target$model$groupings[[level]]$name %||% level, character(1))
+    names <- domain_names(tier$request, targets)
+    levels <- vapply(names, \(name) declared_level(name, tier, origins[[name]], model), character(1))
+    bases <- vapply(levels, \(level) model$groupings[[level]]$name %||% level, character(1))
     request <- tier$request
     names(request$variables)[match(names, names(request$variables))] <- bases
     request$grouped <- NULL
     tier$is_declared <- !anyDuplicated(bases) && is_declared(request, fit$tables)
-    tier$rounding <- rounding_variance(levels, target$balance)
+    tier$rounding <- rounding(levels, tier)
     tier
   }
   table$tiers <- lapply(table$tiers, describe)
@@ -24,8 +24,7 @@ with_declared_tiers <- function(table, fit) {
 
 # For each level of the fit's hierarchies, the code in the factor `x` of each of the finest categories. It is NULL where
 # `x` does not follow from those categories, and NA for one that no record has.
-grouping_origins <- function(x, fit) {
-  groupings <- target_of(fit)$model$groupings
+grouping_origins <- function(x, fit, groupings) {
   origin <- function(grouping) {
     if (any(all.vars(grouping$variable) %in% names(fit$data))) {
       finest <- category_variable(grouping$variable, fit$data, source_of(fit, "population"))
@@ -39,28 +38,28 @@ grouping_origins <- function(x, fit) {
 
 # The name under which the fit knows a tier's variable. A variable that sorts the units just as a level of one of the
 # fit's hierarchies does is that level, whether its groups come from the table's hierarchy or from a column.
-declared_level <- function(name, tier, origins, target) {
+declared_level <- function(name, tier, origins, model) {
   is_grouped <- name %in% tier$request$grouped
   is_level <- function(level) {
     own <- as.integer(tier$groups[[name]])[origins[[level]]]
-    groups <- target$model$groupings[[level]]$groups[!is.na(own)]
+    groups <- model$groupings[[level]]$groups[!is.na(own)]
     own <- own[!is.na(own)]
     length(own) > 0L && identical(match(own, own), match(groups, groups))
   }
-  is_own <- !is_grouped && name %in% target$model$declared
+  is_own <- !is_grouped && name %in% model$declared
   level <- if (!is_own) Find(is_level, names(origins))
   level %||% if (is_grouped) paste(name, "(other groups)") else name
 }
 
-# The numbers of the tiers that use the target. All others are known without error.
-imputed_tiers <- function(table, target) {
-  which(vapply(table$tiers, \(tier) target$variable$name %in% request_columns(tier$request), logical(1)))
+# The numbers of the tiers that use some of the `targets`. All others are known without error.
+imputed_tiers <- function(table, targets) {
+  which(vapply(table$tiers, \(tier) any(targets %in% request_columns(tier$request)), logical(1)))
 }
 
 # The same numbers, split by the domains that the tiers have. The inner domains come first.
 tiers_by_domain <- function(table, target) {
-  tiers <- imputed_tiers(table, target)
-  domains <- lapply(table$tiers[tiers], \(tier) tier$groups[domain_names(tier$request, target)])
+  tiers <- imputed_tiers(table, target$variable$name)
+  domains <- lapply(table$tiers[tiers], \(tier) tier$groups[domain_names(tier$request, target$variable$name)])
   first <- vapply(domains, \(domain) Position(\(other) identical(other, domain), domains), integer(1))
   unname(split(tiers, first))
 }

@@ -31,12 +31,12 @@ select_patterns <- function(patterns, kept) {
   )
 }
 
-# What the errors of all tables of a fit share: the `sampled` target, and the `design` where it matters. The design has
-# its `basis`, and the factor by which each unit's `own` squared contribution enters its variance.
-new_shrinkage_model <- function(target, sample) {
+# What the errors of all tables of a fit share: its `sampled` targets with random effects, and the `design` where it
+# matters. The design has its `basis`, and the factor by which each unit's `own` squared contribution enters its variance.
+new_shrinkage_model <- function(targets, basis, sample) {
   own <- 1 - inclusion_fractions(sample) + (response_factors(sample) %||% 0)
-  design <- if (!has_independent_units(sample$design)) list(basis = target$basis, own = own)
-  list(sampled = sampled_target(target), design = design)
+  design <- if (!has_independent_units(sample$design)) list(basis = basis, own = own)
+  list(sampled = lapply(targets, sampled_target), design = design)
 }
 
 has_independent_units <- function(design) {
@@ -47,30 +47,35 @@ has_independent_units <- function(design) {
   stage$stratum$levels == 1L && stage$psu$levels == length(stage$psu$codes)
 }
 
-# Each total has a row of `gradients` by the coefficients and the `residuals` of the respondents. `scatter` has the
-# errors of the totals around their expectations. Each cell has the `variance` that the coefficients give it if the
-# respondents are independent.
-shrinkage_errors <- function(model, gradients, residuals, scatter = NULL, variances = NULL) {
+# For each of the `model`'s targets, each total has a row of `gradients` by its coefficients. Each cell has the `variance`
+# that those give it if the respondents are independent, and `scatter` has the rest of its errors under the model. `linear`
+# has the errors from which the units' other contributions to the design's variance follow.
+shrinkage_errors <- function(model, gradients, linear, scatter = NULL, variances = NULL) {
   new_errors("shrinkage", list(
-    model = model, gradients = gradients, residuals = residuals, scatter = scatter, variances = variances
+    model = model, gradients = gradients, linear = linear, scatter = scatter, variances = variances
   ))
 }
 
 linearized_shrinkage <- function(fit, tables) {
-  gradients <- function(table) {
-    cells <- slope_rows(table$layout, cell_slopes(table$layout, table$values))
-    list(gradients = table$details$linear$loadings, statistics = table$details$statistics, cells = cells)
-  }
-  variances <- call_core(
-    "shrinkage_variances", !!!core_mixed_fit(fit$shrinkage$sampled), tables = lapply(unname(tables), gradients)
+  residuals <- \(table) residual_errors(table, fit, empty_rows(nrow(table$map), 1L), 1)
+  shrinkage_of_tables(
+    fit$shrinkage, tables, lapply(tables, \(table) list(table$details$linear$loadings)), lapply(tables, residuals),
+    lapply(tables, \(table) scatter_errors(table$details$scatter, fit$degrees))
   )
-  errors <- function(table, variances) {
-    linear <- table$details$linear
-    residuals <- scaled_residuals(table, target_of(fit), 1)
-    scatter <- scatter_errors(table$details$scatter, fit$degrees)
-    shrinkage_errors(fit$shrinkage, linear$loadings, residuals, scatter, pmax(variances, 0))
+}
+
+# The last three arguments have the parts of `shrinkage_errors()` for each table. The tables share the costly factors.
+shrinkage_of_tables <- function(model, tables, gradients, linear, scatter) {
+  of_target <- function(number) {
+    own <- function(table, gradients) {
+      cells <- slope_rows(table$layout, cell_slopes(table$layout, table$values))
+      list(gradients = gradients[[number]], statistics = table$details$statistics, cells = cells)
+    }
+    call_core("shrinkage_variances", !!!core_mixed_fit(model$sampled[[number]]), tables = unname(Map(own, tables, gradients)))
   }
-  Map(errors, tables, split(variances, rep(seq_along(tables), vapply(tables, \(table) table$layout$cells, integer(1)))))
+  variances <- pmax(Reduce(`+`, lapply(seq_along(model$sampled), of_target)), 0)
+  cells <- vapply(tables, \(table) table$layout$cells, integer(1))
+  Map(shrinkage_errors, list(model), gradients, linear, scatter, split(variances, rep(seq_along(tables), cells)))
 }
 
 # The `statistics` sum the totals of the `errors`, and each of the `cells` is a row of slopes by the statistics. The
@@ -78,7 +83,7 @@ linearized_shrinkage <- function(fit, tables) {
 shrinkage_uncertainty <- function(errors, statistics, cells, scatter = NULL) {
   new_uncertainty("shrinkage", list(
     model = errors$model, gradients = errors$gradients, statistics = statistics, cells = cells, scatter = scatter,
-    variances = errors$variances, residuals = if (!is.null(errors$model$design)) errors$residuals,
+    variances = errors$variances, linear = if (!is.null(errors$model$design)) errors$linear[c("totals", "statistics")],
     intervals = scatter$intervals
   ))
 }
@@ -107,7 +112,8 @@ cell_variances.vcensus_uncertainty_shrinkage <- function(uncertainty, layout) {
 
 #' @export
 cell_covariance.vcensus_uncertainty_shrinkage <- function(uncertainty, layout) {
-  covariance <- matrix(call_shrinkage("shrinkage_covariance", uncertainty), rows_height(uncertainty$cells))
+  covariance <- Reduce(`+`, call_shrinkage("shrinkage_covariance", uncertainty))
+  dim(covariance) <- rep(rows_height(uncertainty$cells), 2L)
   covariance <- (covariance + t(covariance)) / 2
   if (!is.null(uncertainty$scatter)) {
     covariance <- covariance + cell_covariance(uncertainty$scatter, layout)
@@ -127,11 +133,12 @@ cell_covariance.vcensus_uncertainty_shrinkage <- function(uncertainty, layout) {
 }
 # nolint end
 
+# What a `routine` gives for each target.
 call_shrinkage <- function(routine, uncertainty, cells = uncertainty$cells) {
-  call_core(
-    routine, !!!core_mixed_fit(uncertainty$model$sampled),
-    gradients = uncertainty$gradients, statistics = uncertainty$statistics, cells = cells
-  )
+  call <- function(target, gradients) {
+    call_core(routine, !!!core_mixed_fit(target), gradients = gradients, statistics = uncertainty$statistics, cells = cells)
+  }
+  Map(call, uncertainty$model$sampled, uncertainty$gradients)
 }
 
 # The design's part takes a number for each cell and sampled unit. At most this many are made for one table.
@@ -148,14 +155,17 @@ fits_design_budget <- function(uncertainty, cells) {
 # A matrix with the weighted contribution of each sampled unit to some `cells`.
 unit_contributions <- function(uncertainty, cells) {
   rows <- select_rows(uncertainty$cells, cells)
-  totals <- new_linearized_totals(empty_rows(uncertainty$statistics$width, 0L), uncertainty$residuals)
+  basis <- uncertainty$model$design$basis
   z <- call_core(
-    "design_contributions", shared = no_unit_rows(0L, sample_size(uncertainty)), totals = core_linearized(totals),
-    statistics = combine_rows(rows, uncertainty$statistics)
+    "design_contributions", shared = basis$shared, transform = basis$transform,
+    totals = core_linearized(uncertainty$linear$totals), statistics = combine_rows(rows, uncertainty$linear$statistics)
   )
   dim(z) <- c(sample_size(uncertainty), length(cells))
-  units <- uncertainty$model$sampled$respondents$unit$codes
-  z[units, ] <- z[units, ] + call_shrinkage("shrinkage_contributions", uncertainty, rows)
+  mixed <- call_shrinkage("shrinkage_contributions", uncertainty, rows)
+  for (number in seq_along(mixed)) {
+    units <- uncertainty$model$sampled[[number]]$respondents$unit$codes
+    z[units, ] <- z[units, ] + mixed[[number]]
+  }
   z
 }
 
@@ -192,11 +202,12 @@ pooled_design_effects <- function(uncertainty, variances, classes = 4L) {
 }
 
 # The mean squared errors and products of the fixed coefficients, as a matrix in the core's order.
-fixed_covariance <- function(target, sample) {
+fixed_covariance <- function(target, basis, sample) {
   count <- length(target$model$columns) * max(length(target$model$groups), 1L) * length(stage_labels(target))
+  totals <- new_linearized_totals(empty_rows(count, basis$shared$rows$width), no_unit_rows(count))
   errors <- shrinkage_errors(
-    new_shrinkage_model(target, sample), identity_rows(count, length(target$estimates$coefficients)),
-    no_unit_rows(count)
+    new_shrinkage_model(list(target), basis, sample), list(identity_rows(count, length(target$estimates$coefficients))),
+    linearized_errors(basis, totals, NULL, identity_rows(count))
   )
   cell_covariance(shrinkage_uncertainty(errors, identity_rows(count), identity_rows(count)), layout = NULL)
 }
@@ -207,19 +218,31 @@ bootstrap_shrinkage <- function(fit, tables, options) {
   linearized <- function(table) {
     count <- nrow(table$map)
     if (!options$correct_bias) {
-      return(new_linearized_totals(table$details$linear$loadings, no_unit_rows(count)))
+      return(gradient_totals(table$details$linear$loadings))
     }
     new_linearized_totals(empty_rows(count, 0L), scaled_residuals(table, target, represented_units(target$respondents)))
   }
   scatters <- lapply(tables, \(table) scatter_errors(table$details$scatter, fit$degrees))
   totals <- c(lapply(tables, linearized), lapply(scatters, `[[`, "totals"))
-  found <- surviving_replicates(plan = options$plan, call_core(
-    "shrinkage_bootstrap", !!!core_mixed_fit(fit$shrinkage$sampled), tables = lapply(unname(totals), core_linearized),
-    frame = resampling_frame(fit$sample), plan = options$plan
-  ))
+  replicates <- call_shrinkage_bootstrap(fit$shrinkage, 1L, totals, resampling_frame(fit$sample), options$plan)
+  found <- surviving_replicates(replicates, options$plan)
   errors <- function(table, scatter, index) {
-    draws <- if (scatter$statistics$width > 0L) list(errors = scatter, draws = found$totals(length(tables) + index))
+    draws <- if (scatter$statistics$width > 0L) {
+      list(errors = scatter, statistics = scatter$statistics, draws = found$totals(length(tables) + index))
+    }
     imputation_errors(found$totals(index), found$population, fit$degrees, table$details$statistics, scatter = draws)
   }
   Map(errors, tables, scatters, seq_along(tables))
+}
+
+gradient_totals <- function(gradients) {
+  new_linearized_totals(gradients, no_unit_rows(rows_height(gradients)))
+}
+
+# Replicates of some linearised `totals`, whose loadings are gradients by the coefficients of the target with this `number`.
+call_shrinkage_bootstrap <- function(model, number, totals, frame, plan) {
+  call_core(
+    "shrinkage_bootstrap", !!!core_mixed_fit(model$sampled[[number]]), number = number - 1L,
+    tables = lapply(unname(totals), core_linearized), frame = frame, plan = plan
+  )
 }

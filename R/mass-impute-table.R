@@ -22,7 +22,8 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
   }
   fit <- condensed_for(fit, requests)
   target <- target_of(fit)
-  fit$shrinkage <- if (has_effects(target) && options$variance != "none") new_shrinkage_model(target, fit$sample)
+  is_mixed <- has_effects(target) && options$variance != "none"
+  fit$shrinkage <- if (is_mixed) new_shrinkage_model(list(target), target$basis, fit$sample)
   fit$clusters <- if (options$variance != "none") sample_clusters(fit$sample$design)
   fit$stage_covariance <- if (options$variance == "double_sum") stage_covariance(target)
   fit
@@ -41,7 +42,9 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   target <- target_of(fit)
   coded <- table$coded
   check_table_size(table$layout, nrow(table$map)^2 / coded$domain$levels, "cells times categories")
-  table <- with_declared_tiers(table, fit)
+  table <- with_declared_tiers(
+    table, fit, names(fit$targets), target$model, \(levels, tier) rounding_variance(levels, target$balance)
+  )
   completed <- tally_categories(coded, target$draws, fit$count)
   sizes <- completed$sizes[table$map$domain]
   if (!has_effects(target)) {
@@ -56,7 +59,7 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
   with_totals(table, totals, list(
     linear = linear, scatter = joined_scatter(table, parts),
-    statistics = tier_statistics(table, imputed_tiers(table, target)),
+    statistics = tier_statistics(table, imputed_tiers(table, names(fit$targets))),
     respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
     known = known$totals, imputed_sizes = if (uses_weights) completed$sizes - known$sizes,
@@ -77,14 +80,23 @@ estimate_errors.vcensus_mass_imputation <- function(fit, tables, options) {
 describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
   linear <- table$details$linear
   n_sample <- sum_by_cell(table, linear$respondents)
-  bias <- imputation_bias(table, fit, options, n_sample)
+  target <- target_of(fit)
+  errors <- if (options$variance != "none") {
+    residual_errors(table, fit, linear$bias_loadings, 1 - represented_units(target$respondents))
+  }
+  bias <- imputation_bias(table, errors, fit$degrees, options, \(tier) fails_imputation_test(table, tier, fit))
+  domain <- table$details$respondents$domain
+  sizes <- table$details$imputed_sizes
+  uneven <- if (!is.null(sizes)) {
+    has_uneven_weights(table, target$respondents, domain, sizes + sum_by(domain), target$basis, fit$degrees)
+  }
   doubts <- list(
     significant_bias = bias$significant, failed_fit = bias$failed, few_per_coefficient = table$details$thin,
-    uneven_weights = has_uneven_weights(table, fit)
+    uneven_weights = uneven %||% FALSE
   )
   condition <- sum_by_cell(table, linear$expected_respondents) - n_sample
   new_cell_description(
-    method = if (options$correct_bias) "mass imputation, corrected for bias" else "mass imputation",
+    method = imputation_method(options),
     n_sample = as.integer(n_sample), flags = c(table$details$impossible, doubts),
     columns = list(bias = bias$estimate, bias_se = bias$se),
     checks = list(condition = zapsmall(c(condition, 1))[seq_along(condition)]),
@@ -92,6 +104,10 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
   )
 }
 # nolint end
+
+imputation_method <- function(options) {
+  if (options$correct_bias) "mass imputation, corrected for bias" else "mass imputation"
+}
 
 # The core's sums and loadings for a table, in the domains of one of its tiers.
 linearize_table <- function(fit, table, options, tier = table$tiers[[1]]) {

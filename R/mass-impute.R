@@ -117,41 +117,60 @@
 #' )
 #' census_table(declared)
 #' @export
-mass_impute <- function(formula, population, design, id, ..., register = NULL, by = NULL,
-                        count = NULL, keep = NULL, model = c("continuation_ratio", "multinomial"),
-                        edits = NULL, seed = NULL, tables = NULL, hierarchies = NULL,
-                        balance = !is.null(tables)) {
+mass_impute <- function(formula, population, design, id, ..., register = NULL, by = NULL, count = NULL, keep = NULL,
+                        model = c("continuation_ratio", "multinomial", "hot_deck", "matching"), edits = NULL,
+                        seed = NULL, tables = NULL, hierarchies = NULL, balance = !is.null(tables)) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
-  family <- choose_option(model, "model", c("continuation_ratio", "multinomial"))
-  name <- single_target(formula)
+  steps <- plan_steps(formula, model, register)
+  targets <- step_names(steps)
   groups <- if (!is.null(by)) formula_variables(by, "by")
   id <- if (!missing(id)) id
   edits <- as_edit_rules(edits %||% list())
   seed <- resolve_seed(seed)
   formulas <- declared_formulas(tables)
   check_flag(balance, "balance")
-  table_variables <- unlist(known_table_variables(formulas, name))
-  check_model_columns(population, formula, c(groups, table_variables))
+  table_variables <- unlist(known_table_variables(formulas, targets))
+  if (length(steps) > 1L && any(targets %in% all.vars(by))) {
+    fail("formula", c("{.arg by} cannot use a target.", i = "Put an earlier target in the formulas of the later ones."))
+  }
+  for (step in steps) {
+    check_model_columns(population, step$formula, c(groups, table_variables), if (length(steps) > 1L) targets)
+  }
+  covariates <- lapply(steps, \(step) all.vars(step$formula[[3]]))
+  columns <- c(unlist(covariates), all.vars(by), edit_variables(edits), unlist(lapply(table_variables, all.vars)))
   with_diagnostics({
-    columns <- c(all.vars(formula[[3]]), all.vars(by), edit_variables(edits), unlist(lapply(table_variables, all.vars)))
-    sources <- link_sources(name, columns, population, design, id, register, count, keep)
-    sources <- drop_nonrespondents(sources, name, "They are imputed too.")
-    if (balance || length(formulas) > 0L) {
-      sources <- with_sorted_sample(sources)
+    step <- steps[[1]]
+    is_joint <- length(steps) > 1L || takes_donors(step)
+    fit <- if (is_joint) {
+      linked <- link_steps(steps, columns, population, design, id, count, keep)
+      impute_jointly(steps, linked, id, by, edits, formulas, hierarchies, balance, seed)
+    } else {
+      linked <- link_sources(targets, columns, population, design, id, step$register, count, keep)
+      impute_target(step, linked, id, by, edits, formulas, hierarchies, balance, seed)
     }
-    variable <- read_target(name, sources, ordered = family == "continuation_ratio")
-    terms <- model_terms(formula, sources$data, exclude = c(name, all.vars(id), all.vars(by)))
-    declared <- read_declared(
-      formulas, name, length(variable$categories), sources$data, source_of(sources, "population"), sources$count
-    )
-    groups <- if (!is.null(groups)) lapply(groups, fix_constants, names(sources$data))
-    known <- c(name, names(sources$data), names(declared$factors), sources$frequencies$dropped)
-    hierarchies <- as_hierarchies(hierarchies, known)
-    specified <- specify_imputation(terms, groups, family, sources, variable, edits, declared, hierarchies, balance)
-    kept <- detached_formulas(list(formula = formula, tables = tables), c(names(sources$data), name))
-    impute_population(specified, kept$formula, kept$tables, hierarchies, new_stream(seed))
+    given <- list(formula = if (length(steps) > 1L) formula else step$formula, tables = tables)
+    replace(fit, names(given), detached_formulas(given, c(names(linked$data), targets)))
   })
+}
+
+# The mass imputation of one categorical target by a regression.
+impute_target <- function(step, sources, id, by, edits, formulas, hierarchies, balance, seed) {
+  name <- step$names
+  sources <- drop_nonrespondents(sources, name, "They are imputed too.")
+  if (balance || length(formulas) > 0L) {
+    sources <- with_sorted_sample(sources)
+  }
+  variable <- read_target(name, sources, step$family)
+  terms <- model_terms(step$formula, sources$data, exclude = c(name, all.vars(id), all.vars(by)))
+  declared <- read_declared(
+    formulas, name, length(variable$categories), sources$data, source_of(sources, "population"), sources$count
+  )
+  groups <- if (!is.null(by)) lapply(formula_variables(by, "by"), fix_constants, names(sources$data))
+  known <- c(name, names(sources$data), names(declared$factors), sources$frequencies$dropped)
+  hierarchies <- as_hierarchies(hierarchies, known)
+  specified <- specify_imputation(terms, groups, step$family, sources, variable, edits, declared, hierarchies, balance)
+  impute_population(specified, hierarchies, new_stream(seed))
 }
 
 # Balanced draws pass a difference in the last digit of a probability on to other units. So the respondents get an order
@@ -162,19 +181,20 @@ with_sorted_sample <- function(sources) {
 }
 
 # Fits the model of the `specified` target, and draws its values.
-impute_population <- function(specified, formula, tables, hierarchies, stream) {
+impute_population <- function(specified, hierarchies, stream) {
   sources <- specified$sources
   known <- specified$target
   sample <- without_data(sources$sample)
   fitted <- fit_imputation(known, sources$count, sample)
-  drawn <- draw_imputations(c(known, fitted), sources, specified$balancing$coded, stream)
+  basis <- with_transform(linearization_basis(sample, fitted$scores), fitted$inverse_information)
+  drawn <- draw_imputations(c(known, fitted["estimates"]), sources, specified$balancing$coded, stream)
   target <- new_imputation_target(
-    known$variable, known$model, known$patterns, drawn$records, drawn$respondents, fitted$estimates, fitted$basis,
+    known$variable, known$model, known$patterns, drawn$records, drawn$respondents, fitted$estimates, basis,
     drawn$draws, stream, specified$balancing$balance
   )
   condensed <- condense_records(target, drawn$data)
   new_mass_imputation(
-    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed, tables,
-    formula, if (length(hierarchies) > 0L) hierarchies
+    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed,
+    hierarchies = if (length(hierarchies) > 0L) hierarchies
   )
 }

@@ -76,16 +76,16 @@ term_codings <- function(terms, values) {
   c(if (terms$intercept) list(logical()), codings)
 }
 
-model_width <- function(terms, values) {
+term_widths <- function(terms, values) {
   width <- \(x, contrast) if (is.factor(x)) nlevels(x) - contrast else NCOL(x)
   term_width <- \(coding) prod(unlist(Map(width, values[names(coding)], coding)))
-  sum(vapply(term_codings(terms, values), term_width, numeric(1)))
+  vapply(term_codings(terms, values), term_width, numeric(1))
 }
 
 # The model has so many linear `predictors`, of which some are fitted `together`.
 check_model_size <- function(terms, values, together = 1, predictors = together, alternative = NULL) {
   values <- lapply(values, \(x) if (is.factor(x)) new_factor(integer(), used_levels(x)) else x)
-  width <- model_width(terms, values)
+  width <- sum(term_widths(terms, values))
   levels <- vapply(values, nlevels, integer(1))
   remedy <- if (any(levels > 1L)) {
     sprintf("`%s` has %s levels. Merge levels or drop terms.", names(which.max(levels)), big(max(levels)))

@@ -79,7 +79,7 @@ cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) {
 
 # The bootstrap of an imputation. Only the spread of the `replicates` within each pseudo-`population` counts.
 # `statistics` sums their rows into the statistics of the table. A `gap` describes totals that the pseudo-populations
-# lack: see `with_linearized_gap()`. A `scatter` is an error whose covariance is known: see `with_known_scatter()`.
+# lack: see `with_linearized_gap()`. A `scatter` has linearised `errors`, and `draws` of them that `statistics` sums: see `with_known_scatter()`.
 imputation_errors <- function(replicates, population, degrees, statistics, gap = NULL, scatter = NULL) {
   new_errors("imputation", list(
     replicates = replicates, population = population, degrees = degrees, statistics = statistics, gap = gap,
@@ -100,7 +100,7 @@ cell_uncertainty.vcensus_imputation_errors <- function(errors, table) {
   scatter <- errors$scatter
   if (!is.null(scatter)) {
     variances <- cell_variances(cell_uncertainty(scatter$errors, table), table$layout)
-    noise <- deviations(scatter$errors$statistics, scatter$draws)
+    noise <- deviations(scatter$statistics, scatter$draws)
     changes <- with_known_scatter(changes, noise, variances * (length(group) - max(group)))
   }
   reason <- "Imputation replicates are centred on the estimate, so they hold no bias to correct."

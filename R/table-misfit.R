@@ -82,6 +82,18 @@ categorical_residuals <- function(probabilities, row, observed, factors, weight 
   list(residuals = residuals, factors = lapply(factors, \(x) rep(x[domain$first], each = size)))
 }
 
+# The p-values of some `margins` for one weighted residual per case. The cases' variances are about proportional to their
+# `scales`, which are brought to the size of the residuals.
+weighted_p_values <- function(residuals, factors, scales, cluster, margins = tested_margins(names(factors))) {
+  domain <- code_patterns(factors, length(residuals))
+  scales <- sum_by(domain, scales) * divide_or_zero(sum(residuals^2), sum(scales))
+  residuals <- new_residuals(
+    unit_rows(identity_rows(domain$levels), domain$codes, residuals), as_codes(rep(1L, domain$levels), 1L), scales,
+    mean(residuals^2), cluster
+  )
+  misfit_p_values(residuals, take_rows(factors, domain$first), margins)
+}
+
 # The codes of the primary sampling units, or NULL if each has one unit.
 sample_clusters <- function(design) {
   keys <- if (inherits(design, "svyrep.design")) {

@@ -39,6 +39,17 @@ new_tabulation <- function(request, records) {
   values <- Map(counted, lapply(request$values, read, numeric_variable), request$values)
   weights <- Map(\(value, is_drawn) if (is_drawn) value else rep(1, categories$count), values, value_by_category)
 
+  coded <- list(
+    domain = grid_cells(factors[!by_category], length(records$rows %||% seq_len(nrow(records$data)))),
+    values = replace(values, value_by_category, list(NULL)), categories = categories$count
+  )
+  estimated <- c(names(records$drawn), names(records$observed), records$imputed)
+  listed <- whole[!vapply(request$variables, \(variable) any(all.vars(variable) %in% estimated), logical(1))]
+  c(tabulation_of(request, factors, by_category, weights, coded), list(listed = listed))
+}
+
+# `by_category` flags the `factors` that are given by category, and `weights` has each value's weight in every category.
+tabulation_of <- function(request, factors, by_category, weights, coded) {
   inner <- table_layout(request, lapply(factors, levels))
   tree <- \(name) category_tree(factors[[name]], request$hierarchies[[name]], request$margins, name)
   trees <- lapply(rlang::set_names(as.character(names(factors))), tree)
@@ -46,15 +57,9 @@ new_tabulation <- function(request, records) {
   map <- map_totals(inner, factors, by_category, weights)
   tiers <- prod(vapply(trees, \(tree) length(tree$positions), numeric(1)))
   check_table_size(layout, max(nrow(map), 1e4) * tiers, "totals times margins")
-  estimated <- c(names(records$drawn), names(records$observed), records$imputed)
   with_statistics(list(
     request = request, layout = layout, inner = inner, tiers = table_tiers(request, trees, by_category), map = map,
-    coded = list(
-      domain = grid_cells(factors[!by_category], length(records$rows %||% seq_len(nrow(records$data)))),
-      values = replace(values, value_by_category, list(NULL)), categories = categories$count
-    ),
-    factors = factors,
-    listed = whole[!vapply(request$variables, \(variable) any(all.vars(variable) %in% estimated), logical(1))]
+    coded = coded, factors = factors
   ))
 }
 

@@ -6,8 +6,7 @@
 
 make_tables <- function(fit, requests, options) {
   fit <- fit_for_tables(fit, requests, options)
-  records <- table_records(fit)
-  tables <- lapply(requests, \(request) estimate_totals(fit, new_tabulation(request, records), options))
+  tables <- lapply(requests, \(request) estimate_totals(fit, tabulate_request(fit, request), options))
   errors <- if (options$variance == "none") list(no_errors()) else estimate_errors(fit, tables, options)
   finish <- function(table, errors) {
     table <- with_errors(table, errors)
@@ -36,6 +35,16 @@ table_records <- function(fit) {
   UseMethod("table_records")
 }
 
+# The tabulation of one request, as `new_tabulation()` describes it.
+tabulate_request <- function(fit, request) {
+  UseMethod("tabulate_request")
+}
+
+#' @export
+tabulate_request.default <- function(fit, request) {
+  new_tabulation(request, table_records(fit))
+}
+
 # The tabulation with its totals, from `with_totals()`.
 estimate_totals <- function(fit, table, options) {
   UseMethod("estimate_totals")
@@ -55,7 +64,7 @@ describe_cells <- function(fit, table, options) {
 # Gives a tabulation its `totals`, with a column for each imputation if there are several, and the `details` that the
 # estimator needs later. The columns of the records are dropped, because a list of tables would hold many of them.
 with_totals <- function(table, totals, details = list()) {
-  table[c("coded", "factors", "listed")] <- NULL
+  table[c("coded", "factors", "listed", "parts")] <- NULL
   table$totals <- as.matrix(totals)
   table$values <- multiply_rows(table$statistics, table$totals)
   estimate <- rowMeans(cell_values(table$layout, table$values), na.rm = TRUE)

@@ -79,6 +79,12 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   check_flag(margins, "margins")
   check_number(max_cv, "max_cv")
   check_whole_number(min_sample, "min_sample", min = 0)
+  if (identical(variance, "double_sum") && inherits(x, "vcensus_joint_imputation")) {
+    fail("argument", c(
+      "The double sum holds the error of one regression, so it does not suit several targets or donors.",
+      i = "Use {.val linearization} or {.val bootstrap}."
+    ))
+  }
   variance <- choose_option(variance, "variance", c(variance_methods(x), "none"))
   options <- list(
     variance = variance, correct_bias = correct_bias, max_cv = max_cv, min_sample = min_sample,

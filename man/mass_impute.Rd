@@ -14,7 +14,7 @@ mass_impute(
   by = NULL,
   count = NULL,
   keep = NULL,
-  model = c("continuation_ratio", "multinomial"),
+  model = c("continuation_ratio", "multinomial", "hot_deck", "matching"),
   edits = NULL,
   seed = NULL,
   tables = NULL,

@@ -8,7 +8,13 @@
 \alias{summary.vcensus_mass_imputation}
 \title{The model behind a mass imputation}
 \usage{
-\method{predict}{vcensus_mass_imputation}(object, newdata = NULL, type = c("probabilities", "class"), ...)
+\method{predict}{vcensus_mass_imputation}(
+  object,
+  newdata = NULL,
+  type = c("probabilities", "class"),
+  ...,
+  target = NULL
+)
 
 \method{coef}{vcensus_mass_imputation}(object, ...)
 
@@ -27,12 +33,16 @@
 probable category.}
 
 \item{...}{Must be empty.}
+
+\item{target}{With several targets, the name of the one to predict: by default the first that has a regression. The
+earlier targets that its model uses come from \code{newdata}, or else from \code{\link[=completed]{completed()}}.}
 }
 \value{
 \code{summary()} gives a list whose \code{coefficients} is a data frame with standard errors.
 With declared tables, \code{effects} has a row for each random term and stage: its \code{cells} with respondents, the
 standard deviation \code{sd} of its effects on the logit scale, and its \code{shrinkage}. That runs from 0, where every cell
 follows its own sample, to 1, where the term adds nothing to the others.
+With donors, \code{donors} counts them and their pools, and gives the smallest and the median size of a pool.
 \code{predict()} gives \code{NA} for rows of the register with a level that no respondent has.
 }
 \description{
@@ -41,7 +51,7 @@ accordingly. A stage of the continuation-ratio model is named after the category
 against all later ones it models; in the multinomial model, after the category that it compares
 with the first. Aliased coefficients are \code{NA}. Their covariance is the design-based sandwich, as
 in \code{\link[survey:svyglm]{survey::svyglm()}}. With declared tables these are the formula's own coefficients, and their covariance
-also holds the error of shrinkage.
+also holds the error of shrinkage. With several targets or matching, each name starts with its target.
 }
 \examples{
 fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)

@@ -105,6 +105,7 @@ For an engine that allows fewer, set \code{options(vcensus.ids_per_query = )}.
 \item 200,000,000 cells times categories
 \item 20,000,000 domains times categories
 \item 200,000,000 totals times margins
+\item 50,000,000 patterns times combinations of targets
 \item 8 known variables in a declared table
 \item 5,000,000 declared cells and margins
 \item 10,000 joint classes

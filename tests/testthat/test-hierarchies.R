@@ -45,6 +45,7 @@ test_that("a bad hierarchy is named by its line or its code", {
   expect_cause(read_lines(c("a,A", "b,A"), ".csv"), "hierarchy", "no header")
   expect_cause(read_lines(c("part,town", "A,a", "A,b"), ".csv"), "hierarchy", "fine to coarse")
   expect_cause(read_lines(c("code,parent", "a,b,c"), ".csv"), "hierarchy", "Line 2")
+  expect_cause(read_lines(c("code,parent", "a,North", "b,NORTH"), ".csv"), "hierarchy", "\"NORTH\" in line 3")
   expect_cause(read_hierarchy(tempfile()), "file")
 })
 

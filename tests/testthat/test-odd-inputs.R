@@ -137,7 +137,7 @@ odd_calls <- list(
   pseudo_bootstrap = function() {
     statistic <- mostly(
       \(weights, data) sum(weights), \(weights, data) NULL, \(design) 1, \(weights, data) data$id[weights > 0],
-      odd_value()
+      NULL, "mean", ~1
     )
     pseudo_bootstrap(
       odd_design(odd_data()), statistic, replicates = mostly(3, odd_value()), seed = mostly(1, odd_value())

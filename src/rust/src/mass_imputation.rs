@@ -1,8 +1,8 @@
 //! These routines fit the model of mass imputation, draw from it and estimate its errors.
 
 use vcensus_core::mass_imputation::{
-    self as core, Balance, Bootstrap, Estimand, Family, Model, Population, Request, Respondents,
-    Restrictions, Scatter, Specification, TotalSums,
+    self as core, Balance, Bootstrap, Chances, Donors, Estimand, Family, Model, Population,
+    Request, Respondents, Restrictions, Scatter, Specification, TotalSums,
 };
 
 use crate::boundary::Session;
@@ -90,28 +90,55 @@ pub fn predict(arguments: &Record, session: &Session) -> Result<Value> {
     session.run(|_| Ok(model.probabilities().into()))
 }
 
+pub fn scores(arguments: &Record, session: &Session) -> Result<Value> {
+    let specification = specification(arguments)?;
+    let model = model(arguments, &specification)?;
+    let pairs = arguments.indices("pattern")?.into_iter().zip(arguments.indices("category")?);
+    session.run(|_| Ok(model.scores(pairs).into()))
+}
+
+/// Lets `draw` use the listed `probabilities` if the arguments have them, and else the model.
+fn with_chances(arguments: &Record, draw: impl FnOnce(Chances) -> Result<Value>) -> Result<Value> {
+    match arguments.optional("probabilities", Record::reals)? {
+        Some(probabilities) => {
+            draw(Chances::Listed { probabilities, categories: arguments.size("categories")? })
+        }
+        None => draw(Chances::Model(model(arguments, &specification(arguments)?)?)),
+    }
+}
+
 pub fn draw_units(arguments: &Record, session: &Session) -> Result<Value> {
-    let (specification, population) = (specification(arguments)?, population(arguments)?);
-    let (model, rank, seed) =
-        (model(arguments, &specification)?, arguments.integers("rank")?, arguments.seed()?);
-    let balance = arguments.optional("balance", balance)?;
-    let categories = session.run(|monitor| match &balance {
-        Some(balance) => core::balance_units(model, balance, &population, rank, seed, monitor),
-        None => core::draw_units(model, &population, rank, seed, monitor),
-    })?;
-    Ok(categories.into())
+    let (population, rank) = (population(arguments)?, arguments.integers("rank")?);
+    let (balance, seed) = (arguments.optional("balance", balance)?, arguments.seed()?);
+    with_chances(arguments, |chances| {
+        let categories = session.run(|monitor| match &balance {
+            Some(balance) => {
+                core::balance_units(chances, balance, &population, rank, seed, monitor)
+            }
+            None => core::draw_units(chances, &population, rank, seed, monitor),
+        })?;
+        Ok(categories.into())
+    })
 }
 
 pub fn draw_counts(arguments: &Record, session: &Session) -> Result<Value> {
-    let (specification, pattern) = (specification(arguments)?, arguments.codes("pattern")?);
-    let (model, sizes, seed) =
-        (model(arguments, &specification)?, arguments.reals("sizes")?, arguments.seed()?);
-    let balance = arguments.optional("balance", balance)?;
-    let counts = session.run(|monitor| match &balance {
-        Some(balance) => core::balance_counts(model, balance, pattern, sizes, seed, monitor),
-        None => core::draw_counts(model, pattern, sizes, seed, monitor),
-    })?;
-    Ok(counts.into())
+    let (pattern, sizes) = (arguments.codes("pattern")?, arguments.reals("sizes")?);
+    let (balance, seed) = (arguments.optional("balance", balance)?, arguments.seed()?);
+    with_chances(arguments, |chances| {
+        let counts = session.run(|monitor| match &balance {
+            Some(balance) => core::balance_counts(chances, balance, pattern, sizes, seed, monitor),
+            None => core::draw_counts(chances, pattern, sizes, seed, monitor),
+        })?;
+        Ok(counts.into())
+    })
+}
+
+pub fn draw_donors(arguments: &Record, session: &Session) -> Result<Value> {
+    let donors =
+        Donors { starts: arguments.integers("starts")?, weights: arguments.reals("weights")? };
+    let (group, rank, seed) =
+        (arguments.codes("group")?, arguments.integers("rank")?, arguments.seed()?);
+    session.run(|monitor| donors.draw(group, rank, seed, monitor).map(Value::from))
 }
 
 pub fn tally(arguments: &Record, session: &Session) -> Result<Value> {

@@ -56,9 +56,10 @@ pub fn contributions(arguments: &Record, session: &Session) -> Result<Value> {
 pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
     let (tables, frame, plan) =
         (arguments.each("tables", linearized)?, frame(arguments)?, plan(arguments)?);
+    let number = arguments.size("number")?;
     with_fit(arguments, session, |fit, monitor| {
         let replicates = fit.shrinkage(monitor)?.bootstrap(
-            fit.respondents.unit,
+            (fit.respondents.unit, number),
             &tables,
             (&frame, plan),
             monitor,

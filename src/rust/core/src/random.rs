@@ -17,6 +17,7 @@ pub enum Purpose {
     Start = 5,
     Balance = 6,
     Shrinkage = 7,
+    Donor = 8,
 }
 
 #[derive(Clone, Copy)]

@@ -3,8 +3,7 @@
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
-use super::model::Prediction;
-use super::{Model, Population};
+use super::{Chances, Population};
 use crate::patterns::{BLOCK, Codes, Margins};
 use crate::random::{Purpose, Seed};
 use crate::rounding::Balancer;
@@ -25,7 +24,7 @@ pub struct Balance<'a> {
 /// Returns the category of every row, known or drawn. The units take their turns in an order that
 /// follows from their `rank`, so the order of the rows does not matter.
 pub fn balance_units(
-    model: Model,
+    chances: Chances,
     balance: &Balance,
     population: &Population,
     rank: &[i32],
@@ -37,7 +36,7 @@ pub fn balance_units(
         open[rank as usize] = population.known.get(row).is_none().then_some(row as u32);
     }
     let mut completed = population.known.codes.to_vec();
-    let draws = Draws { model, balance, pattern: population.pattern, sizes: None };
+    let draws = Draws { chances, balance, pattern: population.pattern, sizes: None };
     let keep = |row: usize, category: usize, _| completed[row] = category as i32 + 1;
     draws.run(open.into_iter().flatten().collect(), seed, monitor, keep)?;
     Ok(completed)
@@ -46,16 +45,16 @@ pub fn balance_units(
 /// Draws for rows that each stand for many units. Returns how many units fall in each category, row
 /// after row.
 pub fn balance_counts(
-    model: Model,
+    chances: Chances,
     balance: &Balance,
     pattern: Codes,
     sizes: &[f64],
     seed: Seed,
     monitor: &Monitor,
 ) -> Result<Vec<f64>> {
-    let categories = model.specification.categories;
+    let categories = chances.categories();
     let mut counts = vec![0.0; sizes.len() * categories];
-    let draws = Draws { model, balance, pattern, sizes: Some(sizes) };
+    let draws = Draws { chances, balance, pattern, sizes: Some(sizes) };
     let keep =
         |row: usize, category: usize, count| counts[row * categories + category] = count as f64;
     draws.run((0..sizes.len() as u32).collect(), seed, monitor, keep)?;
@@ -63,7 +62,7 @@ pub fn balance_counts(
 }
 
 struct Draws<'a> {
-    model: Model<'a>,
+    chances: Chances<'a>,
     balance: &'a Balance<'a>,
     pattern: Codes<'a>,
     sizes: Option<&'a [f64]>,
@@ -85,8 +84,7 @@ impl Draws<'_> {
         monitor: &Monitor,
         mut keep: impl FnMut(usize, usize, u64) + Send,
     ) -> Result<()> {
-        let (categories, margins) =
-            (self.model.specification.categories, self.balance.margins.count());
+        let (categories, margins) = (self.chances.categories(), self.balance.margins.count());
         let mut stream = seed.stream(Purpose::Balance, 0);
         // Successive rows offset each other's draws, so a shuffle keeps the order of the ids out of
         // the tables that are not balanced.
@@ -116,8 +114,7 @@ impl Draws<'_> {
     }
 
     fn prepare(&self, rows: &[u32]) -> Batch {
-        let (categories, margins) =
-            (self.model.specification.categories, self.balance.margins.count());
+        let (categories, margins) = (self.chances.categories(), self.balance.margins.count());
         let mut probabilities = vec![0.0; rows.len() * categories];
         let mut cells = vec![0; rows.len() * margins];
         let parts = probabilities
@@ -127,12 +124,12 @@ impl Draws<'_> {
         parts.for_each(|((probabilities, cells), rows)| {
             let patterns: Vec<usize> =
                 rows.iter().map(|&row| self.pattern.at(row as usize)).collect();
-            self.model.specification.preload(patterns.iter().copied());
+            self.chances.preload(patterns.iter().copied());
             self.balance.margins.preload(patterns.iter().copied());
-            let mut prediction = Prediction::new(self.model);
+            let mut reader = self.chances.reader();
             let targets = probabilities.chunks_mut(categories).zip(cells.chunks_mut(margins));
             for (pattern, (probabilities, cells)) in patterns.into_iter().zip(targets) {
-                probabilities.copy_from_slice(&prediction.at(pattern).categories);
+                probabilities.copy_from_slice(reader.at(pattern));
                 let own = self.balance.margins.cells_of(pattern);
                 cells.iter_mut().zip(own).for_each(|(target, cell)| *target = cell as u32);
             }

@@ -89,7 +89,7 @@ fn represented_units(respondents: &Respondents) -> UnitRows {
 }
 
 fn scores(model: Model, population: &Population, respondents: &Respondents) -> UnitRows {
-    let (stages, count) = (model.specification.stages(), model.coefficients.len());
+    let count = model.coefficients.len();
     let mut classes = respondents.classes(&[population.pattern, population.known], &[]);
     if let Some(uplift) = respondents.uplift.0 {
         let columns = [Column::Whole(classes.as_codes().codes), Column::Real(uplift)];
@@ -100,10 +100,7 @@ fn scores(model: Model, population: &Population, respondents: &Respondents) -> U
     for respondent in classes.first.iter().map(|&first| first as usize) {
         let (row, uplift) = (respondents.row.at(respondent), respondents.uplift.at(respondent));
         let (at, category) = (prediction.at(population.pattern.at(row)), population.known.at(row));
-        let by_stage = |&(j, x): &(usize, f64)| {
-            (0..stages).map(move |stage| (j * stages + stage, x * at.score(category, stage)))
-        };
-        rows.push_row(at.row.iter().flat_map(by_stage).chain([(count, uplift)]));
+        rows.push_row(at.scores(category).chain([(count, uplift)]));
     }
     respondents.spread(rows, &classes, |respondent| respondents.weight[respondent])
 }

@@ -17,7 +17,7 @@ mod table;
 
 pub use balanced::{Balance, balance_counts, balance_units};
 pub use bootstrap::{Bootstrap, Replicate};
-pub use draw::{draw_counts, draw_units};
+pub use draw::{Chances, Donors, draw_counts, draw_units};
 pub use effects::EffectEstimates;
 pub use fit::{Fit, fit};
 pub use linearization::{Estimand, Linearization, Request, TotalSums, linearize};

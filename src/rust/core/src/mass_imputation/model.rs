@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use crate::patterns::{BLOCK, Codes, Margins};
 use crate::regression::{ModelMatrix, linear_predictors, softmax};
+use crate::sparse::SparseRows;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Family {
@@ -108,6 +109,15 @@ impl Model<'_> {
         });
         all
     }
+
+    /// Returns a row of [`Prediction::scores`] for each pair of a pattern and a category.
+    pub fn scores(self, pairs: impl Iterator<Item = (usize, usize)>) -> SparseRows {
+        let (mut rows, mut prediction) =
+            (SparseRows::new(self.coefficients.len()), Prediction::new(self));
+        pairs
+            .for_each(|(pattern, category)| rows.push_row(prediction.at(pattern).scores(category)));
+        rows
+    }
 }
 
 /// A prediction evaluates the model at one pattern at a time, and reuses its buffers.
@@ -177,6 +187,14 @@ impl<'a> Prediction<'a> {
         if let Some(stage) = own.filter(|&stage| stage < target.len()) {
             target[stage] = factor * (1.0 - self.stages[stage]);
         }
+    }
+
+    /// Lists the derivatives of a category's log probability by the coefficients.
+    pub fn scores(&self, category: usize) -> impl Iterator<Item = (usize, f64)> {
+        let stages = self.stages.len();
+        self.row.iter().flat_map(move |&(j, x)| {
+            (0..stages).map(move |stage| (j * stages + stage, x * self.score(category, stage)))
+        })
     }
 
     /// Returns the derivative of a category's log probability by a stage's linear predictor.

@@ -25,17 +25,18 @@ use crate::{Monitor, Result};
 
 impl Shrinkage {
     /// Each respondent is one `unit` of the frame. The loadings of the `tables` are gradients by the
-    /// coefficients, and their extra covariance is drawn as normal noise.
+    /// coefficients, and their extra covariance is drawn as normal noise. Where a fit has several
+    /// models, each has a `number` of its own, which keeps their random draws apart.
     pub fn bootstrap(
         &self,
-        unit: Codes,
+        (unit, number): (Codes, usize),
         tables: &[Linearized],
         (frame, plan): (&Frame, Plan),
         monitor: &Monitor,
     ) -> Result<Vec<Option<Replicate>>> {
         let roots: Vec<SparseRows> = tables.iter().map(|table| square_root(&table.extra)).collect();
         let replicate = |_: &(), resample: &Resample| {
-            let mut stream = plan.seed.stream(Purpose::Shrinkage, resample.index);
+            let mut stream = plan.seed.stream(Purpose::Shrinkage, (number << 32) + resample.index);
             let change = self.change(unit, frame, resample, &mut stream);
             let errors = |(table, root): (&Linearized, &SparseRows)| {
                 let noise = normal_draws(root.height(), &mut stream);

@@ -183,7 +183,7 @@ fn drawn_units_keep_known_values_and_follow_the_model_whatever_the_threads() {
     let (fit, rank) = (data.fit(), (0..rows as i32).collect::<Vec<_>>());
     let draw = || {
         draw_units(
-            data.model(&fit.coefficients),
+            Chances::Model(data.model(&fit.coefficients)),
             &data.population,
             &rank,
             Seed(1),
@@ -206,7 +206,7 @@ fn drawn_counts_add_up_and_follow_the_model() {
     let data = fixture(Family::ContinuationRatio, ROWS, true);
     let (fit, sizes) = (data.fit(), [1e5, 2e5, 3e5]);
     let counts = draw_counts(
-        data.model(&fit.coefficients),
+        Chances::Model(data.model(&fit.coefficients)),
         codes(&[1, 2, 3]),
         &sizes,
         Seed(1),
@@ -216,6 +216,18 @@ fn drawn_counts_add_up_and_follow_the_model() {
     assert!(counts.chunks(CATEGORIES).map(|row| row.iter().sum::<f64>()).eq(sizes));
     for (cell, p) in data.shares(data.respondents.weight).into_iter().enumerate() {
         assert_binomial(counts[cell], sizes[cell / CATEGORIES], p);
+    }
+}
+
+#[test]
+fn donors_are_drawn_in_their_group_by_their_weights() {
+    let donors = Donors { starts: &[0, 2, 2, 5], weights: &[1.0, 3.0, 2.0, 1.0, 7.0] };
+    let group: Vec<i32> = [1, 3, crate::patterns::MISSING].repeat(10_000);
+    let rank: Vec<i32> = (0..30_000).collect();
+    let group = Codes { codes: &group, levels: 3 };
+    let drawn = donors.draw(group, &rank, Seed(1), &Monitor::default()).unwrap();
+    for (donor, p) in (1..).zip([0.25, 0.75, 0.2, 0.1, 0.7]) {
+        assert_binomial(drawn.iter().filter(|&&code| code == donor).count() as f64, 10_000.0, p);
     }
 }
 

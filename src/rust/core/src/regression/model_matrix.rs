@@ -1,7 +1,9 @@
 //! A model matrix that is never built: its rows are made from the variables when they are needed.
 
-use crate::patterns::Codes;
-use crate::sparse::SparseRows;
+use rayon::prelude::*;
+
+use crate::patterns::{Codes, Members};
+use crate::sparse::{Accumulator, SparseRows};
 
 /// One variable of a term.
 pub enum TermFactor<'a> {
@@ -102,6 +104,40 @@ impl<'a> ModelMatrix<'a> {
 
     pub fn width(&self) -> usize {
         self.width
+    }
+
+    /// Returns each of so many `patterns`' rows times the `coefficients`.
+    pub fn predictors(&self, patterns: usize, coefficients: &[f64]) -> Vec<f64> {
+        let predictor = |entries: &mut Vec<(usize, f64)>, pattern: usize| {
+            self.fill_row(pattern, entries);
+            entries.iter().map(|&(j, x)| x * coefficients[j]).sum()
+        };
+        (0..patterns).into_par_iter().map_init(Vec::new, predictor).collect()
+    }
+
+    /// Returns the mean row of each `group` of records, which each have a `pattern`.
+    pub fn group_means(&self, pattern: Codes, group: Codes) -> SparseRows {
+        let members = Members::new(group.levels, group.rows(), |record| group.get(record));
+        let of_groups = |groups: &[usize]| {
+            let (mut means, mut sum) = (SparseRows::new(self.width), Accumulator::new(self.width));
+            let mut entries = Vec::new();
+            for &group in groups {
+                let patterns: Vec<usize> =
+                    members.of(group).map(|record| pattern.at(record)).collect();
+                self.preload(patterns.iter().copied());
+                for &pattern in &patterns {
+                    self.fill_row(pattern, &mut entries);
+                    entries.iter().for_each(|&(j, x)| sum.add(j, x / patterns.len() as f64));
+                }
+                sum.finish_row(&mut means);
+            }
+            means
+        };
+        let groups: Vec<usize> = (0..group.levels).collect();
+        let mut means = SparseRows::new(self.width);
+        let parts: Vec<SparseRows> = groups.par_chunks(64).map(of_groups).collect();
+        parts.iter().for_each(|part| means.append(part));
+        means
     }
 
     /// Reads the variables of some scattered patterns into the cache. In these tight loops the
