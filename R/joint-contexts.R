@@ -5,7 +5,7 @@
 # follow as rows of their own.
 
 # Returns the `sources` with those rows, the step's `terms`, `groups` and `declared` tables as they apply there, and the
-# `known` atoms. With parents it also has each record's `pattern`, the `keys` of the contexts, and the `originals` of the
+# `known` atoms. With parents it also has the `refined` classes, the `keys` of the contexts, and the `originals` of the
 # variables that became columns. `work` is the fit so far: see `start_joint()`.
 step_contexts <- function(step, work) {
   declared <- declared_for_step(step, work$declared)
@@ -21,7 +21,8 @@ step_contexts <- function(step, work) {
   rule_columns <- if (has_rules(step, work)) lapply(work$rules$columns, `[[`, "codes")
   keys <- c(by_record, unlist(lapply(inputs, matrix_columns), recursive = FALSE), declared$factors, rule_columns)
   pattern <- code_patterns(keys[!duplicated(keys)], nrow(sources$data))
-  contexts <- needed_contexts(step, work, pattern)
+  refined <- refined_classes(work, step, pattern$codes)
+  contexts <- needed_contexts(step, work, refined$classes)
 
   respondents <- sources$sampled$row
   rows <- c(pattern$first[contexts$pattern], respondents)
@@ -55,7 +56,7 @@ step_contexts <- function(step, work) {
   sources$sampled$row <- length(contexts$keys) + seq_along(respondents)
   list(
     sources = sources, terms = replace(step$terms, "variables", list(prepared(step$terms$variables))),
-    groups = prepared(work$groups), declared = declared, pattern = pattern, keys = contexts$keys, originals = originals,
+    groups = prepared(work$groups), declared = declared, refined = refined, keys = contexts$keys, originals = originals,
     known = as_codes(c(ifelse(contexts$is_imputed, NA_integer_, 1L), step$known$codes[respondents]), step$known$levels)
   )
 }
@@ -110,9 +111,8 @@ fitting_sources <- function(step, work) {
 
 # The contexts in which the step is imputed or informs on a parent: their `pattern`, the parents' `kinds`, their `keys`,
 # and whether anything `is_imputed` there.
-needed_contexts <- function(step, work, pattern) {
+needed_contexts <- function(step, work, classes) {
   index <- length(work$classes$kind) + 1L
-  classes <- refined_classes(work, step, pattern$codes)$classes
   is_open <- Reduce(`|`, lapply(classes$kind[c(step$parents, index)], is.na))
   classes <- select_classes(classes, which(is_open))
   earlier <- work$steps[seq_len(index - 1L)]

@@ -46,16 +46,14 @@ pool_gradient <- function(expansion, table, index, sensitivity) {
 }
 
 # The derivatives of the totals by the coefficients of a matching step: see `matching_slopes()`.
-matching_gradient <- function(expansion, fit, table, index, sensitivity) {
-  step <- fit$steps[[index]]
-  matching <- step$matching
+matching_gradient <- function(expansion, matching, table, index, sensitivity) {
   law <- expansion$laws[[index]]
   branch <- imputing_branches(expansion, index)
   place <- law_places(expansion, index, branch)
   chance <- pmax(law$chances[place], least_chance)
   slope_of <- \(pooled) as.matrix(pooled %*% matching$slopes)[place]
   slope <- slope_of(law$chances)
-  rows <- matched_rows(expansion, fit, index, branch)
+  rows <- expansion$matched[[index]]
   both <- cbind(rows$matrix, -matching$mean_rows)
   places <- c(rows$number, ncol(rows$matrix) + law$column[expansion$branches$row[[index]][branch]])
   moved <- \(x) sparse_matrix(places, c(branch, branch), c(x, x) / chance, ncol(both), length(expansion$total))
@@ -66,9 +64,10 @@ matching_gradient <- function(expansion, fit, table, index, sensitivity) {
   both %*% Reduce(`+`, lapply(own_values(table$parts[[index]]), of_mean), sensitivity$of_logs(moved(slope)))
 }
 
-# Rows of a matching step's model matrix as the columns of a `matrix`, and the `number` of the one for each `branch`.
+# Rows of a matching step's model matrix as the columns of a `matrix`, and the `number` of the one for each imputing branch.
 # Without parents that is the mean row of the branch's class, and else the row of its context.
-matched_rows <- function(expansion, fit, index, branch) {
+matched_rows <- function(index, expansion, fit) {
+  branch <- imputing_branches(expansion, index)
   step <- fit$steps[[index]]
   terms <- core_terms(step$matching$terms)
   pattern <- step$matching$pattern

@@ -143,13 +143,13 @@ pool_sums <- function(pools, option, value = NULL) {
   matrix(sum_by(place, pools$members$share, value[atom]), option$levels)
 }
 
-# For each record with a `group`, the number of a member of that group. The members have the groups `of_members`.
-draw_donors <- function(group, of_members, weights, rank, seed) {
-  sorted <- order(of_members)
-  sorted[call_core(
-    "imputation_draw_donors", starts = c(0L, cumsum(tabulate(of_members, group$levels))), weights = weights[sorted],
-    group = group, rank = rank, seed = seed
-  )]
+# Each record's `known` code, or else the code of a donor from its `group`. The `donors` have their `group`, `weight` and `code`.
+draw_donors <- function(group, known, donors, rank, seed) {
+  sorted <- order(donors$group)
+  call_core(
+    "imputation_draw_donors", starts = c(0L, cumsum(tabulate(donors$group, group$levels))),
+    weights = donors$weight[sorted], codes = donors$code[sorted], group = group, known = known, rank = rank, seed = seed
+  )
 }
 
 # A donor is heavily used if it can expect ten units or more, and five times as many as the average donor. `recipients`

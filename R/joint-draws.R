@@ -43,8 +43,12 @@ draw_step <- function(state, steps, laws, index, linked, seed) {
     balance$margins$variables <- lapply(balance$margins$variables, select_codes, row)
   }
   arguments <- c(chances, list(balance = core_balance(balance), seed = seed))
-  known <- as_codes(state$classes$kind[[index]][state$class], kinds)
-  state <- (if (is.null(state$count)) draw_unit_kinds else draw_counted_kinds)(state, known, arguments, linked)
+  if (kinds == 1L) {
+    state$kind <- 1L
+  } else {
+    known <- as_codes(state$classes$kind[[index]][state$class], kinds)
+    state <- (if (is.null(state$count)) draw_unit_kinds else draw_counted_kinds)(state, known, arguments, linked)
+  }
   state$draws[[index]] <- draw_atoms(state, step, row, linked$rank, seed)
   if (index == length(steps)) state else with_drawn_classes(state, index)
 }
@@ -52,11 +56,7 @@ draw_step <- function(state, steps, laws, index, linked, seed) {
 # These two give the `state` the `kind` of each record, which is drawn where it is not `known`.
 draw_unit_kinds <- function(state, known, arguments, linked) {
   population <- list(pattern = as_codes(state$class, length(state$classes$kind[[1]])), known = known)
-  state$kind <- if (known$levels > 1L) {
-    call_core("imputation_draw_units", !!!arguments, population = population, rank = linked$rank)
-  } else {
-    1L
-  }
+  state$kind <- call_core("imputation_draw_units", !!!arguments, population = population, rank = linked$rank)
   state
 }
 
@@ -73,19 +73,16 @@ draw_counted_kinds <- function(state, known, arguments, linked) {
 
 # Each record's atom. `row` has the step's row for each class.
 draw_atoms <- function(state, step, row, rank, seed) {
-  atoms <- if (is.null(state$count)) step$known$codes else step$known$codes[state$rows]
   kinds <- step$kind$levels
   if (kinds == step$known$levels) {
-    return(step$kind$first[rep_len(state$kind, length(atoms))])
+    kind <- rep_len(state$kind, length(state$class))
+    return(if (is.unsorted(step$kind$first)) step$kind$first[kind] else kind)
   }
   members <- step$pools$members
   donated <- step$pools$donors$atom[members$donor]
-  is_open <- is.na(state$classes$kind[[length(state$draws) + 1L]])
-  group <- ifelse(is_open, (step$pools$pool[row] - 1L) * kinds, NA)[state$class] + state$kind
-  of_members <- (members$pool - 1L) * kinds + step$kind$codes[donated]
-  drawn <- donated[draw_donors(as_codes(group, step$pools$count * kinds), of_members, members$share, rank, seed)]
-  known <- which(!is.na(atoms))
-  replace(drawn, known, atoms[known])
+  donors <- list(group = (members$pool - 1L) * kinds + step$kind$codes[donated], weight = members$share, code = donated)
+  group <- ((step$pools$pool[row] - 1L) * kinds)[state$class] + state$kind
+  draw_donors(as_codes(group, step$pools$count * kinds), step$known$codes, donors, rank, seed)
 }
 
 # For the later steps, a kind that was drawn is as good as known.

@@ -11,6 +11,7 @@
 # - `sums` has each class's sum of the records' factors, value after value, and `products` those of each pair of values.
 # - `laws` and `branches` give the probabilities. `total` has each branch's first total, and `means` its factors.
 # - `expected` is a matrix with a row for each of the `sums`, whose columns are the expected totals of one unit.
+# - `matched` has the `matched_rows()` of each step that matches, where variances need them.
 expand_table <- function(fit, table, options) {
   records <- seq_len(nrow(fit$data))
   sampled <- fit$sampled$row
@@ -53,6 +54,7 @@ expand_table <- function(fit, table, options) {
   )
   expansion$means <- lapply(seq_along(factors), \(value) branch_moments(expansion, table, value))
   expansion$expected <- over_branches(expansion, table, expansion$means, by_class = TRUE)
+  expansion$matched <- replace(vector("list", length(laws)), padded, lapply(padded, matched_rows, expansion, fit))
   expansion
 }
 

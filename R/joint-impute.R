@@ -54,7 +54,7 @@ with_fitted_step <- function(work, index) {
   if (length(step$parents) > 0L) {
     step[c("keys", "rows")] <- list(contexts$keys, row[seq_along(contexts$keys)])
   }
-  work[c("class", "classes")] <- refined_classes(work, step, contexts$pattern$codes %||% row)
+  work[c("class", "classes")] <- contexts$refined %||% refined_classes(work, step, row)
   work$steps[[index]] <- step
   work
 }

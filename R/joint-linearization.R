@@ -85,7 +85,7 @@ linearized_sum <- function(expansion, fit, table, units, sums, scale, slope, wit
     if (!takes_donors(step)) {
       regression_gradient(expansion, step, index, sensitivity)
     } else if (!is.null(step$matching)) {
-      matching_gradient(expansion, fit, table, index, sensitivity)
+      matching_gradient(expansion, step$matching, table, index, sensitivity)
     }
   }
   count <- nrow(table$map)

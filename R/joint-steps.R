@@ -200,8 +200,8 @@ with_partial_answers <- function(known, step, sources, edits, stream) {
     given <- Filter(\(codes) !is.na(codes[units[1]]), before)
     pools <- donor_pools(lapply(c(classes, given), `[`, c(donors, units)), seq_along(donors), length(c(donors, units)))
     pool <- as_codes(pools$pool[-seq_along(donors)], pools$count)
-    drawn <- draw_donors(pool, pools$members$pool, weight[pools$members$donor], seq_along(units) - 1L, stream$seed - 2^33)
-    donor <- donors[pools$members$donor[drawn]]
+    members <- list(group = pools$members$pool, weight = weight[pools$members$donor], code = donors[pools$members$donor])
+    donor <- draw_donors(pool, rep(NA_integer_, length(units)), members, seq_along(units) - 1L, stream_seed(stream) + 2^48)
     after <- lapply(after, \(codes) replace(codes, units, ifelse(is.na(codes[units]), codes[donor], codes[units])))
   }
   list(before = before, after = after)

@@ -61,3 +61,29 @@ impute_nation <- function(inputs, design = inputs$simple) {
     by = ~income_group, tables = national_tables, seed = 1
   )
 }
+
+# The census workload with three more variables that only the survey has: an occupation (9) that goes with education, an
+# activity (3) that goes with both, and hours worked.
+working_workload <- function(scale = 1) {
+  inputs <- census_workload(scale, function(persons) {
+    set.seed(4)
+    noise <- \() rlogis(nrow(persons))
+    education <- as.integer(persons$education)
+    occupation <- findInterval(0.6 * education + 0.3 * as.integer(persons$sex) + noise(), seq(0, 5.25, 0.75)) + 1L
+    activity <- findInterval(0.2 * occupation - 0.3 * as.integer(persons$age) + noise(), c(-1, 0.5)) + 1L
+    hours <- pmax(round(20 + 2 * education + persons$income / 1e4 + 4 * noise(), 1), 0)
+    cbind(persons, occupation = factor(occupation), activity = factor(activity), hours)
+  })
+  inputs$population[c("occupation", "activity", "hours")] <- NULL
+  inputs
+}
+
+# The floor of a mass imputation is one group count and one match() of the ids.
+report_floor <- function(inputs) {
+  persons <- data.table::as.data.table(inputs$population)
+  data.table::setDTthreads(0)
+  report("Floor: one group count and one match(), seconds", seconds({
+    persons[, .N, by = c("region", "sex", "age", "income_group")]
+    match(inputs$simple$variables$person, persons$person)
+  }))
+}

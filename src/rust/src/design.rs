@@ -69,10 +69,10 @@ pub fn covariances(arguments: &Record, session: &Session) -> Result<Value> {
     };
     session.run(|monitor| {
         let basis = Basis::new(&design, &shared);
-        let covariances = Covariances::new(&basis, &moments, &totals);
+        let covariances = Covariances::new(&basis, &moments, &totals, &statistics);
         match &pairs {
-            Some(pairs) => covariances.of_pairs(&statistics, pairs, monitor).map(Value::from),
-            None => covariances.matrix(&statistics, monitor).map(Value::from),
+            Some(pairs) => covariances.of_pairs(pairs, monitor).map(Value::from),
+            None => covariances.matrix(monitor).map(Value::from),
         }
     })
 }

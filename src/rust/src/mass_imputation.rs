@@ -134,11 +134,15 @@ pub fn draw_counts(arguments: &Record, session: &Session) -> Result<Value> {
 }
 
 pub fn draw_donors(arguments: &Record, session: &Session) -> Result<Value> {
-    let donors =
-        Donors { starts: arguments.integers("starts")?, weights: arguments.reals("weights")? };
+    let donors = Donors {
+        starts: arguments.integers("starts")?,
+        weights: arguments.reals("weights")?,
+        codes: arguments.integers("codes")?,
+    };
+    let known = arguments.integers("known")?;
     let (group, rank, seed) =
         (arguments.codes("group")?, arguments.integers("rank")?, arguments.seed()?);
-    session.run(|monitor| donors.draw(group, rank, seed, monitor).map(Value::from))
+    session.run(|monitor| donors.draw((group, known), rank, seed, monitor).map(Value::from))
 }
 
 pub fn tally(arguments: &Record, session: &Session) -> Result<Value> {

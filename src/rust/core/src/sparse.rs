@@ -202,10 +202,10 @@ impl<'a> Row<'a> {
         }
     }
 
-    /// Sums `weight(column) * self * other` over the columns that both rows have.
-    pub fn weighted_product(self, other: Row, weight: impl Fn(usize) -> f64) -> f64 {
+    /// Sums `term(column, self * other)` over the columns that both rows have.
+    pub fn sum_products(self, other: Row, term: impl Fn(usize, f64) -> f64) -> f64 {
         if self.columns.len() > other.columns.len() {
-            return other.weighted_product(self, weight);
+            return other.sum_products(self, term);
         }
         let (mut sum, mut position) = (0.0, 0);
         for (&column, value) in self.columns.iter().zip(self.values) {
@@ -213,7 +213,7 @@ impl<'a> Row<'a> {
                 position += other.columns[position..].partition_point(|&next| next < column);
             }
             if other.columns.get(position) == Some(&column) {
-                sum += weight(column as usize) * value * other.values[position];
+                sum += term(column as usize, value * other.values[position]);
                 position += 1;
             }
         }
@@ -313,6 +313,6 @@ mod tests {
         let a = SparseRows::from_dense(&[1.0, 0.0, 2.0, 0.0, 0.0, 0.0, 0.0, 3.0, 4.0], 3);
         let expected = [5.0, 0.0, 8.0, 0.0, 0.0, 0.0, 8.0, 0.0, 25.0];
         assert_eq!(a.times(&a.transposed()), SparseRows::from_dense(&expected, 3));
-        assert_eq!(a.row(0).weighted_product(a.row(2), |column| column as f64), 16.0);
+        assert_eq!(a.row(0).sum_products(a.row(2), |column, x| column as f64 * x), 16.0);
     }
 }

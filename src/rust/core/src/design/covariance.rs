@@ -5,10 +5,10 @@ use faer::{Accum, Mat, Par};
 use rayon::prelude::*;
 
 use super::basis::untransformed;
-use super::direct::{DirectSums, PartitionSums};
+use super::direct::{DirectSums, PartitionSums, Squares};
 use super::{Basis, Linearized, Moments};
 use crate::linalg::{COLLINEAR, Cholesky, add_scaled, dot};
-use crate::sparse::{Accumulator, Row, SparseRows, UnitRows};
+use crate::sparse::{Accumulator, Row, SparseRows};
 use crate::{Monitor, Result};
 
 /// A variance counts as zero if it is below this share of the terms that cancelled in it.
@@ -17,13 +17,12 @@ const CANCELLATION: f64 = 1e-12;
 const BATCH: usize = 32;
 /// The pass over the Gram matrix takes this many columns at a time.
 const PANEL: usize = 64;
-/// Rows are read into the cache this many at a time.
-const PRELOADED: usize = 32;
 
 pub struct Covariances<'a> {
     basis: &'a Basis<'a>,
     moments: &'a Moments,
     totals: &'a Linearized,
+    statistics: &'a SparseRows,
     direct: DirectSums,
     /// Each calibration has the Cholesky factors of its matrix A'B.
     calibrations: Vec<Cholesky>,
@@ -37,7 +36,8 @@ struct Prepared<'s> {
     /// These are the same loadings on the basis' own columns, where it has a transform.
     own_loadings: Vec<f64>,
     /// Each partition has a row with the statistic's direct total in each group or, where units are
-    /// groups of their own, its direct entry in each class. A last row holds the extra covariance
+    /// groups of their own, its direct entry in each class. With [`Squares::OfTotals`] it is the
+    /// weights times that triangle instead. A last row holds the extra covariance
     /// with each total.
     sums: SparseRows,
     /// This is the covariance of the statistic's direct part with each column of the basis.
@@ -55,9 +55,16 @@ enum Reach {
 }
 
 impl<'a> Covariances<'a> {
-    pub fn new(basis: &'a Basis<'a>, moments: &'a Moments, totals: &'a Linearized) -> Self {
-        let direct = DirectSums::new(basis, &totals.direct);
-        let mut this = Self { basis, moments, totals, direct, calibrations: Vec::new() };
+    /// Each of the `statistics` is a linear combination of the `totals`.
+    pub fn new(
+        basis: &'a Basis<'a>,
+        moments: &'a Moments,
+        totals: &'a Linearized,
+        statistics: &'a SparseRows,
+    ) -> Self {
+        let direct = DirectSums::new(basis, &totals.direct, statistics);
+        let mut this =
+            Self { basis, moments, totals, statistics, direct, calibrations: Vec::new() };
         for &(offset, block) in &basis.blocks[1..] {
             let size = block.rows.width;
             let product = Mat::from_fn(size, size, |j, l| this.projection(offset + j)[offset + l]);
@@ -68,16 +75,11 @@ impl<'a> Covariances<'a> {
 
     /// Returns the covariance of each pair of statistics. Pairs that share their second statistic
     /// should stand together, so that it is prepared only once.
-    pub fn of_pairs(
-        &self,
-        statistics: &SparseRows,
-        pairs: &[(usize, usize)],
-        monitor: &Monitor,
-    ) -> Result<Vec<f64>> {
+    pub fn of_pairs(&self, pairs: &[(usize, usize)], monitor: &Monitor) -> Result<Vec<f64>> {
         monitor.expect(pairs.len());
         let workspaces = Workspaces::default();
         let prepare = |needed: &[usize], reach| {
-            workspaces.prepare(self, needed.iter().map(|&s| statistics.row(s)), reach)
+            workspaces.prepare(self, needed.iter().map(|&s| self.statistics.row(s)), reach)
         };
         let of_batch = |pairs: &[(usize, usize)], shared: Option<(usize, &Prepared)>| {
             let shared_as = |statistic| shared.filter(|shared| shared.0 == statistic);
@@ -108,11 +110,11 @@ impl<'a> Covariances<'a> {
     }
 
     /// Returns the whole covariance matrix of the statistics.
-    pub fn matrix(&self, statistics: &SparseRows, monitor: &Monitor) -> Result<Vec<f64>> {
-        let count = statistics.height();
+    pub fn matrix(&self, monitor: &Monitor) -> Result<Vec<f64>> {
+        let count = self.statistics.height();
         monitor.expect(count);
         let workspaces = Workspaces::default();
-        let rows: Vec<Row> = statistics.rows().collect();
+        let rows: Vec<Row> = self.statistics.rows().collect();
         let batches: Vec<Vec<Prepared>> = rows
             .par_chunks(BATCH)
             .map(|rows| {
@@ -165,15 +167,25 @@ impl<'a> Covariances<'a> {
                     sum.add_combination(classes.row(0), totals);
                     sum.finish_row(&mut sums);
                     for (group, total) in sums.row(index).entries() {
-                        let scale = self.factors(index)[group] * total;
+                        let scale = self.basis.design.partitions[index].factors[group] * total;
                         self.basis.visit_total(index, group, |j, value| {
                             direct_covariance[j] += scale * value
                         });
                     }
                 }
-                PartitionSums::Units { crosses, .. } => {
-                    sums.append(&classes);
-                    add_blocks(classes.row(0), crosses, &self.basis.blocks, &mut direct_covariance);
+                PartitionSums::Units { squares, crosses } => {
+                    if let Squares::OfTotals(upper) = squares {
+                        sum.add_combination(weights, upper);
+                        sum.finish_row(&mut sums);
+                    } else {
+                        sums.append(&classes);
+                    }
+                    self.direct.add_blocks(
+                        classes.row(0),
+                        crosses,
+                        &self.basis.blocks,
+                        &mut direct_covariance,
+                    );
                 }
             }
         }
@@ -205,13 +217,26 @@ impl<'a> Covariances<'a> {
         }
     }
 
-    /// Returns the factors by which the products of a partition's entries in `Prepared::sums` are
-    /// weighted.
-    fn factors(&self, partition: usize) -> &[f64] {
-        match &self.direct.partitions[partition] {
+    /// Returns a partition's sum of products of two statistics' direct parts, after applying `size`
+    /// to each term.
+    fn direct_product(
+        &self,
+        partition: usize,
+        [a, b]: [&Prepared; 2],
+        size: fn(f64) -> f64,
+    ) -> f64 {
+        let factors = match &self.direct.partitions[partition] {
             PartitionSums::Groups(_) => self.basis.design.partitions[partition].factors,
-            PartitionSums::Units { squares, .. } => squares,
-        }
+            PartitionSums::Units { squares: Squares::OfClasses(squares), .. } => squares,
+            PartitionSums::Units { .. } => {
+                let half = |a: &Prepared, b: &Prepared| {
+                    a.weights.sum_products(b.sums.row(partition), |_, product| size(product))
+                };
+                return half(a, b) + half(b, a);
+            }
+        };
+        let term = |group: usize, product: f64| size(factors[group] * product);
+        a.sums.row(partition).sum_products(b.sums.row(partition), term)
     }
 
     /// Replaces a statistic by its residual from each calibration in turn. The calibration's
@@ -220,7 +245,12 @@ impl<'a> Covariances<'a> {
     fn calibrate(&self, classes: Row, loadings: &mut [f64]) {
         let adjustments = &self.basis.design.adjustments;
         let mut projected = vec![0.0; loadings.len()];
-        add_blocks(classes, &self.direct.projections, &self.basis.blocks[1..], &mut projected);
+        self.direct.add_blocks(
+            classes,
+            &self.direct.projections,
+            &self.basis.blocks[1..],
+            &mut projected,
+        );
         for &step in &adjustments.order {
             let (offset, block) = self.basis.blocks[step + 1];
             let mut coefficients: Vec<f64> = (offset..offset + block.rows.width)
@@ -233,11 +263,9 @@ impl<'a> Covariances<'a> {
 
     fn covariance(&self, a: &Prepared, b: &Prepared) -> f64 {
         let partitions = &self.basis.design.partitions;
-        let direct: f64 = (0..partitions.len())
-            .map(|p| (p, self.factors(p)))
-            .map(|(p, factors)| a.sums.row(p).weighted_product(b.sums.row(p), |g| factors[g]))
-            .sum();
-        let extra = a.weights.weighted_product(b.sums.row(partitions.len()), |_| 1.0);
+        let direct: f64 =
+            (0..partitions.len()).map(|p| self.direct_product(p, [a, b], |x| x)).sum();
+        let extra = a.weights.sum_products(b.sums.row(partitions.len()), |_, product| product);
         direct
             + extra
             + dot(&a.loadings, &b.gram_product)
@@ -246,11 +274,8 @@ impl<'a> Covariances<'a> {
     }
 
     fn variance(&self, a: &Prepared) -> f64 {
-        let mut magnitude = 0.0;
-        for partition in 0..self.direct.partitions.len() {
-            let (factors, sums) = (self.factors(partition), a.sums.row(partition));
-            magnitude += sums.entries().map(|(g, sum)| factors[g].abs() * sum * sum).sum::<f64>();
-        }
+        let partitions = 0..self.direct.partitions.len();
+        let mut magnitude: f64 = partitions.map(|p| self.direct_product(p, [a, a], f64::abs)).sum();
         for (j, loading) in a.loadings.iter().enumerate() {
             magnitude += loading * loading * self.moments.gram[j * (self.basis.width + 1)].abs();
         }
@@ -276,27 +301,6 @@ fn runs(pairs: &[(usize, usize)]) -> Vec<&[(usize, usize)]> {
     }
     runs.push(&pairs[start..end]);
     runs
-}
-
-/// Adds each block's rows to `target`, in the combination that `weights * combinations` gives.
-fn add_blocks(
-    weights: Row,
-    combinations: &[SparseRows],
-    blocks: &[(usize, &UnitRows)],
-    target: &mut [f64],
-) {
-    for (combination, (offset, block)) in combinations.iter().zip(blocks) {
-        // Finding the scattered rows in a loop of its own lets the processor overlap those reads.
-        let mut rows = Vec::new();
-        for (class, weight) in weights.entries() {
-            let entries = combination.row(class).entries();
-            rows.extend(entries.map(|(row, factor)| (block.rows.row(row), weight * factor)));
-        }
-        for batch in rows.chunks(PRELOADED) {
-            batch.iter().for_each(|(row, _)| row.preload());
-            batch.iter().for_each(|(row, factor)| row.add_to(&mut target[*offset..], *factor));
-        }
-    }
 }
 
 /// An accumulator as long as the sample is too costly to make for every statistic, so idle ones
@@ -331,6 +335,7 @@ mod tests {
     use super::super::{Design, Partition};
     use super::*;
     use crate::patterns::Codes;
+    use crate::sparse::UnitRows;
 
     fn unit_rows(dense: &[f64], width: usize) -> UnitRows {
         let rows = SparseRows::from_dense(dense, width);
@@ -362,7 +367,7 @@ mod tests {
         let (basis, monitor) = (Basis::new(&design, &shared), Monitor::default());
         let moments = basis.moments(&monitor).unwrap();
         let actual =
-            Covariances::new(&basis, &moments, &totals).matrix(&statistics, &monitor).unwrap();
+            Covariances::new(&basis, &moments, &totals, &statistics).matrix(&monitor).unwrap();
         let expected = [38.0 * scale + 5.0, -8.0 * scale, -8.0 * scale, 12.0 * scale];
         assert!(actual.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-10));
     }

@@ -1,10 +1,18 @@
 //! The direct contributions, summed once over each class of alike units. A statistic then costs time
-//! in proportion to its classes, not to its units.
+//! in proportion to its classes, not to its units. Where many statistics draw on the same classes, the
+//! sums are carried further, to each total.
 
 use rayon::prelude::*;
 
 use super::Basis;
-use crate::sparse::{SparseRows, UnitRows};
+use crate::sparse::{Accumulator, Row, SparseRows, UnitRows};
+
+/// The sums are carried to the totals if the statistics would read every class this often.
+const REREADS: usize = 16;
+/// That takes the products of a class's entries, so its row may have at most this many on average.
+const SHORT_ROW: usize = 16;
+/// Rows are read into the cache this many at a time.
+const PRELOADED: usize = 32;
 
 /// These sums have a row or an entry for each class of units. Below, s is a unit's scale and f is
 /// its factor in the partition.
@@ -14,7 +22,14 @@ pub(super) enum PartitionSums {
     /// Where units are groups of their own, each class has the sum of f s^2. For each block of the
     /// basis it also has the sum of f s times the units' rows, as weights on that block's distinct
     /// rows.
-    Units { squares: Vec<f64>, crosses: Vec<SparseRows> },
+    Units { squares: Squares, crosses: Vec<SparseRows> },
+}
+
+pub(super) enum Squares {
+    OfClasses(Vec<f64>),
+    /// Different totals share units, so they have a matrix of products. This is its upper triangle,
+    /// with half its diagonal.
+    OfTotals(SparseRows),
 }
 
 pub(super) struct DirectSums {
@@ -24,10 +39,24 @@ pub(super) struct DirectSums {
     /// For each calibration, a class has the sum of s times its units' rows of A, as weights on the
     /// calibration's distinct rows.
     pub projections: Vec<SparseRows>,
+    /// Where the sums were carried to the totals, each total is a class. The crosses and projections
+    /// are then sums of rows, and no weights on them.
+    by_total: bool,
 }
 
 impl DirectSums {
-    pub fn new(basis: &Basis, direct: &UnitRows) -> Self {
+    /// Sums the `direct` contributions in the way that suits these `statistics`.
+    pub fn new(basis: &Basis, direct: &UnitRows, statistics: &SparseRows) -> Self {
+        let sums = Self::by_class(basis, direct);
+        let entries = direct.rows.values.len();
+        let reads =
+            statistics.columns.iter().map(|&total| sums.classes.row(total as usize).values.len());
+        let pays =
+            reads.sum::<usize>() > REREADS * entries && entries <= SHORT_ROW * direct.rows.height();
+        if pays { sums.carried_to_totals(basis, &direct.rows) } else { sums }
+    }
+
+    fn by_class(basis: &Basis, direct: &UnitRows) -> Self {
         let partitions = basis.design.partitions.par_iter().map(|partition| {
             let factors = partition.factors;
             let cross = |(_, block): &(usize, &UnitRows)| {
@@ -38,7 +67,9 @@ impl DirectSums {
                     (groups.at(unit), 1.0)
                 })),
                 None => PartitionSums::Units {
-                    squares: direct.class_sums(|unit| factors[unit] * direct.scale[unit].powi(2)),
+                    squares: Squares::OfClasses(
+                        direct.class_sums(|unit| factors[unit] * direct.scale[unit].powi(2)),
+                    ),
                     crosses: basis.blocks.iter().map(cross).collect(),
                 },
             }
@@ -48,7 +79,81 @@ impl DirectSums {
             rayon::join(|| direct.rows.transposed(), || partitions.collect());
         let projections =
             steps.map(|step| on_block(direct, &step.outer, |unit| step.inner[unit])).collect();
-        Self { classes, partitions, projections }
+        Self { classes, partitions, projections, by_total: false }
+    }
+
+    /// `rows` has each class's entries in the totals.
+    fn carried_to_totals(self, basis: &Basis, rows: &SparseRows) -> Self {
+        let classes = &self.classes;
+        let expand = |weights: &[SparseRows], blocks: &[(usize, &UnitRows)]| -> Vec<SparseRows> {
+            let pairs = weights.iter().zip(blocks);
+            pairs.map(|(weights, (_, block))| classes.times(weights).times(&block.rows)).collect()
+        };
+        let carry = |partition: &PartitionSums| match partition {
+            PartitionSums::Groups(totals) => PartitionSums::Groups(classes.times(totals)),
+            PartitionSums::Units { squares, crosses } => {
+                let (squares, crosses) = rayon::join(
+                    || squares.of_totals(classes, rows),
+                    || expand(crosses, &basis.blocks),
+                );
+                PartitionSums::Units { squares, crosses }
+            }
+        };
+        let mut identity = SparseRows::new(classes.height());
+        (0..classes.height()).for_each(|total| identity.push_row([(total, 1.0)]));
+        Self {
+            partitions: self.partitions.par_iter().map(carry).collect(),
+            projections: expand(&self.projections, &basis.blocks[1..]),
+            classes: identity,
+            by_total: true,
+        }
+    }
+
+    /// Adds each block's rows to `target`, in the combination that `weights * combinations` gives.
+    pub fn add_blocks(
+        &self,
+        weights: Row,
+        combinations: &[SparseRows],
+        blocks: &[(usize, &UnitRows)],
+        target: &mut [f64],
+    ) {
+        for (combination, (offset, block)) in combinations.iter().zip(blocks) {
+            // Finding the scattered rows in a loop of its own lets the processor overlap those reads.
+            let mut rows = Vec::new();
+            for (class, weight) in weights.entries() {
+                if self.by_total {
+                    rows.push((combination.row(class), weight));
+                } else {
+                    let entries = combination.row(class).entries();
+                    rows.extend(
+                        entries.map(|(row, factor)| (block.rows.row(row), weight * factor)),
+                    );
+                }
+            }
+            for batch in rows.chunks(PRELOADED) {
+                batch.iter().for_each(|(row, _)| row.preload());
+                batch.iter().for_each(|(row, factor)| row.add_to(&mut target[*offset..], *factor));
+            }
+        }
+    }
+}
+
+impl Squares {
+    fn of_totals(&self, classes: &SparseRows, rows: &SparseRows) -> Self {
+        let Self::OfClasses(squares) = self else { unreachable!("the sums are carried only once") };
+        let (mut upper, mut sum) = (SparseRows::new(rows.width), Accumulator::new(rows.width));
+        for (total, own) in classes.rows().enumerate() {
+            for (class, entry) in own.entries() {
+                for (other, x) in rows.row(class).entries().filter(|other| other.0 >= total) {
+                    sum.add(
+                        other,
+                        squares[class] * entry * if other == total { x / 2.0 } else { x },
+                    );
+                }
+            }
+            sum.finish_row(&mut upper);
+        }
+        Self::OfTotals(upper)
     }
 }
 

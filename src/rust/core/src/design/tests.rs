@@ -100,14 +100,38 @@ fn check(cluster_size: usize, order: &[usize]) {
     };
     let (shared, statistics) =
         (unit_rows(&shared, 2), SparseRows::from_dense(&identity(TOTALS), TOTALS));
+    // The same statistics many times over make the sums go to the totals first.
+    let repeated = SparseRows::from_dense(&identity(TOTALS).repeat(40), TOTALS);
+    let shared_second: Vec<_> = (0..40 * TOTALS).map(|first| (first, 1)).collect();
     let compute = || {
         let (basis, monitor) = (Basis::new(&design, &shared), Monitor::default());
-        let moments = basis.moments(&monitor).unwrap();
-        let covariances = Covariances::new(&basis, &moments, &totals);
-        [
-            covariances.matrix(&statistics, &monitor).unwrap(),
-            covariances.of_pairs(&statistics, &pairs, &monitor).unwrap(),
-        ]
+        let mut moments = basis.moments(&monitor).unwrap();
+        let covariances = Covariances::new(&basis, &moments, &totals, &statistics);
+        let mut found = vec![
+            covariances.matrix(&monitor).unwrap(),
+            covariances.of_pairs(&pairs, &monitor).unwrap(),
+        ];
+        let covariances = Covariances::new(&basis, &moments, &totals, &repeated);
+        found.push(covariances.of_pairs(&pairs, &monitor).unwrap());
+        let with_second = covariances.of_pairs(&shared_second, &monitor).unwrap();
+        assert_close(&with_second, &expected[TOTALS..2 * TOTALS].repeat(40), 1e-9);
+
+        // The loadings on a transform are those on the shared rows times its inverse.
+        let transform = SparseRows::from_dense(&[2.0, 1.0, 1.0, 1.0], 2);
+        let inverse = SparseRows::from_dense(&[1.0, -1.0, -1.0, 2.0], 2);
+        moments.gram = transformed_gram(&moments.gram, &transform);
+        moments.transform = Some(transform);
+        let transformed = Linearized {
+            loadings: totals.loadings.times(&inverse),
+            direct: totals.direct.clone(),
+            extra: totals.extra.clone(),
+        };
+        found.push(
+            Covariances::new(&basis, &moments, &transformed, &statistics)
+                .of_pairs(&pairs, &monitor)
+                .unwrap(),
+        );
+        found
     };
     let actual = on_threads(1, compute);
     assert_eq!(actual, on_threads(3, compute));

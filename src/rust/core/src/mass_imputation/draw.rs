@@ -121,13 +121,16 @@ pub struct Donors<'a> {
     /// Each group begins at this donor, and a last number says where the last group ends.
     pub starts: &'a [i32],
     pub weights: &'a [f64],
+    /// Each donor gives this code.
+    pub codes: &'a [i32],
 }
 
 impl Donors<'_> {
-    /// Returns the code of a donor for every row that has a `group`, which must not be empty.
+    /// Returns each row's `known` code, or else that of a donor from its `group`, which must not be
+    /// empty.
     pub fn draw(
         &self,
-        group: Codes,
+        (group, known): (Codes, &[i32]),
         rank: &[i32],
         seed: Seed,
         monitor: &Monitor,
@@ -138,11 +141,12 @@ impl Donors<'_> {
             span(group).skip(1).for_each(|donor| sums[donor] += sums[donor - 1]);
         }
         let draw = |row: usize, uniform: f64| {
-            group.get(row).map_or(MISSING, |group| {
-                let own = &sums[span(group)];
-                let passed = uniform * own[own.len() - 1];
-                self.starts[group] + own.partition_point(|&sum| sum <= passed) as i32 + 1
-            })
+            if known[row] != MISSING {
+                return known[row];
+            }
+            let span = span(group.at(row));
+            let passed = uniform * sums[span.end - 1];
+            self.codes[span.start + sums[span].partition_point(|&sum| sum <= passed)]
         };
         draw_by_rank(rank, (seed, Purpose::Donor), monitor, || draw)
     }

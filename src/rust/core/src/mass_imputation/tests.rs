@@ -3,7 +3,7 @@
 use super::fixture::*;
 use super::*;
 use crate::Monitor;
-use crate::patterns::BLOCK;
+use crate::patterns::{BLOCK, MISSING};
 use crate::random::Seed;
 use crate::resampling::Plan;
 use crate::testing::*;
@@ -221,12 +221,17 @@ fn drawn_counts_add_up_and_follow_the_model() {
 
 #[test]
 fn donors_are_drawn_in_their_group_by_their_weights() {
-    let donors = Donors { starts: &[0, 2, 2, 5], weights: &[1.0, 3.0, 2.0, 1.0, 7.0] };
-    let group: Vec<i32> = [1, 3, crate::patterns::MISSING].repeat(10_000);
+    let donors = Donors {
+        starts: &[0, 2, 2, 5],
+        weights: &[1.0, 3.0, 2.0, 1.0, 7.0],
+        codes: &[1, 2, 3, 4, 5],
+    };
+    let group: Vec<i32> = [1, 3, 2].repeat(10_000);
+    let known = [MISSING, MISSING, 6].repeat(10_000);
     let rank: Vec<i32> = (0..30_000).collect();
     let group = Codes { codes: &group, levels: 3 };
-    let drawn = donors.draw(group, &rank, Seed(1), &Monitor::default()).unwrap();
-    for (donor, p) in (1..).zip([0.25, 0.75, 0.2, 0.1, 0.7]) {
+    let drawn = donors.draw((group, &known), &rank, Seed(1), &Monitor::default()).unwrap();
+    for (donor, p) in (1..).zip([0.25, 0.75, 0.2, 0.1, 0.7, 1.0]) {
         assert_binomial(drawn.iter().filter(|&&code| code == donor).count() as f64, 10_000.0, p);
     }
 }

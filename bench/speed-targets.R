@@ -1,0 +1,29 @@
+source("bench/measure.R")
+source("bench/census-workload.R")
+
+inputs <- working_workload()
+floor <- report_floor(inputs)
+impute <- \(formula, ...) mass_impute(formula, inputs$population, inputs$simple, ~person, ..., seed = 1)
+
+one <- report("One target and its table, seconds", seconds(census_table(impute_census(inputs), census_cells), 3))
+formulas <- list(education ~ region + sex + age, occupation ~ sex + age + education, activity ~ sex + age + occupation)
+joint <- ~ sex + age + education + occupation + activity
+three <- seconds(census_table(impute(formulas, by = ~income_group), joint), 3)
+report("Three targets and their joint table of 2,592 cells, seconds", three)
+report("  times one target", three / one, at_most = 5)
+
+means <- \(fit) census_table(fit, ~ region + sex + age, total = ~hours, denominator = ~1)
+classes <- hours ~ region + sex + age + income_group
+deck <- report("Hot deck and 192 means with errors, seconds", seconds(means(impute(classes, model = "hot_deck")), 3))
+report("  times the floor", deck / floor, at_most = 3)
+for (formula in list(classes, hours ~ region + sex + age + income)) {
+  time <- seconds(means(impute(formula, model = "matching")), 3)
+  report(paste("Matching with", tail(all.vars(formula), 1), "and that table, seconds"), time)
+  report("  times the floor", time / floor, at_most = 10)
+}
+
+sample <- inputs$simple$variables
+persons <- cbind(inputs$population, hours = sample$hours[match(inputs$population$person, sample$person)])
+slow <- report("VIM::hotdeck() without a table, seconds", seconds(VIM::hotdeck(persons, "hours", domain_var = all.vars(classes)[-1]), 1))
+report("  times the hot deck with its table", slow / deck, at_least = 50)
+finish()
