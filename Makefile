@@ -8,7 +8,7 @@ CRATES = $(CARGO_TARGET_DIR)/vendor
 TARBALL = vcensus_$(shell sed -n 's/^Version: //p' DESCRIPTION).tar.gz
 
 .PHONY: demo test test-r test-rust test-current lint lint-r lint-rust dist check coverage bench accuracy docs site
-.PHONY: install needs-runtime needs-development needs-website
+.PHONY: install needs-runtime needs-development needs-benchmark needs-website
 
 demo: install
 	Rscript dev/demo.R
@@ -45,7 +45,7 @@ coverage: needs-development install
 	NOT_CRAN=true Rscript dev/coverage.R
 
 # `make bench ONLY=mass-impute` runs one script.
-bench: needs-development install
+bench: needs-benchmark install
 	sh dev/run-scripts.sh bench/speed-$(ONLY)*.R
 
 accuracy: needs-development install
@@ -76,6 +76,6 @@ dist/vendor.tar.xz: $(CRATES)
 
 # One installer at a time, also under `make -j`.
 needs-development: needs-runtime
-needs-website: needs-development
-needs-runtime needs-development needs-website:
+needs-benchmark needs-website: needs-development
+needs-runtime needs-development needs-benchmark needs-website:
 	sh dev/install-needs.sh $(@:needs-%=%)

@@ -4,18 +4,46 @@
 # step must be imputed. A branch is one way to complete a class. The probability of a branch is the product of the
 # steps' chances, given all that the class knows. So a later target that is known counts as evidence on its parents.
 
-# Sorts the records further, by their `pattern` in one more step. The `class` codes list the records, and then the
-# sampled units once more with only what the registers know of them.
+# Sorts the records further, by their `pattern` in one more step. Returns each record's `class`, the `classes`, and the class
+# that each sampled unit has with only what is `registered` of it.
 refined_classes <- function(work, step, pattern) {
+  kind <- known_kinds(step)
   sampled <- work$linked$sampled$row
-  known <- step$known$codes
-  known <- c(known, replace(known[sampled], sampled %in% step$surveyed, NA))
-  kind <- if (step$kind$levels == step$known$levels && !is.unsorted(step$kind$codes)) known else step$kind$codes[known]
-  pattern <- c(pattern, pattern[sampled])
-  class <- code_patterns(c(work$class["codes"], list(pattern, kind)))
-  classes <- select_classes(work$classes, work$class$codes[class$first])
-  classes <- list(pattern = c(classes$pattern, list(pattern[class$first])), kind = c(classes$kind, list(kind[class$first])))
-  list(class = class[c("codes", "levels")], classes = classes)
+  found <- joint_patterns(
+    c(work$class["codes"], list(pattern, kind)),
+    c(if (!is.null(work$class)) list(work$registered), list(pattern[sampled], as_registered(kind, step, sampled)))
+  )
+  earlier <- select_classes(work$classes, found$values[[1]])
+  own <- tail(found$values, 2L)
+  classes <- list(pattern = c(earlier$pattern, own[1]), kind = c(earlier$kind, own[2]))
+  list(class = found$records, registered = found$others, classes = classes)
+}
+
+known_kinds <- function(step) {
+  if (has_own_kinds(step)) step$known$codes else step$kind$codes[step$known$codes]
+}
+
+# Whether each atom is a kind of its own, with the same code.
+has_own_kinds <- function(step) {
+  identical(step$kind$codes, seq_len(step$known$levels))
+}
+
+# A step's `known` codes of the `sampled` records, without those that come from the survey.
+as_registered <- function(known, step, sampled) {
+  replace(known[sampled], sampled %in% step$surveyed, NA)
+}
+
+# Common codes for the distinct rows of the `records` and of a few `others`, with the `values` of each code. The long
+# columns are not copied.
+joint_patterns <- function(records, others) {
+  own <- code_patterns(records)
+  stacked <- Map(\(x, more) c(unclass(x[own$first]), unclass(more)), unname(records), others)
+  all <- code_patterns(stacked)
+  kept <- c(seq_len(own$levels), all$first[all$first > own$levels])
+  list(
+    records = as_codes(own$codes, length(kept)), values = lapply(stacked, `[`, kept),
+    others = match(all$codes[-seq_len(own$levels)], all$codes[kept])
+  )
 }
 
 select_classes <- function(classes, kept) {

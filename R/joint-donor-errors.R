@@ -73,8 +73,11 @@ matched_rows <- function(index, expansion, fit) {
   pattern <- step$matching$pattern
   class <- expansion$branches$class[branch]
   if (length(step$parents) == 0L) {
-    pattern$codes <- c(pattern$codes, pattern$codes[fit$sampled$row])
-    means <- call_core("model_means", terms = terms, pattern = pattern, group = expansion$class)
+    # A class that only sampled units have, as their registers know them, gets their mean.
+    added <- which(expansion$units[expansion$registered] == 0)
+    pattern$codes <- c(pattern$codes, pattern$codes[fit$sampled$row[added]])
+    group <- as_codes(c(expansion$class$codes, expansion$registered[added]), expansion$count)
+    means <- call_core("model_means", terms = terms, pattern = pattern, group = group)
     return(list(matrix = as_columns(means), number = class))
   }
   kinds <- lapply(expansion$branches$kind[step$parents], `[`, branch)

@@ -9,7 +9,7 @@ draw_steps <- function(work, seed) {
   laws <- lapply(steps, step_law)
   records <- seq_len(nrow(linked$data))
   # `rows` has the original record of each present one, since a record with a count splits by what its units draw.
-  state <- list(rows = records, count = linked$count, class = work$class$codes[records], classes = work$classes)
+  state <- list(rows = records, count = linked$count, class = work$class$codes, classes = work$classes)
   state$draws <- list()
   for (index in seq_along(steps)) {
     state <- draw_step(state, steps, laws, index, linked, stream_seed(new_stream(seed, index)))
@@ -25,7 +25,8 @@ draw_steps <- function(work, seed) {
 draw_step <- function(state, steps, laws, index, linked, seed) {
   step <- steps[[index]]
   count <- length(state$classes$kind[[1]])
-  open <- which(is.na(state$classes$kind[[index]]) & tabulate(state$class, count) > 0L)
+  sizes <- sum_by(as_codes(state$class, count), state$count)
+  open <- which(is.na(state$classes$kind[[index]]) & sizes > 0)
   branches <- joint_branches(steps, laws, select_classes(state$classes, open), index)
   kinds <- step$kind$levels
   class <- open[branches$class]
@@ -35,7 +36,6 @@ draw_step <- function(state, steps, laws, index, linked, seed) {
   )
   row <- replace(rep(1L, count), class, branches$row[[index]])
   if (takes_donors(step)) {
-    sizes <- sum_by(as_codes(state$class, count), state$count)
     note_heavy_donors(step, sum_by(as_codes(step$pools$pool[row[open]], step$pools$count), sizes[open]))
   }
   balance <- step$balancing$coded
@@ -46,7 +46,7 @@ draw_step <- function(state, steps, laws, index, linked, seed) {
   if (kinds == 1L) {
     state$kind <- 1L
   } else {
-    known <- as_codes(state$classes$kind[[index]][state$class], kinds)
+    known <- as_codes(if (is.null(state$count)) known_kinds(step) else known_kinds(step)[state$rows], kinds)
     state <- (if (is.null(state$count)) draw_unit_kinds else draw_counted_kinds)(state, known, arguments, linked)
   }
   state$draws[[index]] <- draw_atoms(state, step, row, linked$rank, seed)
@@ -75,8 +75,7 @@ draw_counted_kinds <- function(state, known, arguments, linked) {
 draw_atoms <- function(state, step, row, rank, seed) {
   kinds <- step$kind$levels
   if (kinds == step$known$levels) {
-    kind <- rep_len(state$kind, length(state$class))
-    return(if (is.unsorted(step$kind$first)) step$kind$first[kind] else kind)
+    return(if (has_own_kinds(step)) drawn_kinds(state) else step$kind$first[state$kind])
   }
   members <- step$pools$members
   donated <- step$pools$donors$atom[members$donor]
@@ -85,9 +84,14 @@ draw_atoms <- function(state, step, row, rank, seed) {
   draw_donors(as_codes(group, step$pools$count * kinds), step$known$codes, donors, rank, seed)
 }
 
+# A step with one kind has no draws.
+drawn_kinds <- function(state) {
+  if (length(state$kind) == length(state$class)) state$kind else rep(1L, length(state$class))
+}
+
 # For the later steps, a kind that was drawn is as good as known.
 with_drawn_classes <- function(state, index) {
-  kind <- rep_len(state$kind, length(state$class))
+  kind <- drawn_kinds(state)
   class <- code_patterns(list(state$class, kind))
   state$classes <- select_classes(state$classes, state$class[class$first])
   state$classes$kind[[index]] <- kind[class$first]
@@ -106,7 +110,7 @@ with_split_records <- function(drawn, rows, count) {
     step
   }
   drawn$steps <- lapply(drawn$steps, split)
-  drawn$class <- select_codes(drawn$class, c(rows, nrow(drawn$data) + seq_along(drawn$sampled$row)))
+  drawn$class <- select_codes(drawn$class, rows)
   drawn$sampled$row <- match(drawn$sampled$row, rows)
   drawn$frequencies$origin <- drawn$frequencies$origin[rows]
   if (!is.null(drawn$rules)) {

@@ -6,61 +6,86 @@
 
 # - `classes` are as in `refined_classes()`. There are `count` of them, each with its `domain` and its number of `units`.
 #   `known_total` is the class's first total if its unknown targets had their first category.
-# - `class` has the code of each record and then of each sampled unit as its registers know it. For the sampled units
-#   `full` and `registered` repeat those two codes, and `factors` has their factors of each value in both states.
+# - `class` has each record's code. A sampled unit has its `full` class, and one for what is `registered` of it. `factors`
+#   has its factors of each value in both states.
 # - `sums` has each class's sum of the records' factors, value after value, and `products` those of each pair of values.
 # - `laws` and `branches` give the probabilities. `total` has each branch's first total, and `means` its factors.
 # - `expected` is a matrix with a row for each of the `sums`, whose columns are the expected totals of one unit.
 # - `matched` has the `matched_rows()` of each step that matches, where variances need them.
 expand_table <- function(fit, table, options) {
-  records <- seq_len(nrow(fit$data))
-  sampled <- fit$sampled$row
-  extended <- \(x) c(x, x[sampled])
-  atoms <- lapply(fit$steps, \(step) NULL)
-  needs_atoms <- Filter(\(index) fit$steps[[index]]$kind$levels < fit$steps[[index]]$known$levels || length(own_values(table$parts[[index]])) > 0L, table$used)
-  atoms[needs_atoms] <- lapply(fit$steps[needs_atoms], known_atoms, sampled)
-  splits <- Filter(\(index) table$parts[[index]]$size > 1, needs_atoms)
-  domain <- extended(as.integer(table$coded$domain$codes))
-  class <- code_patterns(c(list(domain, fit$class$codes), Map(\(part, x) part$category[x], table$parts[splits], atoms[splits])))
-  classes <- select_classes(fit$classes, fit$class$codes[class$first])
-  known <- lapply(table$used, function(index) {
-    atom <- atoms[[index]][class$first] %||% fit$steps[[index]]$kind$first[classes$kind[[index]]]
-    table$parts[[index]]$category[atom]
-  })
-  factors <- lapply(table$coded$values, \(x) if (!is.null(x)) extended(x))
-  for (index in table$used) {
-    own <- own_values(table$parts[[index]])
-    factors[own] <- lapply(table$parts[[index]]$values[own], \(x) replace(x[atoms[[index]]], is.na(atoms[[index]]), 1))
-  }
-  counts <- c(fit$count %||% rep(1, length(records)), numeric(length(sampled)))
-  block <- length(factors) * table$coded$categories
-  first_total <- \(class, categories) (domain[class] - 1L) * block + joint_category(table, categories)
+  expansion <- table_classes(fit, table)
   laws <- Map(\(step, part) with_value_means(step_law(step, part$category), step, part$values), fit$steps, table$parts)
-  padded <- if (options$variance != "none") which(vapply(fit$steps, \(step) !is.null(step$matching), logical(1)))
-  branches <- joint_branches(fit$steps, laws, classes, table$used, padded)
+  matching <- if (options$variance != "none") which(vapply(fit$steps, \(step) !is.null(step$matching), logical(1)))
+  branches <- joint_branches(fit$steps, laws, expansion$classes, table$used, padded = matching)
   category <- function(index, known) {
     known <- known[branches$class]
-    ifelse(is.na(known), laws[[index]]$category[branches$option[[index]]], known)
+    replace(known, is.na(known), laws[[index]]$category[branches$option[[index]][is.na(known)]])
   }
-  states <- list(full = sampled, registered = length(records) + seq_along(sampled))
-  expansion <- list(
-    classes = classes, count = class$levels, domain = domain[class$first], units = sum_by(class, counts),
-    known_total = first_total(class$first, lapply(known, \(x) replace(x, is.na(x), 1L))), class = class[c("codes", "levels")],
-    full = class$codes[states$full], registered = class$codes[states$registered],
-    factors = lapply(states, \(rows) lapply(factors, \(x) x[rows] %||% rep(1, length(rows)))),
-    sums = unlist(lapply(factors, \(x) sum_by(class, counts, x))),
-    products = lapply(factors, \(x) lapply(factors, \(y) sum_by(class, counts, if (is.null(y)) x else y * (x %||% 1)))),
-    laws = laws, branches = branches, total = first_total(class$first[branches$class], Map(category, table$used, known))
-  )
-  expansion$means <- lapply(seq_along(factors), \(value) branch_moments(expansion, table, value))
+  block <- length(table$coded$values) * table$coded$categories
+  first_total <- \(domain, categories) (domain - 1L) * block + joint_category(table, categories)
+  expansion <- c(expansion, list(
+    laws = laws, branches = branches,
+    total = first_total(expansion$domain[branches$class], Map(category, table$used, expansion$categories)),
+    known_total = first_total(expansion$domain, lapply(expansion$categories, \(x) replace(x, is.na(x), 1L)))
+  ))
+  expansion$means <- lapply(seq_along(table$coded$values), \(value) branch_moments(expansion, table, value))
   expansion$expected <- over_branches(expansion, table, expansion$means, by_class = TRUE)
-  expansion$matched <- replace(vector("list", length(laws)), padded, lapply(padded, matched_rows, expansion, fit))
+  expansion$matched <- replace(vector("list", length(laws)), matching, lapply(matching, matched_rows, expansion, fit))
   expansion
 }
 
-# The known atom of each record, and then of each `sampled` one as far as the register gives it.
-known_atoms <- function(step, sampled) {
-  c(step$known$codes, replace(step$known$codes[sampled], sampled %in% step$surveyed, NA))
+# The parts of the expansion that come from the records, with each class's known `categories` in the steps that are used.
+table_classes <- function(fit, table) {
+  sampled <- fit$sampled$row
+  is_finer <- \(index) table$parts[[index]]$size > 1 && !has_own_kinds(fit$steps[[index]])
+  finer <- Filter(is_finer, table$used)
+  categories <- Map(\(part, step) part$category[step$known$codes], table$parts[finer], fit$steps[finer])
+  domain <- table$coded$domain$codes
+  found <- joint_patterns(
+    c(list(domain, fit$class$codes), categories),
+    c(list(domain[sampled], fit$registered), Map(as_registered, categories, fit$steps[finer], list(sampled)))
+  )
+  class <- found$records
+  classes <- select_classes(fit$classes, found$values[[2]])
+  known <- function(index) {
+    if (index %in% finer) {
+      found$values[[2L + match(index, finer)]]
+    } else {
+      table$parts[[index]]$category[fit$steps[[index]]$kind$first[classes$kind[[index]]]]
+    }
+  }
+  factors <- lapply(seq_along(table$coded$values), record_factors, fit, table)
+  by_record <- lapply(factors, `[[`, "records")
+  sums <- lapply(by_record, \(x) sum_by(class, x, fit$count))
+  product <- function(v, w) {
+    own <- Filter(\(value) !is.null(by_record[[value]]), c(v, w))
+    if (length(own) == 2L) sum_by(class, by_record[[v]] * by_record[[w]], fit$count) else sums[[c(own, v)[1]]]
+  }
+  list(
+    classes = classes, count = class$levels, domain = as.integer(found$values[[1]]), units = sum_by(class, fit$count),
+    categories = lapply(table$used, known), class = class, full = class$codes[sampled], registered = found$others,
+    factors = list(full = lapply(factors, `[[`, "full"), registered = lapply(factors, `[[`, "registered")),
+    sums = unlist(sums), products = lapply(seq_along(sums), \(v) lapply(seq_along(sums), product, v))
+  )
+}
+
+# The factors of one summed `value` for the `records`, which is NULL where all are one, and for the sampled units in their
+# `full` and `registered` states.
+record_factors <- function(value, fit, table) {
+  sampled <- fit$sampled$row
+  index <- value_step(table, value)
+  records <- table$coded$values[[value]]
+  if (is.na(index)) {
+    own <- records[sampled] %||% rep(1, length(sampled))
+    return(list(records = records, full = own, registered = own))
+  }
+  step <- fit$steps[[index]]
+  of_atoms <- function(atoms) {
+    known <- which(!is.na(atoms))
+    replace(rep(1, length(atoms)), known, table$parts[[index]]$values[[value]][atoms[known]])
+  }
+  records <- of_atoms(step$known$codes)
+  list(records = records, full = records[sampled], registered = of_atoms(as_registered(step$known$codes, step, sampled)))
 }
 
 # The number of the step whose targets give a table's summed `value`, or NA.

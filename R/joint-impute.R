@@ -16,7 +16,7 @@ impute_jointly <- function(steps, linked, id, by, edits, formulas, hierarchies, 
 
 # The work in progress has the `linked` sources and the `sources` of each step, the `steps`, the `columns` of the population
 # that are no targets, the `groups` of `by`, the `edits` with their bound `rules`, the `declared` tables, the `hierarchies`
-# and whether to `balance`. As steps are fitted it gets the `class` of each record, and the `classes`.
+# and whether to `balance`. As steps are fitted it gets what `refined_classes()` gives.
 start_joint <- function(steps, linked, id, by, edits, formulas, hierarchies, balance, seed) {
   targets <- step_names(steps)
   source <- source_of(linked, "population")
@@ -54,7 +54,7 @@ with_fitted_step <- function(work, index) {
   if (length(step$parents) > 0L) {
     step[c("keys", "rows")] <- list(contexts$keys, row[seq_along(contexts$keys)])
   }
-  work[c("class", "classes")] <- contexts$refined %||% refined_classes(work, step, row)
+  work[c("class", "registered", "classes")] <- contexts$refined %||% refined_classes(work, step, row)
   work$steps[[index]] <- step
   work
 }
@@ -171,8 +171,7 @@ mixed_steps <- function(steps) {
 #   `new_mass_imputation()`. The caller adds the formulas.
 # - `steps` come from `new_joint_step()`.
 # - `sampled` has the `unit` in the design and the record's `row` of every sampled unit.
-# - `class` has the code of each record's class and then of each sampled unit's, and `classes` describes them: see
-#   `refined_classes()`.
+# - `class`, `registered` and `classes` come from `refined_classes()`.
 # - `represented` has the number of units that each unit of the design stands for, which is zero unless all its targets
 #   are known.
 # - `basis` and `independent_basis` come from `joint_bases()`.
@@ -182,7 +181,8 @@ new_joint_imputation <- function(drawn, work, sample, respondents, bases) {
   new_result(list(
     data = drawn$data, count = drawn$count, frequencies = drawn$frequencies, sample = sample,
     degrees = design_degrees(sample), steps = lapply(drawn$steps, new_joint_step), sampled = drawn$sampled,
-    class = drawn$class, classes = work$classes, represented = spread_to_sample(represented_units(respondents), respondents$unit),
+    class = drawn$class, registered = work$registered, classes = work$classes,
+    represented = spread_to_sample(represented_units(respondents), respondents$unit),
     basis = bases$design, independent_basis = bases$independent, rules = drawn$rules,
     declared = names(work$declared$factors), hierarchies = if (length(work$hierarchies) > 0L) work$hierarchies
   ), c("vcensus_joint_imputation", "vcensus_mass_imputation", "vcensus_fit"))

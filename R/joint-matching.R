@@ -2,8 +2,9 @@
 # predictions lie in the same bin as its own. The bins grow with the sample, because no replication is valid for a fixed
 # number of nearest donors (Yang and Kim, 2020).
 
+# There are at most 500 bins in all, since finer ones only cost time.
 donors_per_bin <- function(donors) {
-  max(5, ceiling(donors^0.4))
+  ceiling(max(5, donors^0.4, donors / 500))
 }
 
 # Fits the regression on the step's `contexts`, and bins the predictions within the classes that the `fixed` factors make.

@@ -117,8 +117,10 @@ read_step <- function(step, sources, edits, stream) {
   known <- lapply(variables, \(variable) variable$known$codes)
   step$respondents <- responding$sampled
   completed <- with_partial_answers(known, step, sources, edits, stream)
-  step$filled <- Map(\(before, after) sources$sampled$row[is.na(before) & !is.na(after)], completed$before, completed$after)
-  known <- Map(\(codes, after) replace(codes, sources$sampled$row, after), known, completed$after)
+  step$filled <- Map(\(x, y) sources$sampled$row[is.na(x) & !is.na(y)], completed$before, completed$after)
+  if (length(unlist(step$filled)) > 0L) {
+    known <- Map(\(codes, after) replace(codes, sources$sampled$row, after), known, completed$after)
+  }
   step$surveyed <- sources$sampled$row[!is.na(completed$after[[1]])]
   if (length(known) == 1L) {
     step$known <- variables[[1]]$known

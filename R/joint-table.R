@@ -139,7 +139,8 @@ joint_rounding <- function(levels, tier, table, fit) {
   of_step <- function(index) {
     step <- fit$steps[[index]]
     earlier <- using_step(tier$request$variables, list(names = step_names(fit$steps[seq_len(index - 1L)])))
-    follows_kinds <- code_patterns(list(step$kind$codes, table$parts[[index]]$category))$levels == step$kind$levels
+    follows_kinds <- !is.null(step$balance) &&
+      code_patterns(list(step$kind$codes, table$parts[[index]]$category))$levels == step$kind$levels
     (if (follows_kinds) rounding_variance(c(levels, names(earlier)), step$balance)) %||% NA
   }
   rounding <- sum(vapply(steps_using(fit$steps, request_columns(tier$request)), of_step, numeric(1)))

@@ -1,16 +1,9 @@
 source("bench/measure.R")
 source("bench/census-workload.R")
 source("bench/public-data.R")
-library(data.table)
-setDTthreads(0)
 
 inputs <- national_workload()
-persons <- as.data.table(inputs$population)
-floor <- report("Floor: one group count and one match(), seconds", seconds({
-  persons[, .N, by = c("region", "sex", "age", "income_group")]
-  match(inputs$simple$variables$person, persons$person)
-}))
-rm(persons)
+floor <- report_floor(inputs)
 for (design in c("simple", "unequal", "clustered")) {
   fitting <- system.time(fit <- impute_nation(inputs, inputs[[design]]))[["elapsed"]]
   tabling <- seconds(census_table(fit), 1)

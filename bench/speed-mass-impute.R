@@ -27,10 +27,7 @@ persons <- as.data.table(inputs$population)
 continuous <- education ~ region + sex + age + income
 
 slow <- report("Baseline, seconds", seconds(baseline(persons, inputs$simple, ~ region + sex + age), 1))
-floor <- report("Floor: one group count and one match(), seconds", seconds({
-  persons[, .N, by = c("region", "sex", "age", "income_group")]
-  match(inputs$simple$variables$person, persons$person)
-}))
+floor <- report_floor(inputs)
 ours <- report("Fit, impute and table with errors, seconds", seconds(census_table(impute_census(inputs), census_cells)))
 report("  times faster than the baseline", slow / ours, at_least = 30)
 report("  times the floor", ours / floor, at_most = 2)

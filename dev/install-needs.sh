@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs what is missing for "runtime", "development" or "website": from Debian where apt exists,
+# Installs what is missing for "runtime", "development", "benchmark" or "website": from Debian where apt exists,
 # else from CRAN into ./.library. Rust is checked, not installed.
 set -e
 level="$1"

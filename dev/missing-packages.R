@@ -1,4 +1,4 @@
-# Prints the R packages that "runtime", "development" or "website" needs and that are not installed.
+# Prints the R packages that "runtime", "development", "benchmark" or "website" needs and that are not installed.
 # With a second argument it installs them from CRAN.
 arguments <- commandArgs(trailingOnly = TRUE)
 fields <- c("Imports", if (arguments[1] != "runtime") c("Suggests", paste0("Config/Needs/", arguments[1])))

@@ -131,12 +131,20 @@ impl SparseRows {
 
     /// Returns the matrix product with `right`.
     pub fn times(&self, right: &Self) -> Self {
+        let size = self.height().div_ceil(8 * rayon::current_num_threads()).max(256);
+        let of_rows = |first: usize| {
+            let (mut part, mut sum) = (Self::new(right.width), Accumulator::new(right.width));
+            for row in first..self.height().min(first + size) {
+                sum.add_combination(self.row(row), right);
+                sum.finish_row(&mut part);
+            }
+            part
+        };
+        let parts: Vec<Self> =
+            (0..self.height()).into_par_iter().step_by(size).map(of_rows).collect();
         let mut product = Self::new(right.width);
-        let mut sum = Accumulator::new(right.width);
-        for row in self.rows() {
-            sum.add_combination(row, right);
-            sum.finish_row(&mut product);
-        }
+        product.reserve(parts.iter().map(|part| part.values.len()).sum());
+        parts.into_iter().for_each(|part| product.append(&part));
         product
     }
 }

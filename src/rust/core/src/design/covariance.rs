@@ -14,7 +14,7 @@ use crate::{Monitor, Result};
 /// A variance counts as zero if it is below this share of the terms that cancelled in it.
 const CANCELLATION: f64 = 1e-12;
 /// Statistics are prepared this many at a time, so that they share one pass over the Gram matrix.
-const BATCH: usize = 32;
+const BATCH: usize = 64;
 /// The pass over the Gram matrix takes this many columns at a time.
 const PANEL: usize = 64;
 
