@@ -1,4 +1,5 @@
-# Sparse matrices of the Matrix package, for products that R composes. A column of one is a row of the core's sparse rows.
+# Sparse matrices of the Matrix package, for products that R composes. A column of one is a row of the core's sparse
+# rows.
 
 # Entries in the same place are added up.
 sparse_matrix <- function(row, column, value, height, width) {

@@ -9,10 +9,7 @@ declared_formulas <- function(tables) {
 
 # The variables of each table, less those that use one of the `targets`. Tables are named by their text.
 known_table_variables <- function(formulas, targets) {
-  known <- function(formula) {
-    variables <- formula_variables(formula, "tables")
-    Filter(\(variable) !any(all.vars(variable) %in% targets), variables)
-  }
+  known <- \(formula) without_targets(formula_variables(formula, "tables"), targets)
   rlang::set_names(lapply(formulas, known), vapply(formulas, deparse1, character(1)))
 }
 

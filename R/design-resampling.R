@@ -52,7 +52,8 @@ check_resampling_design <- function(design) {
 # Where a PSU was certain to be taken, it leaves its stratum, and the units of its next stage are resampled.
 first_random_stage <- function(stages) {
   result <- stages[[1]]
-  result$labels <- if (is.double(result$labels)) as.character(as_category(result$labels, "")) else as_label(result$labels)
+  distinct <- unique(result$labels)
+  result$labels <- as_label(distinct)[match(result$labels, distinct)]
   result$depth <- rep(1L, length(result$sampled))
   for (depth in seq_along(stages)[-1]) {
     stage <- stages[[depth]]

@@ -57,6 +57,14 @@ variable_name <- function(variable) {
   expression_name(rlang::quo_get_expr(variable))
 }
 
+using_targets <- function(variables, targets) {
+  Filter(\(variable) any(all.vars(variable) %in% targets), variables)
+}
+
+without_targets <- function(variables, targets) {
+  Filter(\(variable) !any(all.vars(variable) %in% targets), variables)
+}
+
 # As `all.vars()`, but without the `b` of `a$b` and the arguments of an inline function.
 free_names <- function(expression) {
   if (!is.call(expression)) {

@@ -1,6 +1,6 @@
-# The bootstrap of a joint imputation replicates the linearised contributions of the sampled units, with the multipliers of
-# the pseudo-population bootstrap. Imputing again would not do: a pseudo-population lacks most combinations of several
-# targets, and its nearest donors are copies of each other.
+# The bootstrap of a joint imputation replicates the linearised contributions of the sampled units, with the multipliers
+# of the pseudo-population bootstrap. Imputing again would not do: a pseudo-population lacks most combinations of
+# several targets, and its nearest donors are copies of each other.
 
 bootstrap_jointly <- function(fit, tables, options) {
   plan <- options$plan
@@ -14,7 +14,8 @@ bootstrap_jointly <- function(fit, tables, options) {
   sums <- lapply(tables, \(table) table$details$linear$of_estimate)
   sums <- if (is_mixed) lapply(sums, without_residuals) else sums
   blocks <- c(list(fit$basis$shared), lapply(unname(sums), `[[`, "direct"))
-  found <- surviving_replicates(replicate_contributions(blocks, frame, plan, unseen_variation(sample, frame, is_mixed)), plan)
+  replicates <- replicate_contributions(blocks, frame, plan, unseen_variation(sample, frame, is_mixed))
+  found <- surviving_replicates(replicates, plan)
   shared <- found$totals(1L)
   if (!is.null(fit$basis$transform)) {
     shared[seq_len(rows_height(fit$basis$transform)), ] <- multiply_rows(fit$basis$transform, shared)
@@ -36,8 +37,8 @@ bootstrap_jointly <- function(fit, tables, options) {
   Map(errors, tables, sums, seq_along(tables))
 }
 
-# For each replicate, the change in the column totals of each of some `blocks` of unit rows. `noise()` draws a further change
-# in the units' multipliers.
+# For each replicate, the change in the column totals of each of some `blocks` of unit rows. `noise()` draws a further
+# change in the units' multipliers.
 replicate_contributions <- function(blocks, frame, plan, noise) {
   matrices <- lapply(blocks, \(block) as_columns(block$rows))
   reduce <- function(multipliers) {
@@ -48,11 +49,12 @@ replicate_contributions <- function(blocks, frame, plan, noise) {
     }
   }
   scheme <- list(wanted = seq_len(replicate_count(plan)), frame = frame, plan = plan)
-  with_seed(plan$seed, replicate_in_batches(scheme, \(part) call_core("resample_multipliers", !!!part), reduce))$replicates
+  resample <- \(part) call_core("resample_multipliers", !!!part)
+  with_seed(plan$seed, replicate_in_batches(scheme, resample, reduce))$replicates
 }
 
-# Resampling without replacement takes the sampling fraction out of every variance. This returns a function that draws what
-# should stay: the share of nonresponse or, for a fit that `is_mixed`, all of it.
+# Resampling without replacement takes the sampling fraction out of every variance. This returns a function that draws
+# what should stay: the share of nonresponse or, for a fit that `is_mixed`, all of it.
 unseen_variation <- function(sample, frame, is_mixed) {
   if (is_mixed) {
     return(\() (stats::rnorm(frame$psu$levels) / sqrt(frame$copies))[frame$psu$codes])
@@ -62,8 +64,8 @@ unseen_variation <- function(sample, frame, is_mixed) {
   \() if (any(deviations > 0)) deviations * stats::rnorm(length(rank))[rank] else 0
 }
 
-# Normal draws with about the correlations of the scatter: those of one multinomial draw in each domain, and an independent
-# part for the spread of the values.
+# Normal draws with about the correlations of the scatter: those of one multinomial draw in each domain, and an
+# independent part for the spread of the values.
 scatter_noise <- function(table, noise, replicates) {
   map <- table$map
   first <- seq_len(nrow(map)) - (map$value - 1L) * max(map$category)

@@ -4,8 +4,8 @@
 # step must be imputed. A branch is one way to complete a class. The probability of a branch is the product of the
 # steps' chances, given all that the class knows. So a later target that is known counts as evidence on its parents.
 
-# Sorts the records further, by their `pattern` in one more step. Returns each record's `class`, the `classes`, and the class
-# that each sampled unit has with only what is `registered` of it.
+# Sorts the records further, by their `pattern` in one more step. Returns each record's `class`, the `classes`, and the
+# class that each sampled unit has with only what is `registered` of it.
 refined_classes <- function(work, step, pattern) {
   kind <- known_kinds(step)
   sampled <- work$linked$sampled$row
@@ -77,8 +77,8 @@ regression_chances <- function(step) {
 least_chance <- 1e-9
 
 # The branches of some `classes`, as far as the `wanted` steps need them. Each has its `class`, its probability `p`, and
-# whether the class `has_evidence`. By step it has its `kind`, and its `row` and `option` where the step's chances count.
-# In the steps that are `padded`, every allowed option has a branch.
+# whether the class `has_evidence`. By step it has its `kind`, and its `row` and `option` where the step's chances
+# count. In the steps that are `padded`, every allowed option has a branch.
 joint_branches <- function(steps, laws, classes, wanted, padded = integer()) {
   active <- active_steps(steps, classes, wanted)
   count <- length(classes$kind[[1]])

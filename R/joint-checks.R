@@ -1,29 +1,30 @@
 # Whether the standard errors of a joint imputation's table can be trusted.
 
-# Flags the cells whose imputed units rest mostly on a regression with under 20 respondents for each coefficient, or for a
-# tenth or more on pools with a single donor, whose variance no sample shows.
+# Flags the cells whose imputed units rest mostly on a regression with under 20 respondents for each coefficient, or for
+# a tenth or more on pools with a single donor, whose variance no sample shows.
 rests_on_few_respondents <- function(expansion, fit, table) {
   branches <- expansion$branches
   units <- expansion$units[branches$class] * branches$p
-  is_imputed <- table$statistic_tier[seq_len(table$layout$cells)] %in% imputed_tiers(table, step_names(fit$steps))
   of_step <- function(index) {
     step <- fit$steps[[index]]
     own <- imputing_branches(expansion, index)
     row <- branches$row[[index]][own]
+    group <- unclass(step$target$patterns$group$codes)[row] %||% rep(1L, length(row))
     votes <- if (takes_donors(step)) {
       ifelse(tabulate(step$pools$members$pool, step$pools$count)[step$pools$pool[row]] == 1L, 9, -1)
     } else {
       is_thin <- !has_effects(step$target) & respondents_per_coefficient(step$target) < fewest_per_coefficient
-      ifelse(is_thin[unclass(step$target$patterns$group$codes)[row] %||% 1L], 1, -1)
+      ifelse(is_thin[group], 1, -1)
     }
-    is_used <- by_tier(table, \(tier) index %in% with_ancestors(fit$steps, steps_using(fit$steps, request_columns(tier$request))))
-    flags <- is_used & sum_by_cell(table, sum_by(as_codes(expansion$total[own], nrow(table$map)), units[own] * votes)) > 1e-6
+    total <- as_codes(expansion$total[own], nrow(table$map))
+    is_used <- by_tier(table, \(tier) index %in% with_ancestors(fit$steps, steps_of_tier(tier, fit)))
+    flags <- is_used & sum_by_cell(table, sum_by(total, as.double(votes), units[own])) > 1e-6
     cause <- if (takes_donors(step)) "many classes with one donor" else "under 20 respondents for each coefficient"
-    note("few_per_coefficient", table$layout$name[any(flags)], "The model of {.var {step$names}} has {cause}, so the standard
-         errors of {counted(sum(flags), 'cell')} are too small. Use fewer terms.")
+    note("few_per_coefficient", table$layout$name[any(flags)], "The model of {.var {step$names}} has {cause}, so the
+         standard errors of {counted(sum(flags), 'cell')} are too small. Use fewer terms.")
     flags
   }
-  is_imputed & Reduce(`|`, lapply(seq_along(fit$steps), of_step))
+  Reduce(`|`, lapply(seq_along(fit$steps), of_step))
 }
 
 with_ancestors <- function(steps, numbers) {
@@ -39,9 +40,11 @@ has_uneven_joint_weights <- function(expansion, fit, table) {
   domains <- table$coded$domain$levels
   is_outside <- Reduce(`|`, lapply(expansion$classes$kind, is.na))
   is_surveyed <- is_outside[expansion$registered] & !is_outside[expansion$full]
-  sizes <- sum_by(as_codes(expansion$domain, domains), expansion$units * is_outside + tabulate(expansion$full[is_surveyed], expansion$count))
+  outside <- expansion$units * is_outside + tabulate(expansion$full[is_surveyed], expansion$count)
+  sizes <- sum_by(as_codes(expansion$domain, domains), outside)
   respondents <- new_respondents(unit, NULL, fit$represented[unit$codes], NULL)
-  has_uneven_weights(table, respondents, as_codes(expansion$domain[expansion$full[complete]], domains), sizes, fit$basis, fit$degrees)
+  domain <- as_codes(expansion$domain[expansion$full[complete]], domains)
+  has_uneven_weights(table, respondents, domain, sizes, fit$basis, fit$degrees)
 }
 
 # What the test of a step needs of the respondents on whom its model rests.
@@ -58,7 +61,8 @@ step_cases <- function(index, expansion, fit, table) {
   part <- table$parts[[index]]
   record <- fit$sampled$row[match(step$fitted$unit, fit$sampled$unit)]
   earlier <- function(other) {
-    as.list(take_rows(table$parts[[other]]$factors, table$parts[[other]]$category[fit$steps[[other]]$known$codes[record]]))
+    own <- table$parts[[other]]
+    as.list(take_rows(own$factors, own$category[fit$steps[[other]]$known$codes[record]]))
   }
   known <- take_rows(table$factors[domain_names(table$request, step_names(fit$steps))], record)
   factors <- c(known, unlist(lapply(table$used[table$used < index], earlier), recursive = FALSE))
@@ -80,7 +84,7 @@ fails_joint_test <- function(table, tier, fit) {
   test <- function(cases) {
     factors <- tier_factors(table, tier, cases$factors)
     margins <- Filter(\(margin) length(margin) > 0L || !is.null(cases$value), tested_margins(names(factors)))
-    is_listed <- length(using_step(tier$request$variables, cases)) > 0L && ncol(cases$probabilities) > 1L
+    is_listed <- length(using_targets(tier$request$variables, cases$names)) > 0L && ncol(cases$probabilities) > 1L
     if (length(margins) > 0L && length(cases$row) > 0L) {
       c(
         if (is_listed) category_p_values(cases, factors, margins),
@@ -102,7 +106,8 @@ category_p_values <- function(cases, factors, margins) {
     count <- sum_by(alike)
   }
   found <- categorical_residuals(
-    cases$probabilities, cases$row[rows], cases$observed[rows], take_rows(factors, rows), weight[rows], cases$cluster, count
+    cases$probabilities, cases$row[rows], cases$observed[rows], take_rows(factors, rows), weight[rows], cases$cluster,
+    count
   )
   misfit_p_values(found$residuals, found$factors, margins)
 }

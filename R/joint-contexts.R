@@ -1,8 +1,8 @@
 # The rows on which a step's model is specified.
 #
 # A step without parents has the population's own records. For any other, a record's covariates are not all known, so it
-# has a row for each context that can arise: a pattern of the known variables with a kind of each parent. The respondents
-# follow as rows of their own.
+# has a row for each context that can arise: a pattern of the known variables with a kind of each parent. The
+# respondents follow as rows of their own.
 
 # Returns the `sources` with those rows, the step's `terms`, `groups` and `declared` tables as they apply there, and the
 # `known` atoms. With parents it also has the `refined` classes, the `keys` of the contexts, and the `originals` of the
@@ -13,81 +13,90 @@ step_contexts <- function(step, work) {
   if (length(step$parents) == 0L) {
     return(list(sources = sources, terms = step$terms, groups = work$groups, declared = declared, known = step$known))
   }
-  source <- source_of(sources, "population")
-  variables <- c(step$terms$variables, work$groups)
-  by_record <- record_categories(variables, work, length(step$terms$variables))
-  raw <- intersect(unlist(lapply(variables[!names(variables) %in% names(by_record)], all.vars)), work$columns)
-  inputs <- Map(\(x, name) as_model_value(expression_codes(x, name), name), unclass(sources$data)[raw], raw)
-  rule_columns <- if (has_rules(step, work)) lapply(work$rules$columns, `[[`, "codes")
-  keys <- c(by_record, unlist(lapply(inputs, matrix_columns), recursive = FALSE), declared$factors, rule_columns)
-  pattern <- code_patterns(keys[!duplicated(keys)], nrow(sources$data))
-  refined <- refined_classes(work, step, pattern$codes)
+  records <- known_columns(step, work, declared)
+  refined <- refined_classes(work, step, records$pattern$codes)
   contexts <- needed_contexts(step, work, refined$classes)
-
   respondents <- sources$sampled$row
-  rows <- c(pattern$first[contexts$pattern], respondents)
-  parents <- work$steps[step$parents]
-  atoms <- Map(\(x, kind) x$kind$first[c(kind, x$kind$codes[x$known$codes[respondents]])], parents, contexts$kinds)
-  columns <- union(raw, intersect(edit_variables(work$edits), work$columns))
-  data <- c(take_rows(unclass(sources$data)[columns], rows), take_rows(by_record, rows))
-  for (index in seq_along(parents)) {
-    by_atom <- Filter(Negate(is.null), lapply(using_step(variables, parents[[index]]), category_of_atoms, parents[[index]]))
-    own <- take_rows(c(parents[[index]]$atoms, by_atom), atoms[[index]])
-    data[names(own)] <- own
-    tabled <- lapply(using_step(step$tabled, parents[[index]]), category_variable, parents[[index]]$atoms, "population")
-    declared$tabled[names(tabled)] <- take_rows(tabled, atoms[[index]])
+  rows <- c(records$pattern$first[contexts$pattern], respondents)
+  of_parent <- function(parent, kind) {
+    parent_columns(step, parent, parent$kind$first[c(kind, known_kinds(parent)[respondents])])
   }
-  declared$factors <- c(take_rows(declared$factors, rows), declared$tabled)
+  drawn <- unname(Map(of_parent, work$steps[step$parents], contexts$kinds))
+  joined <- \(known, part) c(take_rows(known, rows), unlist(lapply(drawn, `[[`, part), recursive = FALSE))
+  data <- joined(records$columns, "columns")
+  declared$factors <- joined(declared$factors, "tabled")
+
+  variables <- c(step$terms$variables, work$groups)
   originals <- variables[names(variables) %in% names(data)]
-  prepared <- function(variables) {
-    prepare <- function(variable, name) {
-      if (name %in% names(originals)) {
-        rlang::quo_set_expr(variable, as.name(name))
-      } else if (any(all.vars(variable) %in% step$earlier) || rows_are_counted(source)) {
-        variable
-      } else {
-        with_fixed_summaries(variable, work$linked$data, source)
-      }
-    }
-    if (!is.null(variables)) Map(prepare, variables, names(variables))
-  }
-  sources[c("data", "count", "frequencies")] <-
-    list(new_frame(data, length(rows)), NULL, list(origin = if (!rows_are_counted(source)) rows))
+  origin <- if (is.null(sources$frequencies)) rows
+  sources[c("data", "count", "frequencies")] <- list(new_frame(data, length(rows)), NULL, list(origin = origin))
   sources$sampled$row <- length(contexts$keys) + seq_along(respondents)
+  # A context that is only evidence needs no model of its own, so it counts as known.
+  known <- c(ifelse(contexts$is_imputed, NA_integer_, 1L), step$known$codes[respondents])
   list(
-    sources = sources, terms = replace(step$terms, "variables", list(prepared(step$terms$variables))),
-    groups = prepared(work$groups), declared = declared, refined = refined, keys = contexts$keys, originals = originals,
-    known = as_codes(c(ifelse(contexts$is_imputed, NA_integer_, 1L), step$known$codes[respondents]), step$known$levels)
+    sources = sources, groups = for_contexts(work$groups, names(data), work), declared = declared, refined = refined,
+    terms = replace(step$terms, "variables", list(for_contexts(step$terms$variables, names(data), work))),
+    keys = contexts$keys, originals = originals, known = as_codes(known, step$known$levels)
   )
 }
 
-using_step <- function(variables, step) {
-  Filter(\(variable) any(all.vars(variable) %in% step$names), variables)
+# What a step needs of the records: their `columns`, and their `pattern` in those. A variable that is a category becomes
+# a column under its own text, so that `cut()` keeps the breaks that it has in the population.
+known_columns <- function(step, work, declared) {
+  data <- work$linked$data
+  source <- source_of(work$linked, "population")
+  variables <- step$terms$variables
+  known <- without_targets(variables, step$earlier)
+  categories <- c(Filter(\(variable) is.factor(unchecked_value(variable, data)), known), work$groups)
+  categories <- lapply(categories[!duplicated(names(categories))], category_variable, data, source)
+  raw <- intersect(unlist(lapply(variables[!names(variables) %in% names(categories)], all.vars)), work$columns)
+  inputs <- Map(\(x, name) matrix_columns(as_model_value(expression_codes(x, name), name)), unclass(data)[raw], raw)
+  ruled <- if (has_rules(step, work)) intersect(edit_variables(work$edits), work$columns)
+  keys <- c(
+    categories, unlist(inputs, recursive = FALSE), declared$factors,
+    if (length(ruled) > 0L) lapply(work$rules$columns, `[[`, "codes")
+  )
+  columns <- c(unclass(data)[union(raw, ruled)], categories)
+  list(columns = columns[!duplicated(names(columns))], pattern = code_patterns(keys[!duplicated(keys)], nrow(data)))
+}
+
+# A variable as a model sees it, without the checks for missing values.
+unchecked_value <- function(variable, data) {
+  name <- variable_name(variable)
+  as_model_value(plain_column(evaluate_variable(variable, data, "population"), name), name)
+}
+
+# What a step needs of some `atoms` of a `parent`: the `columns` for its model, and the factors that are `tabled`.
+parent_columns <- function(step, parent, atoms) {
+  categories <- lapply(using_targets(step$terms$variables, parent$names), category_of_atoms, parent)
+  columns <- c(parent$atoms, Filter(Negate(is.null), categories))
+  tabled <- lapply(using_targets(step$tabled, parent$names), category_variable, parent$atoms, "population")
+  lapply(list(columns = columns[!duplicated(names(columns))], tabled = tabled), \(x) as.list(take_rows(x, atoms)))
+}
+
+# The `variables` as they must be evaluated in contexts with these `columns`. A summary such as `mean(x)` is fixed at
+# its value in the population.
+for_contexts <- function(variables, columns, work) {
+  prepare <- function(variable, name) {
+    if (name %in% columns) {
+      rlang::quo_set_expr(variable, as.name(name))
+    } else if (any(all.vars(variable) %in% step_names(work$steps)) || !is.null(work$linked$frequencies)) {
+      variable
+    } else {
+      with_fixed_summaries(variable, work$linked$data, "population")
+    }
+  }
+  if (!is.null(variables)) Map(prepare, variables, names(variables))
 }
 
 has_rules <- function(step, work) {
   any(step$names %in% edit_variables(work$edits))
 }
 
-# The categories that the `variables` without targets have in each record. The first so many are terms of the model, which
-# may be numbers instead, and the rest are groups.
-record_categories <- function(variables, work, terms) {
-  source <- source_of(work$linked, "population")
-  read <- function(variable, index) {
-    if (index > terms) {
-      category_variable(variable, work$linked$data, source)
-    } else if (!any(all.vars(variable) %in% step_names(work$steps))) {
-      name <- variable_name(variable)
-      x <- as_model_value(plain_column(evaluate_variable(variable, work$linked$data, source), name), name)
-      if (is.factor(x)) check_categories(model_value(variable, work$linked$data, source), name, source)
-    }
-  }
-  Filter(Negate(is.null), Map(read, variables, seq_along(variables)))
-}
-
 # The tables that name a step, with its earlier targets among their variables.
 declared_for_step <- function(step, declared) {
-  own <- \(formula) intersect(names(formula_variables(formula, "tables")), c(names(declared$factors), names(step$tabled)))
+  usable <- c(names(declared$factors), names(step$tabled))
+  own <- \(formula) intersect(names(formula_variables(formula, "tables")), usable)
   sets <- lapply(step$tables, \(formula) as.character(own(formula)))
   known <- intersect(names(declared$factors), unlist(sets))
   list(variables = c(declared$variables[known], step$tabled), factors = declared$factors[known], sets = sets)

@@ -1,11 +1,11 @@
 # The errors that donors pass on to a table.
 #
-# A pool's chance of an option is a ratio of two weighted sums over its donors, and so is its mean value in an option. The
-# parameters of a step are, in this order: the logarithm of the numerator of each chance, that of each pool's denominator,
-# and the mean in each option of every value that the step gives.
+# A pool's chance of an option is a ratio of two weighted sums over its donors, and so is its mean value in an option.
+# The parameters of a step are, in this order: the logarithm of the numerator of each chance, that of each pool's
+# denominator, and the mean in each option of every value that the step gives.
 
-# A matrix of the parameters by so many sampled `units`, with each donor's influence. A donor's distance from the mean of
-# its own pool is too small by a known factor, which is put back.
+# A matrix of the parameters by so many sampled `units`, with each donor's influence. A donor's distance from the mean
+# of its own pool is too small by a known factor, which is put back.
 pool_influence <- function(step, law, part, units) {
   pools <- step$pools
   members <- pools$members
@@ -41,7 +41,8 @@ pool_gradient <- function(expansion, table, index, sensitivity) {
   imputing <- imputing_branches(expansion, index)
   means <- sparse_matrix(law_places(expansion, index, imputing), imputing, 1, length(chances), count)
   stack_matrices(c(
-    list(sensitivity$of_logs(logs)), lapply(own_values(table$parts[[index]]), \(value) sensitivity$of_means(means, value))
+    list(sensitivity$of_logs(logs)),
+    lapply(own_values(table$parts[[index]]), \(value) sensitivity$of_means(means, value))
   ))
 }
 
@@ -64,8 +65,8 @@ matching_gradient <- function(expansion, matching, table, index, sensitivity) {
   both %*% Reduce(`+`, lapply(own_values(table$parts[[index]]), of_mean), sensitivity$of_logs(moved(slope)))
 }
 
-# Rows of a matching step's model matrix as the columns of a `matrix`, and the `number` of the one for each imputing branch.
-# Without parents that is the mean row of the branch's class, and else the row of its context.
+# Rows of a matching step's model matrix as the columns of a `matrix`, and the `number` of the one for each imputing
+# branch. Without parents that is the mean row of the branch's class, and else the row of its context.
 matched_rows <- function(index, expansion, fit) {
   branch <- imputing_branches(expansion, index)
   step <- fit$steps[[index]]

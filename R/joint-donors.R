@@ -1,5 +1,5 @@
-# Steps that take their values from donors. Each row of such a step has a pool, from which a donor is drawn in proportion
-# to its weight.
+# Steps that take their values from donors. Each row of such a step has a pool, from which a donor is drawn in
+# proportion to its weight.
 
 # Returns the step's `pools`, the `row` of each of the `contexts`, what the rules have `allowed` and the `balancing`.
 specify_donors <- function(step, contexts, work) {
@@ -15,7 +15,7 @@ specify_donors <- function(step, contexts, work) {
   )
   is_imputed <- is.na(contexts$known$codes)
   matched <- if (step$family == "matching") match_predictions(step, contexts, fixed, donors, is_imputed)
-  own <- if (is.null(matched)) lapply(contexts$terms$variables, donor_class, data, source, sources$count) else matched$bin
+  own <- matched$bin %||% lapply(contexts$terms$variables, donor_class, data, source, sources$count)
   balanced <- if (work$balance) declared$factors
   row <- code_patterns(c(fixed, own, balanced), nrow(data))
   classes <- take_rows(c(fixed, own), row$first)
@@ -34,8 +34,8 @@ specify_donors <- function(step, contexts, work) {
 }
 
 # Each row has its `pool`, of which there are so many in all. `members` pairs each pool, in ascending order, with its
-# `donor`s. Those have their `unit` in the design, their `atom`, `weight` and own `row`. A member's `share` is its chance
-# to be drawn from the pool.
+# `donor`s. Those have their `unit` in the design, their `atom`, `weight` and own `row`. A member's `share` is its
+# chance to be drawn from the pool.
 new_donor_pools <- function(pool, count, members, donors) {
   weight <- donors$weight[members$donor]
   members$share <- weight / sum_by(as_codes(members$pool, count), weight)[members$pool]
@@ -64,7 +64,8 @@ donor_restrictions <- function(step, work, data, source) {
 }
 
 # Gives each of so many rows the `pool` of the donors that agree with it in all the `classes`. Where there are none, the
-# classes are dropped from the right. `donor_rows` has each donor's own row, and `depth` says how many classes a pool uses.
+# classes are dropped from the right. `donor_rows` has each donor's own row, and `depth` says how many classes a pool
+# uses.
 donor_pools <- function(classes, donor_rows, rows) {
   pool <- rep(NA_integer_, rows)
   members <- list(pool = integer(), donor = integer())
@@ -83,8 +84,8 @@ donor_pools <- function(classes, donor_rows, rows) {
   list(pool = pool, count = length(depths), members = members, depth = depths)
 }
 
-# The class under the rules is the first of the classes, and its own donors pass the rules. Rows that had to drop it get a
-# pool of all the donors whose `kind` it allows.
+# The class under the rules is the first of the classes, and its own donors pass the rules. Rows that had to drop it get
+# a pool of all the donors whose `kind` it allows.
 without_forbidden_donors <- function(pools, allowed, kind) {
   if (is.null(allowed) || !0L %in% pools$depth) {
     return(pools)
@@ -97,7 +98,8 @@ without_forbidden_donors <- function(pools, allowed, kind) {
   list(
     pool = replace(pools$pool, rows, added[match(allowed$class[rows], classes)]), count = max(added),
     members = list(
-      pool = c(pools$members$pool[kept], rep(added, lengths(donors))), donor = c(pools$members$donor[kept], unlist(donors))
+      pool = c(pools$members$pool[kept], rep(added, lengths(donors))),
+      donor = c(pools$members$donor[kept], unlist(donors))
     ),
     depth = c(head(pools$depth, -1L), integer(length(classes)))
   )
@@ -143,7 +145,8 @@ pool_sums <- function(pools, option, value = NULL) {
   matrix(sum_by(place, pools$members$share, value[atom]), option$levels)
 }
 
-# Each record's `known` code, or else the code of a donor from its `group`. The `donors` have their `group`, `weight` and `code`.
+# Each record's `known` code, or else the code of a donor from its `group`. The `donors` have their `group`, `weight`
+# and `code`.
 draw_donors <- function(group, known, donors, rank, seed) {
   sorted <- order(donors$group)
   call_core(

@@ -1,5 +1,5 @@
-# The draws of a joint imputation. Each step first draws a kind for every unit, given all that is known or already drawn.
-# A step with donors then draws a donor of that kind from the unit's pool.
+# The draws of a joint imputation. Each step first draws a kind for every unit, given all that is known or already
+# drawn. A step with donors then draws a donor of that kind from the unit's pool.
 
 # Returns the population as it is afterwards: its `data`, `count` and `frequencies`, the `sampled` units, each record's
 # `class`, the `rules` and the `steps` with their `draws`.

@@ -1,7 +1,7 @@
 # From the linearised sums of a joint imputation to the errors of its tables.
 
-# The errors of a `sum` from `linearized_sum()`. The table's own totals have the loadings, and its sources follow as further
-# totals with the direct contributions.
+# The errors of a `sum` from `linearized_sum()`. The table's own totals have the loadings, and its sources follow as
+# further totals with the direct contributions.
 joint_linearized_errors <- function(sum, basis, table, fit) {
   statistics <- table$details$statistics
   count <- nrow(table$map)
@@ -38,9 +38,9 @@ without_residuals <- function(sum) {
 
 # How far the totals scatter around their expectations, as `joined_scatter()` gives it. `is_imputed` flags the classes.
 #
-# Independent draws add the scatter once, and the true values add it again where the fit has random effects. Balanced draws
-# add only their rounding, except in the classes with evidence, on which they are not balanced. For the bootstrap, `noise`
-# says how to simulate the scatter.
+# Independent draws add the scatter once, and the true values add it again where the fit has random effects. Balanced
+# draws add only their rounding, except in the classes with evidence, on which they are not balanced. For the bootstrap,
+# `noise` says how to simulate the scatter.
 joint_scatter <- function(expansion, fit, table, is_imputed) {
   statistics <- as_columns(tier_statistics(table, imputed_tiers(table, step_names(fit$steps))))
   truth <- as.double(!is.null(fit$shrinkage))
@@ -52,27 +52,32 @@ joint_scatter <- function(expansion, fit, table, is_imputed) {
     own
   }
   has_evidence <- is_imputed & expansion$branches$has_evidence & any(rounding > 0)
-  parts <- c(list(part(is_imputed & !has_evidence, times)), if (any(has_evidence)) list(part(has_evidence, 0 * times + truth + 1)))
+  parts <- list(part(is_imputed & !has_evidence, times))
+  if (any(has_evidence)) {
+    parts <- c(parts, list(part(has_evidence, rep(truth + 1, length(times)))))
+  }
   if (any(rounding > 0)) {
     # Rounding cannot add more than independent draws would, which matters in tiny domains.
     independent <- drop(multiply_rows(as_sparse_rows(statistics), parts[[1]]$variances))
-    variances <- divide_or_zero(rounding * independent, rounding + independent) * (seq_along(rounding) <= table$layout$cells)
+    is_cell <- seq_along(rounding) <= table$layout$cells
+    variances <- is_cell * divide_or_zero(rounding * independent, rounding + independent)
     size <- length(variances)
     covariance <- sparse_rows(seq_len(size), seq_len(size), variances, size, size)
     parts <- c(parts, list(list(covariance = covariance, statistics = identity_rows(size))))
   }
-  counts <- sum_by(as_codes(expansion$total, nrow(table$map)), expansion$branches$p, (expansion$units * is_imputed)[expansion$branches$class])
+  counts <- expected_counts(expansion, table, expansion$units * is_imputed)
+  noisy <- as_sparse_rows(scale_columns(statistics, sqrt(pmax(times, 1e-6))))
   list(
     covariance = Reduce(diagonal_rows, lapply(parts, `[[`, "covariance")),
     statistics = Reduce(rows_beside, lapply(parts, `[[`, "statistics")),
-    noise = list(counts = counts, squares = parts[[1]]$squares, statistics = as_sparse_rows(scale_columns(statistics, sqrt(pmax(times, 1e-6)))))
+    noise = list(counts = counts, squares = parts[[1]]$squares, statistics = noisy)
   )
 }
 
-# The covariance of independent draws in the flagged `classes` is a sum of second moments, less the outer product of each
-# class's expected totals. As a matrix of totals by totals it would be too large. So it is given as the `covariance` of some
-# `sources`, the totals and the classes, with their weights in each total. `squares` are the second moments of the totals,
-# and `variances` those of counts.
+# The covariance of independent draws in the flagged `classes` is a sum of second moments, less the outer product of
+# each class's expected totals. As a matrix of totals by totals it would be too large. So it is given as the
+# `covariance` of some `sources`, the totals and the classes, with their weights in each total. `squares` are the second
+# moments of the totals, and `variances` those of counts.
 scatter_of_classes <- function(expansion, table, classes) {
   branches <- expansion$branches
   count <- nrow(table$map)
@@ -82,12 +87,15 @@ scatter_of_classes <- function(expansion, table, classes) {
   entries <- function(v, w) {
     products <- expansion$products[[v]][[w]]
     moments <- (products[branches$class] * branches$p * branch_moments(expansion, table, c(v, w)))[own]
-    places <- \(value) c(expansion$total[own] + (value - 1L) * table$coded$categories, count + (value - 1L) * length(kept) + seq_along(kept))
+    places <- function(value) {
+      totals <- expansion$total[own] + (value - 1L) * table$coded$categories
+      c(totals, count + (value - 1L) * length(kept) + seq_along(kept))
+    }
     size <- count + length(values) * length(kept)
     sparse_matrix(places(v), places(w), c(moments, -products[kept]), size, size)
   }
   covariance <- Reduce(`+`, Map(entries, rep(values, length(values)), rep(values, each = length(values))))
-  expected <- expansion$expected[kept + rep((values - 1L) * expansion$count, each = length(kept)), , drop = FALSE]
+  expected <- expansion$expected[class_rows(kept, expansion), , drop = FALSE]
   sources <- rbind(as_columns(identity_rows(count)), expected)
   diagonal <- Matrix::diag(covariance)
   list(

@@ -4,10 +4,10 @@
 # factors. One belongs to the record: its own value where that is known, and else one. The other belongs to the branch:
 # the mean value of its option where the value is imputed, and else one.
 
-# - `classes` are as in `refined_classes()`. There are `count` of them, each with its `domain` and its number of `units`.
-#   `known_total` is the class's first total if its unknown targets had their first category.
-# - `class` has each record's code. A sampled unit has its `full` class, and one for what is `registered` of it. `factors`
-#   has its factors of each value in both states.
+# - `classes` are as in `refined_classes()`. There are `count` of them, each with its `domain` and its number of
+#   `units`. `known_total` is the class's first total if its unknown targets had their first category.
+# - `class` has each record's code. A sampled unit has its `full` class, and one for what is `registered` of it.
+#   `factors` has its factors of each value in both states.
 # - `sums` has each class's sum of the records' factors, value after value, and `products` those of each pair of values.
 # - `laws` and `branches` give the probabilities. `total` has each branch's first total, and `means` its factors.
 # - `expected` is a matrix with a row for each of the `sums`, whose columns are the expected totals of one unit.
@@ -34,7 +34,8 @@ expand_table <- function(fit, table, options) {
   expansion
 }
 
-# The parts of the expansion that come from the records, with each class's known `categories` in the steps that are used.
+# The parts of the expansion that come from the records, with each class's known `categories` in the steps that are
+# used.
 table_classes <- function(fit, table) {
   sampled <- fit$sampled$row
   is_finer <- \(index) table$parts[[index]]$size > 1 && !has_own_kinds(fit$steps[[index]])
@@ -69,8 +70,8 @@ table_classes <- function(fit, table) {
   )
 }
 
-# The factors of one summed `value` for the `records`, which is NULL where all are one, and for the sampled units in their
-# `full` and `registered` states.
+# The factors of one summed `value` for the `records`, which is NULL where all are one, and for the sampled units in
+# their `full` and `registered` states.
 record_factors <- function(value, fit, table) {
   sampled <- fit$sampled$row
   index <- value_step(table, value)
@@ -85,7 +86,8 @@ record_factors <- function(value, fit, table) {
     replace(rep(1, length(atoms)), known, table$parts[[index]]$values[[value]][atoms[known]])
   }
   records <- of_atoms(step$known$codes)
-  list(records = records, full = records[sampled], registered = of_atoms(as_registered(step$known$codes, step, sampled)))
+  registered <- of_atoms(as_registered(step$known$codes, step, sampled))
+  list(records = records, full = records[sampled], registered = registered)
 }
 
 # The number of the step whose targets give a table's summed `value`, or NA.
@@ -93,8 +95,8 @@ value_step <- function(table, value) {
   Position(\(part) !is.null(part$values[[value]]), table$parts)
 }
 
-# Gives a step's `law` the function `moment()`. For the numbers of one or two of the `values`, it returns a matrix like the
-# chances with the mean of their product in each option.
+# Gives a step's `law` the function `moment()`. For the numbers of one or two of the `values`, it returns a matrix like
+# the chances with the mean of their product in each option.
 with_value_means <- function(law, step, values) {
   law$moment <- function(numbers) {
     x <- Reduce(`*`, values[numbers])
@@ -116,7 +118,8 @@ imputing_branches <- function(expansion, index) {
 # The place of some branches in a matrix like the chances of a step's law.
 law_places <- function(expansion, index, branches) {
   law <- expansion$laws[[index]]
-  (law$column[expansion$branches$row[[index]][branches]] - 1L) * length(law$kind) + expansion$branches$option[[index]][branches]
+  column <- law$column[expansion$branches$row[[index]][branches]]
+  (column - 1L) * length(law$kind) + expansion$branches$option[[index]][branches]
 }
 
 # Each branch's mean of the product of the imputed factors of one or two `values`.
@@ -125,20 +128,32 @@ branch_moments <- function(expansion, table, values) {
   steps <- vapply(values, \(value) as.integer(value_step(table, value)), integer(1))
   for (index in unique(steps[!is.na(steps)])) {
     own <- imputing_branches(expansion, index)
-    moments[own] <- moments[own] * expansion$laws[[index]]$moment(values[steps %in% index])[law_places(expansion, index, own)]
+    means <- expansion$laws[[index]]$moment(values[steps %in% index])
+    moments[own] <- moments[own] * means[law_places(expansion, index, own)]
   }
   moments
 }
 
-# A matrix whose columns are the table's totals, where each branch adds its probability times its `amounts` of each value.
-# The rows are the branches or, `by_class`, the classes for one value after another.
+# A matrix whose columns are the table's totals, where each branch adds its probability times its `amounts` of each
+# value. The rows are the branches or, `by_class`, the classes for one value after another.
 over_branches <- function(expansion, table, amounts, by_class = FALSE) {
   branches <- expansion$branches
   values <- seq_along(amounts) - 1L
-  shifted <- \(x, step) x + rep(values * as.integer(step), each = length(x))
-  rows <- if (by_class) shifted(branches$class, expansion$count) else shifted(seq_along(branches$p), 0L)
+  rows <- if (by_class) class_rows(branches$class, expansion) else rep(seq_along(branches$p), length(values))
+  totals <- expansion$total + rep(values * as.integer(table$coded$categories), each = length(branches$p))
   sparse_matrix(
-    rows, shifted(expansion$total, table$coded$categories), branches$p * unlist(amounts),
+    rows, totals, branches$p * unlist(amounts),
     if (by_class) expansion$count * length(values) else length(branches$p), nrow(table$map)
   )
+}
+
+# The rows of some classes among the `sums`, for one value after another.
+class_rows <- function(class, expansion) {
+  class + rep((seq_along(expansion$means) - 1L) * expansion$count, each = length(class))
+}
+
+# The expected number of units in each of the table's first totals, if the classes have so many `units`.
+expected_counts <- function(expansion, table, units) {
+  branches <- expansion$branches
+  sum_by(as_codes(expansion$total, nrow(table$map)), branches$p, as.double(units)[branches$class])
 }

@@ -14,9 +14,9 @@ impute_jointly <- function(steps, linked, id, by, edits, formulas, hierarchies, 
   new_joint_imputation(drawn, work, sample, respondents, bases)
 }
 
-# The work in progress has the `linked` sources and the `sources` of each step, the `steps`, the `columns` of the population
-# that are no targets, the `groups` of `by`, the `edits` with their bound `rules`, the `declared` tables, the `hierarchies`
-# and whether to `balance`. As steps are fitted it gets what `refined_classes()` gives.
+# The work in progress has the `linked` sources and the `sources` of each step, the `steps`, the `columns` of the
+# population that are no targets, the `groups` of `by`, the `edits` with their bound `rules`, the `declared` tables, the
+# `hierarchies` and whether to `balance`. As steps are fitted it gets what `refined_classes()` gives.
 start_joint <- function(steps, linked, id, by, edits, formulas, hierarchies, balance, seed) {
   targets <- step_names(steps)
   source <- source_of(linked, "population")
@@ -44,7 +44,8 @@ start_joint <- function(steps, linked, id, by, edits, formulas, hierarchies, bal
 with_fitted_step <- function(work, index) {
   step <- work$steps[[index]]
   contexts <- step_contexts(step, work)
-  specified <- about_step(step, work, (if (takes_donors(step)) specify_donors else specify_regression)(step, contexts, work))
+  specify <- if (takes_donors(step)) specify_donors else specify_regression
+  specified <- about_step(step, work, specify(step, contexts, work))
   row <- specified$row
   step[setdiff(names(specified), "row")] <- specified[setdiff(names(specified), "row")]
   step$fitted <- list(
@@ -69,16 +70,16 @@ about_step <- function(step, work, code) {
   })
 }
 
-# Returns what `specify_donors()` does, with the fitted `target` and its `scores` in place of pools. Its `unknown` rows have
-# a level that no respondent has.
+# Returns what `specify_donors()` does, with the fitted `target` and its `scores` in place of pools. Its `unknown` rows
+# have a level that no respondent has.
 specify_regression <- function(step, contexts, work) {
   later <- work$steps[!vapply(work$steps, \(other) any(other$names %in% c(step$earlier, step$names)), logical(1))]
   variable <- c(step$variables[[1]], list(known = contexts$known))
   variable$open <- open_values(work$edits, lapply(later, kind_atoms))
   edits <- if (has_rules(step, work)) work$edits else as_edit_rules(list())
   specified <- specify_imputation(
-    contexts$terms, contexts$groups, step$family, contexts$sources, variable, edits, contexts$declared, work$hierarchies,
-    work$balance
+    contexts$terms, contexts$groups, step$family, contexts$sources, variable, edits, contexts$declared,
+    work$hierarchies, work$balance
   )
   target <- specified$target
   fitted <- fit_imputation(target, contexts$sources$count, contexts$sources$sample)
@@ -87,17 +88,17 @@ specify_regression <- function(step, contexts, work) {
   model$terms$variables <- with_original_variables(model$terms$variables, contexts$originals)
   model["by"] <- list(with_original_variables(model$by, contexts$originals))
   model$effects$variables <- with_original_variables(model$effects$variables, contexts$originals)
-  restrictions <- target$patterns$restrictions
+  rules <- target$patterns$restrictions
   list(
     target = replace(among_respondents(target), "model", list(model)), row = target$records$pattern$codes,
-    allowed = if (!is.null(restrictions)) list(kinds = restrictions$categories, class = as.integer(restrictions$class$codes)),
+    allowed = if (!is.null(rules)) list(kinds = rules$categories, class = as.integer(rules$class$codes)),
     groupings = model$groupings, balancing = specified$balancing, unknown = specified$unsampled(),
     scores = fitted$scores, inverse = fitted$inverse_information
   )
 }
 
 # The sources in which a unit is in the register if it is in all of them, and responds if all its targets are known. The
-# chance of that is modelled by the main effects of all the steps' fully known variables.
+# chance of that is modelled by main effects.
 complete_respondents <- function(work) {
   sources <- work$linked
   sources$in_register <- Reduce(`&`, lapply(work$sources, `[[`, "in_register"))
@@ -113,16 +114,24 @@ complete_respondents <- function(work) {
     return(sources)
   }
   sources$sample$part[sampled$unit[!is_complete]] <- sample_parts[["other"]]
-  variables <- c(unlist(lapply(work$steps, \(step) step$terms$variables)), work$groups)
-  variables <- Filter(\(variable) !any(all.vars(variable) %in% targets), variables[!duplicated(names(variables))])
-  data <- take_rows(unclass(sources$data)[intersect(unlist(lapply(variables, all.vars)), work$columns)], sampled$row)
-  values <- lapply(variables, \(x) as_model_value(plain_column(evaluate_variable(x, data, "design"), ""), ""))
-  terms <- list(layout = `rownames<-`(diag(1L, length(values)), names(values)), intercept = TRUE)
+  values <- response_covariates(work, sampled$row)
+  pattern <- code_patterns(unlist(lapply(values, matrix_columns), recursive = FALSE), length(is_complete))
+  main_effects <- list(layout = `rownames<-`(diag(1L, length(values)), names(values)), intercept = TRUE)
+  terms <- coded_terms(main_effects, lapply(values, take_values, pattern$first))
   own <- \(kept) list(unit = sampled$unit[kept], row = which(kept))
   units <- list(sample = sources$sample, sampled = own(is_complete), nonrespondents = own(!is_complete))
-  pattern <- code_patterns(unlist(lapply(values, matrix_columns), recursive = FALSE), length(is_complete))
-  sources$sample <- model_response(units, coded_terms(terms, lapply(values, take_values, pattern$first)), pattern)$sample
+  sources$sample <- model_response(units, terms, pattern)$sample
   replace(sources, "sampled", list(lapply(sampled, `[`, is_complete)))
+}
+
+# The fully known variables of all steps in some `rows`, and which of the registers have those.
+response_covariates <- function(work, rows) {
+  variables <- c(unlist(lapply(work$steps, \(step) step$terms$variables)), work$groups)
+  variables <- without_targets(variables[!duplicated(names(variables))], step_names(work$steps))
+  columns <- intersect(unlist(lapply(variables, all.vars)), work$columns)
+  data <- take_rows(unclass(work$linked$data)[columns], rows)
+  registers <- code_patterns(lapply(work$sources, \(sources) as.integer(sources$in_register[rows])))
+  c(lapply(variables, unchecked_value, data), list(`(registers)` = code_factor(registers)))
 }
 
 # The scores of all steps without random effects, side by side, and last the units that each complete respondent
@@ -188,11 +197,11 @@ new_joint_imputation <- function(drawn, work, sample, respondents, bases) {
   ), c("vcensus_joint_imputation", "vcensus_mass_imputation", "vcensus_fit"))
 }
 
-# - `names`, `family`, `variables`, `codes`, `atoms`, `known`, `surveyed` and `filled` are as in `read_step()`, and `kind`
-#   and `parents` as in `joint-kinds.R`.
+# - `names`, `family`, `variables`, `codes`, `atoms`, `known`, `surveyed` and `filled` are as in `read_step()`, and
+#   `kind` and `parents` as in `joint-kinds.R`.
 # - `draws` has the code of every record's atom, observed or imputed.
-# - A row of a step is a pattern of its regression, or a class of its donors. Without parents, a class of records has that
-#   row as its pattern. With parents, `rows` has the row of the context with each of the `keys`.
+# - A row of a step is a pattern of its regression, or a class of its donors. Without parents, a class of records has
+#   that row as its pattern. With parents, `rows` has the row of the context with each of the `keys`.
 # - `fitted` has the `unit`, `row` and `atom` of the respondents on whom the model rests.
 # - `allowed` has each row's `class` under the rules and a matrix of the `kinds` that each class allows, or is NULL.
 # - A regression has its `target`, whose records are its respondents, and the flags of its `unknown` rows.

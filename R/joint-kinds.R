@@ -13,7 +13,7 @@ with_dependencies <- function(steps, data, excluded, formulas, edits) {
     step$terms <- model_terms(step$formula, columns, exclude = excluded)
     step$tables <- Filter(\(formula) any(step$names %in% all.vars(formula)), formulas)
     variables <- unlist(lapply(step$tables, formula_variables, "tables"))
-    step$tabled <- lapply(Filter(\(x) any(all.vars(x) %in% step$earlier), variables), fix_constants, targets)
+    step$tabled <- lapply(using_targets(variables, step$earlier), fix_constants, targets)
     step$tabled <- step$tabled[!duplicated(names(step$tabled))]
     used <- unlist(lapply(c(step$terms$variables, step$tabled), all.vars))
     parents <- c(steps_using(steps, used), if (index %in% rule_steps) rule_steps)
@@ -23,11 +23,11 @@ with_dependencies <- function(steps, data, excluded, formulas, edits) {
   Map(link, steps, seq_along(steps))
 }
 
-# Gives each step the `kind` of every atom, as codes with the `first` atom of each. Rows that stand for many units cannot
-# draw a donor each, so there every atom is a kind.
+# Gives each step the `kind` of every atom, as codes with the `first` atom of each. Rows that stand for many units
+# cannot draw a donor each, so there every atom is a kind.
 with_kinds <- function(steps, formulas, edits, linked) {
   regions <- bind_targets(edits, lapply(steps, `[[`, "atoms"), linked$data, source_of(linked, "population"))$regions
-  variables <- c(unlist(lapply(steps, \(step) step$terms$variables)), unlist(lapply(formulas, formula_variables, "tables")))
+  variables <- unlist(c(lapply(steps, \(step) step$terms$variables), lapply(formulas, formula_variables, "tables")))
   classify <- function(step) {
     count <- step$known$levels
     is_few <- count <= 100L && !any(vapply(step$variables, \(x) is.null(x$categories), logical(1)))
@@ -61,7 +61,7 @@ atom_key <- function(variable, step) {
 # A variable's value for each atom, if it is a category that follows from the step's own targets.
 category_of_atoms <- function(variable, step) {
   if (all(intersect(all.vars(variable), step$columns) %in% step$names)) {
-    x <- as_model_value(plain_column(evaluate_variable(variable, step$atoms, "population"), ""), variable_name(variable))
+    x <- unchecked_value(variable, step$atoms)
     if (is.factor(x)) x
   }
 }
@@ -107,7 +107,8 @@ check_known_targets <- function(edits, steps, linked) {
   kinds <- \(step) rlang::rep_named(step$names, list(step$kind$codes[step$known$codes]))
   describe <- function(names, row) {
     known <- unlist(lapply(steps, \(step) as.list(take_rows(step$atoms, step$known$codes[row]))), recursive = FALSE)
-    record <- c(take_rows(unclass(linked$data)[setdiff(names, names(known))], row), known[intersect(names, names(known))])
+    given <- take_rows(unclass(linked$data)[setdiff(names, names(known))], row)
+    record <- c(given, known[intersect(names, names(known))])
     describe_row(record, 1L)
   }
   check_records(rules, unlist(lapply(steps, kinds), recursive = FALSE), nrow(linked$data), source, describe)

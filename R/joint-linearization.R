@@ -15,19 +15,16 @@
 linearize_jointly <- function(expansion, fit, table, options) {
   values <- length(table$coded$values)
   represented <- fit$represented[fit$sampled$unit]
-  shifted <- \(class) class + rep((seq_len(values) - 1L) * expansion$count, each = length(class))
   residuals <- Matrix::drop0(sparse_matrix(
-    c(shifted(expansion$full), shifted(expansion$registered)), rep(fit$sampled$unit, 2L * values),
+    c(class_rows(expansion$full, expansion), class_rows(expansion$registered, expansion)),
+    rep(fit$sampled$unit, 2L * values),
     c(unlist(expansion$factors$full), -unlist(expansion$factors$registered)), values * expansion$count,
     length(fit$represented)
   ))
   totals_of <- \(sums) as.vector(sums %*% expansion$expected)
   is_imputed <- Reduce(`|`, lapply(expansion$classes$kind[table$used], is.na), logical(expansion$count))
   is_informative <- represented > 0 & is_imputed[expansion$registered]
-  in_cells <- function(class) {
-    units <- as.double(tabulate(class[is_informative], expansion$count))
-    sum_by(as_codes(expansion$total, nrow(table$map)), expansion$branches$p, units[expansion$branches$class])
-  }
+  in_cells <- \(class) expected_counts(expansion, table, tabulate(class[is_informative], expansion$count))
   bias <- as.vector(residuals %*% (1 - fit$represented))
   linear <- list(
     file = totals_of(expansion$sums), bias = totals_of(bias), expected = totals_of(expansion$sums * is_imputed),
@@ -51,8 +48,8 @@ linearize_jointly <- function(expansion, fit, table, options) {
   ))
 }
 
-# What the sampled units contribute to, apart from the scores: their `residuals` in the classes, and their `influence` on
-# the pools of the `donating` steps. Units with the same `keys` contribute alike.
+# What the sampled units contribute to, apart from the scores: their `residuals` in the classes, and their `influence`
+# on the pools of the `donating` steps. Units with the same `keys` contribute alike.
 unit_sources <- function(expansion, fit, table, residuals) {
   is_active <- vapply(expansion$branches$option, \(option) !all(is.na(option)), logical(1))
   donating <- which(is_active & vapply(fit$steps, takes_donors, logical(1)))
@@ -62,7 +59,7 @@ unit_sources <- function(expansion, fit, table, residuals) {
   for (donors in lapply(fit$steps[donating], \(step) step$pools$donors)) {
     keys <- c(keys, lapply(donors[c("atom", "row", "weight")], spread_to_sample, as_codes(donors$unit, unit$levels)))
   }
-  influence <- lapply(donating, \(index) pool_influence(fit$steps[[index]], expansion$laws[[index]], table$parts[[index]], unit$levels))
+  influence <- Map(pool_influence, fit$steps[donating], expansion$laws[donating], table$parts[donating], unit$levels)
   list(
     residuals = residuals, influence = stack_matrices(influence, unit$levels), donating = donating,
     class = code_patterns(keys)
@@ -75,7 +72,8 @@ unit_sources <- function(expansion, fit, table, residuals) {
 # - `loadings` are those of the totals on the fit's basis.
 # - `direct` has the units' contributions to some sources, and `sources` the weights of those in each total. The
 #   first so many sources take the `residuals`.
-# - `gradients` are those of the steps with random effects. Unless asked `with_mixed`, their probabilities count as given.
+# - `gradients` are those of the steps with random effects. Unless asked `with_mixed`, their probabilities count as
+#   given.
 linearized_sum <- function(expansion, fit, table, units, sums, scale, slope, with_mixed = FALSE) {
   sensitivity <- branch_sensitivity(expansion, table, sums)
   steps <- seq_along(fit$steps)
@@ -89,7 +87,8 @@ linearized_sum <- function(expansion, fit, table, units, sums, scale, slope, wit
     }
   }
   count <- nrow(table$map)
-  shared <- c(lapply(setdiff(steps, mixed), gradient), list(sparse_matrix(rep(1L, count), seq_len(count), slope, 1L, count)))
+  by_represented <- sparse_matrix(rep(1L, count), seq_len(count), slope, 1L, count)
+  shared <- c(lapply(setdiff(steps, mixed), gradient), list(by_represented))
   pools <- lapply(units$donating, \(index) pool_gradient(expansion, table, index, sensitivity))
   sources <- stack_matrices(c(list(expansion$expected), pools), count)
   if (length(pools) == 0L) {
@@ -112,8 +111,8 @@ linearized_sum <- function(expansion, fit, table, units, sums, scale, slope, wit
 # How the totals with these class `sums` react to the branches.
 #
 # - `of_logs()` takes the derivatives of each branch's log probability by some parameters, as a matrix of parameters by
-#   branches, and returns those of the totals. Where a class has evidence its probabilities were divided by their sum, so
-#   the derivative of that sum comes off.
+#   branches, and returns those of the totals. Where a class has evidence its probabilities were divided by their sum,
+#   so the derivative of that sum comes off.
 # - `of_means()` does the same for the derivatives of the branches' means of one value.
 branch_sensitivity <- function(expansion, table, sums) {
   branches <- expansion$branches
@@ -122,7 +121,7 @@ branch_sensitivity <- function(expansion, table, sums) {
   amounts <- over_branches(expansion, table, Map(`*`, own, expansion$means))
   informed <- which(branches$has_evidence[branches$class])
   posterior <- sparse_matrix(
-    rep(informed, length(values)), branches$class[informed] + rep((values - 1L) * expansion$count, each = length(informed)),
+    rep(informed, length(values)), class_rows(branches$class[informed], expansion),
     unlist(lapply(own, `[`, informed)) * branches$p[informed], length(branches$p), nrow(expansion$expected)
   )
   list(

@@ -7,7 +7,8 @@ donors_per_bin <- function(donors) {
   ceiling(max(5, donors^0.4, donors / 500))
 }
 
-# Fits the regression on the step's `contexts`, and bins the predictions within the classes that the `fixed` factors make.
+# Fits the regression on the step's `contexts`, and bins the predictions within the classes that the `fixed` factors
+# make.
 #
 # - `bin` has the factor of each context's bin.
 # - `terms`, `pattern` and `coefficients` give each context's prediction.
@@ -83,9 +84,9 @@ bin_breaks <- function(x, size) {
   (runs$values[ends] + runs$values[ends + 1L]) / 2
 }
 
-# What the variances need of the regression. A change in the coefficients moves a unit against the donors of its pool, by
-# the difference between its row of the model matrix and their `mean_rows`. The `slopes` turn the pools' means of anything
-# into its derivatives by the prediction: they fit a line through the neighbouring bins.
+# What the variances need of the regression. A change in the coefficients moves a unit against the donors of its pool,
+# by the difference between its row of the model matrix and their `mean_rows`. The `slopes` turn the pools' means of
+# anything into its derivatives by the prediction: they fit a line through the neighbouring bins.
 matching_slopes <- function(matched, pools, classes) {
   members <- pools$members
   shares <- sparse_matrix(members$donor, members$pool, members$share, length(pools$donors$unit), pools$count)

@@ -59,7 +59,7 @@ summary.vcensus_joint_imputation <- function(object, ...) {
   donating <- Filter(takes_donors, fit$steps)
   tables <- list(
     coefficients = if (nrow(coefficients) > 0L) Filter(\(x) !identical(unique(x), ""), coefficients),
-    effects = do.call(rbind, lapply(mixed, \(step) cbind(target = step$names, effects_summary(step$target)))),
+    effects = do.call(rbind, lapply(mixed, step_effects)),
     donors = do.call(rbind, lapply(donating, donor_summary))
   )
   new_fit_summary(joint_heading(fit), Filter(Negate(is.null), tables), fit)
@@ -97,8 +97,8 @@ joint_heading <- function(fit) {
   )
 }
 
-# A row for each coefficient, with the number of its `step`. Its `position` is among the columns of the fit's basis or, with
-# random effects, among the step's own coefficients.
+# A row for each coefficient, with the number of its `step`. Its `position` is among the columns of the fit's basis or,
+# with random effects, among the step's own coefficients.
 joint_coefficients <- function(fit) {
   grids <- list()
   offset <- 0L
@@ -123,7 +123,13 @@ matching_grid <- function(matching) {
   term <- as.character(unlist(lapply(terms, rep, length(groups))))
   group <- as.character(unlist(lapply(terms, \(columns) rep(groups, each = length(columns)))))
   position <- replace(seq_along(term), diag(matching$inverse %||% matrix(0, 0L, 0L)) == 0, NA)
-  data.frame(term, stage = character(length(term)), group, position, name = sub("^:", "", paste(group, term, sep = ":")))
+  name <- sub("^:", "", paste(group, term, sep = ":"))
+  data.frame(term, stage = character(length(term)), group, position, name)
+}
+
+step_effects <- function(step) {
+  effects <- effects_summary(step$target)
+  cbind(target = rep(step$names, nrow(effects)), effects)
 }
 
 donor_summary <- function(step) {

@@ -99,7 +99,8 @@ step_sources <- function(step, linked, is_shared) {
 
 # Gives a step its values.
 #
-# - `variables` describes each target, as `read_target()` or `read_number()` does. Any `observed` values come with their `units`.
+# - `variables` describes each target, as `read_target()` or `read_number()` does. Any `observed` values come with their
+#   `units`.
 # - An atom is a distinct combination of the targets' known values. `codes` has each target's code in every atom, and
 #   `atoms` its value in the user's type.
 # - `known` has each record's atom, where the register or the survey gives it.
@@ -196,14 +197,17 @@ with_partial_answers <- function(known, step, sources, edits, stream) {
     columns <- setdiff(intersect(all.vars(step$formula[[3]]), names(sources$data)), step$earlier)
     classes <- Map(as_category, take_rows(unclass(sources$data)[columns], sources$sampled$row), columns)
   }
+  # These draws must not share their random numbers with those of any step.
+  seed <- stream_seed(stream) + 2^48
   donors <- which(count == length(known))
   weight <- sources$sample$weights[sources$sampled$unit[donors]]
   for (units in split(which(partial), answered$codes[partial])) {
     given <- Filter(\(codes) !is.na(codes[units[1]]), before)
     pools <- donor_pools(lapply(c(classes, given), `[`, c(donors, units)), seq_along(donors), length(c(donors, units)))
     pool <- as_codes(pools$pool[-seq_along(donors)], pools$count)
-    members <- list(group = pools$members$pool, weight = weight[pools$members$donor], code = donors[pools$members$donor])
-    donor <- draw_donors(pool, rep(NA_integer_, length(units)), members, seq_along(units) - 1L, stream_seed(stream) + 2^48)
+    own <- pools$members$donor
+    members <- list(group = pools$members$pool, weight = weight[own], code = donors[own])
+    donor <- draw_donors(pool, rep(NA_integer_, length(units)), members, seq_along(units) - 1L, seed)
     after <- lapply(after, \(codes) replace(codes, units, ifelse(is.na(codes[units]), codes[donor], codes[units])))
   }
   list(before = before, after = after)

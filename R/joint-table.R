@@ -29,14 +29,16 @@ tabulate_request.vcensus_joint_imputation <- function(fit, request) {
   source <- source_of(fit, "population")
   owner <- \(variable) step_of_variable(variable, fit)
   owners <- lapply(request[c("variables", "values")], \(variables) vapply(variables, owner, integer(1)))
-  parts <- lapply(seq_along(fit$steps), \(index) step_in_table(fit$steps[[index]], request, lapply(owners, `==`, index), source))
+  part <- \(step, index) step_in_table(step, request, lapply(owners, `==`, index), source)
+  parts <- Map(part, fit$steps, seq_along(fit$steps))
   sizes <- vapply(parts, `[[`, numeric(1), "size")
   check_size(prod(sizes), "cells", paste("The table", request$name), "Use fewer variables or fewer levels.")
   grid <- level_grid(lapply(sizes, \(size) as.character(seq_len(size))))
   drawn <- unlist(Map(\(part, category) as.list(take_rows(part$factors, as.integer(category))), parts, grid), FALSE)
   by_category <- owners$variables > 0L
   factors <- c(lapply(request$variables[!by_category], category_variable, fit$data, source), drawn)[names(by_category)]
-  values <- Map(\(x, owner) if (!is.null(x) && owner == 0L) numeric_variable(x, fit$data, source), request$values, owners$values)
+  known_value <- \(value, owner) if (!is.null(value) && owner == 0L) numeric_variable(value, fit$data, source)
+  values <- Map(known_value, request$values, owners$values)
   coded <- list(domain = grid_cells(factors[!by_category], nrow(fit$data)), values = values, categories = nrow(grid))
   table <- tabulation_of(request, factors, by_category, rep(list(rep(1, nrow(grid))), length(values)), coded)
   c(table, list(parts = parts, used = setdiff(sort(unique(unlist(owners))), 0L)))
@@ -57,13 +59,14 @@ estimate_totals.vcensus_joint_imputation <- function(fit, table, options) {
   }
   completed <- tally_categories(coded, drawn_categories(table, fit), fit$count)
   expansion <- expand_table(fit, table, options)
+  is_checked <- options$variance != "none"
   linear <- linearize_jointly(expansion, fit, table, options)
   with_totals(table, if (options$correct_bias) linear$file - linear$bias else completed$totals, list(
     linear = linear, statistics = tier_statistics(table, imputed_tiers(table, targets)),
     counts = joint_counts(expansion, fit, table), impossible = impossible_joint_cells(table, fit, completed$sizes),
-    thin = if (options$variance != "none") rests_on_few_respondents(expansion, fit, table) else FALSE,
+    thin = if (is_checked) rests_on_few_respondents(expansion, fit, table) else FALSE,
     uneven = if (options$correct_bias) has_uneven_joint_weights(expansion, fit, table) else FALSE,
-    cases = if (options$variance != "none" && !options$correct_bias) lapply(table$used, step_cases, expansion, fit, table)
+    cases = if (is_checked && !options$correct_bias) lapply(table$used, step_cases, expansion, fit, table)
   ))
 }
 
@@ -75,7 +78,7 @@ estimate_errors.vcensus_joint_imputation <- function(fit, tables, options) {
 #' @export
 describe_cells.vcensus_joint_imputation <- function(fit, table, options) {
   details <- table$details
-  is_modelled <- \(tier) !any(vapply(fit$steps[steps_using(fit$steps, request_columns(tier$request))], takes_donors, TRUE))
+  is_modelled <- \(tier) !any(vapply(fit$steps[steps_of_tier(tier, fit)], takes_donors, logical(1)))
   table$tiers <- lapply(table$tiers, \(tier) replace(tier, "is_declared", tier$is_declared && is_modelled(tier)))
   errors <- if (options$variance != "none") joint_linearized_errors(details$linear$of_bias, fit$basis, table, fit)
   bias <- imputation_bias(table, errors, fit$degrees, options, \(tier) fails_joint_test(table, tier, fit))
@@ -89,6 +92,10 @@ describe_cells.vcensus_joint_imputation <- function(fit, table, options) {
   )
 }
 # nolint end
+
+steps_of_tier <- function(tier, fit) {
+  steps_using(fit$steps, request_columns(tier$request))
+}
 
 # The number of the step whose targets a table's variable uses, or zero.
 step_of_variable <- function(variable, fit) {
@@ -138,12 +145,12 @@ drawn_categories <- function(table, fit) {
 joint_rounding <- function(levels, tier, table, fit) {
   of_step <- function(index) {
     step <- fit$steps[[index]]
-    earlier <- using_step(tier$request$variables, list(names = step_names(fit$steps[seq_len(index - 1L)])))
+    earlier <- using_targets(tier$request$variables, step_names(fit$steps[seq_len(index - 1L)]))
     follows_kinds <- !is.null(step$balance) &&
       code_patterns(list(step$kind$codes, table$parts[[index]]$category))$levels == step$kind$levels
     (if (follows_kinds) rounding_variance(c(levels, names(earlier)), step$balance)) %||% NA
   }
-  rounding <- sum(vapply(steps_using(fit$steps, request_columns(tier$request)), of_step, numeric(1)))
+  rounding <- sum(vapply(steps_of_tier(tier, fit), of_step, numeric(1)))
   if (counts_units(tier$request) && isTRUE(rounding > 0)) rounding
 }
 
@@ -179,7 +186,8 @@ impossible_joint_cells <- function(table, fit, sizes) {
     list(kind = kind[first], category = table$parts[[index]]$category[first])
   })
   grid <- lapply(level_grid(lapply(options, \(x) as.character(seq_along(x$kind)))), as.integer)
-  kinds <- Map(\(step, own, option) rlang::rep_named(step$names, list(own$kind[option])), fit$steps[table$used], options, grid)
+  of_step <- \(step, own, option) rlang::rep_named(step$names, list(own$kind[option]))
+  kinds <- Map(of_step, fit$steps[table$used], options, grid)
   rules <- allowed_options(fit$rules, unlist(kinds[table$used %in% ruled], recursive = FALSE), nrow(fit$data))
   category <- joint_category(table, Map(\(own, option) own$category[option], options, grid))
   impossible_cells(table, rules$class$codes, rowsum(rules$allowed + 0, category) > 0)

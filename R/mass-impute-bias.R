@@ -1,6 +1,7 @@
 # The model bias of a mass-imputed table, and a check of the weights that estimate it.
 
-# `errors` are those of the bias, or NULL without variances. `fails_test()` says whether the model fails its test in a tier.
+# `errors` are those of the bias, or NULL without variances. `fails_test()` says whether the model fails its test in a
+# tier.
 imputation_bias <- function(table, errors, degrees, options, fails_test) {
   layout <- table$layout
   linear <- table$details$linear
@@ -46,7 +47,8 @@ fails_imputation_test <- function(table, tier, fit) {
     scaled_residuals(table, target, weight), category, mean_squares * table$details$linear$expected_respondents,
     sum(squares) / length(weight), fit$clusters
   )
-  domains <- tier_factors(table, tier, level_grid(table$inner$levels[domain_names(table$request, target$variable$name)]))
+  grid <- level_grid(table$inner$levels[domain_names(table$request, target$variable$name)])
+  domains <- tier_factors(table, tier, grid)
   factors <- lapply(domains, `[`, map$domain)
   # The counts of the whole population fit by construction.
   margins <- Filter(\(margin) length(margin) > 0L || !counts_units(table$request), tested_margins(names(factors)))
@@ -70,9 +72,9 @@ rests_on_thin_model <- function(table, fit, options) {
   votes <- is.na(target$records$known$codes) * ifelse(in_thin, 1, -1)
   flags <- sum_by_cell(table, sum_by(table$coded$domain, votes, fit$count)[table$map$domain]) > 0 &
     table$statistic_tier[seq_len(table$layout$cells)] %in% imputed_tiers(table, target$variable$name)
-  note("few_per_coefficient", table$layout$name[any(flags)], "The model has under {fewest_per_coefficient} respondents for each
-       coefficient, so the standard errors of {counted(sum(flags), 'cell')} are too small. Use fewer terms, or the
-       bootstrap.")
+  note("few_per_coefficient", table$layout$name[any(flags)], "The model has under {fewest_per_coefficient} respondents
+       for each coefficient, so the standard errors of {counted(sum(flags), 'cell')} are too small. Use fewer terms, or
+       the bootstrap.")
   flags
 }
 

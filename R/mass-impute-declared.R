@@ -131,7 +131,7 @@ specify_balance <- function(declared, terms, values, groups, group) {
 
 # The names of a request's variables that use none of the `targets`.
 domain_names <- function(request, targets) {
-  as.character(names(Filter(\(variable) !any(targets %in% all.vars(variable)), request$variables)))
+  as.character(names(without_targets(request$variables, targets)))
 }
 
 # The variance that balanced draws leave in a count by the variables with these `names`, or NULL if that table is not

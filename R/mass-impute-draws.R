@@ -50,7 +50,8 @@ split_by_draws <- function(known, count, open, drawn) {
   rows <- c(closed, open[places[, 2]])
   sorted <- order(rows)
   list(
-    rows = rows[sorted], count = c(count[closed], drawn[places])[sorted], draws = c(known$codes[closed], places[, 1])[sorted]
+    rows = rows[sorted], count = c(count[closed], drawn[places])[sorted],
+    draws = c(known$codes[closed], places[, 1])[sorted]
   )
 }
 

@@ -71,8 +71,8 @@ keep_register_values <- function(known, sources, name) {
 }
 
 # Returns the `target` as far as it is known before the fit, the `sources` with the chances of response, and the
-# `balancing` from `specify_balance()` if `balance` asks for it. `unsampled()` flags the patterns with a level or a group
-# that no respondent has, which the model cannot predict.
+# `balancing` from `specify_balance()` if `balance` asks for it. `unsampled()` flags the patterns with a level or a
+# group that no respondent has, which the model cannot predict.
 specify_imputation <- function(terms, groups, family, sources, variable, edits, declared, hierarchies, balance) {
   data <- sources$data
   source <- source_of(sources, "population")

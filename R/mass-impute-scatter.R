@@ -3,8 +3,9 @@
 # Balanced draws keep a margin closer to its expectation than the sum of its cells would be. So a tier can have a
 # scatter of its own, instead of the sum of the inner one.
 
-# Says of each tier whether it `is_declared` to the fit, and what `rounding` variance balanced draws leave in it. The `model`
-# has the `declared` names and the `groupings`. `rounding()` gets the names under which the fit knows a tier's variables.
+# Says of each tier whether it `is_declared` to the fit, and what `rounding` variance balanced draws leave in it. The
+# `model` has the `declared` names and the `groupings`. `rounding()` gets the names under which the fit knows a tier's
+# variables.
 with_declared_tiers <- function(table, fit, targets, model, rounding) {
   origins <- lapply(table$factors[domain_names(table$request, targets)], grouping_origins, fit, model$groupings)
   describe <- function(tier) {

@@ -32,7 +32,8 @@ select_patterns <- function(patterns, kept) {
 }
 
 # What the errors of all tables of a fit share: its `sampled` targets with random effects, and the `design` where it
-# matters. The design has its `basis`, and the factor by which each unit's `own` squared contribution enters its variance.
+# matters. The design has its `basis`, and the factor by which each unit's `own` squared contribution enters its
+# variance.
 new_shrinkage_model <- function(targets, basis, sample) {
   own <- 1 - inclusion_fractions(sample) + (response_factors(sample) %||% 0)
   design <- if (!has_independent_units(sample$design)) list(basis = basis, own = own)
@@ -47,9 +48,9 @@ has_independent_units <- function(design) {
   stage$stratum$levels == 1L && stage$psu$levels == length(stage$psu$codes)
 }
 
-# For each of the `model`'s targets, each total has a row of `gradients` by its coefficients. Each cell has the `variance`
-# that those give it if the respondents are independent, and `scatter` has the rest of its errors under the model. `linear`
-# has the errors from which the units' other contributions to the design's variance follow.
+# For each of the `model`'s targets, each total has a row of `gradients` by its coefficients. Each cell has the
+# `variance` that those give it if the respondents are independent, and `scatter` has the rest of its errors under the
+# model. `linear` has the errors from which the units' other contributions to the design's variance follow.
 shrinkage_errors <- function(model, gradients, linear, scatter = NULL, variances = NULL) {
   new_errors("shrinkage", list(
     model = model, gradients = gradients, linear = linear, scatter = scatter, variances = variances
@@ -71,7 +72,8 @@ shrinkage_of_tables <- function(model, tables, gradients, linear, scatter) {
       cells <- slope_rows(table$layout, cell_slopes(table$layout, table$values))
       list(gradients = gradients[[number]], statistics = table$details$statistics, cells = cells)
     }
-    call_core("shrinkage_variances", !!!core_mixed_fit(model$sampled[[number]]), tables = unname(Map(own, tables, gradients)))
+    parts <- unname(Map(own, tables, gradients))
+    call_core("shrinkage_variances", !!!core_mixed_fit(model$sampled[[number]]), tables = parts)
   }
   variances <- pmax(Reduce(`+`, lapply(seq_along(model$sampled), of_target)), 0)
   cells <- vapply(tables, \(table) table$layout$cells, integer(1))
@@ -136,7 +138,8 @@ cell_covariance.vcensus_uncertainty_shrinkage <- function(uncertainty, layout) {
 # What a `routine` gives for each target.
 call_shrinkage <- function(routine, uncertainty, cells = uncertainty$cells) {
   call <- function(target, gradients) {
-    call_core(routine, !!!core_mixed_fit(target), gradients = gradients, statistics = uncertainty$statistics, cells = cells)
+    statistics <- uncertainty$statistics
+    call_core(routine, !!!core_mixed_fit(target), gradients = gradients, statistics = statistics, cells = cells)
   }
   Map(call, uncertainty$model$sampled, uncertainty$gradients)
 }
@@ -239,7 +242,8 @@ gradient_totals <- function(gradients) {
   new_linearized_totals(gradients, no_unit_rows(rows_height(gradients)))
 }
 
-# Replicates of some linearised `totals`, whose loadings are gradients by the coefficients of the target with this `number`.
+# Replicates of some linearised `totals`, whose loadings are gradients by the coefficients of the target with this
+# `number`.
 call_shrinkage_bootstrap <- function(model, number, totals, frame, plan) {
   call_core(
     "shrinkage_bootstrap", !!!core_mixed_fit(model$sampled[[number]]), number = number - 1L,

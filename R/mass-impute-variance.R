@@ -85,9 +85,9 @@ bootstrap_imputation <- function(fit, tables, options) {
   if (has_effects(target_of(fit))) bootstrap_shrinkage(fit, tables, options) else bootstrap_refits(fit, tables, options)
 }
 
-# The core gives a list of vectors for each replicate, or NULL where it failed. This returns the `population` of those that
-# succeeded, and their `totals`: a function that stacks the vectors at some places of that list. `select()` makes such a
-# function for other replicates of the same resamples.
+# The core gives a list of vectors for each replicate, or NULL where it failed. This returns the `population` of those
+# that succeeded, and their `totals`: a function that stacks the vectors at some places of that list. `select()` makes
+# such a function for other replicates of the same resamples.
 surviving_replicates <- function(replicates, plan) {
   succeeded <- lengths(replicates) > 0L
   select <- \(replicates) \(places) do.call(cbind, lapply(replicates[succeeded], \(x) as.double(unlist(x[places]))))

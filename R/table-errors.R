@@ -79,7 +79,8 @@ cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) {
 
 # The bootstrap of an imputation. Only the spread of the `replicates` within each pseudo-`population` counts.
 # `statistics` sums their rows into the statistics of the table. A `gap` describes totals that the pseudo-populations
-# lack: see `with_linearized_gap()`. A `scatter` has linearised `errors`, and `draws` of them that `statistics` sums: see `with_known_scatter()`.
+# lack: see `with_linearized_gap()`. A `scatter` has linearised `errors`, and `draws` of them that `statistics` sums:
+# see `with_known_scatter()`.
 imputation_errors <- function(replicates, population, degrees, statistics, gap = NULL, scatter = NULL) {
   new_errors("imputation", list(
     replicates = replicates, population = population, degrees = degrees, statistics = statistics, gap = gap,

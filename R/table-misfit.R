@@ -82,8 +82,8 @@ categorical_residuals <- function(probabilities, row, observed, factors, weight 
   list(residuals = residuals, factors = lapply(factors, \(x) rep(x[domain$first], each = size)))
 }
 
-# The p-values of some `margins` for one weighted residual per case. The cases' variances are about proportional to their
-# `scales`, which are brought to the size of the residuals.
+# The p-values of some `margins` for one weighted residual per case. The cases' variances are about proportional to
+# their `scales`, which are brought to the size of the residuals.
 weighted_p_values <- function(residuals, factors, scales, cluster, margins = tested_margins(names(factors))) {
   domain <- code_patterns(factors, length(residuals))
   scales <- sum_by(domain, scales) * divide_or_zero(sum(residuals^2), sum(scales))

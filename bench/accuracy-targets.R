@@ -2,8 +2,8 @@
 source("bench/measure.R")
 source("bench/public-data.R")
 
-# The mean standard errors of the first `measured` samples against the standard deviations of all `runs`, in the cells that
-# have 30 sampled units on average. `tables(fit, ...)` gives a named list of tables.
+# The mean standard errors of the first `measured` samples against the standard deviations of all `runs`, in the cells
+# that have 30 sampled units on average. `tables(fit, ...)` gives a named list of tables.
 compare_errors <- function(label, draw, impute, tables, runs = 600, measured = 60) {
   set.seed(1)
   found <- lapply(seq_len(runs), function(run) {
@@ -24,7 +24,8 @@ compare_errors <- function(label, draw, impute, tables, runs = 600, measured = 6
   }
 }
 
-# Social grade comes from a selective register, and hours from another that overlaps it in part. Only the survey has health.
+# Social grade comes from a selective register, and hours from another that overlaps it in part. Only the survey has
+# health.
 people <- england_and_wales()
 people$hours <- factor(c("none", "part-time", "part-time", "full-time", "full-time")[people$hours])
 people$health <- factor(pmin(as.integer(people$health), 3))

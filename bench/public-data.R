@@ -46,7 +46,8 @@ england_and_wales <- function() {
   )
   data.frame(
     person = data$person_id, lapply(data[factors], factor),
-    hours = factor(data$hours_worked_per_week), grade = factor(data$approximated_social_grade), stratum = factor(data$region),
+    hours = factor(data$hours_worked_per_week), grade = factor(data$approximated_social_grade),
+    stratum = factor(data$region),
     cluster = (seq_len(nrow(data)) - 1) %/% 20, size = rlnorm(nrow(data), data$age / 8, 0.4),
     in_register = runif(nrow(data)) < plogis(1.5 - 0.3 * data$age - 0.3 * data$approximated_social_grade)
   )

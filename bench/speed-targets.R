@@ -24,6 +24,7 @@ for (formula in list(classes, hours ~ region + sex + age + income)) {
 
 sample <- inputs$simple$variables
 persons <- cbind(inputs$population, hours = sample$hours[match(inputs$population$person, sample$person)])
-slow <- report("VIM::hotdeck() without a table, seconds", seconds(VIM::hotdeck(persons, "hours", domain_var = all.vars(classes)[-1]), 1))
+slow <- seconds(VIM::hotdeck(persons, "hours", domain_var = all.vars(classes)[-1]), 1)
+report("VIM::hotdeck() without a table, seconds", slow)
 report("  times the hot deck with its table", slow / deck, at_least = 50)
 finish()

@@ -41,7 +41,7 @@ the register keeps the register's values and gets no weight.}
 
 \item{register}{A condition that is true for the register's rows, such as
 \code{~ source == "register"}. It is needed where the target in \code{population} also holds the survey's
-values.}
+values. It may be a list that is named by target.}
 
 \item{count}{For a population given as a frequency table, the column of counts.}
 

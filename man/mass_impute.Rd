@@ -2,7 +2,7 @@
 % Please edit documentation in R/mass-impute.R
 \name{mass_impute}
 \alias{mass_impute}
-\title{Impute a categorical variable for a whole population}
+\title{Impute variables for a whole population}
 \usage{
 mass_impute(
   formula,
@@ -24,7 +24,7 @@ mass_impute(
 }
 \arguments{
 \item{formula}{The target on the left and the model on the right. It may have interactions, functions and
-splines, but no offsets or random effects.}
+splines, but no offsets or random effects. For several targets, a list of such formulas.}
 
 \item{population}{A data frame or database table with a row per unit and the covariates. Units
 whose target is known here form the register; the column may be absent. See \link{vcensus-input}.}
@@ -38,7 +38,7 @@ the register keeps the register's value and does not enter the model.}
 
 \item{register}{A condition that is true for the register's rows, such as
 \code{~ source == "register"}. It is needed where the target in \code{population} also holds the survey's
-values.}
+values. It may be a list that is named by target.}
 
 \item{by}{Variables whose groups each get a model of their own.}
 
@@ -47,9 +47,10 @@ values.}
 \item{keep}{With \code{count} or a database, the table variables that are needed beyond the model's.}
 
 \item{model}{The continuation-ratio model takes the categories in their order. The multinomial
-model needs no order.}
+model needs no order. \code{"hot_deck"} and \code{"matching"} use donors. A list such as \code{list(hours = "matching")} gives
+targets their own models, and leaves the others at the default.}
 
-\item{edits}{Rules on the target and the population's columns: see \code{\link[=edit_rules]{edit_rules()}}. A forbidden
+\item{edits}{Rules on the targets and the population's columns: see \code{\link[=edit_rules]{edit_rules()}}. A forbidden
 category has probability zero in the fit, the draws and every variance.}
 
 \item{seed}{A seed for the draws. A unit's draw follows from the ids, not from the row order.}
@@ -68,10 +69,44 @@ A fit of class \code{vcensus_mass_imputation}, for \code{\link[=census_table]{ce
 \code{\link[=diagnostics]{diagnostics()}} and the \link[=predict.vcensus_mass_imputation]{methods} of a model.
 }
 \description{
-Fits a model to the sampled units outside the register, by pseudo maximum likelihood, and draws a
-category for every unit that neither source observes. \code{\link[=census_table]{census_table()}} then gives any table with
-standard errors.
+Fits a model to the sampled units outside the register, and draws a value for every unit that neither source
+observes. \code{\link[=census_table]{census_table()}} then gives any table with standard errors. The variable to impute is the \emph{target}. A
+categorical target gets a logistic regression, fitted by pseudo maximum likelihood. Numbers and other types come from
+donors.
 }
+\section{Several targets}{
+
+A list of formulas is imputed in its order, and a later model may use earlier targets. Each target has its own
+register and its own nonresponse. A model is fitted on the respondents for whom the earlier targets in it are known
+too. Where a unit's later target is known and an earlier one is not, the earlier one is drawn given the later, by
+Bayes' rule. A known number counts there through its band, of which there are up to ten.
+
+Every standard error holds the errors of all the models. Rules between targets hold in every record. A declared table
+shapes the regression of each target that it names, by its fully known variables and the earlier targets. An
+expression in a table may use the targets of one formula only.
+
+The work grows with the number of distinct patterns of the covariates times the combinations of the targets. For
+millions of units, group any continuous covariate. With \code{count}, all targets must have the same register.
+}
+
+\section{Donors}{
+
+With \code{model = "hot_deck"} the right side of the formula gives the classes, and a unit takes its value from a
+respondent in its class. Donors are drawn in proportion to their weights, with replacement. The target may be of any
+type, and \code{a + b ~ ...} takes both values from one donor. A class without donors drops variables from the right until
+it has some. That is listed in \code{\link[=diagnostics]{diagnostics()}}, and so is a donor who can expect ten units or more and five times the
+average.
+
+\code{model = "matching"} is predictive mean matching, for a number. A weighted linear regression predicts it. The donors
+are sorted by their predictions into bins, and a unit draws from the bin of its own prediction. With \eqn{n} donors a
+bin has at least \eqn{n^{0.4}} of them, and there are at most 500 bins.
+
+A donated number can be summed with \code{total} or \code{denominator}, or grouped as in \code{cut(hours, c(0, 20, 40, 99))}. Check
+the \code{bias} of such tables, because \code{tables} does not shape classes or bins: put the table's variables in the formula.
+A cell gets the status \code{model_bias} if a tenth of its imputed units come from classes with a single donor. From a
+frequency table or a database, a donated target can have at most 500 values.
+}
+
 \section{Declared tables}{
 
 An imputed file is right only for the tables that its model holds. Name those that you will publish in \code{tables}.
@@ -136,6 +171,10 @@ are shifted to centre on the estimate. A domain without sampled units is absent 
 pseudo-population, so its cells get the linearised variance.
 }
 
+With several targets or donors, the linearisation has one such term for each model. A hot deck's term is that of its
+classes' weighted means, and matching adds that of its coefficients. The bootstrap then resamples these linearised
+contributions instead of imputing again, and the double sum is refused.
+
 The analytical variances are large-sample results. With fewer than 20 respondents for each coefficient they are more
 than about 5\% too small, and the cells get the status \code{model_bias}. A formula with fewer terms cures that.
 }
@@ -165,8 +204,19 @@ declared <- mass_impute(
   id = ~person, tables = ~ sex + age + education, seed = 1
 )
 census_table(declared)
+
+# Here only the survey knows the income.
+both <- mass_impute(
+  list(education ~ sex + age, income ~ sex + age + education),
+  town$population[names(town$population) != "income"], town$design,
+  id = ~person, model = list(income = "hot_deck"), seed = 1
+)
+census_table(both, ~education, total = ~income, denominator = ~1)
 }
 \references{
 Scholtus, S. and Daalmans, J. (2020). Variance estimation after mass imputation with
 an application to the Dutch population census. UNECE Workshop on Statistical Data Editing.
+
+Yang, S. and Kim, J. K. (2020). Asymptotic theory and inference of predictive mean matching imputation using a
+superpopulation model framework. Scandinavian Journal of Statistics, 47, 839-861.
 }

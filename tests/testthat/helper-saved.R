@@ -4,7 +4,7 @@
 saved_variances <- function(x) {
   switch(class(x)[1],
     vcensus_mass_imputation = {
-      has_double_sum <- !any(grepl("multinomial|Declared", utils::capture.output(print(x))))
+      has_double_sum <- !any(grepl("multinomial|Declared|pools", utils::capture.output(print(x))))
       c("linearization", if (has_double_sum) "double_sum", "bootstrap")
     },
     vcensus_reweighting = c("bootstrap", "linearization", "jackknife"),
@@ -112,6 +112,11 @@ seeded_calls <- alist(
   ),
   hierarchical_table = census_table(grouped, margins = TRUE),
   shares_with_margins = census_table(fit, ~education, within = ~age, margins = TRUE),
+  joint = chained <- mass_impute(
+    list(education ~ sex, income ~ sex + education), persons[names(persons) != "income"], nonresponse, ~person,
+    model = list(income = "matching"), edits = rules, tables = ~ age + education, seed = 14
+  ),
+  joint_means = census_table(chained, ~education, total = ~income, denominator = ~1),
   declared_areas = dual_system(
     clustered, ~census, ~survey, ~matched, ~sex, 2 * table(people[c(2, 5)]),
     tables = ~education, dependence = c(estimate = 1.5, se = 0.2), overcount = 0.01

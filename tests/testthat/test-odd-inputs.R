@@ -113,6 +113,22 @@ odd_calls <- list(
       tables = odd_tables(), hierarchies = odd_hierarchies(), balance = mostly(one_of(TRUE, FALSE), odd_value())
     )
   },
+  joint = function(data = odd_data()) {
+    population <- data[c("id", "g", one_of(NULL, "z", "x"))]
+    population$y <- if (runif(1) < 0.4) data$z
+    formulas <- one_of(
+      list(y ~ g, z ~ y), list(y ~ 1, x ~ g + y), list(x ~ g, y ~ I(x > 1)), x + y ~ g, list(z ~ g, y ~ z, x ~ y), x ~ g
+    )
+    models <- \() one_of("multinomial", "hot_deck", "hot_deck")
+    model <- list(x = one_of("hot_deck", "matching"), y = models(), z = models())
+    targets <- unlist(lapply(c(formulas), \(formula) all.vars(formula[[2]])))
+    mass_impute(
+      mostly(formulas, list(), list(y ~ g, odd_value())), population, odd_design(data), ~id,
+      model = mostly(model[targets], "hot_deck", list(y = odd_value())), by = mostly(NULL, ~g), edits = odd_edits(),
+      register = mostly(NULL, list(y = ~ !is.na(y)), list(y = odd_value())), tables = odd_tables(),
+      hierarchies = odd_hierarchies()
+    )
+  },
   calibrated_weight = function() {
     estimator <- one_of(calibrated_weight, reweight)
     odd_sources(estimator, method = one_of("linear", "raking"), bounds = mostly(NULL, c(0.5, 2), odd_value()))
@@ -179,7 +195,7 @@ odd_table <- function(x) {
   measure <- one_of(
     list(), list(), list(total = ~x), list(denominator = ~x), list(within = ~g), list(total = odd_value())
   )
-  cells <- mostly(one_of(~y, ~ g + y, ~1, ~g), ~z, ~t, ~ cut(x, 2), odd_value())
+  cells <- mostly(one_of(~y, ~ g + y, ~1, ~g), ~ y + z, ~z, ~t, ~ cut(x, 2), odd_value())
   correct <- inherits(x, "vcensus_mass_imputation") && runif(1) < 0.3
   levels <- list(margins = mostly(runif(1) < 0.3, odd_value()), hierarchies = odd_hierarchies())
   do.call(census_table, c(list(x, cells, variance = variance, replicates = 4, correct_bias = correct), measure, levels))
@@ -232,6 +248,7 @@ is_valid_fit <- function(x) {
   is_filled <- \(codes) length(codes) > 0 && !anyNA(codes)
   switch(class(x)[1],
     vcensus_mass_imputation = all_finite(target_of(x)$estimates$coefficients) && is_filled(target_of(x)$draws$codes),
+    vcensus_joint_imputation = all(vapply(x$steps, \(step) is_filled(step$draws$codes), TRUE)),
     vcensus_reweighting = length(x$weights) > 0 && all_finite(x$weights),
     vcensus_dual_system = all_finite(x$ratios[x$class$codes[x$counts > 0]]),
     vcensus_calibrated_imputation = all(vapply(x$targets, \(target) is_filled(target$codes), TRUE)),
@@ -279,10 +296,10 @@ test_that("a spoilt result is not valid", {
 })
 
 test_that("odd inputs give a valid result or a vcensus_error", {
-  expect_setequal(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), getNamespaceExports("vcensus"))
+  expect_setequal(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), c(getNamespaceExports("vcensus"), "joint"))
   withr::local_pdf(NULL)
   withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
-  calls <- c(names(odd_calls), head(names(odd_calls), 5))
+  calls <- c(names(odd_calls), head(names(odd_calls), 6))
   seeds <- as.integer(Sys.getenv("VCENSUS_ODD_SEED", "0")) + seq_len(2000)
   found <- do.call(rbind, lapply(seeds, function(seed) {
     name <- calls[seed %% length(calls) + 1]

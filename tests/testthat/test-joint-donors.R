@@ -1,0 +1,114 @@
+design <- worker_designs$clustered
+donors <- design$variables
+rows <- match(donors$person, workers$person)
+hot_deck <- \(formula, design) mass_impute(formula, persons, design, ~person, model = "hot_deck", seed = 1)
+
+test_that("a hot deck has the errors of its classes' weighted means", {
+  fit <- impute_workers(hours ~ sex + age, design = design, model = "hot_deck")
+  class <- as.integer(interaction(workers$sex, workers$age))
+  recipients <- table(class[-rows], workers$region[-rows])
+  w <- weights(design)
+  class_means <- \(y) c(rowsum(w * y, class[rows]) / rowsum(w, class[rows]))
+  expected_errors <- function(y) {
+    residuals <- y - class_means(y)[class[rows]]
+    n <- tabulate(class[rows])[class[rows]]
+    influence <- recipients[class[rows], ] * residuals / (n * w) * sqrt(n / (n - 1))
+    z <- unclass(influence) + model.matrix(~ 0 + region, donors) * residuals / w
+    unname(sqrt(diag(vcov(survey::svytotal(z, design))) + colSums(recipients * class_means(residuals^2))))
+  }
+  table <- tabulated(fit, ~region, total = ~hours)
+  expect_equal(table$se, expected_errors(donors$hours))
+  expect_equal(table$estimate, unname(c(tapply(completed(fit)$hours, workers$region, sum))))
+  expect_equal(tabulated(fit, ~ region + cut(hours, c(0, 35, 99)))$se[1:3], expected_errors(donors$hours <= 35))
+  long <- tabulated(fit, ~ region + I(hours > 35), total = ~hours)
+  expect_equal(long$se[4:6], expected_errors(donors$hours * (donors$hours > 35)))
+  residuals <- donors$hours - class_means(donors$hours)[class[rows]]
+  expect_equal(table$bias, unname(c(rowsum((1 - 6000 / nrow(donors)) * residuals, donors$region))))
+  means <- \(...) tabulated(fit, ~region, total = ~hours, denominator = ~1, ...)$se
+  expect_ratio(means(variance = "bootstrap", replicates = 600, seed = 1), means(), 0.12)
+})
+
+test_that("donors are drawn from the unit's class by their weights, and give all their variables", {
+  design <- worker_designs$stratified
+  named <- with_columns(design, \(x) transform(x, donor = as.character(person), born = .Date(hours %/% 1)))
+  filled <- completed(impute_workers(hours + donor + born + commute ~ sex + age, design = named, model = "hot_deck"))
+  source <- named$variables[match(filled$donor, named$variables$person), ]
+  columns <- c("hours", "born", "commute", "sex", "age")
+  expect_identical(as.list(filled[columns]), as.list(source[columns]))
+  shares <- proportions(table(source$region[filled$hours_imp]))
+  expect_equal(c(shares), c(proportions(tapply(weights(design), design$variables$region, sum))), tolerance = 0.05)
+})
+
+test_that("a class without donors falls back from the right, and heavy reuse is reported", {
+  lacking <- design[!(donors$sex == "male" & donors$age == "old"), ]
+  fit <- expect_noted(hot_deck(hours ~ sex + age, lacking), "coarser_donors")
+  expect_match(diagnostics(fit)$message, "without regard to `age`.*sex = male, age = old", all = FALSE)
+  old_men <- workers$sex == "male" & workers$age == "old"
+  expect_true(all(completed(fit)$hours[old_men] %in% lacking$variables$hours[lacking$variables$sex == "male"]))
+  expect_false("donor_reuse" %in% diagnostics(fit)$kind)
+
+  lonely <- design[!old_men[rows] | seq_along(rows) == which(old_men[rows])[1], ]
+  fit <- expect_noted(hot_deck(hours ~ sex + age, lonely), "donor_reuse")
+  expect_identical(tabulated(fit, ~ sex + age, total = ~hours)$reason, c(rep(NA, 5), "few_per_coefficient"))
+})
+
+test_that("a unit that gave only some of a donor's variables keeps them", {
+  holed <- update(design, hours = replace(hours, 1:60, NA), commute = replace(commute, 41:99, NA))
+  fit <- expect_noted(hot_deck(hours + commute ~ sex, holed), "partial_answers")
+  filled <- completed(fit)[rows, ]
+  expect_identical(filled$hours[-(1:60)], donors$hours[-(1:60)])
+  expect_identical(filled$commute[-(41:99)], donors$commute[-(41:99)])
+  expect_identical(list(which(filled$hours_imp), which(filled$commute_imp)), list(1:60, 41:99))
+  expect_false(anyNA(filled[c("hours", "commute")]))
+})
+
+test_that("matching fits the weighted regression, and takes donors with nearly the same prediction", {
+  design <- worker_designs$stratified
+  fit <- impute_workers(hours ~ sex + income, design = design, model = "matching")
+  model <- survey::svyglm(hours ~ sex + income, design)
+  expect_equal(unname(coef(fit)), unname(coef(model)))
+  expect_equal(unname(vcov(fit)), unname(vcov(model)))
+  grouped <- impute_workers(hours ~ income, design = design, model = "matching", by = ~sex)
+  expect_equal(unname(coef(grouped)), unname(coef(survey::svyglm(hours ~ 0 + sex + sex:income, design))))
+
+  exact <- with_columns(design, \(x) transform(x, hours = 2 * income + 10 * (sex == "male")))
+  filled <- completed(impute_workers(hours ~ sex + income, design = exact, model = "matching"))
+  expect_true(all(filled$hours %in% exact$variables$hours))
+  expect_lt(median(abs(filled$hours - 2 * filled$income - 10 * (filled$sex == "male"))), 0.1)
+})
+
+test_that("the errors of matching hold those of its coefficients", {
+  # In a linear model, matching has about the variance of the regression estimator.
+  fit <- impute_workers(hours ~ sex + region + income, design = design, model = "matching")
+  model <- survey::svyglm(hours ~ sex + region + income, design)
+  means <- rowsum(model.matrix(~ sex + region + income, workers), workers$region) / tabulate(workers$region)
+  scatter <- var(residuals(model, "response")) / tabulate(workers$region)
+  expected <- sqrt(diag(means %*% vcov(model) %*% t(means)) + scatter)
+  expect_ratio(tabulated(fit, ~region, total = ~hours, denominator = ~1)$se, expected, 0.15)
+})
+
+test_that("bins hold enough donors, and never part equal predictions", {
+  x <- withr::with_seed(1, c(rep(0, 40), round(rnorm(300), 1)))
+  bins <- findInterval(x, bin_breaks(x, 12))
+  expect_gte(min(table(bins)), 12)
+  expect_gt(max(bins), 12)
+  expect_length(bin_breaks(1:23, 12), 0)
+})
+
+test_that("a number that the register knows informs the draw of an earlier target", {
+  population <- transform(persons[names(persons) != "education"], hours = replace(workers$hours, person %% 2 == 0, NA))
+  for (model in c("hot_deck", "matching")) {
+    fit <- impute_workers(list(job ~ sex, hours ~ job + sex), population, model = list(hours = model))
+    filled <- subset(completed(fit), job_imp & !hours_imp)
+    expect_equal(tapply(filled$hours, filled$job, mean), tapply(workers$hours, workers$job, mean), tolerance = 0.04)
+  }
+})
+
+test_that("a table of a donated number by a variable outside its model shows its bias", {
+  fit <- impute_workers(hours ~ age, model = "hot_deck")
+  table <- tabulated(fit, ~sex, total = ~hours, denominator = ~1)
+  expect_setequal(table$status, "model_bias")
+  truth <- unname(c(tapply(workers$hours, workers$sex, mean)))
+  expect_lt(max(abs(table$estimate - table$bias - truth)), 1)
+  expect_gt(min(abs(table$estimate - truth)), 1)
+})
