@@ -12,6 +12,7 @@ reference:
   - title: What a fit holds
     contents:
       - completed
+      - write_completed
       - diagnostics
       - vcensus_fit
       - predict.vcensus_mass_imputation

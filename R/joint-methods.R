@@ -2,9 +2,7 @@
 
 # nolint start: object_name_linter.
 #' @export
-completed.vcensus_joint_imputation <- function(x, i = 1) {
-  check_whole_number(i, "i", max = 1)
-  x <- upgraded(x)
+filled_records.vcensus_joint_imputation <- function(x) {
   columns <- imputed <- list()
   for (step in x$steps) {
     columns <- c(columns, take_rows(step$atoms, step$draws$codes))
@@ -17,7 +15,7 @@ completed.vcensus_joint_imputation <- function(x, i = 1) {
       data[[variable$name]] <- with_observed_codes(data[[variable$name]], variable$observed, rows)
     }
   }
-  if (is.null(x$frequencies)) data else as_frequency_table(data, x$count, x$frequencies)
+  data
 }
 
 #' @export

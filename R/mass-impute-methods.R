@@ -2,6 +2,17 @@
 completed.vcensus_mass_imputation <- function(x, i = 1) { # nolint: object_name_linter.
   check_whole_number(i, "i", max = 1)
   x <- upgraded(x)
+  data <- filled_records(x)
+  if (is.null(x$frequencies)) data else as_frequency_table(data, x$count, x$frequencies)
+}
+
+# The fit's own records with their targets and flags.
+filled_records <- function(x) {
+  UseMethod("filled_records")
+}
+
+#' @export
+filled_records.vcensus_mass_imputation <- function(x) { # nolint: object_name_linter.
   target <- target_of(x)
   variable <- target$variable
   values <- new_factor(match(variable$categories, variable$levels)[target$draws$codes], variable$levels)
@@ -10,7 +21,7 @@ completed.vcensus_mass_imputation <- function(x, i = 1) { # nolint: object_name_
   if (!is.null(variable$observed)) {
     data[[variable$name]] <- with_observed_codes(data[[variable$name]], variable$observed, target$respondents$row$codes)
   }
-  if (is.null(x$frequencies)) data else as_frequency_table(data, x$count, x$frequencies)
+  data
 }
 
 # The rows of `completed()`, without the work where they are those of the population.

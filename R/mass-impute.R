@@ -195,6 +195,9 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
       linked <- link_sources(targets, columns, population, design, id, step$register, count, keep)
       impute_target(step, linked, id, by, edits, formulas, hierarchies, balance, seed)
     }
+    if (!is.null(fit$frequencies$link)) {
+      fit$frequencies$link$seed <- seed
+    }
     given <- list(formula = if (length(steps) > 1L) formula else step$formula, tables = tables)
     replace(fit, names(given), detached_formulas(given, c(names(linked$data), targets)))
   })

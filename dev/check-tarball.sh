@@ -9,6 +9,8 @@ fi
 manual=$(command -v pdflatex >/dev/null || echo --no-manual)
 # R's default also asks for the font Inconsolata, which small LaTeX installations lack.
 export R_RD4PDF=times,hyper
+# Debian has no duckdb, which is suggested.
+export _R_CHECK_FORCE_SUGGESTS_=false
 export _R_CHECK_CRAN_INCOMING_CHECK_FILE_URIS_=true
 # shellcheck disable=SC2086
 _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=false R_PROFILE_USER="$(pwd)/dev/offline.R" \

@@ -4,6 +4,8 @@ arguments <- commandArgs(trailingOnly = TRUE)
 fields <- c("Imports", if (arguments[1] != "runtime") c("Suggests", paste0("Config/Needs/", arguments[1])))
 entries <- unlist(strsplit(read.dcf("DESCRIPTION", fields), ","))
 packages <- trimws(sub("[(].*", "", entries))
+# Debian has no duckdb, so only `make test-current` runs that engine.
+packages <- setdiff(packages, "duckdb")
 absent <- \() packages[!nzchar(vapply(packages, \(name) system.file(package = name), ""))]
 
 if (length(arguments) == 1) {

@@ -39,3 +39,24 @@ as_database_table <- function(data, connection, name = basename(tempfile("person
   DBI::dbWriteTable(connection, name, data, row.names = FALSE, ...)
   dplyr::tbl(connection, name)
 }
+
+local_duckdb <- function(env = parent.frame()) {
+  connection <- DBI::dbConnect(duckdb::duckdb())
+  withr::defer(DBI::dbDisconnect(connection, shutdown = TRUE), env)
+  connection
+}
+
+# Runs `code(connection)` as a test on each engine that is installed.
+on_each_engine <- function(description, code) {
+  engines <- list(RSQLite = local_sqlite, RPostgreSQL = local_postgres, duckdb = local_duckdb)
+  for (package in names(engines)) {
+    testthat::test_that(paste0(sub("^R", "", package), ": ", description), {
+      testthat::skip_if_not_installed(package)
+      lacks_server <- length(postgres_programs()) == 0 || .Platform$OS.type != "unix"
+      testthat::skip_if(package == "RPostgreSQL" && lacks_server, "no PostgreSQL server")
+      withr::local_options(rlib_warning_verbosity = "quiet") # dbplyr finds that driver old.
+      connection <- engines[[package]]()
+      code(connection)
+    })
+  }
+}

@@ -1,21 +1,6 @@
 skip_on_cran()
 skip_if_not_installed("dbplyr")
 
-on_each_engine <- function(description, code) {
-  test_that(paste("SQLite:", description), {
-    skip_if_not_installed("RSQLite")
-    connection <- local_sqlite()
-    code(connection)
-  })
-  test_that(paste("PostgreSQL:", description), {
-    skip_if_not_installed("RPostgreSQL")
-    skip_if(length(postgres_programs()) == 0 || .Platform$OS.type != "unix", "no PostgreSQL server")
-    withr::local_options(rlib_warning_verbosity = "quiet") # dbplyr finds the driver old.
-    connection <- local_postgres()
-    code(connection)
-  })
-}
-
 on_each_engine("coefficients and standard errors equal those of unit rows", function(connection) {
   stored <- as_database_table(persons, connection)
   for (design in designs[c("stratified", "clustered", "calibrated")]) {
@@ -34,7 +19,7 @@ on_each_engine("coefficients and standard errors equal those of unit rows", func
 
 on_each_engine("a query serves, row order does not matter, and the fit outlives the table", function(connection) {
   stored <- as_database_table(persons, connection, "stored")
-  fit <- impute(population = dplyr::group_by(dplyr::filter(stored, person > 0), region))
+  fit <- impute(population = dplyr::arrange(dplyr::group_by(dplyr::filter(stored, person > 0), region), sex))
   expect_identical(completed(impute(population = as_database_table(persons[6000:1, ], connection))), completed(fit))
   DBI::dbRemoveTable(connection, "stored")
   expect_named(completed(fit), c("sex", "age", "education", "n", "education_imp"))
@@ -58,7 +43,7 @@ on_each_engine("ids match by value", function(connection) {
   as_person <- \(make) \(data) replace(data, "person", list(make(number(data))))
   expect_linked(as_person(\(i) i * 1e5), as_person(\(i) as.character(i * 1e5)))
   expect_linked(as_person(\(i) as.character(i * 1e5)), as_person(\(i) i * 100000L))
-  expect_linked(as_person(\(i) paste0("O'Neil \u00e9", i)), as_person(\(i) factor(paste0("O'Neil \u00e9", i))))
+  expect_linked(as_person(\(i) paste0("O'Neil \\ \u00e9", i)), as_person(\(i) factor(paste0("O'Neil \\ \u00e9", i))))
   long <- as_person(\(i) sprintf("12345678901234%04d", i))
   expect_linked(long, long, change = \(stored) dplyr::mutate(stored, person = as.integer64(person)))
   two <- \(data) transform(data, household = number(data) %/% 3, person = letters[number(data) %% 3 + 1])
@@ -72,8 +57,10 @@ on_each_engine("labels and names stay text, and nothing is written", function(co
     data
   }
   stored <- as_database_table(odd(persons), connection, "stored")
-  is_sqlite <- inherits(connection, "SQLiteConnection")
-  DBI::dbExecute(connection, if (is_sqlite) "PRAGMA query_only = ON" else "SET default_transaction_read_only = on")
+  DBI::dbExecute(connection, switch(class(connection)[1],
+    SQLiteConnection = "PRAGMA query_only = ON", duckdb_connection = "BEGIN TRANSACTION READ ONLY",
+    "SET default_transaction_read_only = on"
+  ))
   fit <- impute(education ~ n + `age % 'group'`, stored, with_columns(designs$stratified, odd), keep = ~key1)
   expect_equal(unname(coef(fit)), unname(coef(impute())))
   expect_equal(sum(completed(fit)$n_1), 6000)

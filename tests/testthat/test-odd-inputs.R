@@ -129,6 +129,14 @@ odd_calls <- list(
       hierarchies = odd_hierarchies()
     )
   },
+  database = function(data = odd_data(), connection = local_sqlite()) {
+    storable <- Filter(\(x) is.atomic(x) && !is.complex(x), data[c("id", "g", "x", one_of(NULL, "z"))])
+    stored <- as_database_table(rlang::set_names(storable, sub("z", "y", names(storable))), connection, "stored")
+    fit <- mass_impute(one_of(y ~ 1, y ~ g, y ~ x), stored, odd_design(data), ~id, model = one_of("multinomial", "hot_deck"))
+    population <- mostly(stored, head(stored, 3), data, odd_value())
+    name <- mostly("filled", "stored", "'; --", dbplyr::in_schema("nowhere", "a"), odd_value())
+    dplyr::collect(write_completed(fit, population, name, overwrite = mostly(one_of(TRUE, FALSE), odd_value())))
+  },
   calibrated_weight = function() {
     estimator <- one_of(calibrated_weight, reweight)
     odd_sources(estimator, method = one_of("linear", "raking"), bounds = mostly(NULL, c(0.5, 2), odd_value()))
@@ -213,6 +221,7 @@ odd_uses <- list(
   misclassification = list("vcensus_latent_class", misclassification),
   entropy_r2 = list("vcensus_latent_class", entropy_r2),
   replicates = list("vcensus_table", replicates),
+  write_completed = list("vcensus_mass_imputation", \(x) write_completed(x, odd_value(), odd_value())),
   cell_levels = list("vcensus_table", cell_levels),
   write_sdmx = list("vcensus_table", function(x, path = withr::local_tempfile()) {
     write_sdmx(
@@ -263,7 +272,7 @@ is_valid <- function(x, name) {
   if (inherits(x, "vcensus_result")) {
     return(is_valid_fit(x))
   }
-  holds_input <- name %in% c("completed", "as_mids", "as_svrepdesign", "edit_rules")
+  holds_input <- name %in% c("completed", "database", "as_mids", "as_svrepdesign", "edit_rules")
   holds_input || !has_nan(x)
 }
 
@@ -296,10 +305,10 @@ test_that("a spoilt result is not valid", {
 })
 
 test_that("odd inputs give a valid result or a vcensus_error", {
-  expect_setequal(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), c(getNamespaceExports("vcensus"), "joint"))
+  expect_setequal(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), c(getNamespaceExports("vcensus"), "joint", "database"))
   withr::local_pdf(NULL)
   withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
-  calls <- c(names(odd_calls), head(names(odd_calls), 6))
+  calls <- c(names(odd_calls), head(names(odd_calls), 7))
   seeds <- as.integer(Sys.getenv("VCENSUS_ODD_SEED", "0")) + seq_len(2000)
   found <- do.call(rbind, lapply(seeds, function(seed) {
     name <- calls[seed %% length(calls) + 1]
@@ -309,5 +318,7 @@ test_that("odd inputs give a valid result or a vcensus_error", {
   }))
   faults <- found[!found$outcome %in% c("valid", "refused"), ]
   expect_identical(do.call(paste, faults), character())
-  expect_setequal(found$name[found$outcome == "valid"], c(names(odd_calls), names(odd_uses), names(odd_methods)))
+  # `write_completed()` succeeds under the name "database".
+  tried <- setdiff(c(names(odd_calls), names(odd_uses), names(odd_methods)), "write_completed")
+  expect_setequal(found$name[found$outcome == "valid"], tried)
 })

@@ -1,0 +1,74 @@
+# A population in a database. The database counts the patterns and finds the sampled rows, and from
+# there on it is a frequency table. No query writes.
+
+is_database <- function(x) {
+  inherits(x, "tbl_lazy")
+}
+
+# A data frame without rows that has the columns of a data frame or of a database table.
+column_template <- function(data, name) {
+  if (!is_database(data)) {
+    check_data(data, name)
+    return(data[0, , drop = FALSE])
+  }
+  need_package("dbplyr", "to read a database")
+  new_frame(rlang::rep_named(colnames(data), list(logical())), 0L)
+}
+
+link_database <- function(targets, population, sample, id, register, count, wanted) {
+  population <- unsorted(population)
+  wanted <- if ("." %in% wanted) setdiff(colnames(population), c(all.vars(id), all.vars(count))) else wanted
+  columns <- intersect(colnames(population), c(wanted, targets, all.vars(register)))
+  count_name <- if (is.null(count)) fresh_name("n", columns) else all.vars(count)
+  table <- count_patterns(population, columns, count, count_name)
+  table[columns] <- Map(typed_like, table[columns], unclass(sample$data)[columns])
+
+  found <- if (is.null(count)) fetch_sampled(population, sample, id, columns)
+  sources <- if (is.null(found)) {
+    link_counts(targets, table, sample, register, count, wanted = NULL, origin = NULL)
+  } else {
+    found$rows[] <- Map(typed_like, found$rows, table[columns])
+    outside <- which(!register_rows(targets, found$rows, register, counted_source("population", NULL)))
+    count <- rlang::new_formula(NULL, as.name(count_name))
+    listed <- read_frequencies(targets, table, register, count, wanted = NULL, origin = NULL)
+    listed$frequencies$link <- list(ids = take_rows(found$ids, outside), is_text = found$is_text)
+    split_off_sampled(listed, take_rows(found$rows, outside), found$units[outside], found$order)
+  }
+  sources$frequencies$origin <- NULL
+  sources
+}
+
+fresh_name <- function(name, taken) {
+  make.unique(c(tolower(taken), name), sep = "_")[length(taken) + 1L]
+}
+
+count_patterns <- function(population, columns, count, count_name) {
+  size <- call("n")
+  if (!is.null(count)) {
+    counts <- as.name(count_column(count, column_template(population), "population"))
+    is_invalid <- rlang::expr(ifelse(is.na(!!counts) | !!counts < 0, 1L, 0L))
+    if (any(fetch(dplyr::summarise(population, invalid = max(!!is_invalid, na.rm = TRUE)))$invalid %in% 1L)) {
+      fail("count", "{.var {count_name}} is missing or negative in some rows of {.arg population}.")
+    }
+    size <- call("sum", call("as.numeric", counts), na.rm = TRUE)
+  }
+  grouped <- dplyr::group_by(population, !!!rlang::syms(columns))
+  table <- fetch(dplyr::summarise(grouped, !!!rlang::set_names(list(size), count_name), .groups = "drop"))
+  if (nrow(table) == 0L) {
+    fail("empty", "{.arg population} has no rows.")
+  }
+  take_rows(table, record_order(list(), table))
+}
+
+# Databases have no factors, and some have no logicals. A column gets that type from its `model`.
+typed_like <- function(x, model) {
+  if (is.logical(model) && !all(is.na(model)) && is.numeric(x) && all(x %in% c(0, 1, NA))) {
+    return(as.logical(x))
+  }
+  if (!is.factor(model) || !is.character(x)) {
+    return(x)
+  }
+  x <- as_category(x, "")
+  x <- with_levels(x, union(intersect(as_utf8(levels(model)), levels(x)), levels(x)))
+  if (is.ordered(model)) as.ordered(x) else x
+}

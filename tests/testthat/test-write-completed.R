@@ -1,0 +1,127 @@
+skip_on_cran()
+skip_if_not_installed("dbplyr")
+
+# The written table, in the order of `people`.
+written <- function(fit, stored, name = basename(tempfile("filled")), ...) {
+  table <- as.data.frame(dplyr::collect(write_completed(fit, stored, name, ...)))
+  testthat::expect_identical(nrow(table), 6000L)
+  take_rows(table, match(people$person, table$person))
+}
+
+on_each_engine("the table keeps what was observed, and tabulates to the fit's tables", function(connection) {
+  design <- with_columns(designs$stratified, \(x) transform(x, education = replace(education, 1:90, NA)))
+  stored <- as_database_table(persons, connection)
+  fit <- impute(population = stored, design = design, keep = ~region)
+  filled <- written(fit, stored)
+  expect_named(filled, c("person", "education", "education_imp"))
+  known <- known_of("education", design)
+  expect_identical(filled$education[!is.na(known)], as.character(known[!is.na(known)]))
+  expect_identical(as.logical(filled$education_imp), is.na(known))
+  education <- factor(filled$education, levels(people$education))
+  expected <- tabulated(fit, ~ region + sex + age + education)$estimate
+  expect_equal(c(table(people$region, people$sex, people$age, education)), expected)
+
+  # The values are dealt out at random, although the ids are sorted for it.
+  imputed <- order(people$person)[is.na(known)[order(people$person)]]
+  expect_gt(chisq.test(education[imputed], cut(seq_along(imputed), 10))$p.value, 0.001)
+  reversed <- dplyr::arrange(as_database_table(persons[6000:1, ], connection), income)
+  expect_identical(written(fit, reversed), filled)
+  expect_false(any(grepl("vcensus_", DBI::dbListTables(connection))))
+})
+
+on_each_engine("several targets, composite ids and odd names and labels are written as they are", function(connection) {
+  odd <- function(data) {
+    levels(data$job)[1] <- "'); DROP TABLE stored; -- \\ %s \u00e9"
+    data <- transform(data, home = sprintf("12345678901234%04d", person %% 9973), member = paste0("m'", person %/% 9973))
+    rlang::set_names(data, sub("^job$", "job, \"main\"", sub("^sex$", "select", names(data))))
+  }
+  population <- odd(listed_workers)
+  stored <- dplyr::mutate(as_database_table(population, connection, "stored"), home = as.integer64(home))
+  formulas <- list(education ~ select, `job, "main"` ~ education)
+  fit <- quietly(mass_impute(formulas, stored, with_columns(worker_designs$stratified, odd), ~ home + member, seed = 1))
+  table <- dplyr::mutate(write_completed(fit, stored, "filled; --"), home = as.character(home))
+  filled <- merge(as.data.frame(dplyr::collect(table)), population[c("home", "member", "select")])
+  expect_identical(nrow(filled), 6000L)
+  expected <- as.table(census_table(fit, ~ select + education + `job, "main"`, variance = "none"))
+  found <- table(filled[names(dimnames(expected))])
+  expect_equal(c(rlang::exec(`[`, found, !!!unname(dimnames(expected)))), c(expected))
+})
+
+on_each_engine("a changed population is refused, and nothing is replaced or left behind", function(connection) {
+  stored <- as_database_table(persons, connection, "stored")
+  fit <- impute(population = stored)
+  changed <- \(data) write_completed(fit, as_database_table(data, connection), "filled", overwrite = TRUE)
+  DBI::dbWriteTable(connection, "filled", data.frame(earlier = 1), row.names = FALSE)
+  expect_cause(write_completed(fit, stored, "filled"), "exists")
+  expect_cause(write_completed(fit, stored, "stored", overwrite = TRUE), "argument", "reads")
+  expect_cause(changed(persons[-5, ]), "changed", "it had")
+  sampled <- which(persons$person %in% designs$stratified$variables$person & !persons$in_register)[1]
+  expect_cause(changed(transform(persons, person = replace(person, sampled, 1L))), "changed", "sampled")
+  expect_cause(write_completed(impute(), stored, "other"), "argument", "database table")
+
+  for (transactional in c(TRUE, FALSE)) {
+    dialect <- replace(sql_dialect(connection), "transactional", transactional)
+    create <- function(columns, rows) {
+      scratch <- new_scratch_tables("filled", dialect)
+      on.exit(scratch$drop())
+      create_whole_table(list(columns = columns, from = "stored"), "filled", rows, TRUE, scratch, dialect)
+    }
+    expect_cause(create("nonsense(person) AS person", 6000), "database", "unchanged")
+    expect_cause(create("person", 5), "changed")
+    expect_identical(nrow(DBI::dbReadTable(connection, "filled")), 1L)
+  }
+  create("person", 6000)
+  expect_named(written(fit, stored, "filled", overwrite = TRUE), c("person", "education", "education_imp"))
+  expect_false(any(grepl("vcensus_", DBI::dbListTables(connection))))
+})
+
+test_that("DuckDB serves over Parquet files, and writes to a schema", {
+  skip_if_not_installed("duckdb")
+  connection <- local_duckdb()
+  path <- withr::local_tempfile(fileext = ".parquet")
+  as_database_table(persons, connection, "persons")
+  DBI::dbExecute(connection, sprintf("COPY persons TO '%s' (FORMAT PARQUET); CREATE SCHEMA census", path))
+  stored <- dplyr::tbl(connection, dbplyr::sql(sprintf("SELECT * FROM read_parquet('%s')", path)))
+  fit <- impute(population = stored)
+  expect_equal(coef(fit), coef(impute()))
+  filled <- written(fit, stored, dbplyr::in_schema("census", "filled"))
+  expect_equal(c(table(factor(filled$education, levels(people$education)))), coef(census_table(fit, ~education)))
+})
+
+test_that("a place is dealt to every rank exactly once", {
+  expect_identical(common_divisors(c(0, 6, 9, 35), c(1, 4, 10, 21)), c(1, 2, 1, 7))
+  records <- list(pattern = as_codes(c(2L, 1L, 1L, 2L, 2L), 2L), count = c(1, 30, 6, 50, 14), values = list(v1 = 5:1))
+  found <- allocate_values(records, 1L, 2:1, seed = 1)
+  expect_identical(found$patterns[c("before", "size")], list(before = c(0, 65), size = c(64, 36)))
+  for (pattern in 1:2) {
+    with(take_rows(found$patterns, pattern), expect_setequal((factor * seq_len(size) + shift) %% size, seq_len(size) - 1))
+  }
+  expect_identical(with(found$ranges, (high - low)[order(v1)]), c(14, 50, 6, 30, 0))
+})
+
+test_that("the SQL for SQL Server and Oracle keeps to their types and limits", {
+  statements <- function(connection) {
+    dialect <- sql_dialect(connection)
+    from <- sql_population(dplyr::arrange(dbplyr::lazy_frame(home = 1, member = "a", sex = "f", con = connection), sex))
+    is_text <- c(home = FALSE, member = TRUE)
+    batch <- list(home = as.character(seq_len(dialect$per_query)), member = "O'Neil")
+    joined <- paste(from, "LEFT JOIN sampled s ON", id_join_sql(list(ids = batch, is_text = is_text), dialect))
+    select <- allocation_sql(joined, c(patterns = "a1", ranges = "a2"), names(batch), "sex", c("job", "job_imp"), dialect)
+    c(
+      lookup = lookup_sql(from, batch, is_text, "sex", dialect), check = id_check_sql(from, is_text, dialect),
+      recount = recount_sql(joined, "sex", dialect), create = create_table_sql(select, c("census", "filled"), dialect)
+    )
+  }
+  longest_list <- \(sql) max(lengths(strsplit(regmatches(sql, gregexpr("IN \\([^)]*\\)", sql))[[1]], ",")))
+  server <- statements(dbplyr::simulate_mssql())
+  expect_lte(longest_list(server[["lookup"]]), 5000)
+  expect_match(server[["lookup"]], "IN (N'O''Neil')", fixed = TRUE)
+  expect_match(server[["create"]], "^SELECT .* INTO .census.\\..filled. FROM")
+  oracle <- statements(dbplyr::simulate_oracle())
+  expect_identical(longest_list(oracle[["lookup"]]), 1000L)
+  expect_match(oracle[["create"]], "^CREATE TABLE .* MOD\\(")
+  # Oracle has neither BIGINT nor the operator %, and takes no AS before the alias of a table.
+  expect_false(any(grepl("BIGINT|%|VARCHAR\\(|\\) AS [pdr]\\b", oracle)))
+  # Neither can compare the type TEXT, limit rows with LIMIT, or sort a subquery.
+  expect_false(any(grepl("AS TEXT|LIMIT|[^(]ORDER BY|\\b(TRUE|FALSE)\\b", c(server, oracle), ignore.case = TRUE)))
+})
