@@ -4,10 +4,11 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 export CARGO_TARGET_DIR ?= $(CURDIR)/src/rust/target
 CARGO = sh tools/cargo.sh
 MANIFEST = --manifest-path src/rust/Cargo.toml
+TESTTHAT = Rscript -e 'testthat::test_local(load_package = "installed", reporter = "check")'
 CRATES = $(CARGO_TARGET_DIR)/vendor
 TARBALL = vcensus_$(shell sed -n 's/^Version: //p' DESCRIPTION).tar.gz
 
-.PHONY: demo test test-r test-rust test-current lint lint-r lint-rust dist check coverage bench accuracy docs site
+.PHONY: demo test test-r test-rust test-current test-spark lint lint-r lint-rust dist check coverage bench accuracy docs site
 .PHONY: install needs-runtime needs-development needs-benchmark needs-website
 
 demo: install
@@ -16,15 +17,18 @@ demo: install
 test: test-r test-rust lint
 
 test-r: needs-development install
-	NOT_CRAN=true Rscript -e 'testthat::test_local(load_package = "installed", reporter = "check")'
+	NOT_CRAN=true $(TESTTHAT)
 
 # The bindings have no tests, but leaving them out would change the crates' features and compile faer again.
 test-rust: install
 	$(CARGO) test $(MANIFEST) --locked --release --workspace --tests
 
-# The R tests again, on current R and packages. This alone needs micromamba, and it needs no R on the machine.
+# The R tests again, on current R and packages, with DuckDB. This needs micromamba, and no R on the machine.
 test-current: $(CRATES)
-	sh dev/test-current.sh
+	sh dev/on-stack.sh current $(TESTTHAT)
+
+test-spark: $(CRATES)
+	sh dev/on-stack.sh spark Rscript dev/test-spark.R
 
 lint: lint-r lint-rust
 
@@ -44,9 +48,11 @@ check: dist
 coverage: needs-development install
 	NOT_CRAN=true Rscript dev/coverage.R
 
-# `make bench ONLY=mass-impute` runs one script.
+# `make bench ONLY=mass-impute` runs one script. Those in bench/current need packages that only conda-forge has.
+CURRENT_BENCH = $(wildcard bench/current/speed-$(ONLY)*.R)
 bench: needs-benchmark install
-	sh dev/run-scripts.sh bench/speed-$(ONLY)*.R
+	status=0; sh dev/run-scripts.sh $(wildcard bench/speed-$(ONLY)*.R) || status=1; \
+	$(if $(CURRENT_BENCH),sh dev/on-stack.sh current sh dev/run-scripts.sh $(CURRENT_BENCH) || status=1;) exit $$status
 
 accuracy: needs-development install
 	sh dev/run-scripts.sh bench/accuracy-$(ONLY)*.R

@@ -91,7 +91,8 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
 # - `data` is the user's data, with its holes.
 # - `targets` lists the variables with holes. Each has its `name`, `levels` and a `template` of its type; the
 #   `categories` that can be drawn, and the `codes` of all its values among those; whether it `has_totals`; the
-#   `history` of the sweeps; and for estimated totals the `root` of their covariance: see `needed_root()`.
+#   `history` of the sweeps and the `coefficients` of the last; and for estimated totals the `root` of their
+#   covariance: see `needed_root()`.
 # - `rules` are the edit rules, bound to the data: see `bind_edits()`.
 # - `problem`, the `adjustment` to totals and the number of `sweeps` let the bootstrap impute again.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
@@ -166,7 +167,7 @@ run_sweeps <- function(targets, specified, adjustment, sweeps, seed) {
     target$codes[specified$problem$order] <- imputed
     target$history <- list(counts = matrix(history$counts, ncol = sweeps), plausibility = history$plausibility)
     kept <- target[c("name", "levels", "template", "categories", "codes", "history")]
-    c(kept, list(has_totals = !is.null(target$needed), root = needed_root(target)))
+    c(kept, list(has_totals = !is.null(target$needed), root = needed_root(target), coefficients = history$coefficients))
   }
   Map(keep, targets, outcome$imputed, outcome$history)
 }

@@ -62,6 +62,12 @@ impute_nation <- function(inputs, design = inputs$simple) {
   )
 }
 
+# The same tables from a model of main effects, which has 2,310 coefficients and half a million patterns.
+tabulate_main_effects <- function(inputs) {
+  model <- education ~ municipality + sex + year + industry + birth + income_group
+  census_table(mass_impute(model, inputs$population, inputs$simple, ~person, seed = 1), national_tables)
+}
+
 # The census workload with three more variables that only the survey has: an occupation (9) that goes with education, an
 # activity (3) that goes with both, and hours worked.
 working_workload <- function(scale = 1) {

@@ -20,9 +20,17 @@ slow <- report("Baseline: 120 multinom fits, seconds", seconds(baseline(small$da
 ours <- report("Ten sweeps over 3,784 records, seconds", seconds(work(small)))
 report("  times faster", slow / ours, at_least = 100)
 
+bootstrap_cost <- function(inputs, fitting) {
+  fit <- work(inputs)
+  cost <- seconds(census_table(fit, ~ education + occupation, replicates = 200, seed = 1), 1) / fitting
+  report("  200 replicates cost so many fits", cost, at_most = 50)
+}
+bootstrap_cost(small, ours)
+
 medium <- workload(1e5)
 large <- workload(1e6)
 tenth <- report("100,000 records, seconds", seconds(work(medium), 3))
+bootstrap_cost(medium, tenth)
 report("  1,000,000 take times as long", seconds(work(large), 1) / tenth, at_most = 12)
 report("  and peak MB above the inputs", peak_megabytes(work, large), at_most = 2000)
 

@@ -18,6 +18,6 @@ work <- function(inputs) {
 # The baseline gets only six cells, and its fixed cost is left out.
 slow <- report("Baseline, seconds per replicate", (seconds(baseline(22), 1) - seconds(baseline(2), 1)) / 20)
 ours <- report("Fit, 500 calibrated replicates and 1,152 cells, seconds", seconds(work(inputs), 3))
-report("  times faster per replicate", slow / (ours / 500), at_least = 200)
+report("  times faster per replicate", slow / (ours / 500), at_least = 700)
 report("Peak MB above the inputs", peak_megabytes(work, inputs), at_most = 500)
 finish()

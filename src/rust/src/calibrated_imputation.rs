@@ -1,7 +1,7 @@
 //! These routines impute records under edit rules and known totals, and bootstrap that imputation.
 
 use rayon::prelude::*;
-use vcensus_core::calibrated_imputation::{History, Method, PseudoFile, Unmet, Variable};
+use vcensus_core::calibrated_imputation::{History, Method, Models, PseudoFile, Unmet, Variable};
 use vcensus_core::patterns::Records;
 use vcensus_core::random::Purpose;
 
@@ -42,6 +42,7 @@ fn history(history: History) -> Value {
     fields! {
         counts: history.counts,
         plausibility: history.plausibility,
+        coefficients: history.coefficients,
         converged: vec![history.converged],
         has_empty_cells: vec![history.has_empty_cells],
         independent: history.independent,
@@ -56,7 +57,7 @@ pub fn impute(arguments: &Record, session: &Session) -> Result<Value> {
     let outcome = session.run(|monitor| {
         monitor.expect(method.steps());
         let holes = method.holes(&records, needed);
-        method.impute(&mut records, &holes, true, &mut stream, monitor)
+        method.impute(&mut records, &holes, Models::Unfitted { examined: true }, &mut stream, monitor)
     })?;
     Ok(match outcome {
         Ok(histories) => fields! {
@@ -71,7 +72,7 @@ pub fn impute(arguments: &Record, session: &Session) -> Result<Value> {
 }
 
 /// Returns the `wanted` replicates of one pseudo-population, each with only the columns that are
-/// `kept`.
+/// `kept`. Without `starts`, every replicate fits its models from nothing.
 pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
     let completed = records(&arguments.record("completed")?)?;
     let (method, records) = (method(arguments)?, records(arguments)?);
@@ -85,14 +86,18 @@ pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
         arguments.size("population")?,
     );
     let errors = arguments.each("errors", |record| record.optional("draws", Record::reals))?;
+    let starts = arguments.each("starts", |record| record.reals("coefficients"))?;
     let replicates: Vec<Option<Value>> = session.run(|monitor| {
         monitor.expect(wanted.len() * method.steps());
+        let fitted = (!starts.is_empty()).then(|| file.models(&method, &starts, monitor));
+        let fitted = fitted.transpose()?;
+        let models = fitted.as_deref().map_or(Models::Unfitted { examined: false }, Models::Fitted);
         let replicate = |(position, &index): (usize, &usize)| {
             let own = errors.iter().map(|&draws| {
                 draws.and_then(|draws| draws.chunks(draws.len() / wanted.len()).nth(position))
             });
             Ok(file
-                .replicate(&method, &own.collect::<Vec<_>>(), index, monitor)?
+                .replicate(&method, models, &own.collect::<Vec<_>>(), index, monitor)?
                 .map(|records| columns(&records, kept.iter().copied())))
         };
         wanted.par_iter().enumerate().with_max_len(1).map(replicate).collect()

@@ -3,7 +3,7 @@
 use vcensus_core::calibration::{Distance, Method};
 use vcensus_core::patterns::Amounts;
 use vcensus_core::regression::independent_columns;
-use vcensus_core::weighting::{Weighting, totals};
+use vcensus_core::weighting::{Totals, Weighting};
 
 use crate::boundary::Session;
 use crate::failure::Result;
@@ -51,7 +51,6 @@ pub fn replicate_weights(arguments: &Record, session: &Session) -> Result<Value>
 pub fn replicate_totals(arguments: &Record, session: &Session) -> Result<Value> {
     let weighting = weighting(arguments)?;
     let tables = arguments.each("tables", table)?;
-    reweigh(arguments, session, |multipliers| {
-        Some(totals(&tables, &weighting.replicate_weights(multipliers)?))
-    })
+    let totals = session.run(|_| Ok(Totals::new(&weighting, &tables)))?;
+    reweigh(arguments, session, |multipliers| totals.replicate(multipliers))
 }

@@ -2,7 +2,7 @@
 //! 2010).
 
 use crate::calibration::{Calibration, Method, Problem};
-use crate::patterns::{Amounts, Codes, Table};
+use crate::patterns::{Amounts, Codes, Column, Patterns, Table};
 use crate::sparse::SparseRows;
 
 pub struct Weighting<'a> {
@@ -22,18 +22,15 @@ impl Weighting<'_> {
         let start = self.start.iter().enumerate();
         let mut weights: Vec<f64> =
             start.map(|(r, start)| start * multipliers.at(self.unit.at(r))).collect();
-        let sums = self.class.sums(|respondent| weights[respondent]);
-        let calibration = Problem {
-            rows: &self.rows,
-            weights: &sums,
-            margins: self.margins,
-            method: self.method,
-        }
-        .solve();
+        let calibration = self.calibrate_classes(&self.class.sums(|r| weights[r]));
         for (respondent, weight) in weights.iter_mut().enumerate() {
             *weight *= calibration.factors[self.class.at(respondent)];
         }
         (weights, calibration)
+    }
+
+    fn calibrate_classes(&self, weights: &[f64]) -> Calibration {
+        Problem { rows: &self.rows, weights, margins: self.margins, method: self.method }.solve()
     }
 
     /// Returns the respondents' weights in a replicate, or `None` if they cannot meet the margins.
@@ -43,17 +40,66 @@ impl Weighting<'_> {
     }
 }
 
-/// Returns the respondents' weighted totals, one table after another. No table has drawn variables.
-pub fn totals(tables: &[Table], weights: &[f64]) -> Vec<f64> {
-    let mut totals = Vec::new();
-    for table in tables {
-        let by_domain = |value: &Amounts| table.domain.sums(|row| weights[row] * value.at(row));
-        let sums: Vec<Vec<f64>> = table.values.iter().map(by_domain).collect();
-        for domain in 0..table.domain.levels {
-            totals.extend(sums.iter().map(|sums| sums[domain]));
-        }
+/// The weighted totals of some tables without drawn variables. A group of respondents shares its
+/// class and its domain in every table, so a replicate passes over the sample just once for all
+/// counts, and once more for each summed value.
+pub struct Totals<'a> {
+    weighting: &'a Weighting<'a>,
+    tables: &'a [Table<'a>],
+    groups: Patterns,
+}
+
+impl<'a> Totals<'a> {
+    pub fn new(weighting: &'a Weighting<'a>, tables: &'a [Table<'a>]) -> Self {
+        let keys = tables.iter().map(|table| table.domain).chain([weighting.class]);
+        let columns: Vec<Column> = keys.map(|key| Column::Whole(key.codes)).collect();
+        Self { weighting, tables, groups: Patterns::of(&columns, weighting.start.len()) }
     }
-    totals
+
+    /// Returns a replicate's totals, one table after another, or `None` if its weights cannot meet
+    /// the margins.
+    pub fn replicate(&self, multipliers: &[f64]) -> Option<Vec<f64>> {
+        let class = self.weighting.class;
+        let sizes = self.group_sums(multipliers, |_| 1.0);
+        let calibration = self.weighting.calibrate_classes(&self.sum_by(class, &sizes, |_| 1.0));
+        if !calibration.missed.is_empty() {
+            return None;
+        }
+        let factor = |respondent: usize| calibration.factors[class.at(respondent)];
+        let mut totals = Vec::new();
+        for table in self.tables {
+            let by_domain = |value: &Amounts| {
+                let own = value.0.map(|values| self.group_sums(multipliers, |r| values[r]));
+                self.sum_by(table.domain, own.as_ref().unwrap_or(&sizes), factor)
+            };
+            let sums: Vec<Vec<f64>> = table.values.iter().map(by_domain).collect();
+            for domain in 0..table.domain.levels {
+                totals.extend(sums.iter().map(|sums| sums[domain]));
+            }
+        }
+        Some(totals)
+    }
+
+    /// Sums the respondents' `value` by group, with their weights before calibration.
+    fn group_sums(&self, multipliers: &[f64], value: impl Fn(usize) -> f64) -> Vec<f64> {
+        let (group, Weighting { unit, start, .. }) = (self.groups.as_codes(), self.weighting);
+        let mut sums = vec![0.0; group.levels];
+        let respondents = group.codes.iter().zip(unit.codes).zip(*start);
+        for (respondent, ((&group, &unit), start)) in respondents.enumerate() {
+            sums[group as usize - 1] += start * multipliers[unit as usize - 1] * value(respondent);
+        }
+        sums
+    }
+
+    /// Adds up the groups' `sums` times a `factor`, by a `key`. Both are read at a group's first
+    /// respondent.
+    fn sum_by(&self, key: Codes, sums: &[f64], factor: impl Fn(usize) -> f64) -> Vec<f64> {
+        let mut totals = vec![0.0; key.levels];
+        for (&first, sum) in self.groups.first.iter().zip(sums) {
+            key.get(first as usize).inspect(|&level| totals[level] += sum * factor(first as usize));
+        }
+        totals
+    }
 }
 
 #[cfg(test)]
@@ -92,11 +138,16 @@ mod tests {
 
     #[test]
     fn totals_come_by_table_then_domain_then_value() {
-        let values = vec![Amounts(None), Amounts(Some(&[10.0, 20.0, 30.0]))];
+        let values = vec![Amounts(None), Amounts(Some(&[10.0, 20.0, 30.0, 40.0]))];
         let tables = [
-            Table { domain: codes(&[2, 1, 2]), values, categories: 1 },
-            Table { domain: codes(&[1, 1, 1]), values: vec![Amounts(None)], categories: 1 },
+            Table { domain: codes(&[2, 1, 2, 2]), values, categories: 1 },
+            Table { domain: codes(&[1; 4]), values: vec![Amounts(None)], categories: 1 },
         ];
-        assert_eq!(totals(&tables, &[1.0, 2.0, 4.0]), [2.0, 40.0, 5.0, 130.0, 7.0]);
+        // The calibrated weights are 4, 10, 6 and 20.
+        let weighting = weighting(&[1.0, 0.0, 0.0, 1.0], &[10.0, 30.0], Distance::Raking);
+        let totals = Totals::new(&weighting, &tables);
+        let found = totals.replicate(&[2.0, 1.0, 9.0, 1.0, 1.0]).unwrap();
+        assert_close(&found, &[10.0, 200.0, 30.0, 1020.0, 40.0], 1e-7);
+        assert_eq!(totals.replicate(&[1.0, 0.0, 1.0, 1.0, 0.0]), None);
     }
 }

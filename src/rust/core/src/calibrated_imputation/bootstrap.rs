@@ -6,11 +6,13 @@
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
+use rayon::prelude::*;
 
-use super::{Method, Variable};
-
+use super::sweep::Imputer;
+use super::{Method, Models, Variable};
 use crate::patterns::{Codes, Records, UNKNOWN};
 use crate::random::{Purpose, Seed, Stream};
+use crate::regression::Ridge;
 use crate::{Monitor, Result};
 
 /// A pseudo-file is as large as the real file, and is made of copies of some of its records.
@@ -52,12 +54,32 @@ impl<'a> PseudoFile<'a> {
         Self { real, completed, donors: classes.iter().flat_map(copy).collect(), classes, seed }
     }
 
+    /// Fits the models to this whole file, from the `coefficients` that they had in the real one.
+    /// The replicates start from these models, and share their curvature.
+    pub fn models(
+        &self,
+        method: &Method,
+        coefficients: &[&[f64]],
+        monitor: &Monitor,
+    ) -> Result<Vec<Ridge>> {
+        let records = self.completed.select(&self.donors);
+        let no_holes = method.holes(&records, vec![None; method.variables.len()]);
+        let fit = |(column, variable): (usize, &Variable)| {
+            let (width, categories) = (variable.matrix.width(), variable.categories);
+            let model = Ridge::from_coefficients(coefficients[column], width, categories);
+            let mut imputer = Imputer::new(method, column, &no_holes[column], model);
+            imputer.fit(&records, false, monitor).map(|()| imputer.model)
+        };
+        method.variables.par_iter().enumerate().map(fit).collect()
+    }
+
     /// Deals out the real records' patterns of missing values at random, and imputes the holes to
     /// this file's own totals. A variable whose totals are estimates has their `errors` added.
     /// Returns `None` if the totals could not be met.
     pub fn replicate(
         &self,
         method: &Method,
+        models: Models,
         errors: &[Option<&[f64]>],
         index: usize,
         monitor: &Monitor,
@@ -97,7 +119,7 @@ impl<'a> PseudoFile<'a> {
             }
         }
         let holes = method.holes(&records, needed);
-        Ok(method.impute(&mut records, &holes, false, &mut stream, monitor)?.ok().map(|_| records))
+        Ok(method.impute(&mut records, &holes, models, &mut stream, monitor)?.ok().map(|_| records))
     }
 }
 

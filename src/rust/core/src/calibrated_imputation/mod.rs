@@ -10,9 +10,13 @@ pub use bootstrap::PseudoFile;
 use crate::edits::Edits;
 use crate::patterns::{Records, UNKNOWN};
 use crate::random::Stream;
-use crate::regression::ModelMatrix;
+use crate::regression::{ModelMatrix, Ridge};
 use crate::rounding::Adjustment;
 use crate::{Monitor, Result};
+
+/// A replicate that starts from fitted models fits them again in this many of its last sweeps. The
+/// first of those sees predictors that were drawn from the given models, so it takes a second.
+const REFITTED_SWEEPS: usize = 2;
 
 /// This describes a variable with missing values. Such variables are the first columns of the
 /// records, in the order of `Method::variables`.
@@ -58,11 +62,23 @@ pub struct History {
     pub counts: Vec<f64>,
     /// Each sweep adds the mean probability that the model gives to the imputed values.
     pub plausibility: Vec<f64>,
+    /// These are the model's coefficients in the last sweep.
+    pub coefficients: Vec<f64>,
     pub converged: bool,
     pub has_empty_cells: bool,
     /// A flag says for each column of the model matrix whether it is independent of the earlier
     /// ones.
     pub independent: Vec<bool>,
+}
+
+/// This says which models the sweeps begin with.
+#[derive(Clone, Copy)]
+pub enum Models<'a> {
+    /// Every sweep fits the models. The last also checks them for empty cells and dependent columns,
+    /// if they are `examined`.
+    Unfitted { examined: bool },
+    /// The early sweeps draw from these models, which spares most of the fitting.
+    Fitted(&'a [Ridge]),
 }
 
 pub type Outcome = std::result::Result<Vec<History>, Unmet>;
@@ -83,27 +99,38 @@ impl Method<'_> {
         self.variables.iter().zip(needed).enumerate().map(find).collect()
     }
 
-    /// Fills in the records, each of which must be completable. With `examine`, the last sweep also
-    /// checks its models for empty cells and dependent columns.
+    /// Fills in the records, each of which must be completable.
     pub fn impute(
         &self,
         records: &mut Records,
         holes: &[Holes],
-        examine: bool,
+        models: Models,
         stream: &mut Stream,
         monitor: &Monitor,
     ) -> Result<Outcome> {
         if let Some(unmet) = start::fill(self, records, holes, stream, monitor)? {
             return Ok(Err(unmet));
         }
-        let mut imputers: Vec<_> = holes
-            .iter()
-            .enumerate()
-            .map(|(column, holes)| sweep::Imputer::new(self, column, holes))
-            .collect();
-        for sweep in 1..=self.sweeps {
+        let imputer = |(column, holes): (usize, _)| {
+            let model = match models {
+                Models::Unfitted { .. } => self.variables[column].unfitted_model(),
+                Models::Fitted(models) => Ridge::clone(&models[column]),
+            };
+            sweep::Imputer::new(self, column, holes, model)
+        };
+        let mut imputers: Vec<_> = holes.iter().enumerate().map(imputer).collect();
+        for left in (0..self.sweeps).rev() {
             for imputer in &mut imputers {
-                imputer.impute(records, examine && sweep == self.sweeps, stream, monitor)?;
+                match models {
+                    Models::Unfitted { examined } => {
+                        imputer.fit(records, examined && left == 0, monitor)?;
+                    }
+                    Models::Fitted(_) if left < REFITTED_SWEEPS => {
+                        imputer.fit(records, false, monitor)?;
+                    }
+                    Models::Fitted(_) => {}
+                }
+                imputer.draw(records, stream, monitor)?;
                 monitor.step()?;
             }
         }
@@ -120,7 +147,8 @@ impl Method<'_> {
         monitor: &Monitor,
     ) -> Result<Vec<f64>> {
         let holes = self.holes(observed, vec![None; self.variables.len()]);
-        sweep::Imputer::new(self, column, &holes[column]).fitted(completed, monitor)
+        let model = self.variables[column].unfitted_model();
+        sweep::Imputer::new(self, column, &holes[column], model).fitted(completed, monitor)
     }
 
     /// Returns the number of steps that one imputation reports to its monitor.
@@ -130,6 +158,10 @@ impl Method<'_> {
 }
 
 impl Variable<'_> {
+    fn unfitted_model(&self) -> Ridge {
+        Ridge::new(self.matrix.width(), self.categories)
+    }
+
     fn group_of(&self, record: &[u32]) -> usize {
         self.grouping.map_or(0, |(column, _)| record[column] as usize)
     }

@@ -18,25 +18,23 @@ pub struct Imputer<'a> {
     variable: &'a Variable<'a>,
     column: usize,
     holes: &'a Holes,
-    model: Ridge,
+    pub model: Ridge,
     pub history: History,
 }
 
 impl<'a> Imputer<'a> {
-    pub fn new(method: &'a Method<'a>, column: usize, holes: &'a Holes) -> Self {
+    pub fn new(method: &'a Method<'a>, column: usize, holes: &'a Holes, model: Ridge) -> Self {
         let variable = &method.variables[column];
-        let model = Ridge::new(variable.matrix.width(), variable.categories);
         Self { method, variable, column, holes, model, history: History::default() }
     }
 
-    pub fn impute(
+    /// Draws new values for the holes from the model as it stands.
+    pub fn draw(
         &mut self,
         records: &mut Records,
-        examine: bool,
         stream: &mut Stream,
         monitor: &Monitor,
     ) -> Result<()> {
-        self.fit(records, examine, monitor)?;
         let categories = self.variable.categories;
         let (mut counts, mut plausibility) = (vec![0.0; categories], 0.0);
         for (group, rows) in self.holes.groups.iter().enumerate() {
@@ -76,7 +74,7 @@ impl<'a> Imputer<'a> {
 
     /// Fits the model to the records in which the variable was observed. Consecutive equal records
     /// become one weighted observation.
-    fn fit(&mut self, records: &Records, examine: bool, monitor: &Monitor) -> Result<()> {
+    pub fn fit(&mut self, records: &Records, examine: bool, monitor: &Monitor) -> Result<()> {
         let mut observations =
             Observations::new(self.variable.matrix.width(), self.variable.categories);
         let alternatives = self.method.edits.alternatives(self.column);
@@ -91,6 +89,7 @@ impl<'a> Imputer<'a> {
         }
         self.history.converged = self.model.fit(&observations, monitor)?;
         if examine {
+            self.history.coefficients = self.model.coefficients(self.variable.categories);
             self.history.has_empty_cells = observations.has_empty_cells();
             self.history.independent = independent_columns(&observations.rows, |_| 1.0);
         }

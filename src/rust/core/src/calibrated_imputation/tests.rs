@@ -62,7 +62,8 @@ fn counts(records: &Records, column: usize, wanted: impl Fn(usize) -> bool) -> V
 
 fn impute(method: &Method, records: &mut Records, needed: [Option<Vec<f64>>; 2]) -> Outcome {
     let holes = method.holes(records, needed.into());
-    method.impute(records, &holes, true, &mut stream(7), &Monitor::default()).unwrap()
+    let models = Models::Unfitted { examined: true };
+    method.impute(records, &holes, models, &mut stream(7), &Monitor::default()).unwrap()
 }
 
 fn assert_valid(records: &Records) {
@@ -146,11 +147,17 @@ fn replicates_differ_but_meet_the_totals_of_their_pseudo_file() {
     let file =
         PseudoFile::new(&holed, &truth, &[0, 1], crate::testing::codes(&one_class), Seed(1), 0);
     let copied = truth.select(&file.donors);
-    let [first, again, second] = [0, 0, 1]
-        .map(|index| file.replicate(&method, &[], index, &Monitor::default()).unwrap().unwrap());
-    assert!(first.rows().eq(again.rows()) && first.rows().ne(second.rows()));
-    for (column, replicate) in [(0, &first), (1, &first), (0, &second), (1, &second)] {
-        assert_valid(replicate);
-        assert_eq!(counts(replicate, column, |_| true), counts(&copied, column, |_| true));
+    let monitor = Monitor::default();
+    let zeros: Vec<Vec<f64>> =
+        method.variables.iter().map(|own| vec![0.0; own.matrix.width() * own.categories]).collect();
+    let fitted = file.models(&method, &[&zeros[0], &zeros[1]], &monitor).unwrap();
+    for models in [Models::Unfitted { examined: false }, Models::Fitted(&fitted)] {
+        let [first, again, second] = [0, 0, 1]
+            .map(|index| file.replicate(&method, models, &[], index, &monitor).unwrap().unwrap());
+        assert!(first.rows().eq(again.rows()) && first.rows().ne(second.rows()));
+        for (column, replicate) in [(0, &first), (1, &first), (0, &second), (1, &second)] {
+            assert_valid(replicate);
+            assert_eq!(counts(replicate, column, |_| true), counts(&copied, column, |_| true));
+        }
     }
 }

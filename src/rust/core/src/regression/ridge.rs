@@ -70,6 +70,7 @@ impl Observations {
 }
 
 /// A fitted regression, which starts each fit from the last.
+#[derive(Clone)]
 pub struct Ridge {
     ascent: Ascent,
     stride: usize,
@@ -79,6 +80,21 @@ impl Ridge {
     pub fn new(width: usize, categories: usize) -> Self {
         let stride = categories.next_multiple_of(LANES);
         Self { ascent: Ascent::from(vec![0.0; width * stride]), stride }
+    }
+
+    /// Makes a model from the [`Ridge::coefficients`] of another.
+    pub fn from_coefficients(coefficients: &[f64], width: usize, categories: usize) -> Self {
+        let mut model = Self::new(width, categories);
+        let columns = model.ascent.point.chunks_mut(model.stride);
+        for (own, given) in columns.zip(coefficients.chunks(categories)) {
+            own[..categories].copy_from_slice(given);
+        }
+        model
+    }
+
+    /// Returns the coefficients of so many `categories`, column after column.
+    pub fn coefficients(&self, categories: usize) -> Vec<f64> {
+        self.ascent.point.chunks(self.stride).flat_map(|own| &own[..categories]).copied().collect()
     }
 
     /// Returns whether the fit converged.
