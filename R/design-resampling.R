@@ -87,7 +87,8 @@ expected_copies <- function(design, stage, psu, stratum) {
   }
   staged <- NCOL(design$allprob) > 1L && ncol(design$cluster) > 1L
   weights <- if (staged) 1 / design$allprob[, 1] else design_weights(design)
-  smallest <- order(psu$codes, ifelse(weights > 0, weights, Inf))
+  weights <- unname(weights)
+  smallest <- order(psu$codes, replace(weights, weights <= 0, Inf))
   copies <- as.double(weights[smallest][!duplicated(psu$codes[smallest])])
   typical <- divide_or_zero(sum_by(stratum, copies), sum_by(stratum, as.double(copies > 0)))[stratum$codes]
   relative <- ifelse(copies > 0, copies / typical, 1)

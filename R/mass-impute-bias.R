@@ -44,7 +44,7 @@ fails_imputation_test <- function(table, tier, fit) {
   mean_squares <- divide_or_zero(squares, sum_by(domain))[tier$domain$codes[map$domain]]
   category <- as_codes(replace(map$category, map$value > 1L, NA), respondents$categories)
   residuals <- new_residuals(
-    scaled_residuals(table, target, weight), category, mean_squares * table$details$linear$expected_respondents,
+    scaled_residuals(table, fit$scales$test), category, mean_squares * table$details$linear$expected_respondents,
     sum(squares) / length(weight), fit$clusters
   )
   grid <- level_grid(table$inner$levels[domain_names(table$request, target$variable$name)])
@@ -58,12 +58,17 @@ fails_imputation_test <- function(table, tier, fit) {
 fewest_per_coefficient <- 20
 
 # Residuals are smaller than errors, so an analytical standard error is too small by about the share that the
-# coefficients have in the respondents. This flags the cells whose imputed units lie mostly in groups where that share
-# is over 5%. Models with random effects do not take their variances from the residuals.
-rests_on_thin_model <- function(table, fit, options) {
-  target <- target_of(fit)
+# coefficients have in the respondents. This flags the groups where that share is over 5%. Models with random effects
+# do not take their variances from the residuals.
+thin_groups <- function(target, options) {
   is_analytical <- options$variance %in% c("linearization", "double_sum") && !has_effects(target)
-  thin <- if (is_analytical) respondents_per_coefficient(target) < fewest_per_coefficient
+  if (is_analytical) respondents_per_coefficient(target) < fewest_per_coefficient
+}
+
+# Flags the cells whose imputed units lie mostly in thin groups.
+rests_on_thin_model <- function(table, fit) {
+  target <- target_of(fit)
+  thin <- fit$thin_groups
   if (!any(thin) || !target$variable$name %in% request_columns(table$request)) {
     return(FALSE)
   }

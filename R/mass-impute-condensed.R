@@ -32,18 +32,33 @@ bare_columns <- function(variables) {
   unique(vapply(Filter(rlang::quo_is_symbol, variables), variable_name, character(1)))
 }
 
-# The fit with its condensed records, if they serve all the requests. An expression such as
-# `x > median(x)` may depend on all rows, so only bare columns will do.
-condensed_for <- function(fit, requests) {
-  condensed <- fit$condensed
-  serves <- function(variable) {
-    is.null(variable) || identical(all.vars(variable), names(fit$targets)) ||
-      rlang::quo_is_symbol(variable) && variable_name(variable) %in% names(condensed$data)
-  }
-  served <- vapply(requests, \(request) all(vapply(c(request$variables, request$values), serves, TRUE)), TRUE)
-  if (all(served) && !is.null(condensed)) {
+# The fit with the fewest records that serve a request: its condensed ones, or those that the tables of a call share.
+condensed_for <- function(fit, request) {
+  outside <- outside_variables(request, fit)
+  condensed <- if (all(lengths(outside) == 0L)) fit$condensed
+  condensed <- condensed %||% Find(\(shared) identical(shared$outside, outside), fit$shared_records)
+  if (!is.null(condensed)) {
     fit[c("data", "count")] <- condensed[c("data", "count")]
+    fit$evaluated <- condensed$evaluated
     fit$targets[[1]][c("records", "respondents", "draws")] <- condensed[c("records", "respondents", "draws")]
   }
   fit
+}
+
+# The `variables` and summed `values` of a request that the condensed records lack. An expression such as
+# `x > median(x)` may depend on all rows, so only bare columns will do.
+outside_variables <- function(request, fit) {
+  is_outside <- function(variable) {
+    !is.null(variable) && !identical(all.vars(variable), names(fit$targets)) &&
+      !(rlang::quo_is_symbol(variable) && variable_name(variable) %in% names(fit$condensed$data))
+  }
+  lapply(request[c("variables", "values")], \(x) unname(lapply(Filter(is_outside, x), variable_key, fit$data)))
+}
+
+# Two formulas mean the same by a variable if they spell it alike, and find the same objects for all but its columns.
+variable_key <- function(variable, data) {
+  env <- rlang::quo_get_env(variable)
+  names <- setdiff(all.names(variable), intersect(all.vars(variable), names(data)))
+  objects <- mget(names, env, ifnotfound = list(NULL), inherits = TRUE)
+  list(expression = rlang::quo_get_expr(variable), objects = objects)
 }

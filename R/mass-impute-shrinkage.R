@@ -217,13 +217,12 @@ fixed_covariance <- function(target, basis, sample) {
 
 # The core replicates two sets of totals for each table: its own, and those of its scatter.
 bootstrap_shrinkage <- function(fit, tables, options) {
-  target <- target_of(fit)
   linearized <- function(table) {
     count <- nrow(table$map)
     if (!options$correct_bias) {
       return(gradient_totals(table$details$linear$loadings))
     }
-    new_linearized_totals(empty_rows(count, 0L), scaled_residuals(table, target, represented_units(target$respondents)))
+    new_linearized_totals(empty_rows(count, 0L), scaled_residuals(table, fit$scales$represented))
   }
   scatters <- lapply(tables, \(table) scatter_errors(table$details$scatter, fit$degrees))
   totals <- c(lapply(tables, linearized), lapply(scatters, `[[`, "totals"))

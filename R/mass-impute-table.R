@@ -20,8 +20,10 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
       i = "Use {.val linearization} or {.val bootstrap}."
     ))
   }
-  fit <- condensed_for(fit, requests)
   target <- target_of(fit)
+  fit$shared_records <- share_records(fit, requests)
+  fit$scales <- residual_scales(target$respondents)
+  fit$thin_groups <- thin_groups(target, options)
   is_mixed <- has_effects(target) && options$variance != "none"
   fit$shrinkage <- if (is_mixed) new_shrinkage_model(list(target), target$basis, fit$sample)
   fit$clusters <- if (options$variance != "none") sample_clusters(fit$sample$design)
@@ -31,7 +33,13 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
 
 #' @export
 table_records.vcensus_mass_imputation <- function(fit) {
-  new_table_records(fit$data, source_of(fit, "population"), drawn = lapply(fit$targets, `[[`, "variable"))
+  drawn <- lapply(fit$targets, `[[`, "variable")
+  new_table_records(fit$data, source_of(fit, "population"), drawn = drawn, evaluated = fit$evaluated)
+}
+
+#' @export
+tabulate_request.vcensus_mass_imputation <- function(fit, request) {
+  new_tabulation(request, table_records(condensed_for(fit, request)))
 }
 
 # The details are the core's `linear` sums, the `scatter` of the totals, the coded `respondents`, the `known` totals,
@@ -39,6 +47,7 @@ table_records.vcensus_mass_imputation <- function(fit) {
 # `imputed_sizes` of the domains. `statistics` are those of the table that have any error.
 #' @export
 estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
+  fit <- condensed_for(fit, table$request)
   target <- target_of(fit)
   coded <- table$coded
   check_table_size(table$layout, nrow(table$map)^2 / coded$domain$levels, "cells times categories")
@@ -63,7 +72,7 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
     respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
     known = known$totals, imputed_sizes = if (uses_weights) completed$sizes - known$sizes,
-    thin = rests_on_thin_model(table, fit, options)
+    thin = rests_on_thin_model(table, fit)
   ))
 }
 
@@ -82,7 +91,7 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
   n_sample <- sum_by_cell(table, linear$respondents)
   target <- target_of(fit)
   errors <- if (options$variance != "none") {
-    residual_errors(table, fit, linear$bias_loadings, 1 - represented_units(target$respondents))
+    residual_errors(table, fit, linear$bias_loadings, fit$scales$bias)
   }
   bias <- imputation_bias(table, errors, fit$degrees, options, \(tier) fails_imputation_test(table, tier, fit))
   domain <- table$details$respondents$domain

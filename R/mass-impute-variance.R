@@ -9,23 +9,27 @@ linearized_imputations <- function(fit, tables, options) {
 
 linearized_imputation <- function(table, fit, options) {
   linear <- table$details$linear
-  target <- target_of(fit)
-  scale <- if (options$correct_bias) represented_units(target$respondents) else 1
+  scale <- if (options$correct_bias) fit$scales$represented else 1
   with_scatter(residual_errors(table, fit, linear$loadings, scale), table$details$scatter)
 }
 
 # Linearised errors with these `loadings` on the basis. Each respondent also contributes its scaled residuals.
 residual_errors <- function(table, fit, loadings, scale) {
   target <- target_of(fit)
-  totals <- new_linearized_totals(loadings, scaled_residuals(table, target, scale))
+  totals <- new_linearized_totals(loadings, scaled_residuals(table, scale))
   linearized_errors(target$basis, totals, fit$degrees, table$details$statistics)
 }
 
-# Each respondent's residuals h (y - p) times its `scale`, as unit rows.
-scaled_residuals <- function(table, target, scale) {
+# Each sampled unit's residuals h (y - p) times its `scale`, as unit rows.
+scaled_residuals <- function(table, scale) {
   residuals <- table$details$linear$residuals
-  residuals$scale[target$respondents$unit$codes] <- scale
-  residuals
+  if (identical(scale, 1)) residuals else replace(residuals, "scale", list(residuals$scale * scale))
+}
+
+# For each sampled unit, the scale of its residuals in a corrected total, in the bias and in the test of fit.
+residual_scales <- function(respondents) {
+  represented <- spread_to_sample(represented_units(respondents), respondents$unit)
+  list(represented = represented, bias = 1 - represented, test = spread_to_sample(respondents$weight, respondents$unit))
 }
 
 double_sum_errors <- function(table, fit) {

@@ -10,8 +10,13 @@
 #   that can be drawn and a `template` of its type. The first changes fastest in the joint categories.
 # - `observed` is a list of the columns that are known only for `rows`.
 # - `imputed` names the columns of `data` that hold imputed values.
-new_table_records <- function(data, source, rows = NULL, drawn = list(), observed = list(), imputed = character()) {
-  list(data = data, source = source, rows = rows, drawn = drawn, observed = observed, imputed = imputed)
+# - `evaluated` is NULL, or for condensed records a function that gives a variable as some function would `read` it.
+new_table_records <- function(data, source, rows = NULL, drawn = list(), observed = list(), imputed = character(),
+                              evaluated = NULL) {
+  list(
+    data = data, source = source, rows = rows, drawn = drawn, observed = observed, imputed = imputed,
+    evaluated = evaluated
+  )
 }
 
 # A table on its way from the `request` to the result.
@@ -80,7 +85,8 @@ variable_reader <- function(records, categories) {
     }
     columns <- all.vars(variable)
     if (!any(columns %in% c(names(records$drawn), names(records$observed)))) {
-      return(read(variable, records$data, records$source))
+      known <- if (!is.null(records$evaluated)) records$evaluated(variable, read)
+      return(known %||% read(variable, records$data, records$source))
     }
     data <- if (any(columns %in% names(records$drawn))) categories$data else counted_records(records, columns)
     check_drawn_expression(variable, data, records$source)

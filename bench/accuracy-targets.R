@@ -1,28 +1,7 @@
-# Several targets on the England and Wales file, and donated numbers on the Californian schools.
+# Several targets on the England and Wales file.
 source("bench/measure.R")
 source("bench/public-data.R")
-
-# The mean standard errors of the first `measured` samples against the standard deviations of all `runs`, in the cells
-# that have 30 sampled units on average. `tables(fit, ...)` gives a named list of tables.
-compare_errors <- function(label, draw, impute, tables, runs = 600, measured = 60) {
-  set.seed(1)
-  found <- lapply(seq_len(runs), function(run) {
-    fit <- impute(draw())
-    list(
-      plain = lapply(tables(fit, variance = if (run <= measured) "linearization" else "none"), as.data.frame),
-      resampled = if (run <= measured / 2) lapply(tables(fit, variance = "bootstrap", replicates = 50), as.data.frame)
-    )
-  })
-  cat(label, "\n")
-  for (name in names(found[[1]]$plain)) {
-    column <- \(kind, field) do.call(cbind, lapply(found, \(run) run[[kind]][[name]][[field]]))
-    judged <- rowMeans(column("plain", "n_sample")) >= 30
-    sd <- apply(column("plain", "estimate"), 1, stats::sd)
-    ratios <- \(kind) quantile((rowMeans(column(kind, "se"), na.rm = TRUE) / sd)[judged], c(0.1, 0.9))
-    report(sprintf("  %s, %d cells: se / sd", name, sum(judged)), ratios("plain"), 0.92, 1.08)
-    report("    by the bootstrap", ratios("resampled"), 0.92, 1.08)
-  }
-}
+source("bench/scenes.R")
 
 # Social grade comes from a selective register, and hours from another that overlaps it in part. Only the survey has
 # health.
@@ -61,28 +40,5 @@ for (index in seq_along(scenes)) {
   })
   report(paste("Declared joint tables:", labels[index]), range(rowMeans(covered)[1:2]), 0.92, 0.98)
   report("  by the bootstrap", range(rowMeans(covered)[3:4]), 0.92, 0.98)
-}
-
-data(api, package = "survey")
-schools <- transform(apipop, stratum = stype, poverty = cut(meals, c(-1, 25, 50, 75, 100)))
-schools <- transform(schools[order(schools$dnum, schools$snum), ], cluster = (seq_len(nrow(schools)) - 1) %/% 5)
-listed <- schools[c("snum", "stype", "meals", "poverty")]
-samples <- list(
-  simple = \() draw_simple(schools, 1000), stratified = \() draw_stratified(schools, c(0.1, 0.3, 0.3)),
-  clustered = \() draw_clustered(schools, 200)
-)
-numbers <- function(fit, ...) {
-  list(
-    totals = census_table(fit, ~ stype + poverty, total = ~api00, ...),
-    means = census_table(fit, ~ stype + cut(api00, c(0, 650, 1000)), total = ~api00, denominator = ~1, ...),
-    bands = census_table(fit, ~ poverty + cut(api00, c(0, 550, 650, 750, 1000)), ...)
-  )
-}
-models <- list(hot_deck = api00 ~ poverty + stype, matching = api00 ~ stype + meals)
-for (model in names(models)) {
-  for (name in names(samples)) {
-    impute <- \(design) mass_impute(models[[model]], listed, design, ~snum, model = model)
-    compare_errors(paste0("apipop, ", model, ", ", name), samples[[name]], impute, numbers)
-  }
 }
 finish()

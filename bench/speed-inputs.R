@@ -1,6 +1,5 @@
 source("bench/measure.R")
 source("bench/census-workload.R")
-source("tests/testthat/helper-database.R")
 
 inputs <- census_workload()[c("population", "simple")]
 model <- education ~ region + sex + age
@@ -22,31 +21,11 @@ first <- report("Fit and first table, seconds", seconds(census_table(impute_cens
 fit <- impute_census(inputs)
 hundred <- seconds(for (i in 1:100) census_table(fit, cells[[i %% 15 + 1]], within = shares[[i %% 4 + 1]]), 3)
 report("  a hundred tables, one call each, take times as long", hundred / first, at_most = 15)
-table_seconds <- \(...) seconds(census_table(fit, ...), 3)
-report("  seconds for a table with a variable outside the model", table_seconds(~ region + I(income > 4e4) + education))
-report("  seconds for a table that sums a continuous variable", table_seconds(census_cells, total = ~income))
-
-# The smaller population is the same sample and a tenth of the others.
-from_postgres <- function() {
-  connection <- local_postgres()
-  work <- function(inputs) {
-    connection <- do.call(DBI::dbConnect, c(RPostgreSQL::PostgreSQL(), inputs$server))
-    fit <- mass_impute(inputs$model, dplyr::tbl(connection, inputs$name), inputs$design, ~person, by = ~income_group)
-    census_table(fit, ~ region + sex + age + education)
-    DBI::dbDisconnect(connection)
-  }
-  sampled <- inputs$population$person %in% inputs$simple$variables$person
-  peaks <- sapply(c(tenth = 10, whole = 1), function(step) {
-    persons <- inputs$population[sampled | seq_along(sampled) %% step == 0, ]
-    name <- paste0("persons", step)
-    as_database_table(persons, connection, name)
-    DBI::dbExecute(connection, paste("ANALYZE", name))
-    server <- DBI::dbGetInfo(connection)[c("host", "port", "user", "dbname")]
-    given <- list(server = server, name = name, model = model, design = inputs$simple)
-    report(paste("PostgreSQL with", format(nrow(persons), big.mark = ","), "rows, seconds"), seconds(work(given), 1))
-    report("  peak MB in R above the inputs", peak_megabytes(work, given))
-  })
-  report("  times the memory", peaks[["whole"]] / peaks[["tenth"]], at_most = 1.1)
+outside <- \(variable) lapply(cells[1:100 %% 15 + 1], \(x) update(x, paste("~ . +", variable)))
+for (variable in c("I(income > 4e4)", "cut(income, c(-Inf, 2e4, 3e4, 5e4, Inf))")) {
+  hundred <- seconds(census_table(fit, outside(variable)), 1)
+  report(paste("  in one call, with", substr(variable, 1, 24)), hundred / first, at_most = 15)
 }
-from_postgres()
+hundred <- seconds(census_table(fit, cells[1:100 %% 15 + 1], total = ~income), 1)
+report("  in one call, summing a continuous variable", hundred / first, at_most = 15)
 finish()

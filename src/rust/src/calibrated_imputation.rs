@@ -57,7 +57,13 @@ pub fn impute(arguments: &Record, session: &Session) -> Result<Value> {
     let outcome = session.run(|monitor| {
         monitor.expect(method.steps());
         let holes = method.holes(&records, needed);
-        method.impute(&mut records, &holes, Models::Unfitted { examined: true }, &mut stream, monitor)
+        method.impute(
+            &mut records,
+            &holes,
+            Models::Unfitted { examined: true },
+            &mut stream,
+            monitor,
+        )
     })?;
     Ok(match outcome {
         Ok(histories) => fields! {

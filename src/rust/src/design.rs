@@ -1,8 +1,7 @@
 //! These routines read a survey design and compute the covariances of linearised statistics.
 
 use vcensus_core::design::{
-    Adjustment, Adjustments, Basis, Covariances, Design, Linearized, Moments, Partition,
-    transformed_gram,
+    Adjustment, Adjustments, Basis, Covariances, Design, Linearized, Moments, Partition, Transform,
 };
 
 use crate::boundary::Session;
@@ -46,7 +45,7 @@ pub fn moments(arguments: &Record, session: &Session) -> Result<Value> {
 
 pub fn transform(arguments: &Record, session: &Session) -> Result<Value> {
     let (gram, transform) = (arguments.reals("gram")?, arguments.sparse_rows("transform")?);
-    session.run(|_| Ok(transformed_gram(gram, &transform).into()))
+    session.run(|_| Ok(Transform::new(&transform).of_gram(gram).into()))
 }
 
 /// Returns the covariances of the given pairs of statistics, or their whole matrix if no pairs are
@@ -57,7 +56,7 @@ pub fn covariances(arguments: &Record, session: &Session) -> Result<Value> {
     let moments = Moments {
         gram: stored.reals("gram")?.to_vec(),
         projections: stored.reals("projections")?.to_vec(),
-        transform: stored.optional("transform", Record::sparse_rows)?,
+        transform: stored.optional("transform", Record::sparse_rows)?.as_ref().map(Transform::new),
     };
     let (totals, statistics) =
         (linearized(&arguments.record("totals")?)?, arguments.sparse_rows("statistics")?);
@@ -82,5 +81,6 @@ pub fn contributions(arguments: &Record, session: &Session) -> Result<Value> {
         (arguments.unit_rows("shared")?, linearized(&arguments.record("totals")?)?);
     let statistics = arguments.sparse_rows("statistics")?;
     let transform = arguments.optional("transform", Record::sparse_rows)?;
+    let transform = transform.as_ref().map(Transform::new);
     session.run(|_| Ok(totals.contributions((&shared, transform.as_ref()), &statistics).into()))
 }

@@ -6,7 +6,7 @@ use vcensus_core::patterns::Amounts;
 use crate::boundary::Session;
 use crate::failure::Result;
 use crate::record::Record;
-use crate::resampling::reweigh;
+use crate::resampling::{frame, reweigh};
 use crate::value::Value;
 
 fn captures<'r>(arguments: &Record<'r>) -> Result<Captures<'r>> {
@@ -25,5 +25,7 @@ pub fn ratios(arguments: &Record, _: &Session) -> Result<Value> {
 
 pub fn replicate_ratios(arguments: &Record, session: &Session) -> Result<Value> {
     let captures = captures(arguments)?;
-    reweigh(arguments, session, |multipliers| Some(captures.ratios(Amounts(Some(multipliers)))))
+    reweigh(arguments, session, &frame(arguments)?, |multipliers| {
+        Some(captures.ratios(Amounts(Some(multipliers))))
+    })
 }

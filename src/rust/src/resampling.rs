@@ -40,9 +40,10 @@ pub fn plan(arguments: &Record) -> Result<Plan> {
 pub fn reweigh(
     arguments: &Record,
     session: &Session,
+    frame: &Frame,
     statistic: impl Fn(&[f64]) -> Option<Vec<f64>> + Send + Sync,
 ) -> Result<Value> {
-    let (frame, wanted) = (frame(arguments)?, arguments.indices("wanted")?);
+    let wanted = arguments.indices("wanted")?;
     let scheme = match arguments.optional("deleted", Record::codes)? {
         Some(group) => Scheme::Jackknife(group),
         None if arguments.has("seed") => Scheme::Response(arguments.seed()?),
@@ -56,5 +57,5 @@ pub fn reweigh(
 }
 
 pub fn multipliers(arguments: &Record, session: &Session) -> Result<Value> {
-    reweigh(arguments, session, |multipliers| Some(multipliers.to_vec()))
+    reweigh(arguments, session, &frame(arguments)?, |multipliers| Some(multipliers.to_vec()))
 }

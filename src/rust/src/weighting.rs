@@ -9,7 +9,7 @@ use crate::boundary::Session;
 use crate::failure::Result;
 use crate::patterns::table;
 use crate::record::Record;
-use crate::resampling::reweigh;
+use crate::resampling::{frame, reweigh};
 use crate::value::{Value, fields};
 
 fn weighting<'r>(arguments: &Record<'r>) -> Result<Weighting<'r>> {
@@ -45,12 +45,21 @@ pub fn calibrate(arguments: &Record, session: &Session) -> Result<Value> {
 
 pub fn replicate_weights(arguments: &Record, session: &Session) -> Result<Value> {
     let weighting = weighting(arguments)?;
-    reweigh(arguments, session, |multipliers| weighting.replicate_weights(multipliers))
+    reweigh(arguments, session, &frame(arguments)?, |multipliers| {
+        weighting.replicate_weights(multipliers)
+    })
 }
 
 pub fn replicate_totals(arguments: &Record, session: &Session) -> Result<Value> {
     let weighting = weighting(arguments)?;
     let tables = arguments.each("tables", table)?;
-    let totals = session.run(|_| Ok(Totals::new(&weighting, &tables)))?;
-    reweigh(arguments, session, |multipliers| totals.replicate(multipliers))
+    let (mut frame, mut place) = (frame(arguments)?, None);
+    // A frame with one unit for each PSU gives the same multipliers, and reads its memory in order.
+    let psus: Vec<i32> = (1..=frame.psu.levels as i32).collect();
+    if frame.is_uniform_in_psus() {
+        place = Some(frame.psu);
+        frame.psu.codes = &psus;
+    }
+    let totals = session.run(|_| Ok(Totals::new(&weighting, &tables, place)))?;
+    reweigh(arguments, session, &frame, |multipliers| totals.replicate(multipliers))
 }

@@ -23,6 +23,15 @@ pub fn dot(left: &[f64], right: &[f64]) -> f64 {
     left.iter().zip(right).map(|(a, b)| a * b).sum()
 }
 
+/// An inner product that is quicker for long vectors, because it keeps several sums side by side.
+pub fn long_dot(left: &[f64], right: &[f64]) -> f64 {
+    let (left, right) = (left.chunks_exact(8), right.chunks_exact(8));
+    let rest = dot(left.remainder(), right.remainder());
+    let add =
+        |sums: [f64; 8], (a, b): (&[f64], &[f64])| std::array::from_fn(|j| sums[j] + a[j] * b[j]);
+    left.zip(right).fold([0.0; 8], add).iter().sum::<f64>() + rest
+}
+
 /// These are the Cholesky factors L D L' of a positive semi-definite matrix. Columns that depend on
 /// earlier ones are dropped: solutions are zero there, as with aliased coefficients.
 pub struct Cholesky {

@@ -2,7 +2,7 @@
 //! 2010).
 
 use crate::calibration::{Calibration, Method, Problem};
-use crate::patterns::{Amounts, Codes, Column, Patterns, Table};
+use crate::patterns::{Amounts, Codes, Column, Members, Patterns, Table};
 use crate::sparse::SparseRows;
 
 pub struct Weighting<'a> {
@@ -46,33 +46,66 @@ impl Weighting<'_> {
 pub struct Totals<'a> {
     weighting: &'a Weighting<'a>,
     tables: &'a [Table<'a>],
-    groups: Patterns,
+    /// The respondents are listed in the order of their multipliers. Each has the place of its
+    /// multiplier, a group and a starting weight.
+    place: Vec<u32>,
+    group: Vec<u32>,
+    start: Vec<f64>,
+    /// Each table has those starting weights times each of its values, or `None` for a count.
+    values: Vec<Vec<Option<Vec<f64>>>>,
+    /// Each group has a class, and a domain in each table.
+    class: Vec<i32>,
+    domains: Vec<Vec<i32>>,
 }
 
 impl<'a> Totals<'a> {
-    pub fn new(weighting: &'a Weighting<'a>, tables: &'a [Table<'a>]) -> Self {
+    /// Each unit of the sample has this `place` among the multipliers, or else its own.
+    pub fn new(weighting: &'a Weighting, tables: &'a [Table], place: Option<Codes>) -> Self {
+        let Weighting { unit, start, .. } = weighting;
+        let place_of = |r: usize| place.map_or(unit.at(r), |place| place.at(unit.at(r)));
+        let places = place.unwrap_or(*unit).levels;
+        let members = Members::new(places, start.len(), |r| Some(place_of(r)));
+        let order: Vec<usize> = (0..places).flat_map(|place| members.of(place)).collect();
         let keys = tables.iter().map(|table| table.domain).chain([weighting.class]);
         let columns: Vec<Column> = keys.map(|key| Column::Whole(key.codes)).collect();
-        Self { weighting, tables, groups: Patterns::of(&columns, weighting.start.len()) }
+        let groups = Patterns::of(&columns, start.len());
+        let by_group = |key: Codes| groups.first.iter().map(|&r| key.codes[r as usize]).collect();
+        let weighted = |value: &Amounts| {
+            value.0.map(|values| order.iter().map(|&r| start[r] * values[r]).collect())
+        };
+        Self {
+            weighting,
+            values: tables
+                .iter()
+                .map(|table| table.values.iter().map(weighted).collect())
+                .collect(),
+            tables,
+            place: order.iter().map(|&r| place_of(r) as u32).collect(),
+            group: order.iter().map(|&r| groups.as_codes().at(r) as u32).collect(),
+            start: order.iter().map(|&r| start[r]).collect(),
+            class: by_group(weighting.class),
+            domains: tables.iter().map(|table| by_group(table.domain)).collect(),
+        }
     }
 
     /// Returns a replicate's totals, one table after another, or `None` if its weights cannot meet
     /// the margins.
     pub fn replicate(&self, multipliers: &[f64]) -> Option<Vec<f64>> {
-        let class = self.weighting.class;
-        let sizes = self.group_sums(multipliers, |_| 1.0);
-        let calibration = self.weighting.calibrate_classes(&self.sum_by(class, &sizes, |_| 1.0));
+        let class = Codes { codes: &self.class, ..self.weighting.class };
+        let sizes = self.group_sums(multipliers, &self.start);
+        let calibration = self.weighting.calibrate_classes(&class.sums(|group| sizes[group]));
         if !calibration.missed.is_empty() {
             return None;
         }
-        let factor = |respondent: usize| calibration.factors[class.at(respondent)];
         let mut totals = Vec::new();
-        for table in self.tables {
-            let by_domain = |value: &Amounts| {
-                let own = value.0.map(|values| self.group_sums(multipliers, |r| values[r]));
-                self.sum_by(table.domain, own.as_ref().unwrap_or(&sizes), factor)
+        for ((table, codes), values) in self.tables.iter().zip(&self.domains).zip(&self.values) {
+            let by_domain = |value: &Option<Vec<f64>>| {
+                let own = value.as_ref().map(|amounts| self.group_sums(multipliers, amounts));
+                let sums = own.as_ref().unwrap_or(&sizes);
+                Codes { codes, ..table.domain }
+                    .sums(|group| sums[group] * calibration.factors[class.at(group)])
             };
-            let sums: Vec<Vec<f64>> = table.values.iter().map(by_domain).collect();
+            let sums: Vec<Vec<f64>> = values.iter().map(by_domain).collect();
             for domain in 0..table.domain.levels {
                 totals.extend(sums.iter().map(|sums| sums[domain]));
             }
@@ -80,25 +113,13 @@ impl<'a> Totals<'a> {
         Some(totals)
     }
 
-    /// Sums the respondents' `value` by group, with their weights before calibration.
-    fn group_sums(&self, multipliers: &[f64], value: impl Fn(usize) -> f64) -> Vec<f64> {
-        let (group, Weighting { unit, start, .. }) = (self.groups.as_codes(), self.weighting);
-        let mut sums = vec![0.0; group.levels];
-        let respondents = group.codes.iter().zip(unit.codes).zip(*start);
-        for (respondent, ((&group, &unit), start)) in respondents.enumerate() {
-            sums[group as usize - 1] += start * multipliers[unit as usize - 1] * value(respondent);
+    /// Sums the respondents' `amounts` times their `multipliers` by group.
+    fn group_sums(&self, multipliers: &[f64], amounts: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; self.class.len()];
+        for ((&group, &place), amount) in self.group.iter().zip(&self.place).zip(amounts) {
+            sums[group as usize] += amount * multipliers[place as usize];
         }
         sums
-    }
-
-    /// Adds up the groups' `sums` times a `factor`, by a `key`. Both are read at a group's first
-    /// respondent.
-    fn sum_by(&self, key: Codes, sums: &[f64], factor: impl Fn(usize) -> f64) -> Vec<f64> {
-        let mut totals = vec![0.0; key.levels];
-        for (&first, sum) in self.groups.first.iter().zip(sums) {
-            key.get(first as usize).inspect(|&level| totals[level] += sum * factor(first as usize));
-        }
-        totals
     }
 }
 
@@ -145,7 +166,7 @@ mod tests {
         ];
         // The calibrated weights are 4, 10, 6 and 20.
         let weighting = weighting(&[1.0, 0.0, 0.0, 1.0], &[10.0, 30.0], Distance::Raking);
-        let totals = Totals::new(&weighting, &tables);
+        let totals = Totals::new(&weighting, &tables, None);
         let found = totals.replicate(&[2.0, 1.0, 9.0, 1.0, 1.0]).unwrap();
         assert_close(&found, &[10.0, 200.0, 30.0, 1020.0, 40.0], 1e-7);
         assert_eq!(totals.replicate(&[1.0, 0.0, 1.0, 1.0, 0.0]), None);

@@ -2,8 +2,8 @@
 
 use rayon::prelude::*;
 
-use super::{Adjustment, Design, Partition};
-use crate::linalg::{add_scaled, transposed};
+use super::{Adjustment, Design, Partition, Transform};
+use crate::linalg::add_scaled;
 use crate::sparse::{SparseRows, UnitRows};
 use crate::{Monitor, Result};
 
@@ -27,36 +27,8 @@ pub struct Moments {
     /// Each calibration adds the rows of A' times the basis, with A as in [`Adjustment`].
     pub projections: Vec<f64>,
     /// Where there is a transform, loadings and the Gram matrix refer to its combinations of the
-    /// shared columns. Each row is one combination, and the columns beyond its rows stay as they
-    /// are. The inverse information as a transform lets the loadings be sparse gradients.
-    pub transform: Option<SparseRows>,
-}
-
-/// Returns the Gram matrix of the columns that a `transform` makes: see [`Moments`].
-pub fn transformed_gram(gram: &[f64], transform: &SparseRows) -> Vec<f64> {
-    let width = gram.len().isqrt();
-    let combine_rows = |matrix: &[f64]| {
-        let mut result = matrix.to_vec();
-        let rows = result.par_chunks_mut(width.max(1)).take(transform.height());
-        rows.enumerate().for_each(|(j, row)| {
-            row.fill(0.0);
-            transform.row(j).entries().for_each(|(l, x)| add_scaled(row, x, &matrix[l * width..]));
-        });
-        result
-    };
-    combine_rows(&transposed(&combine_rows(gram), width))
-}
-
-/// Returns the loadings on the columns that a `transform` combines.
-pub(super) fn untransformed(loadings: &[f64], transform: Option<&SparseRows>) -> Vec<f64> {
-    let mut result = loadings.to_vec();
-    if let Some(transform) = transform {
-        result[..transform.height()].fill(0.0);
-        for (row, &loading) in transform.rows().zip(loadings).filter(|pair| *pair.1 != 0.0) {
-            row.add_to(&mut result, loading);
-        }
-    }
-    result
+    /// shared columns. The inverse information as a transform lets the loadings be sparse gradients.
+    pub transform: Option<Transform>,
 }
 
 impl<'a> Basis<'a> {

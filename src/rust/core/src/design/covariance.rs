@@ -1,13 +1,12 @@
 //! Covariances of linearised statistics.
 
 use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, Par};
+use faer::{Accum, Mat, MatRef, Par};
 use rayon::prelude::*;
 
-use super::basis::untransformed;
 use super::direct::{DirectSums, PartitionSums, Squares};
 use super::{Basis, Linearized, Moments};
-use crate::linalg::{COLLINEAR, Cholesky, add_scaled, dot};
+use crate::linalg::{COLLINEAR, Cholesky, add_scaled, dot, long_dot};
 use crate::sparse::{Accumulator, Row, SparseRows};
 use crate::{Monitor, Result};
 
@@ -26,6 +25,8 @@ pub struct Covariances<'a> {
     direct: DirectSums,
     /// Each calibration has the Cholesky factors of its matrix A'B.
     calibrations: Vec<Cholesky>,
+    /// These are the absolute values on the Gram matrix's diagonal.
+    diagonal: Vec<f64>,
 }
 
 /// A statistic is prepared so that its covariance with any other takes only a few inner products.
@@ -63,8 +64,9 @@ impl<'a> Covariances<'a> {
         statistics: &'a SparseRows,
     ) -> Self {
         let direct = DirectSums::new(basis, &totals.direct, statistics);
+        let diagonal = moments.gram.iter().step_by(basis.width + 1).map(|x| x.abs()).collect();
         let mut this =
-            Self { basis, moments, totals, statistics, direct, calibrations: Vec::new() };
+            Self { basis, moments, totals, statistics, direct, diagonal, calibrations: Vec::new() };
         for &(offset, block) in &basis.blocks[1..] {
             let size = block.rows.width;
             let product = Mat::from_fn(size, size, |j, l| this.projection(offset + j)[offset + l]);
@@ -145,16 +147,25 @@ impl<'a> Covariances<'a> {
         &self.moments.projections[row * self.basis.width..][..self.basis.width]
     }
 
-    fn prepare<'s>(&self, weights: Row<'s>, sum: &mut Accumulator) -> Prepared<'s> {
-        let width = self.basis.width;
-        let mut loadings = vec![0.0; width];
+    /// Returns a statistic's loadings before calibration.
+    fn loadings(&self, weights: Row) -> Vec<f64> {
+        let mut loadings = vec![0.0; self.basis.width];
         for (total, weight) in weights.entries() {
             self.totals.loadings.row(total).add_to(&mut loadings, weight);
         }
+        loadings
+    }
+
+    fn prepare<'s>(
+        &self,
+        weights: Row<'s>,
+        (mut loadings, mut own_loadings): (Vec<f64>, Vec<f64>),
+        sum: &mut Accumulator,
+    ) -> Prepared<'s> {
+        let width = self.basis.width;
         let mut classes = SparseRows::new(0);
         sum.add_combination(weights, &self.direct.classes);
         sum.finish_row(&mut classes);
-        let mut own_loadings = untransformed(&loadings, self.moments.transform.as_ref());
         self.calibrate(classes.row(0), &mut own_loadings);
         let shared = self.basis.blocks[0].1.rows.width;
         loadings[shared..].copy_from_slice(&own_loadings[shared..]);
@@ -198,17 +209,23 @@ impl<'a> Covariances<'a> {
     /// Multiplies each statistic's loadings by the Gram matrix.
     fn multiply_by_gram(&self, batch: &mut [Prepared], reach: Reach) {
         let width = self.basis.width;
-        let loaded: Vec<usize> =
-            (0..width).filter(|&j| batch.iter().any(|member| member.loadings[j] != 0.0)).collect();
+        let mut is_loaded = vec![false; width];
+        for member in batch.iter() {
+            is_loaded.iter_mut().zip(&member.loadings).for_each(|(flag, x)| *flag |= *x != 0.0);
+        }
+        let loaded: Vec<usize> = (0..width).filter(|&j| is_loaded[j]).collect();
         let rows = if reach == Reach::Any { (0..width).collect() } else { loaded.clone() };
         let mut products = Mat::<f64>::zeros(rows.len(), batch.len());
+        let mut gathered = Vec::new();
         for panel in loaded.chunks(PANEL) {
-            let entry =
-                |row: usize, column: usize| self.moments.gram[panel[column] * width + rows[row]];
-            let gram = Mat::from_fn(rows.len(), panel.len(), entry);
+            gathered.clear();
+            for column in panel.iter().map(|&j| &self.moments.gram[j * width..][..width]) {
+                gathered.extend(rows.iter().map(|&row| column[row]));
+            }
+            let gram = MatRef::from_column_major_slice(&gathered, rows.len(), panel.len());
             let loadings =
                 Mat::from_fn(panel.len(), batch.len(), |j, k| batch[k].loadings[panel[j]]);
-            matmul(&mut products, Accum::Add, &gram, &loadings, 1.0, Par::Seq);
+            matmul(&mut products, Accum::Add, gram, &loadings, 1.0, Par::Seq);
         }
         for (member, prepared) in batch.iter_mut().enumerate() {
             for (&row, &product) in rows.iter().zip(products.col_as_slice(member)) {
@@ -268,16 +285,16 @@ impl<'a> Covariances<'a> {
         let extra = a.weights.sum_products(b.sums.row(partitions.len()), |_, product| product);
         direct
             + extra
-            + dot(&a.loadings, &b.gram_product)
-            + dot(&a.own_loadings, &b.direct_covariance)
-            + dot(&b.own_loadings, &a.direct_covariance)
+            + long_dot(&a.loadings, &b.gram_product)
+            + long_dot(&a.own_loadings, &b.direct_covariance)
+            + long_dot(&b.own_loadings, &a.direct_covariance)
     }
 
     fn variance(&self, a: &Prepared) -> f64 {
         let partitions = 0..self.direct.partitions.len();
         let mut magnitude: f64 = partitions.map(|p| self.direct_product(p, [a, a], f64::abs)).sum();
-        for (j, loading) in a.loadings.iter().enumerate() {
-            magnitude += loading * loading * self.moments.gram[j * (self.basis.width + 1)].abs();
+        for (loading, square) in a.loadings.iter().zip(&self.diagonal).filter(|x| *x.0 != 0.0) {
+            magnitude += loading * loading * square;
         }
         for (total, weight) in a.weights.entries() {
             let largest = self.totals.extra.row(total).values.iter().fold(0.0, |m, &v| v.max(m));
@@ -320,8 +337,15 @@ impl Workspaces {
             let Linearized { direct, extra, .. } = covariances.totals;
             Accumulator::new(direct.units().max(direct.rows.height()).max(extra.width))
         });
+        let rows: Vec<Row> = rows.collect();
+        let loadings: Vec<Vec<f64>> = rows.iter().map(|&row| covariances.loadings(row)).collect();
+        let own_loadings = match &covariances.moments.transform {
+            Some(transform) => transform.undo(&loadings.iter().map(|x| &x[..]).collect::<Vec<_>>()),
+            None => loadings.clone(),
+        };
+        let members = rows.into_iter().zip(loadings.into_iter().zip(own_loadings));
         let mut prepared: Vec<_> =
-            rows.map(|weights| covariances.prepare(weights, &mut sum)).collect();
+            members.map(|(row, loadings)| covariances.prepare(row, loadings, &mut sum)).collect();
         covariances.multiply_by_gram(&mut prepared, reach);
         if let Ok(mut idle) = self.0.lock() {
             idle.push(sum);

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::basis::untransformed;
+use super::Transform;
 use crate::sparse::{SparseRows, UnitRows};
 
 /// A statistic is a linear combination of these totals.
@@ -20,7 +20,7 @@ impl Linearized {
     /// another.
     pub fn contributions(
         &self,
-        (shared, transform): (&UnitRows, Option<&SparseRows>),
+        (shared, transform): (&UnitRows, Option<&Transform>),
         statistics: &SparseRows,
     ) -> Vec<f64> {
         let units = shared.units();
@@ -31,7 +31,9 @@ impl Linearized {
             for (block, weights, transform) in parts {
                 let mut dense = vec![0.0; weights.width];
                 weights.row(statistic).add_to(&mut dense, 1.0);
-                let dense = untransformed(&dense, transform);
+                if let Some(transform) = transform {
+                    dense = transform.undo(&[&dense]).remove(0);
+                }
                 for (unit, contribution) in column.iter_mut().enumerate().take(block.units()) {
                     let (scale, row) = block.unit(unit);
                     *contribution += scale * row.dot(&dense);

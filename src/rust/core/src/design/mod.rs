@@ -8,10 +8,12 @@ mod basis;
 mod covariance;
 mod direct;
 mod linearized;
+mod transform;
 
-pub use basis::{Basis, Moments, transformed_gram};
+pub use basis::{Basis, Moments};
 pub use covariance::Covariances;
 pub use linearized::Linearized;
+pub use transform::Transform;
 
 use crate::patterns::Codes;
 use crate::sparse::UnitRows;

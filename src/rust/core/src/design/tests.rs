@@ -117,9 +117,9 @@ fn check(cluster_size: usize, order: &[usize]) {
         assert_close(&with_second, &expected[TOTALS..2 * TOTALS].repeat(40), 1e-9);
 
         // The loadings on a transform are those on the shared rows times its inverse.
-        let transform = SparseRows::from_dense(&[2.0, 1.0, 1.0, 1.0], 2);
+        let transform = Transform::new(&SparseRows::from_dense(&[2.0, 1.0, 1.0, 1.0], 2));
         let inverse = SparseRows::from_dense(&[1.0, -1.0, -1.0, 2.0], 2);
-        moments.gram = transformed_gram(&moments.gram, &transform);
+        moments.gram = transform.of_gram(&moments.gram);
         moments.transform = Some(transform);
         let transformed = Linearized {
             loadings: totals.loadings.times(&inverse),

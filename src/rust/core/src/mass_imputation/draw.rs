@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rayon::prelude::*;
 
-use super::model::Prediction;
+use super::model::{PRELOADED, Prediction};
 use super::{Model, Population};
 use crate::patterns::{BLOCK, Codes, MISSING};
 use crate::random::{Purpose, Seed, category_at, multinomial};
@@ -109,9 +109,16 @@ pub fn draw_units(
     };
     draw_by_rank(rank, (seed, Purpose::Imputation), monitor, || {
         let mut reader = chances.reader();
-        move |row, uniform| match population.known.codes[row] {
-            MISSING => category_at(reader.at(population.pattern.at(row)), uniform) as i32 + 1,
-            known => known,
+        move |row, uniform| {
+            if row % PRELOADED == 0 {
+                chances.preload(
+                    (row..rank.len()).take(PRELOADED).map(|row| population.pattern.at(row)),
+                );
+            }
+            match population.known.codes[row] {
+                MISSING => category_at(reader.at(population.pattern.at(row)), uniform) as i32 + 1,
+                known => known,
+            }
         }
     })
 }

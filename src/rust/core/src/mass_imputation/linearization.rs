@@ -10,19 +10,17 @@ use rayon::prelude::*;
 
 use super::double_sum::{MAX_PATTERNS, add_products};
 use super::gradient::Gradient;
-use super::model::Prediction;
+use super::model::{PRELOADED, Prediction};
 use super::scatter::Scatter;
 use super::table::{Imputed, PerValue, Sums};
 use super::{Model, Population, Respondents};
 use crate::linalg::add_scaled;
-use crate::patterns::{Members, Table};
+use crate::patterns::{Amounts, Members, Table};
 use crate::sparse::{SparseRows, UnitRows};
 use crate::{Error, Monitor, Result};
 
 /// Domains are divided over about this many tasks.
 const TASKS: usize = 64;
-/// Patterns are read into the cache this many at a time.
-const PRELOADED: usize = 128;
 /// The gradients of a table may have at most this many entries, which take a few gigabytes.
 const MAX_GRADIENT_ENTRIES: usize = 300_000_000;
 
@@ -89,11 +87,15 @@ pub fn linearize(
     Request { table, estimand, balanced }: Request,
     monitor: &Monitor,
 ) -> Result<Linearization> {
+    // A single value is a factor of all that a respondent contributes, so it need not split classes.
+    let (factor, splitting) = match table.values[..] {
+        [value] => (value, &[][..]),
+        _ => (Amounts(None), &table.values[..]),
+    };
+    let factors: Vec<f64> =
+        (0..respondents.count()).map(|r| factor.at(respondents.row.at(r))).collect();
     let (classes, imputed) = rayon::join(
-        || {
-            respondents
-                .classes(&[table.domain, population.pattern, population.known], &table.values)
-        },
+        || respondents.classes(&[table.domain, population.pattern, population.known], splitting),
         || Imputed::new(table, population),
     );
     let rows = respondents.class_rows(&classes);
@@ -110,7 +112,8 @@ pub fn linearize(
             Some(table.domain.at(rows[class]))
         }),
         class_counts: classes.as_codes().sums(|_| 1.0),
-        class_weights: classes.as_codes().sums(|respondent| respondents.represented(respondent)),
+        class_amounts: classes.as_codes().sums(|r| factors[r]),
+        class_weights: classes.as_codes().sums(|r| factors[r] * respondents.represented(r)),
         class_rows: rows,
         total_weight: (0..respondents.count()).map(|r| respondents.represented(r)).sum(),
     };
@@ -134,7 +137,7 @@ pub fn linearize(
         whole.products.append(&part.products);
         whole.factored_domains.extend(part.factored_domains);
     }
-    whole.residuals = respondents.spread(whole.residuals.rows, &classes, |_| 1.0);
+    whole.residuals = respondents.spread(whole.residuals.rows, &classes, |r| factors[r]);
     Ok(whole)
 }
 
@@ -151,7 +154,9 @@ struct Linearizer<'a> {
     /// so their residuals are appended in order.
     domain_classes: Members,
     class_rows: Vec<usize>,
+    /// Each class has a number of respondents, and their sums of the common factor and of w times it.
     class_counts: Vec<f64>,
+    class_amounts: Vec<f64>,
     class_weights: Vec<f64>,
     total_weight: f64,
 }
@@ -208,6 +213,8 @@ impl Linearizer<'_> {
                     .iter()
                     .for_each(|(pattern, sums)| self.add_imputed(*pattern, sums, &mut work));
             }
+            let pattern = |class: usize| self.population.pattern.at(self.class_rows[class]);
+            self.model.specification.preload(self.domain_classes.of(domain).map(pattern));
             for class in self.domain_classes.of(domain) {
                 let residuals = self.add_respondents(class, &mut work);
                 part.residuals.rows.push_row((domain * block..).zip(residuals));
@@ -273,11 +280,14 @@ impl Linearizer<'_> {
         }
     }
 
-    /// Adds a class of respondents to the domain's sums, and returns the residuals of one of them.
+    /// Adds a class of respondents to the domain's sums, and returns the residuals of one of them
+    /// without the common factor.
     fn add_respondents(&self, class: usize, work: &mut DomainWorkspace) -> Vec<f64> {
         let (row, count) = (self.class_rows[class], self.class_counts[class]);
-        let excess = self.class_weights[class] - count;
-        let (pattern, values) = (self.population.pattern.at(row), self.table.values_at(row));
+        let (amount, pattern) = (self.class_amounts[class], self.population.pattern.at(row));
+        let excess = self.class_weights[class] - amount;
+        let values =
+            if self.table.values.len() == 1 { [1.0, 0.0] } else { self.table.values_at(row) };
         let prediction = work.prediction.at(pattern);
         if !self.has_effects {
             work.bias_gradient.add(prediction, values.map(|h| excess * h));
@@ -287,8 +297,8 @@ impl Linearizer<'_> {
             Estimand::Corrected if self.has_effects => {}
             Estimand::Corrected => work.gradient.add(prediction, values.map(|h| -excess * h)),
             Estimand::DoubleSum(_) => {
-                work.gradient.add(prediction, values.map(|h| count * h));
-                work.members.push((pattern, values.map(|h| count * h)));
+                work.gradient.add(prediction, values.map(|h| amount * h));
+                work.members.push((pattern, values.map(|h| amount * h)));
             }
         }
         let mut residuals = vec![0.0; self.table.block()];
@@ -299,7 +309,7 @@ impl Linearizer<'_> {
                 residuals[total] = h * (y - p);
                 let sums = &mut work.sums[total];
                 sums.bias -= excess * residuals[total];
-                sums.imbalance -= count * residuals[total];
+                sums.imbalance -= amount * residuals[total];
                 sums.respondents += count * y;
                 sums.expected_respondents += count * p;
             }

@@ -9,6 +9,9 @@ use crate::patterns::{BLOCK, Codes, Margins};
 use crate::regression::{ModelMatrix, linear_predictors, softmax};
 use crate::sparse::SparseRows;
 
+/// Scattered patterns are read into the cache this many at a time.
+pub(super) const PRELOADED: usize = 128;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Family {
     /// Stage k models the chance of category k among the units in category k or a later one.

@@ -5,6 +5,8 @@ use rayon::prelude::*;
 /// This many leading bits of a key choose its bucket. Buckets are then small enough to be sorted in
 /// cache.
 const BUCKET_BITS: u32 = 11;
+/// Buckets of these sizes are sorted by counting, which takes a copy of them.
+const COUNTED_SIZES: std::ops::Range<usize> = 64..1 << 17;
 
 /// A row is stored with its key. Packing saves a quarter of the memory.
 #[derive(Clone, Copy, Default)]
@@ -33,8 +35,33 @@ pub fn sorted_by_key(rows: usize, key: impl Fn(usize) -> u64 + Sync) -> Vec<Keye
             *slot = Keyed { key, row: row as u32 };
         }
     }
-    split(&mut sorted, &sizes).into_par_iter().for_each(|b| b.sort_unstable_by_key(|k| k.key));
+    split(&mut sorted, &sizes).into_par_iter().for_each(|bucket| sort_bucket(bucket, low, shift));
     sorted
+}
+
+/// Sorts keys whose distances from `low` differ only in their last `bits`. Counting them by their
+/// leading bits leaves short runs, which spares most comparisons.
+fn sort_bucket(bucket: &mut [Keyed], low: u64, bits: u32) {
+    let counted = bits.min(bucket.len().max(1).ilog2() + 1);
+    if !COUNTED_SIZES.contains(&bucket.len()) {
+        return bucket.sort_unstable_by_key(|keyed| keyed.key);
+    }
+    let digit = |keyed: &Keyed| ((keyed.key - low) >> (bits - counted)) as usize % (1 << counted);
+    let mut starts = vec![0_u32; 1 << counted];
+    bucket.iter().for_each(|keyed| starts[digit(keyed)] += 1);
+    let mut before = 0;
+    for start in &mut starts {
+        before += std::mem::replace(start, before);
+    }
+    let unsorted = bucket.to_vec();
+    for keyed in unsorted {
+        let place = &mut starts[digit(&keyed)];
+        bucket[*place as usize] = keyed;
+        *place += 1;
+    }
+    for run in bucket.chunk_by_mut(|a, b| digit(a) == digit(b)).filter(|run| run.len() > 1) {
+        run.sort_unstable_by_key(|keyed| keyed.key);
+    }
 }
 
 fn split<'a>(mut all: &'a mut [Keyed], sizes: &[usize]) -> Vec<&'a mut [Keyed]> {
@@ -64,7 +91,14 @@ mod tests {
     #[test]
     fn the_order_is_that_of_the_standard_sort() {
         let mut stream = crate::testing::stream(1);
-        for (rows, low, high) in [(0, 0, 0), (9, 7, 7), (5000, 100, 2148), (5000, 0, u64::MAX)] {
+        for (rows, low, high) in [
+            (0, 0, 0),
+            (9, 7, 7),
+            (5000, 100, 2148),
+            (5000, 0, u64::MAX),
+            (200_000, 5, 9000),
+            (200_000, 0, u64::MAX),
+        ] {
             let keys: Vec<u64> = (0..rows).map(|_| stream.random_range(low..=high)).collect();
             let mut actual: Vec<_> = sorted_by_key(rows, |row| keys[row])
                 .iter()

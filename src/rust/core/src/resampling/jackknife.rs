@@ -30,10 +30,12 @@ impl<'a> Jackknife<'a> {
         let emptied = left.iter().zip(&self.sizes).any(|(&left, &size)| left == 0.0 && size > 0.0);
         let others =
             if emptied { stratum.levels as f64 / (stratum.levels - 1) as f64 } else { 1.0 };
+        let raised: Vec<f64> =
+            self.sizes.iter().zip(&left).map(|(size, left)| others * size / left).collect();
         let multiplier = |psu: usize| match self.group.get(psu) {
             None => others,
             Some(group) if group == replicate => 0.0,
-            Some(_) => others * self.sizes[stratum.at(psu)] / left[stratum.at(psu)],
+            Some(_) => raised[stratum.at(psu)],
         };
         multipliers.clear();
         multipliers.extend((0..psu.rows()).map(|unit| multiplier(psu.at(unit))));

@@ -98,6 +98,11 @@ impl Frame<'_> {
         Ok(values)
     }
 
+    /// Says whether all units of a PSU get the same multiplier in every replicate.
+    pub fn is_uniform_in_psus(&self) -> bool {
+        self.adjustments.steps.is_empty() && self.response.is_none()
+    }
+
     /// Repeats the design's calibrations by raking, so that the final weights times `multipliers`
     /// meet the same margins as the final weights. Returns whether that succeeded.
     pub fn recalibrate(&self, multipliers: &mut [f64]) -> bool {

@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use rand::{Rng, RngExt};
+use rand::RngExt;
 
 use crate::random::Stream;
 
@@ -15,7 +15,9 @@ use crate::random::Stream;
 /// up for it by sometimes drawing one copy fewer.
 const SMALL: usize = 30;
 /// Binomial counts below this are read from a table.
-const TABLED: usize = 7;
+const TABLED: usize = 6;
+/// Candidates are drawn this many at a time.
+const CHUNK: usize = 256;
 const TWO_TO_32: f64 = 4_294_967_296.0;
 
 struct Candidate {
@@ -46,9 +48,10 @@ impl Candidate {
 pub struct Stratum {
     /// The candidates are the PSUs that are not certain to be drawn.
     candidates: Vec<Candidate>,
-    /// Each candidate's PSU and first limits are stored compactly, because most draws need nothing
-    /// else.
-    limits: Vec<(u32, [u32; TABLED])>,
+    /// The candidates' PSUs and first limits are also stored in columns, because most draws need
+    /// nothing else, and the processor can then compare several at once.
+    psus: Vec<u32>,
+    limits: [Vec<u32>; TABLED],
     /// These PSUs are certain and have more than one copy. Each comes with its number of copies.
     multiples: Vec<(usize, u32)>,
     /// This many copies are drawn from the candidates.
@@ -71,12 +74,13 @@ impl Stratum {
         let size = expected().sum::<f64>().round() as usize;
         let fraction =
             candidates.iter().map(|unit| unit.inclusion).sum::<f64>() / candidates.len() as f64;
-        let table = |unit: &Candidate| {
-            let mut limits = unit.limits();
-            (unit.psu as u32, std::array::from_fn(|_| limits.next().unwrap_or(u32::MAX)))
-        };
+        let mut limits = [(); TABLED].map(|()| Vec::with_capacity(candidates.len()));
+        for unit in &candidates {
+            limits.iter_mut().zip(unit.limits()).for_each(|(column, limit)| column.push(limit));
+        }
         Self {
-            limits: candidates.iter().map(table).collect(),
+            psus: candidates.iter().map(|unit| unit.psu as u32).collect(),
+            limits,
             multiples: certain
                 .into_iter()
                 .map(|psu| (psu, copies[psu] as u32))
@@ -127,15 +131,25 @@ impl Stratum {
     /// Returns how many copies were drawn in all, and the most from one PSU.
     fn draw_independently(&self, stream: &mut Stream, drawn: &mut [u32]) -> (usize, u32) {
         let (mut size, mut most) = (0, 0);
-        for (unit, (psu, limits)) in self.candidates.iter().zip(&self.limits) {
-            let word = stream.next_u32();
-            let mut count = limits.iter().map(|&limit| u32::from(word > limit)).sum();
-            if count == TABLED as u32 {
-                count = unit.limits().take_while(|&limit| word > limit).count() as u32;
+        let (mut words, mut counts) = ([0_u32; CHUNK], [0_u32; CHUNK]);
+        for (psus, first) in self.psus.chunks(CHUNK).zip((0..).step_by(CHUNK)) {
+            let (words, counts) = (&mut words[..psus.len()], &mut counts[..psus.len()]);
+            stream.fill(words);
+            counts.fill(0);
+            for limits in &self.limits {
+                for ((count, word), limit) in counts.iter_mut().zip(&*words).zip(&limits[first..]) {
+                    *count += u32::from(word > limit);
+                }
             }
-            drawn[*psu as usize] = count;
-            size += count as usize;
-            most = most.max(count);
+            for (index, (&psu, &(mut count))) in psus.iter().zip(&*counts).enumerate() {
+                if count == TABLED as u32 {
+                    let limits = self.candidates[first + index].limits();
+                    count = limits.take_while(|&limit| words[index] > limit).count() as u32;
+                }
+                drawn[psu as usize] = count;
+                size += count as usize;
+                most = most.max(count);
+            }
         }
         (size, most)
     }
