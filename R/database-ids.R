@@ -1,7 +1,7 @@
 # The ids of a population in a database: whether they are valid, and which rows have those of the sample.
 
-# The sampled `units`, the population's `rows` for them with their `ids`, and an `order` of the design by its ids. `is_text`
-# flags the id columns that are stored as text.
+# The sampled `units`, the population's `rows` for them with their `ids`, and an `order` of the design by its ids.
+# `is_text` flags the id columns that are stored as text.
 fetch_sampled <- function(population, sample, id, columns) {
   dialect <- sql_dialect(dbplyr::remote_con(population))
   size <- getOption("vcensus.ids_per_query") %||% dialect$per_query
@@ -32,21 +32,22 @@ fetch_sampled <- function(population, sample, id, columns) {
   )
 }
 
-# The rows whose ids are in the lists of a `batch`. Each column is compared as it is stored, so that its index serves. With
-# several columns that finds some other rows too. Numbers come back as text, because some drivers would round long ones.
+# The rows whose ids are in the lists of a `batch`. Each column is compared as it is stored, so that its index serves.
+# With several columns that finds some other rows too. Numbers come back as text, because some drivers would round long
+# ones.
 lookup_sql <- function(from, batch, is_text, columns, dialect) {
   ids <- sql_names(names(is_text), dialect, "p")
   literals <- Map(\(x, is_text) if (is_text) sql_texts(unique(x), dialect) else unique(x), batch, is_text)
   selected <- ifelse(is_text, ids, sql_cast(sql_cast(ids, dialect$whole), dialect$digits))
   selected <- c(selected, sql_names(columns, dialect, "p"))
   paste(
-    "SELECT", paste0(selected, " AS c", seq_along(selected), collapse = ", "), "FROM", from,
+    "SELECT", sql_numbered(selected), "FROM", from,
     "WHERE", paste(Map(sql_in, ids, literals, list(dialect)), collapse = " AND ")
   )
 }
 
-# The texts that may stand for the sample's ids in the database, as "100000" and "1e+05" do for 1e5. A column of numbers can
-# hold only digits. The result is sorted by the column with the fewest values, so that a batch has few of those.
+# The texts that may stand for the sample's ids in the database, as "100000" and "1e+05" do for 1e5. A column of numbers
+# can hold only digits. The result is sorted by the column with the fewest values, so that a batch has few of those.
 id_spellings <- function(ids, is_text) {
   labels <- Map(\(x, name) as_utf8(as_label(as_id(x, name))), ids, names(ids))
   spell <- function(label, pattern, print) {
@@ -83,7 +84,8 @@ check_database_ids <- function(from, is_text, dialect) {
 # Counts the rows, those with an invalid id, and the distinct ids. Oracle takes an empty text for NULL.
 id_check_sql <- function(from, is_text, dialect) {
   ids <- sql_names(names(is_text), dialect, "p")
-  is_odd <- ifelse(is_text, paste(sql_cast(ids, dialect$digits), "= ''"), paste(ids, "<>", sql_cast(ids, dialect$whole)))
+  is_fraction <- paste(ids, "<>", sql_cast(ids, dialect$whole))
+  is_odd <- ifelse(is_text, paste(sql_cast(ids, dialect$digits), "= ''"), is_fraction)
   invalid <- sprintf("CASE WHEN %s THEN 1 ELSE 0 END", paste(ids, "IS NULL OR", is_odd, collapse = " OR "))
   if (length(ids) == 1L) {
     return(sprintf("SELECT COUNT(*) AS c1, SUM(%s) AS c2, COUNT(DISTINCT %s) AS c3 FROM %s", invalid, ids, from))

@@ -1,5 +1,5 @@
-# The SQL that is written by hand, and how engines differ in it. dbplyr would walk a long list of ids in R, and has no verb
-# for a table that is written all or not at all. Names are always quoted and labels always escaped.
+# The SQL that is written by hand, and how engines differ in it. dbplyr would walk a long list of ids in R, and has no
+# verb for a table that is written all or not at all. Names are always quoted and labels always escaped.
 
 # - `per_query` ids are sent at a time, in lists of at most `per_list`.
 # - `quote` and `text` are a quotation mark inside a text, and the start of one. `backslash` says whether that character
@@ -30,13 +30,18 @@ sql_dialect <- function(connection) {
 
 # Quoted names of columns, with the alias of their `table` if one is given.
 sql_names <- function(names, dialect, table = NULL) {
-  quoted <- as.character(dbplyr::escape(dbplyr::ident(names), parens = FALSE, collapse = NULL, con = dialect$connection))
-  if (is.null(table)) quoted else paste(table, quoted, sep = ".", recycle0 = TRUE)
+  quoted <- dbplyr::escape(dbplyr::ident(names), parens = FALSE, collapse = NULL, con = dialect$connection)
+  if (is.null(table)) as.character(quoted) else paste(table, quoted, sep = ".", recycle0 = TRUE)
 }
 
 sql_texts <- function(x, dialect) {
   x <- if (dialect$backslash) gsub("\\", "\\\\", x, fixed = TRUE) else x
   paste0(dialect$text, gsub("'", dialect$quote, x, fixed = TRUE), "'", recycle0 = TRUE)
+}
+
+# A list of expressions for SELECT, named c1, c2 and so on.
+sql_numbered <- function(expressions) {
+  paste0(expressions, " AS c", seq_along(expressions), collapse = ", ")
 }
 
 sql_cast <- function(x, type) {

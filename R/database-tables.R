@@ -1,5 +1,5 @@
-# Creating tables in a database, so that a failure leaves nothing behind and nothing lost. A table's path has the name of
-# any catalog and schema, and last its own.
+# Creating tables in a database, so that a failure leaves nothing behind and nothing lost. A table's path has the name
+# of any catalog and schema, and last its own.
 
 table_path <- function(name) {
   path <- if (methods::is(name, "Id")) {
@@ -40,7 +40,7 @@ check_table_name <- function(path, from, overwrite, dialect) {
   }
   own <- tail(path, 1L)
   if (!overwrite) {
-    fail("exists", c("The database already has a table {.val {own}}.", i = "To replace it, set {.code overwrite = TRUE}."))
+    fail("exists", c("The database already has a table {.val {own}}.", i = "{.code overwrite = TRUE} replaces it."))
   }
   words <- strsplit(gsub("[\"`\\[\\]()]", " ", tolower(from), perl = TRUE), "\\b(from|join)\\s+", perl = TRUE)[[1]][-1]
   is_read <- \(word) grepl(paste0("^([^ .]+\\s*[.]\\s*)*\\Q", tolower(own), "\\E(\\s|$)"), word, perl = TRUE)
@@ -49,8 +49,8 @@ check_table_name <- function(path, from, overwrite, dialect) {
   }
 }
 
-# Tables that stand beside `path` until `drop()` is called. `add()` stores some columns and returns the table's name in SQL,
-# and `reserve()` gives the path for one that the caller creates.
+# Tables that stand beside `path` until `drop()` is called. `add()` stores some columns and returns the table's name in
+# SQL, and `reserve()` gives the path for one that the caller creates.
 new_scratch_tables <- function(path, dialect) {
   paths <- list()
   reserve <- function(schema = head(path, -1L)) {
@@ -102,7 +102,8 @@ create_whole_table <- function(select, path, rows, overwrite, scratch, dialect) 
     create(path)
     from_database(DBI::dbCommit(dialect$connection), "write the table")
   } else {
-    # The new table is complete before the earlier one steps aside, and that one returns if the new cannot take its place.
+    # The new table is complete before the earlier one steps aside, and that one returns if the new cannot take its
+    # place.
     rename <- \(from, to) run("ALTER TABLE", sql_table(from, dialect), "RENAME TO", sql_names(tail(to, 1L), dialect))
     draft <- scratch$reserve()
     create(draft)

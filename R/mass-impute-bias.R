@@ -6,13 +6,14 @@ imputation_bias <- function(table, errors, degrees, options, fails_test) {
   layout <- table$layout
   linear <- table$details$linear
   changes <- multiply_rows(table$details$statistics, linear$bias)
-  # What is left of an exact zero after the iterations is no bias.
+  # What is left of an exact zero after the iterations is no bias, and further down no standard error of it.
   changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$details$statistics), abs(linear$expected))] <- 0
   bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
   if (is.null(errors)) {
     return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE, failed = FALSE))
   }
   se <- standard_errors(cell_variances(cell_uncertainty(errors, table), layout))
+  se[which(bias == 0 & se < 1e-6 * table$se)] <- 0
   observed <- sum_by_cell(table, linear$respondents)
   expected <- sum_by_cell(table, linear$expected_respondents)
   # The standard errors of a declared table already hold the bias of shrinkage.

@@ -48,15 +48,18 @@ shared_records <- function(fit, request, outside) {
   }
   records <- lapply(target$records, select_codes, kept$rows)
   shared <- new_condensed_records(
-    data = take_rows(fit$data, kept$rows), count = kept$count, records = new_target_records(records$pattern, records$known),
-    respondents = at_rows(target$respondents, kept$sampled, length(kept$rows)), draws = select_codes(target$draws, kept$rows)
+    data = take_rows(fit$data, kept$rows), count = kept$count,
+    records = new_target_records(records$pattern, records$known),
+    respondents = at_rows(target$respondents, kept$sampled, length(kept$rows)),
+    draws = select_codes(target$draws, kept$rows)
   )
   evaluated <- evaluated_variables(outside, lapply(factors, `[`, kept$rows), kept$value, shared$data)
   c(shared, list(outside = outside, evaluated = evaluated))
 }
 
-# A table needs only the sum of a `value` in each `group` and the sum of its squares. Two records, one standard deviation
-# on either side of the mean, have the same. The `sampled` rows get records that stand for no unit, and keep their values.
+# A table needs only the sum of a `value` in each `group` and the sum of its squares. Two records, one standard
+# deviation on either side of the mean, have the same. The `sampled` rows get records that stand for no unit, and keep
+# their values.
 records_with_moments <- function(group, value, sampled) {
   size <- sum_by(group)
   mean <- sum_by(group, value) / size

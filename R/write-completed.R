@@ -1,18 +1,18 @@
 #' Write the imputed values to the database
 #'
-#' Lets the database give every person of a population their values, and stores them as a new table. The population never
-#' travels to R.
+#' Lets the database give every person of a population their values, and stores them as a new table. The population
+#' never travels to R.
 #'
 #' A fit from a database knows how many persons of each combination of its variables have each value. The database deals
-#' those values out within each combination, in an order that is random but follows from the ids and the fit alone. Sampled
-#' persons get their own values, and the register's are kept. Joined to the population by id, the new table therefore
-#' tabulates to exactly the fit's tables.
+#' those values out within each combination, in an order that is random but follows from the ids and the fit alone.
+#' Sampled persons get their own values, and the register's are kept. Joined to the population by id, the new table
+#' therefore tabulates to exactly the fit's tables.
 #'
 #' The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
 #' combination, or if a sampled person has moved to another.
 #'
-#' The table is written whole or not at all. Meanwhile three small tables whose names start with `vcensus_` stand beside it,
-#' so you need the right to create and drop tables there. Do not call this inside a transaction of your own.
+#' The table is written whole or not at all. Meanwhile three small tables whose names start with `vcensus_` stand beside
+#' it, so you need the right to create and drop tables there. Do not call this inside a transaction of your own.
 #'
 #' @param x A fit from [mass_impute()] whose population was a database table with an `id`.
 #' @param population That table or query, from [dplyr::tbl()].
@@ -76,7 +76,8 @@ numbered <- function(columns, prefix) {
   rlang::set_names(as.list(columns), sprintf("%s%d", prefix, seq_along(columns)))
 }
 
-# The `pattern` of each of the fit's records in the population's columns, and the `values` that it gets, with their `names`.
+# The `pattern` of each of the fit's records in the population's columns, and the `values` that it gets, with their
+# `names`.
 completed_outcomes <- function(fit) {
   filled <- filled_records(fit)
   targets <- c(names(fit$targets), step_names(fit$steps))
@@ -112,7 +113,8 @@ numbered_patterns <- function(fit, records, joined, dialect) {
   if (!is.na(changed)) {
     rows <- c(match(changed, common$listed$codes), match(changed, common$wanted$codes))
     where <- if (is.na(rows[1])) describe_row(columns, rows[2]) else describe_row(fitted, rows[1])
-    fail_changed(detail = sprintf("For %s it had %s, and now has %s.", where, counted(before[changed], "row"), big(now[changed])))
+    rows <- counted(before[changed], "row")
+    fail_changed(detail = sprintf("For %s it had %s, and now has %s.", where, rows, big(now[changed])))
   }
   stayed <- sum(counted$n[which(common$listed$codes[counted$sampled] == common$wanted$codes)])
   sampled <- nrow(fit$frequencies$link$ids)
@@ -126,77 +128,4 @@ fail_changed <- function(parent = NULL, detail = NULL) {
   fail("changed", c(
     "{.arg population} has changed since the fit.", x = if (!is.null(detail)) "{detail}", i = "Fit again."
   ), parent)
-}
-
-# The rows are sorted by pattern, and in each pattern the persons outside the sample come first, by id. A person with rank r
-# among `size` of those gets the place (`factor` r + `shift`) modulo `size`. With a random factor that shares no divisor with
-# the size, that is a random permutation which any engine can compute. Each record of the fit has a range of places.
-#
-# Returns the `patterns` with the number of rows `before` each, and the `ranges` with their values.
-allocate_values <- function(records, sampled, number, seed) {
-  number <- as_codes(number[records$pattern$codes], max(number))
-  count <- replace(records$count, seq_len(sampled), 0)
-  size <- pmax(sum_by(number, count), 1)
-  all <- sum_by(number, records$count)
-  uniform <- \(size) floor(stats::runif(length(size)) * size)
-  patterns <- with_seed(seed, {
-    factor <- uniform(size)
-    while (any(shared <- common_divisors(factor, size) > 1)) {
-      factor[shared] <- uniform(size[shared])
-    }
-    list(pattern = seq_along(size), before = cumsum(all) - all, size = size, factor = factor, shift = uniform(size))
-  })
-  rows <- which(count > 0)
-  rows <- rows[do.call(order, c(list(number$codes[rows]), unname(take_rows(records$values, rows)), method = "radix"))]
-  starts <- cumsum(count[rows]) - count[rows]
-  starts <- starts - starts[match(number$codes[rows], number$codes[rows])]
-  # A range for no pattern gives the columns their types, should everybody be sampled.
-  ranges <- list(pattern = c(number$codes[rows], 0L), low = c(starts, 0), high = c(starts + count[rows], 0))
-  list(patterns = patterns, ranges = c(ranges, take_rows(records$values, c(rows, 1L))))
-}
-
-common_divisors <- function(a, b) {
-  while (any(open <- a > 0)) {
-    rest <- b[open] %% a[open]
-    b[open] <- a[open]
-    a[open] <- rest
-  }
-  b
-}
-
-pattern_number_sql <- function(columns, dialect) {
-  if (length(columns) == 0L) "1" else sprintf("DENSE_RANK() OVER (ORDER BY %s)", toString(sql_names(columns, dialect, "p")))
-}
-
-# The population's columns, the pattern's number, the fit's pattern of any sampled persons, and the count.
-recount_sql <- function(joined, columns, dialect) {
-  groups <- c(sql_names(columns, dialect, "p"), sql_names("pattern", dialect, "s"))
-  selected <- c(head(groups, -1L), pattern_number_sql(columns, dialect), tail(groups, 1L), "COUNT(*)")
-  paste("SELECT", paste0(selected, " AS c", seq_along(selected), collapse = ", "), "FROM", joined, "GROUP BY", toString(groups))
-}
-
-# The `columns` of the result and what they are selected `from`. `tables` names those of `allocate_values()`.
-allocation_sql <- function(joined, tables, ids, columns, outcomes, dialect) {
-  name <- \(names, table = NULL) sql_names(names, dialect, table)
-  whole <- \(names) sql_cast(name(names, "a"), dialect$whole)
-  values <- names(numbered(outcomes, "v"))
-  is_sampled <- sprintf("CASE WHEN %s IS NULL THEN 0 ELSE 1 END", name("pattern", "s"))
-  ranked <- c(
-    sprintf("%s AS i%d", name(ids, "p"), seq_along(ids)), paste(name(values, "s"), "AS", values),
-    paste(is_sampled, "AS is_sampled"), paste(pattern_number_sql(columns, dialect), "AS pattern_number"),
-    sprintf("ROW_NUMBER() OVER (ORDER BY %s) AS row_rank", toString(c(name(columns, "p"), is_sampled, name(ids, "p"))))
-  )
-  place <- sprintf(
-    dialect$remainder, sprintf("%s * (r.row_rank - %s) + %s", whole("factor"), whole("before"), whole("shift")), whole("size")
-  )
-  selected <- c(sprintf("r.i%d", seq_along(ids)), sprintf("COALESCE(r.%s, %s)", values, name(values, "g")))
-  list(
-    columns = paste(selected, "AS", name(c(ids, outcomes)), collapse = ", "),
-    from = paste(
-      sprintf("(SELECT %s FROM %s) r", toString(ranked), joined),
-      sprintf("JOIN %s a ON r.pattern_number = %s", tables[["patterns"]], name("pattern", "a")),
-      sprintf("LEFT JOIN %s g ON r.pattern_number = %s AND r.is_sampled = 0", tables[["ranges"]], name("pattern", "g")),
-      sprintf("AND %s >= %s AND %1$s < %s", place, name("low", "g"), name("high", "g"))
-    )
-  )
 }

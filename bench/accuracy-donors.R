@@ -1,7 +1,7 @@
 # Donated numbers on the Californian schools.
 source("bench/measure.R")
 source("bench/public-data.R")
-source("bench/scenes.R")
+source("bench/compare-errors.R")
 
 data(api, package = "survey")
 schools <- transform(apipop, stratum = stype, poverty = cut(meals, c(-1, 25, 50, 75, 100)))

@@ -1,7 +1,7 @@
 # Several targets on the England and Wales file.
 source("bench/measure.R")
 source("bench/public-data.R")
-source("bench/scenes.R")
+source("bench/compare-errors.R")
 
 # Social grade comes from a selective register, and hours from another that overlaps it in part. Only the survey has
 # health.

@@ -62,7 +62,7 @@ impute_nation <- function(inputs, design = inputs$simple) {
   )
 }
 
-# The same tables from a model of main effects, which has 2,310 coefficients and half a million patterns.
+# The same tables from a model of main effects, which has 2,310 coefficients and 4.6 million patterns.
 tabulate_main_effects <- function(inputs) {
   model <- education ~ municipality + sex + year + industry + birth + income_group
   census_table(mass_impute(model, inputs$population, inputs$simple, ~person, seed = 1), national_tables)

@@ -26,7 +26,7 @@ time_database <- function(connection, persons, design) {
   })
   fitting <- seconds(fit <- impute(stored, ~person), 3)
   plain_write <- seconds(times = 1, DBI::dbExecute(connection, paste(
-    "CREATE TABLE ranks AS SELECT person, ROW_NUMBER() OVER (PARTITION BY", columns, "ORDER BY person) AS r FROM persons"
+    "CREATE TABLE ranks AS SELECT person, ROW_NUMBER() OVER (PARTITION BY", columns, "ORDER BY person) r FROM persons"
   )))
   DBI::dbRemoveTable(connection, "ranks")
   memory <- heap_megabytes(writing <- seconds(write_completed(fit, stored, "filled"), 1))

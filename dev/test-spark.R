@@ -12,7 +12,8 @@ impute <- \(population) mass_impute(education ~ region + sex + age, population, 
 test_that("Spark gives the fit that R gives, and writes a table that tabulates to it", {
   folder <- withr::local_tempdir()
   withr::local_dir(folder)
-  config <- list(`sparklyr.shell.driver-memory` = "3G", spark.sql.shuffle.partitions = 4, spark.driver.host = "127.0.0.1")
+  config <- list(`sparklyr.shell.driver-memory` = "3G", spark.sql.shuffle.partitions = 4)
+  withr::local_envvar(SPARK_LOCAL_IP = "127.0.0.1")
   home <- system2("find_spark_home.py", stdout = TRUE)
   connection <- sparklyr::spark_connect("local[2]", home, version = "3.5", config = config)
   withr::defer(sparklyr::spark_disconnect(connection))

@@ -41,6 +41,11 @@ test_that("seeded calls give what release 0.1.0 gave, and its objects upgrade to
   skip_if_not_installed("dbplyr")
   saved <- fixture("format-1-seeded.rds")
   objects <- seeded_objects()
+  # Its fits did not keep the models, so their replicates start from nothing and take other random numbers.
+  filled <- objects$calibrated_imputation
+  filled$targets <- lapply(filled$targets, \(target) replace(target, "coefficients", list(NULL)))
+  objects$calibrated_imputation <- filled
+  objects$calibrated_shares <- quietly(eval(seeded_calls$calibrated_shares))
   for (name in names(saved$objects)) {
     expect_saved_values(objects[[name]], saved$values[[name]], "format-1-seeded.rds")
     expect_identical(names(upgraded(saved$objects[[name]])), names(objects[[name]]))

@@ -132,7 +132,8 @@ odd_calls <- list(
   database = function(data = odd_data(), connection = local_sqlite()) {
     storable <- Filter(\(x) is.atomic(x) && !is.complex(x), data[c("id", "g", "x", one_of(NULL, "z"))])
     stored <- as_database_table(rlang::set_names(storable, sub("z", "y", names(storable))), connection, "stored")
-    fit <- mass_impute(one_of(y ~ 1, y ~ g, y ~ x), stored, odd_design(data), ~id, model = one_of("multinomial", "hot_deck"))
+    model <- one_of("multinomial", "hot_deck")
+    fit <- mass_impute(one_of(y ~ 1, y ~ g, y ~ x), stored, odd_design(data), ~id, model = model)
     population <- mostly(stored, head(stored, 3), data, odd_value())
     name <- mostly("filled", "stored", "'; --", dbplyr::in_schema("nowhere", "a"), odd_value())
     dplyr::collect(write_completed(fit, population, name, overwrite = mostly(one_of(TRUE, FALSE), odd_value())))
@@ -305,7 +306,8 @@ test_that("a spoilt result is not valid", {
 })
 
 test_that("odd inputs give a valid result or a vcensus_error", {
-  expect_setequal(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), c(getNamespaceExports("vcensus"), "joint", "database"))
+  covered <- setdiff(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), c("joint", "database"))
+  expect_setequal(covered, getNamespaceExports("vcensus"))
   withr::local_pdf(NULL)
   withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
   calls <- c(names(odd_calls), head(names(odd_calls), 7))

@@ -32,7 +32,8 @@ on_each_engine("the table keeps what was observed, and tabulates to the fit's ta
 on_each_engine("several targets, composite ids and odd names and labels are written as they are", function(connection) {
   odd <- function(data) {
     levels(data$job)[1] <- "'); DROP TABLE stored; -- \\ %s \u00e9"
-    data <- transform(data, home = sprintf("12345678901234%04d", person %% 9973), member = paste0("m'", person %/% 9973))
+    data$home <- sprintf("12345678901234%04d", data$person %% 9973)
+    data$member <- paste0("m'", data$person %/% 9973)
     rlang::set_names(data, sub("^job$", "job, \"main\"", sub("^sex$", "select", names(data))))
   }
   population <- odd(listed_workers)
@@ -88,15 +89,20 @@ test_that("DuckDB serves over Parquet files, and writes to a schema", {
   expect_equal(c(table(factor(filled$education, levels(people$education)))), coef(census_table(fit, ~education)))
 })
 
-test_that("a place is dealt to every rank exactly once", {
+test_that("every place is dealt exactly once, and runs of ranks get a random share of each range", {
   expect_identical(common_divisors(c(0, 6, 9, 35), c(1, 4, 10, 21)), c(1, 2, 1, 7))
-  records <- list(pattern = as_codes(c(2L, 1L, 1L, 2L, 2L), 2L), count = c(1, 30, 6, 50, 14), values = list(v1 = 5:1))
-  found <- allocate_values(records, 1L, 2:1, seed = 1)
-  expect_identical(found$patterns[c("before", "size")], list(before = c(0, 65), size = c(64, 36)))
-  for (pattern in 1:2) {
-    with(take_rows(found$patterns, pattern), expect_setequal((factor * seq_len(size) + shift) %% size, seq_len(size) - 1))
-  }
-  expect_identical(with(found$ranges, (high - low)[order(v1)]), c(14, 50, 6, 30, 0))
+  expect_identical(sapply(c(1, 2, 4, 5, 10, 36, 100), largest_cubing_prime), c(1, 2, 2, 5, 5, 29, 89))
+  sizes <- c(1:12, 100, rep(600, 200))
+  records <- list(pattern = as_codes(seq_along(sizes), length(sizes)), count = sizes, values = list(v1 = sizes))
+  connection <- local_sqlite()
+  DBI::dbWriteTable(connection, "a", new_frame(allocate_values(records, 0L, seq_along(sizes), seed = 1)$patterns))
+  rows <- data.frame(pattern = rep(seq_along(sizes), sizes), row_rank = seq_len(sum(sizes)))
+  DBI::dbWriteTable(connection, "r", rows)
+  query <- paste("SELECT", place_sql(sql_dialect(connection)), "FROM r JOIN a USING (pattern) ORDER BY row_rank")
+  places <- unname(split(DBI::dbGetQuery(connection, query)[[1]], rows$pattern))
+  expect_equal(lapply(places, sort), lapply(sizes, \(size) seq_len(size) - 1))
+  statistics <- sapply(places[sizes == 600], \(place) chisq.test(place %/% 200, 0:599 %/% 60)$statistic)
+  expect_equal(unname(quantile(statistics, c(0.1, 0.5, 0.9))), qchisq(c(0.1, 0.5, 0.9), 18), tolerance = 0.2)
 })
 
 test_that("the SQL for SQL Server and Oracle keeps to their types and limits", {
@@ -106,7 +112,8 @@ test_that("the SQL for SQL Server and Oracle keeps to their types and limits", {
     is_text <- c(home = FALSE, member = TRUE)
     batch <- list(home = as.character(seq_len(dialect$per_query)), member = "O'Neil")
     joined <- paste(from, "LEFT JOIN sampled s ON", id_join_sql(list(ids = batch, is_text = is_text), dialect))
-    select <- allocation_sql(joined, c(patterns = "a1", ranges = "a2"), names(batch), "sex", c("job", "job_imp"), dialect)
+    tables <- c(patterns = "a1", ranges = "a2")
+    select <- allocation_sql(joined, tables, names(batch), "sex", c("job", "job_imp"), dialect)
     c(
       lookup = lookup_sql(from, batch, is_text, "sex", dialect), check = id_check_sql(from, is_text, dialect),
       recount = recount_sql(joined, "sex", dialect), create = create_table_sql(select, c("census", "filled"), dialect)

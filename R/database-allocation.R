@@ -1,0 +1,98 @@
+# How the database deals a fit's values out to the persons of each pattern.
+
+# The rows are sorted by pattern, and in each pattern the persons outside the sample come first, by id. Their ranks,
+# from 0 to `size` - 1, are shuffled in two steps that any engine can compute:
+#
+# 1. A rank r below the `prime` becomes (r + `offset`)^3 modulo that prime. This breaks up runs of ids.
+# 2. Each result x becomes (`factor` x + `shift`) modulo `size`, so that every place is equally likely for everybody.
+#
+# Both are permutations, because the prime leaves 2 when divided by 3, and the factor shares no divisor with the size.
+# Each record of the fit has a range of the places.
+#
+# Returns the `patterns`, with the `first` row of each, and the `ranges` with their values.
+allocate_values <- function(records, sampled, number, seed) {
+  number <- as_codes(number[records$pattern$codes], max(number))
+  count <- replace(records$count, seq_len(sampled), 0)
+  size <- pmax(sum_by(number, count), 1)
+  all <- sum_by(number, records$count)
+  prime <- vapply(unique(size), largest_cubing_prime, numeric(1))[match(size, unique(size))]
+  uniform <- \(size) floor(stats::runif(length(size)) * size)
+  patterns <- with_seed(seed, {
+    factor <- uniform(size)
+    while (any(shared <- common_divisors(factor, size) > 1)) {
+      factor[shared] <- uniform(size[shared])
+    }
+    list(
+      pattern = seq_along(size), first = cumsum(all) - all + 1, size = size, prime = prime, offset = uniform(prime),
+      factor = factor, shift = uniform(size)
+    )
+  })
+  rows <- which(count > 0)
+  rows <- rows[do.call(order, c(list(number$codes[rows]), unname(take_rows(records$values, rows)), method = "radix"))]
+  starts <- cumsum(count[rows]) - count[rows]
+  starts <- starts - starts[match(number$codes[rows], number$codes[rows])]
+  # A range for no pattern gives the columns their types, should everybody be sampled.
+  ranges <- list(pattern = c(number$codes[rows], 0L), low = c(starts, 0), high = c(starts + count[rows], 0))
+  list(patterns = patterns, ranges = c(ranges, take_rows(records$values, c(rows, 1L))))
+}
+
+largest_cubing_prime <- function(n) {
+  while (n > 2 && (n %% 3 != 2 || any(n %% 2:sqrt(max(n, 4)) == 0))) {
+    n <- n - 1
+  }
+  n
+}
+
+common_divisors <- function(a, b) {
+  while (any(open <- a > 0)) {
+    rest <- b[open] %% a[open]
+    b[open] <- a[open]
+    a[open] <- rest
+  }
+  b
+}
+
+pattern_number_sql <- function(columns, dialect) {
+  order <- toString(sql_names(columns, dialect, "p"))
+  if (length(columns) == 0L) "1" else sprintf("DENSE_RANK() OVER (ORDER BY %s)", order)
+}
+
+# The population's columns, the pattern's number, the fit's pattern of any sampled persons, and the count.
+recount_sql <- function(joined, columns, dialect) {
+  groups <- c(sql_names(columns, dialect, "p"), sql_names("pattern", dialect, "s"))
+  selected <- c(head(groups, -1L), pattern_number_sql(columns, dialect), tail(groups, 1L), "COUNT(*)")
+  paste("SELECT", sql_numbered(selected), "FROM", joined, "GROUP BY", toString(groups))
+}
+
+# The place of the row `r` in its pattern `a`, as `allocate_values()` describes it.
+place_sql <- function(dialect) {
+  own <- \(name) sql_cast(sql_names(name, dialect, "a"), dialect$whole)
+  modulo <- \(x, name) sprintf(dialect$remainder, x, own(name))
+  rank <- sprintf("(r.row_rank - %s)", own("first"))
+  root <- sprintf("(%s + %s)", rank, own("offset"))
+  cube <- modulo(paste(modulo(paste(root, "*", root), "prime"), "*", root), "prime")
+  mixed <- sprintf("CASE WHEN %s < %s THEN %s ELSE %1$s END", rank, own("prime"), cube)
+  modulo(paste(own("factor"), "*", mixed, "+", own("shift")), "size")
+}
+
+# The `columns` of the result and what they are selected `from`. `tables` names those of `allocate_values()`.
+allocation_sql <- function(joined, tables, ids, columns, outcomes, dialect) {
+  name <- \(names, table = NULL) sql_names(names, dialect, table)
+  values <- names(numbered(outcomes, "v"))
+  is_sampled <- sprintf("CASE WHEN %s IS NULL THEN 0 ELSE 1 END", name("pattern", "s"))
+  ranked <- c(
+    sprintf("%s AS i%d", name(ids, "p"), seq_along(ids)), paste(name(values, "s"), "AS", values),
+    paste(is_sampled, "AS is_sampled"), paste(pattern_number_sql(columns, dialect), "AS pattern_number"),
+    sprintf("ROW_NUMBER() OVER (ORDER BY %s) AS row_rank", toString(c(name(columns, "p"), is_sampled, name(ids, "p"))))
+  )
+  selected <- c(sprintf("r.i%d", seq_along(ids)), sprintf("COALESCE(r.%s, %s)", values, name(values, "g")))
+  list(
+    columns = paste(selected, "AS", name(c(ids, outcomes)), collapse = ", "),
+    from = paste(
+      sprintf("(SELECT %s FROM %s) r", toString(ranked), joined),
+      sprintf("JOIN %s a ON r.pattern_number = %s", tables[["patterns"]], name("pattern", "a")),
+      sprintf("LEFT JOIN %s g ON r.pattern_number = %s AND r.is_sampled = 0", tables[["ranges"]], name("pattern", "g")),
+      sprintf("AND %s >= %s AND %1$s < %s", place_sql(dialect), name("low", "g"), name("high", "g"))
+    )
+  )
+}
