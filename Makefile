@@ -48,11 +48,12 @@ check: dist
 coverage: needs-development install
 	NOT_CRAN=true Rscript dev/coverage.R
 
-# `make bench ONLY=mass-impute` runs one script. Those in bench/current need packages that only conda-forge has.
-CURRENT_BENCH = $(wildcard bench/current/speed-$(ONLY)*.R)
+# `make bench ONLY=mass-impute` runs one script. Those in a folder of bench/ need the conda-forge stack of its name.
 bench: needs-benchmark install
 	status=0; sh dev/run-scripts.sh $(wildcard bench/speed-$(ONLY)*.R) || status=1; \
-	$(if $(CURRENT_BENCH),sh dev/on-stack.sh current sh dev/run-scripts.sh $(CURRENT_BENCH) || status=1;) exit $$status
+	$(foreach script,$(wildcard bench/*/speed-$(ONLY)*.R), \
+	  sh dev/on-stack.sh $(notdir $(patsubst %/,%,$(dir $(script)))) sh dev/run-scripts.sh $(script) || status=1;) \
+	exit $$status
 
 accuracy: needs-development install
 	sh dev/run-scripts.sh bench/accuracy-$(ONLY)*.R

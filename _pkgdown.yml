@@ -8,7 +8,7 @@ reference:
   - title: Estimators
     contents: [mass_impute, calibrated_weight, reweight, dual_system, calibrated_impute, milc, vcensus-input]
   - title: Tables
-    contents: [census_table, vcensus_table, confint.vcensus_table, plot.vcensus_table, cell_levels, read_hierarchy, write_sdmx]
+    contents: [census_table, vcensus_table, vcensus-status, confint.vcensus_table, plot.vcensus_table, cell_levels, read_hierarchy, write_sdmx]
   - title: What a fit holds
     contents:
       - completed
@@ -30,7 +30,7 @@ reference:
 articles:
   - title: Using vcensus
     navbar: ~
-    contents: [vcensus, cookbook]
+    contents: [vcensus, census, cookbook]
   - title: The papers
     navbar: The papers
     contents: [mass-imputation, weighting, coverage, calibrated-imputation, milc, departures]

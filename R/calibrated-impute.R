@@ -173,14 +173,14 @@ run_sweeps <- function(targets, specified, adjustment, sweeps, seed) {
 }
 
 note_models <- function(history, targets, columns) {
-  note_for <- function(flags, kind, message) {
+  note_for <- function(kind, flags, message) {
     note(kind, if (any(flags)) paste(names(targets)[flags], collapse = ", "), message, parent.frame())
   }
   flags <- \(name) vapply(history, `[[`, logical(1), name)
-  note_for(flags("has_empty_cells"), "penalty", "Some category never occurs with some level of a covariate.
+  note_for("penalty", flags("has_empty_cells"), "Some category never occurs with some level of a covariate.
            The weak penalty decides its chance there.")
-  note_for(!flags("converged"), "no_convergence", "The model did not converge in the last sweep.")
+  note_for("no_convergence", !flags("converged"), "The model did not converge in the last sweep.")
   aliased <- Map(\(columns, model) columns[!model$independent], columns, history)
-  note_for(lengths(aliased) > 0L, "aliased", "Collinear or empty, and left to the penalty:
+  note_for("aliased", lengths(aliased) > 0L, "Collinear or empty, and left to the penalty:
            {few(unique(unlist(aliased)))}.")
 }

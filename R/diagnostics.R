@@ -5,7 +5,7 @@
 #'
 #' @param x A fitted object, a table or a simulation study.
 #' @return A data frame with a row per event: its `kind` (a short code), `where` it arose, and a
-#'   `message`.
+#'   `message`. [vcensus-status] explains every kind, and what to do about it.
 #' @examples
 #' fit <- mass_impute(education ~ age + income + I(2 * income), town$population, town$design, ~person)
 #' diagnostics(fit)

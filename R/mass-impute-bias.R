@@ -91,7 +91,8 @@ respondents_per_coefficient <- function(target) {
   group <- unclass(target$patterns$group$codes)[target$records$pattern$codes[rows]] %||% rep(1L, length(rows))
   group <- as_codes(group, groups)
   stages <- length(stage_labels(target))
-  reached <- if (target$model$family == "multinomial") stages else pmin(target$records$known$codes[rows], stages)
+  category <- target$records$known$codes[rows]
+  reached <- if (target$model$family == "multinomial") stages else pmin.int(category, stages)
   weight <- target$respondents$weight
   effective <- sum_by(group, weight * reached)^2 / sum_by(group, weight^2 * reached)
   coefficients <- colSums(matrix(target$estimates$free, ncol = groups))

@@ -36,7 +36,10 @@ bare_columns <- function(variables) {
 condensed_for <- function(fit, request) {
   outside <- outside_variables(request, fit)
   condensed <- if (all(lengths(outside) == 0L)) fit$condensed
-  condensed <- condensed %||% Find(\(shared) identical(shared$outside, outside), fit$shared_records)
+  with_condensed(fit, condensed %||% Find(\(shared) identical(shared$outside, outside), fit$shared_records))
+}
+
+with_condensed <- function(fit, condensed) {
   if (!is.null(condensed)) {
     fit[c("data", "count")] <- condensed[c("data", "count")]
     fit$evaluated <- condensed$evaluated

@@ -23,7 +23,7 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
   target <- target_of(fit)
   fit$shared_records <- share_records(fit, requests)
   fit$scales <- residual_scales(target$respondents)
-  fit$thin_groups <- thin_groups(target, options)
+  fit$thin_groups <- thin_groups(target_of(with_condensed(fit, fit$condensed)), options)
   is_mixed <- has_effects(target) && options$variance != "none"
   fit$shrinkage <- if (is_mixed) new_shrinkage_model(list(target), target$basis, fit$sample)
   fit$clusters <- if (options$variance != "none") sample_clusters(fit$sample$design)

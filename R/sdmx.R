@@ -12,7 +12,7 @@
 #' - `OBS_STATUS` is `A` for an `ok` cell without any error, and `E` for the other `ok` cells. It is `U` for the
 #'   statuses `imprecise`, `model_bias` and `no_sample`, `M` for `structural_zero`, and `O` for a ratio that is missing.
 #' - `OBS_SE` is the standard error.
-#' - `CELL_STATUS` is the table's own [`status`][vcensus_table].
+#' - `CELL_STATUS` is the table's own [`status`][vcensus-status].
 #'
 #' A code may hold only the letters A to Z in either case, digits and `_@$-`. It may not start with `@` or `-`, which a
 #' spreadsheet would run as a formula. Map any other label with `codes`.

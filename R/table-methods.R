@@ -11,38 +11,14 @@
 #' - `estimate`, its standard error `se`, and `cv`, which is `se / abs(estimate)`. A ratio is `NA` where its
 #'   denominator is zero.
 #' - `n_sample`, the number of sampled units outside the register that fall in the cell.
-#' - `status`, which is `ok` unless one of the reasons below applies.
+#' - `status`, which says whether the cell can be published. [vcensus-status] explains every status and reason.
 #' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias, and its standard error.
 #' - `reason`, the cause of the status, or `NA` for `ok`. It is printed only if some cell has the status `model_bias`.
 #'
 #' A variable that has one of these names gets the suffix `.1`. A variable called `reason` keeps its name, and the last
 #' column gets the suffix instead.
 #'
-#' @section Statuses and reasons:
-#' A cell gets the first of these that applies.
-#'
-#' | `status` | `reason` | Meaning |
-#' |---|---|---|
-#' | `structural_zero` | `empty_domain` | No unit has the cell's levels of the fully known variables. |
-#' | | `edit_rule` | The edit rules forbid the cell. |
-#' | `no_sample` | `no_sampled_unit` | No sampled unit falls in the cell, so `se` may understate the error. |
-#' | `model_bias` | `significant_bias` | After [mass_impute()], the cell's `bias` is significant. |
-#' | | `failed_fit` | The model does not fit the sample in this table: declare it in `tables`. |
-#' | | `few_per_coefficient` | The model of [mass_impute()] is too large for its sample, so `se` is too small. |
-#' | | `uneven_weights` | The weights miss the size of the cell's domain: see [vcensus-input]. |
-#' | | `uneven_response` | Strata differ in response, and the model of [calibrated_weight()] does not explain it. |
-#' | | `incomplete_variance` | The variance of [dual_system()] misses most of the cell's error. |
-#' | | `excess_holes` | After [calibrated_impute()], the cell had more missing values than the bootstrap gives it. |
-#' | | `not_identified` | The data cannot identify the model of [milc()]. |
-#' | | `swapped_labels` | Two classes of that model may have swapped their labels. |
-#' | | `weakly_identified` | The data hardly tell which of two indicators errs. |
-#' | | `misfit` | That model fails its own test of fit: see `errors` and `covariates`. |
-#' | `imprecise` | `invalid_variance` | The variance estimate is negative or undefined, so `se` is `NA`. |
-#' | | `high_cv` | `cv` is `max_cv` or more. |
-#' | | `few_respondents` | A weighted cell has fewer than `min_sample` respondents. |
-#'
-#' Where a cell without sampled units has a standard error of zero, that prints as a dash and `cv` is `NA`. A table
-#' saved by release 0.1.0 has the reason `not_recorded` for `structural_zero` and `model_bias`.
+#' Where a cell without sampled units has a standard error of zero, that prints as a dash and `cv` is `NA`.
 #'
 #' @section The test of a table:
 #' A table that was not declared to the estimator is tested against the sample: as a whole, and in its margins of one

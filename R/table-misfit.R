@@ -96,6 +96,9 @@ weighted_p_values <- function(residuals, factors, scales, cluster, margins = tes
 
 # The codes of the primary sampling units, or NULL if each has one unit.
 sample_clusters <- function(design) {
+  if (inherits(design, "survey.design2") && anyDuplicated(unclass(design$cluster[[1]])) == 0L) {
+    return(NULL)
+  }
   keys <- if (inherits(design, "svyrep.design")) {
     # The units of a cluster are left out of the same replicates.
     factors <- weights(design, "analysis") / pmax(as.double(unlist(weights(design, "sampling"))), 1e-300)

@@ -3,7 +3,7 @@
 cell_statuses <- c("structural_zero", "no_sample", "model_bias", "imprecise", "ok")
 
 # Every reason to flag a cell, with the status that it gives. A cell gets the first reason that applies. The help page
-# `vcensus_table` explains each.
+# `vcensus-status` explains each.
 cell_reasons <- c(
   empty_domain = "structural_zero",
   edit_rule = "structural_zero",

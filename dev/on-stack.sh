@@ -1,6 +1,6 @@
 #!/bin/sh
 # Runs a command on R and packages from conda-forge, in a copy of the project with the package installed. The first
-# argument names the stack, "current" or "spark". Everything that this installs goes into dist/<stack>.
+# argument names the stack, "current", "polca" or "spark". Everything that this installs goes into dist/<stack>.
 set -e
 command -v micromamba >/dev/null || { echo "This needs micromamba: see https://mamba.readthedocs.io" >&2; exit 1; }
 name="$1"
@@ -14,16 +14,18 @@ listed() {
     grep -vxE 'graphics|grDevices|methods|parallel|splines|stats|utils|RPostgreSQL' |
     tr '[:upper:]' '[:lower:]' | sed 's/^/r-/'
 }
-if [ "$name" = spark ]; then
+case "$name" in
+  current) packages="r-base=4.5 $(listed Imports SystemRequirements)" ;;
+  polca) packages="r-base=4.3 $(listed Imports Suggests) r-polca" ;;
   # This sparklyr does not work with dbplyr 2.6.
-  packages="$(listed Imports Suggests) r-testthat r-withr r-sparklyr=1.9.3 r-dbplyr=2.5.1 pyspark=3.5.5 openjdk=17"
-else
-  packages="$(listed Imports SystemRequirements) r-polca"
-fi
+  spark) packages="r-base=4.5 $(listed Imports Suggests) r-testthat r-withr r-sparklyr=1.9.3 r-dbplyr=2.5.1
+                   pyspark=3.5.5 openjdk=17" ;;
+  *) echo "There is no stack $name." >&2; exit 1 ;;
+esac
 if [ "$packages" != "$(cat "$stack/packages" 2>/dev/null)" ]; then
   rm -rf "$stack/env"
   # shellcheck disable=SC2086
-  micromamba create --yes --quiet --prefix "$stack/env" --override-channels --channel conda-forge r-base=4.5 $packages
+  micromamba create --yes --prefix "$stack/env" --override-channels --channel conda-forge $packages > /dev/null
   echo "$packages" > "$stack/packages"
 fi
 

@@ -11,7 +11,7 @@ diagnostics(x)
 }
 \value{
 A data frame with a row per event: its \code{kind} (a short code), \code{where} it arose, and a
-\code{message}.
+\code{message}. \link{vcensus-status} explains every kind, and what to do about it.
 }
 \description{
 Nothing is repaired silently. Whatever a function had to work around, or found doubtful, is kept

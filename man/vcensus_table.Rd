@@ -71,41 +71,15 @@ The table's variables come first, and then:
 \item \code{estimate}, its standard error \code{se}, and \code{cv}, which is \code{se / abs(estimate)}. A ratio is \code{NA} where its
 denominator is zero.
 \item \code{n_sample}, the number of sampled units outside the register that fall in the cell.
-\item \code{status}, which is \code{ok} unless one of the reasons below applies.
+\item \code{status}, which says whether the cell can be published. \link{vcensus-status} explains every status and reason.
 \item After \code{\link[=mass_impute]{mass_impute()}}, \code{bias} and \code{bias_se}: the imputed cell's estimated model bias, and its standard error.
 \item \code{reason}, the cause of the status, or \code{NA} for \code{ok}. It is printed only if some cell has the status \code{model_bias}.
 }
 
 A variable that has one of these names gets the suffix \code{.1}. A variable called \code{reason} keeps its name, and the last
 column gets the suffix instead.
-}
 
-\section{Statuses and reasons}{
-
-A cell gets the first of these that applies.\tabular{lll}{
-   \code{status} \tab \code{reason} \tab Meaning \cr
-   \code{structural_zero} \tab \code{empty_domain} \tab No unit has the cell's levels of the fully known variables. \cr
-    \tab \code{edit_rule} \tab The edit rules forbid the cell. \cr
-   \code{no_sample} \tab \code{no_sampled_unit} \tab No sampled unit falls in the cell, so \code{se} may understate the error. \cr
-   \code{model_bias} \tab \code{significant_bias} \tab After \code{\link[=mass_impute]{mass_impute()}}, the cell's \code{bias} is significant. \cr
-    \tab \code{failed_fit} \tab The model does not fit the sample in this table: declare it in \code{tables}. \cr
-    \tab \code{few_per_coefficient} \tab The model of \code{\link[=mass_impute]{mass_impute()}} is too large for its sample, so \code{se} is too small. \cr
-    \tab \code{uneven_weights} \tab The weights miss the size of the cell's domain: see \link{vcensus-input}. \cr
-    \tab \code{uneven_response} \tab Strata differ in response, and the model of \code{\link[=calibrated_weight]{calibrated_weight()}} does not explain it. \cr
-    \tab \code{incomplete_variance} \tab The variance of \code{\link[=dual_system]{dual_system()}} misses most of the cell's error. \cr
-    \tab \code{excess_holes} \tab After \code{\link[=calibrated_impute]{calibrated_impute()}}, the cell had more missing values than the bootstrap gives it. \cr
-    \tab \code{not_identified} \tab The data cannot identify the model of \code{\link[=milc]{milc()}}. \cr
-    \tab \code{swapped_labels} \tab Two classes of that model may have swapped their labels. \cr
-    \tab \code{weakly_identified} \tab The data hardly tell which of two indicators errs. \cr
-    \tab \code{misfit} \tab That model fails its own test of fit: see \code{errors} and \code{covariates}. \cr
-   \code{imprecise} \tab \code{invalid_variance} \tab The variance estimate is negative or undefined, so \code{se} is \code{NA}. \cr
-    \tab \code{high_cv} \tab \code{cv} is \code{max_cv} or more. \cr
-    \tab \code{few_respondents} \tab A weighted cell has fewer than \code{min_sample} respondents. \cr
-}
-
-
-Where a cell without sampled units has a standard error of zero, that prints as a dash and \code{cv} is \code{NA}. A table
-saved by release 0.1.0 has the reason \code{not_recorded} for \code{structural_zero} and \code{model_bias}.
+Where a cell without sampled units has a standard error of zero, that prints as a dash and \code{cv} is \code{NA}.
 }
 
 \section{The test of a table}{

@@ -22,20 +22,20 @@ The new table as from \code{\link[dplyr:tbl]{dplyr::tbl()}}, invisibly. It has t
 \verb{<target>_imp} that marks the imputed values. A factor is stored as text, and a labelled value as its code.
 }
 \description{
-Lets the database give every person of a population their values, and stores them as a new table. The population never
-travels to R.
+Lets the database give every person of a population their values, and stores them as a new table. The population
+never travels to R.
 }
 \details{
 A fit from a database knows how many persons of each combination of its variables have each value. The database deals
-those values out within each combination, in an order that is random but follows from the ids and the fit alone. Sampled
-persons get their own values, and the register's are kept. Joined to the population by id, the new table therefore
-tabulates to exactly the fit's tables.
+those values out within each combination, in an order that is random but follows from the ids and the fit alone.
+Sampled persons get their own values, and the register's are kept. Joined to the population by id, the new table
+therefore tabulates to exactly the fit's tables.
 
 The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
 combination, or if a sampled person has moved to another.
 
-The table is written whole or not at all. Meanwhile three small tables whose names start with \code{vcensus_} stand beside it,
-so you need the right to create and drop tables there. Do not call this inside a transaction of your own.
+The table is written whole or not at all. Meanwhile three small tables whose names start with \code{vcensus_} stand beside
+it, so you need the right to create and drop tables there. Do not call this inside a transaction of your own.
 }
 \examples{
 \dontshow{if (requireNamespace("RSQLite", quietly = TRUE) && requireNamespace("dbplyr", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

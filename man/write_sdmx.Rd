@@ -51,7 +51,7 @@ The dimensions are followed by four columns:
 \item \code{OBS_STATUS} is \code{A} for an \code{ok} cell without any error, and \code{E} for the other \code{ok} cells. It is \code{U} for the
 statuses \code{imprecise}, \code{model_bias} and \code{no_sample}, \code{M} for \code{structural_zero}, and \code{O} for a ratio that is missing.
 \item \code{OBS_SE} is the standard error.
-\item \code{CELL_STATUS} is the table's own \code{\link[=vcensus_table]{status}}.
+\item \code{CELL_STATUS} is the table's own \code{\link[=vcensus-status]{status}}.
 }
 
 A code may hold only the letters A to Z in either case, digits and \verb{_@$-}. It may not start with \code{@} or \code{-}, which a

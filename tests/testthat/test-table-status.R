@@ -34,3 +34,19 @@ test_that("a biased cell prints its reason", {
   expect_setequal(table$reason[table$status == "model_bias"], c("significant_bias", "failed_fit"))
   expect_output(print(table), "significant_bias")
 })
+
+test_that("the help page explains exactly the statuses, reasons and kinds of diagnostic that exist", {
+  source <- test_path("../../man/vcensus-status.Rd")
+  page <- if (file.exists(source)) tools::parse_Rd(source) else tools::Rd_db("vcensus")[["vcensus-status.Rd"]]
+  sections <- strsplit(paste(as.character(page), collapse = ""), "\\section", fixed = TRUE)[[1]][-1]
+  found <- \(text, pattern) unlist(regmatches(text, gregexpr(pattern, text, perl = TRUE)))
+  explained <- \(text) found(text, "\\\\item\\s*\\\\code\\{\\K\\w+(?=\\}: )")
+  expect_identical(found(sections[1], "\\\\cr\\s*\\\\code\\{\\K\\w+"), cell_statuses)
+  expect_identical(explained(sections[2]), c(names(cell_reasons), "not_recorded"))
+
+  code <- vapply(Filter(is.function, as.list(asNamespace("vcensus"))), deparse1, "", collapse = "")
+  kinds <- found(code, "\\bnote(_for)?\\(\\s*\"\\K\\w+")
+  as_reasons <- found(sub("announce.*", "", sections[3]), "\\\\code\\{\\K\\w+")
+  expect_true(all(as_reasons %in% names(cell_reasons)))
+  expect_setequal(c(as_reasons, explained(sections[3])), kinds)
+})

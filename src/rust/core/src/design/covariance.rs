@@ -13,7 +13,7 @@ use crate::{Monitor, Result};
 /// A variance counts as zero if it is below this share of the terms that cancelled in it.
 const CANCELLATION: f64 = 1e-12;
 /// Statistics are prepared this many at a time, so that they share one pass over the Gram matrix.
-const BATCH: usize = 64;
+const BATCH: usize = 128;
 /// The pass over the Gram matrix takes this many columns at a time.
 const PANEL: usize = 64;
 
@@ -43,12 +43,14 @@ struct Prepared<'s> {
     sums: SparseRows,
     /// This is the covariance of the statistic's direct part with each column of the basis.
     direct_covariance: Vec<f64>,
-    /// This is the Gram matrix times the loadings, as far as the [`Reach`] goes.
+    /// This is the Gram matrix times the loadings, as far as the `reach` goes.
     gram_product: Vec<f64>,
+    reach: Reach,
 }
 
 /// A statistic is prepared for its covariances with those of its own batch, or with any other. The
-/// first needs only the columns on which the batch loads.
+/// first needs only the columns on which the batch loads, and only the lower half L of the
+/// symmetric Gram matrix L + L'.
 #[derive(Clone, Copy, PartialEq)]
 enum Reach {
     Batch,
@@ -160,6 +162,7 @@ impl<'a> Covariances<'a> {
         &self,
         weights: Row<'s>,
         (mut loadings, mut own_loadings): (Vec<f64>, Vec<f64>),
+        reach: Reach,
         sum: &mut Accumulator,
     ) -> Prepared<'s> {
         let width = self.basis.width;
@@ -203,7 +206,7 @@ impl<'a> Covariances<'a> {
         sum.add_combination(weights, &self.totals.extra);
         sum.finish_row(&mut sums);
         let gram_product = vec![0.0; width];
-        Prepared { weights, loadings, own_loadings, sums, direct_covariance, gram_product }
+        Prepared { weights, loadings, own_loadings, sums, direct_covariance, gram_product, reach }
     }
 
     /// Multiplies each statistic's loadings by the Gram matrix.
@@ -217,15 +220,20 @@ impl<'a> Covariances<'a> {
         let rows = if reach == Reach::Any { (0..width).collect() } else { loaded.clone() };
         let mut products = Mat::<f64>::zeros(rows.len(), batch.len());
         let mut gathered = Vec::new();
-        for panel in loaded.chunks(PANEL) {
+        for (index, panel) in loaded.chunks(PANEL).enumerate() {
+            let (top, halved) =
+                if reach == Reach::Any { (0, 0) } else { (index * PANEL, panel.len()) };
+            let height = rows.len() - top;
             gathered.clear();
             for column in panel.iter().map(|&j| &self.moments.gram[j * width..][..width]) {
-                gathered.extend(rows.iter().map(|&row| column[row]));
+                gathered.extend(rows[top..][..halved].iter().map(|&row| column[row] / 2.0));
+                gathered.extend(rows[top + halved..].iter().map(|&row| column[row]));
             }
-            let gram = MatRef::from_column_major_slice(&gathered, rows.len(), panel.len());
+            let gram = MatRef::from_column_major_slice(&gathered, height, panel.len());
             let loadings =
                 Mat::from_fn(panel.len(), batch.len(), |j, k| batch[k].loadings[panel[j]]);
-            matmul(&mut products, Accum::Add, gram, &loadings, 1.0, Par::Seq);
+            let target = products.as_mut().subrows_mut(top, height);
+            matmul(target, Accum::Add, gram, &loadings, 1.0, Par::Seq);
         }
         for (member, prepared) in batch.iter_mut().enumerate() {
             for (&row, &product) in rows.iter().zip(products.col_as_slice(member)) {
@@ -278,14 +286,18 @@ impl<'a> Covariances<'a> {
         }
     }
 
+    /// Unless `b` reaches any statistic, both must be from one batch.
     fn covariance(&self, a: &Prepared, b: &Prepared) -> f64 {
         let partitions = &self.basis.design.partitions;
         let direct: f64 =
             (0..partitions.len()).map(|p| self.direct_product(p, [a, b], |x| x)).sum();
         let extra = a.weights.sum_products(b.sums.row(partitions.len()), |_, product| product);
+        let other_half =
+            if b.reach == Reach::Batch { long_dot(&b.loadings, &a.gram_product) } else { 0.0 };
         direct
             + extra
             + long_dot(&a.loadings, &b.gram_product)
+            + other_half
             + long_dot(&a.own_loadings, &b.direct_covariance)
             + long_dot(&b.own_loadings, &a.direct_covariance)
     }
@@ -344,8 +356,9 @@ impl Workspaces {
             None => loadings.clone(),
         };
         let members = rows.into_iter().zip(loadings.into_iter().zip(own_loadings));
-        let mut prepared: Vec<_> =
-            members.map(|(row, loadings)| covariances.prepare(row, loadings, &mut sum)).collect();
+        let mut prepared: Vec<_> = members
+            .map(|(row, loadings)| covariances.prepare(row, loadings, reach, &mut sum))
+            .collect();
         covariances.multiply_by_gram(&mut prepared, reach);
         if let Ok(mut idle) = self.0.lock() {
             idle.push(sum);
