@@ -58,13 +58,24 @@ sql_in <- function(column, literals, dialect) {
 
 # The population as the table `p` of a FROM clause.
 sql_population <- function(population) {
-  paste0("(", dbplyr::sql_render(unsorted(population)), "\n) p")
+  paste0("(", unsorted_sql(population), "\n) p")
 }
 
-# A query without its grouping and its order, which a subquery cannot have.
+# A subquery cannot be sorted. dbplyr leaves the order out of one, and warns that it does.
+unsorted_sql <- function(population) {
+  suppressWarnings(dbplyr::sql_render(population, subquery = is_sorted(population)))
+}
+
+is_sorted <- function(population) {
+  grepl("ORDER BY", suppressWarnings(dbplyr::sql_render(population)), fixed = TRUE)
+}
+
+# A query without its grouping and its order.
 unsorted <- function(population) {
-  population <- dplyr::ungroup(population)
-  if (length(dbplyr::op_sort(population)) > 0L) dplyr::arrange(population) else population
+  if (!is_sorted(population)) {
+    return(dplyr::ungroup(population))
+  }
+  from_database(dplyr::tbl(dbplyr::remote_con(population), dbplyr::sql(unsorted_sql(population))))
 }
 
 # Evaluates `code` that talks to the database, which should have done `what`.

@@ -31,11 +31,11 @@
 #'
 #' @section Test of fit:
 #' Each indicator, and each pair of indicators of one variable, is [compared with the model][vcensus_table] overall and
-#' by each covariate, with numbers in tenths. Where all rows are fitted, pairs of covariates are tested too, because
-#' interactions that the class model lacks then bend the error rates. Where `milc()` fits the complete
-#' cases without a `design`, their registers are also compared with the population's. `summary()` lists the p-values
-#' after Bonferroni's correction, and [diagnostics()] reports those below 3%, or 5% for that last test. A model with as
-#' many parameters as the data has cells cannot fail.
+#' by each covariate. A numeric covariate is cut at its deciles. Where all rows are fitted, pairs of covariates are
+#' tested too, because interactions that the class model lacks then bend the error rates. Where `milc()` fits the
+#' complete cases without a `design`, their registers are also compared with the population's. `summary()` lists the
+#' p-values after Bonferroni's correction, and [diagnostics()] reports those below 3%, or 5% for that last test. A model
+#' with as many parameters as the data has cells cannot fail.
 #'
 #' @param latent A formula or a list of them, with a latent variable on the left and its indicators
 #'   on the right: `sex ~ sex_register + sex_survey`. `exact()` marks an indicator without error.

@@ -9,8 +9,8 @@
 #' @param replicates The number of bootstrap replicates.
 #' @param seed A seed.
 #' @return A `svyrep.design` with the population's columns and the targets. Its rows are the
-#'   respondents and then the register. The register's rows have a fixed weight, and together take
-#'   one row of the stored replicate weights. Each respondent takes 8 bytes per replicate.
+#'   respondents and then the register. The register's rows have the same weight in every replicate, which is
+#'   stored only once. Each respondent takes 8 bytes per replicate.
 #' @inherit pseudo_bootstrap references
 #' @examples
 #' fit <- calibrated_weight(education ~ sex + age, town$population, town$design, id = ~person)

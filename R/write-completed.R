@@ -11,7 +11,7 @@
 #' The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
 #' combination, or if a sampled person has moved to another.
 #'
-#' The table is written whole or not at all. Meanwhile three small tables whose names start with `vcensus_` stand beside
+#' The table is written whole or not at all. Meanwhile four small tables whose names start with `vcensus_` stand beside
 #' it, so you need the right to create and drop tables there. Do not call this inside a transaction of your own.
 #'
 #' @param x A fit from [mass_impute()] whose population was a database table with an `id`.
@@ -50,13 +50,15 @@ write_completed <- function(x, population, name, ..., overwrite = FALSE) {
   on.exit(scratch$drop())
   records <- completed_outcomes(fit)
   sampled <- seq_len(nrow(link$ids))
-  own <- c(numbered(link$ids, "i"), list(pattern = records$pattern$codes[sampled]), take_rows(records$values, sampled))
-  joined <- paste(from, "LEFT JOIN", scratch$add(own), "s ON", id_join_sql(link, dialect))
+  own <- c(list(pattern = records$pattern$codes[sampled]), take_rows(records$values, sampled))
+  joined <- join_sample_sql(from, store_sample(link, own, scratch, dialect), names(link$ids), dialect)
   allocation <- allocate_values(records, length(sampled), numbered_patterns(fit, records, joined, dialect), link$seed)
   tables <- vapply(allocation, scratch$add, character(1))
   select <- allocation_sql(joined, tables, names(link$ids), names(fit$data), records$names, dialect)
   create_whole_table(select, name, sum(fit$count), overwrite, scratch, dialect)
-  invisible(dplyr::tbl(dialect$connection, table_reference(name)))
+  # DuckDB's driver finds a table in a schema only through a query.
+  query <- dbplyr::sql(paste("SELECT * FROM", sql_table(name, dialect)))
+  invisible(dplyr::tbl(dialect$connection, if (length(name) == 1L) name else query))
 }
 
 database_fit <- function(x) {
@@ -93,10 +95,23 @@ pattern_key <- function(x) {
   if (is.numeric(x) && !is.object(x)) x else as_category(x, "")
 }
 
-id_join_sql <- function(link, dialect) {
-  own <- sql_names(names(numbered(link$ids, "i")), dialect, "s")
-  own <- ifelse(link$is_text, own, sql_cast(own, dialect$whole))
-  paste(sql_names(names(link$ids), dialect, "p"), "=", own, collapse = " AND ")
+# Stores the sample's ids beside some `columns`, and returns the table's name in SQL. The ids travel as text, which
+# keeps all their digits. They get their type in a second table, because SQLite cannot index a join that has a cast in
+# it.
+store_sample <- function(link, columns, scratch, dialect) {
+  ids <- numbered(link$ids, "i")
+  names <- sql_names(names(ids), dialect)
+  typed <- paste(ifelse(link$is_text, names, sql_cast(names, dialect$whole)), "AS", names)
+  select <- list(columns = toString(c(typed, sql_names(names(columns), dialect))), from = scratch$add(c(ids, columns)))
+  path <- scratch$reserve()
+  from_database(execute_sql(create_table_sql(select, path, dialect), dialect), "create a table")
+  sql_table(path, dialect)
+}
+
+# The population `p`, with the row `s` of the stored `sample` for those who are in it.
+join_sample_sql <- function(from, sample, ids, dialect) {
+  is_same <- paste(sql_names(ids, dialect, "p"), "=", sql_names(names(numbered(ids, "i")), dialect, "s"))
+  paste(from, "LEFT JOIN", sample, "s ON", paste(is_same, collapse = " AND "))
 }
 
 # The database numbers the patterns by sorting them, so that no label or number has to be compared with one from R. This

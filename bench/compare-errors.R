@@ -1,12 +1,13 @@
 # The mean standard errors of the first `measured` samples against the standard deviations of all `runs`, in the cells
-# that have 30 sampled units on average. `tables(fit, ...)` gives a named list of tables.
-compare_errors <- function(label, draw, impute, tables, runs = 600, measured = 60) {
+# that have 30 sampled units on average. `tables(fit, ...)` gives a named list of tables. The first `resampled`
+# samples also get the bootstrap.
+compare_errors <- function(label, draw, impute, tables, runs = 600, measured = 60, resampled = 30) {
   set.seed(1)
   found <- lapply(seq_len(runs), function(run) {
     fit <- impute(draw())
     list(
       plain = lapply(tables(fit, variance = if (run <= measured) "linearization" else "none"), as.data.frame),
-      resampled = if (run <= measured / 2) lapply(tables(fit, variance = "bootstrap", replicates = 50), as.data.frame)
+      bootstrap = if (run <= resampled) lapply(tables(fit, variance = "bootstrap", replicates = 50), as.data.frame)
     )
   })
   cat(label, "\n")
@@ -16,6 +17,6 @@ compare_errors <- function(label, draw, impute, tables, runs = 600, measured = 6
     sd <- apply(column("plain", "estimate"), 1, stats::sd)
     ratios <- \(kind) quantile((rowMeans(column(kind, "se"), na.rm = TRUE) / sd)[judged], c(0.1, 0.9))
     report(sprintf("  %s, %d cells: se / sd", name, sum(judged)), ratios("plain"), 0.92, 1.08)
-    report("    by the bootstrap", ratios("resampled"), 0.92, 1.08)
+    report("    by the bootstrap", ratios("bootstrap"), 0.92, 1.08)
   }
 }

@@ -19,7 +19,7 @@ on_each_engine("coefficients and standard errors equal those of unit rows", func
 
 on_each_engine("a query serves, row order does not matter, and the fit outlives the table", function(connection) {
   stored <- as_database_table(persons, connection, "stored")
-  fit <- impute(population = dplyr::arrange(dplyr::group_by(dplyr::filter(stored, person > 0), region), sex))
+  fit <- impute(population = dplyr::arrange(dplyr::group_by(dplyr::filter(stored, person > 0), region), person))
   expect_identical(completed(impute(population = as_database_table(persons[6000:1, ], connection))), completed(fit))
   DBI::dbRemoveTable(connection, "stored")
   expect_named(completed(fit), c("sex", "age", "education", "n", "education_imp"))

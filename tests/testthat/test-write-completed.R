@@ -89,6 +89,16 @@ test_that("DuckDB serves over Parquet files, and writes to a schema", {
   expect_equal(c(table(factor(filled$education, levels(people$education)))), coef(census_table(fit, ~education)))
 })
 
+test_that("SQLite finds the sample by an index, and does not scan it for every person", {
+  connection <- local_sqlite()
+  stored <- as_database_table(persons, connection)
+  dialect <- sql_dialect(connection)
+  link <- impute(population = stored)$frequencies$link
+  sample <- store_sample(link, list(pattern = seq_len(nrow(link$ids))), new_scratch_tables("filled", dialect), dialect)
+  joined <- join_sample_sql(sql_population(stored), sample, "person", dialect)
+  expect_match(toString(DBI::dbGetQuery(connection, paste("EXPLAIN QUERY PLAN SELECT * FROM", joined))$detail), "INDEX")
+})
+
 test_that("every place is dealt exactly once, and runs of ranks get a random share of each range", {
   expect_identical(common_divisors(c(0, 6, 9, 35), c(1, 4, 10, 21)), c(1, 2, 1, 7))
   expect_identical(sapply(c(1, 2, 4, 5, 10, 36, 100), largest_cubing_prime), c(1, 2, 2, 5, 5, 29, 89))
@@ -111,7 +121,7 @@ test_that("the SQL for SQL Server and Oracle keeps to their types and limits", {
     from <- sql_population(dplyr::arrange(dbplyr::lazy_frame(home = 1, member = "a", sex = "f", con = connection), sex))
     is_text <- c(home = FALSE, member = TRUE)
     batch <- list(home = as.character(seq_len(dialect$per_query)), member = "O'Neil")
-    joined <- paste(from, "LEFT JOIN sampled s ON", id_join_sql(list(ids = batch, is_text = is_text), dialect))
+    joined <- join_sample_sql(from, "sampled", names(batch), dialect)
     tables <- c(patterns = "a1", ranges = "a2")
     select <- allocation_sql(joined, tables, names(batch), "sex", c("job", "job_imp"), dialect)
     c(
