@@ -22,7 +22,7 @@ models <- list(hot_deck = api00 ~ poverty + stype, matching = api00 ~ stype + me
 for (model in names(models)) {
   for (name in names(samples)) {
     impute <- \(design) mass_impute(models[[model]], listed, design, ~snum, model = model)
-    compare_errors(paste0("apipop, ", model, ", ", name), samples[[name]], impute, numbers)
+    compare_errors(paste("apipop", model, name, sep = ", "), samples[[name]], impute, numbers, 2000, 150, 150)
   }
 }
 finish()

@@ -15,7 +15,7 @@ test_that("Spark gives the fit that R gives, and writes a table that tabulates t
   config <- list(`sparklyr.shell.driver-memory` = "3G", spark.sql.shuffle.partitions = 4)
   withr::local_envvar(SPARK_LOCAL_IP = "127.0.0.1")
   home <- system2("find_spark_home.py", stdout = TRUE)
-  connection <- sparklyr::spark_connect("local[2]", home, version = "3.5", config = config)
+  connection <- sparklyr::spark_connect("local[2]", home, config = config)
   withr::defer(sparklyr::spark_disconnect(connection))
   write.csv(population, "persons.csv", row.names = FALSE)
   types <- c(person = "integer", region = "character", sex = "character", age = "character")

@@ -17,8 +17,8 @@ as_svrepdesign(x, ..., replicates = 500, seed = NULL)
 }
 \value{
 A \code{svyrep.design} with the population's columns and the targets. Its rows are the
-respondents and then the register. The register's rows have a fixed weight, and together take
-one row of the stored replicate weights. Each respondent takes 8 bytes per replicate.
+respondents and then the register. The register's rows have the same weight in every replicate, which is
+stored only once. Each respondent takes 8 bytes per replicate.
 }
 \description{
 Turns a weighting into a design that any function of the survey package can use. Each bootstrap

@@ -49,7 +49,7 @@ Fills in every missing value of a file, so that no record breaks a rule and tota
 already known come out exactly.
 }
 \details{
-A start-up phase gives each hole a first value with which its record can still pass the rules.
+A start-up phase gives each missing value, or \emph{hole}, a first value with which its record can still pass the rules.
 It places the variables with totals first. Each sweep then takes the variables in turn: it fits a
 multinomial model to the records in which the variable was observed, sets forbidden categories to
 zero, and draws again. Where totals are known, the probabilities are first adjusted to them by
@@ -78,8 +78,9 @@ has is imputed only if the totals or the rules call for it.
 \code{"bootstrap"} follows the paper's section 6. It builds a file of the same size from copies of the
 records whose table variables were all observed, which \code{n_sample} counts. Their other variables keep
 the imputed values. It then deals out the observed patterns of missing values at random, and imputes
-that file to its own totals. Totals that are estimates get a new draw of their error each time. This measures the
-error of the imputation, not of any sampling of the file.
+that file to its own totals. To save time it starts from the fitted models, and fits them again only in its last two
+sweeps. Totals that are estimates get a new draw of their error each time. This measures the error of the imputation,
+not of any sampling of the file.
 
 The paper assumes that values are missing completely at random. Here they need only be missing at random. If a
 logistic model on the other variables predicts a table variable's holes, significantly at 1\%, records are copied and

@@ -70,10 +70,10 @@ The share \code{overcount} is first taken off \eqn{a}. The standard errors of bo
 \section{Areas}{
 
 Finer areas get the ratio of their class, unless they are declared in \code{tables}. Each margin of a declared table then
-gets area effects (Fay and Herriot, 1979), from the coarsest margin to the finest. A cell's direct estimate over its
-synthetic one is shrunk towards one, by the share that sampling error has in the spread between the cells. The areas
-still add up to their classes. The error of the effects enters every variance, so intervals cover on average over the
-areas. \code{summary()} shows each margin's standard deviation and shrinkage.
+gets area effects (Fay and Herriot, 1979), from the coarsest margin to the finest. An effect is the ratio of a cell's
+estimate from its own sample to its estimate from the classes. It is shrunk towards one, the more so the noisier it
+is. The areas still add up to their classes. The error of the effects enters every variance, so intervals cover on
+average over the areas. \code{summary()} shows each margin's standard deviation and shrinkage.
 
 An undeclared table is \link[=vcensus_table]{tested} by those of its variables that \code{design} has too, and gets the status
 \code{model_bias} if coverage differs between its cells. Its areas also get an F test at 5\%. A variable that \code{design}

@@ -104,11 +104,11 @@ apply to what the sampled indicators add.
 \section{Test of fit}{
 
 Each indicator, and each pair of indicators of one variable, is \link[=vcensus_table]{compared with the model} overall and
-by each covariate, with numbers in tenths. Where all rows are fitted, pairs of covariates are tested too, because
-interactions that the class model lacks then bend the error rates. Where \code{milc()} fits the complete
-cases without a \code{design}, their registers are also compared with the population's. \code{summary()} lists the p-values
-after Bonferroni's correction, and \code{\link[=diagnostics]{diagnostics()}} reports those below 3\%, or 5\% for that last test. A model with as
-many parameters as the data has cells cannot fail.
+by each covariate. A numeric covariate is cut at its deciles. Where all rows are fitted, pairs of covariates are
+tested too, because interactions that the class model lacks then bend the error rates. Where \code{milc()} fits the
+complete cases without a \code{design}, their registers are also compared with the population's. \code{summary()} lists the
+p-values after Bonferroni's correction, and \code{\link[=diagnostics]{diagnostics()}} reports those below 3\%, or 5\% for that last test. A model
+with as many parameters as the data has cells cannot fail.
 }
 
 \examples{

@@ -70,23 +70,24 @@ A fit of class \code{vcensus_mass_imputation}, for \code{\link[=census_table]{ce
 }
 \description{
 Fits a model to the sampled units outside the register, and draws a value for every unit that neither source
-observes. \code{\link[=census_table]{census_table()}} then gives any table with standard errors. The variable to impute is the \emph{target}. A
-categorical target gets a logistic regression, fitted by pseudo maximum likelihood. Numbers and other types come from
-donors.
+observes. \code{\link[=census_table]{census_table()}} then gives any table with standard errors. The variable to impute is the \emph{target}, and the
+units for which \code{population} already has it are its \emph{register}. A categorical target gets a logistic regression,
+fitted by pseudo maximum likelihood. Numbers and other types come from donors.
 }
 \section{Several targets}{
 
 A list of formulas is imputed in its order, and a later model may use earlier targets. Each target has its own
 register and its own nonresponse. A model is fitted on the respondents for whom the earlier targets in it are known
 too. Where a unit's later target is known and an earlier one is not, the earlier one is drawn given the later, by
-Bayes' rule. A known number counts there through its band, of which there are up to ten.
+Bayes' rule. For that purpose a known number is grouped into at most ten bands.
 
 Every standard error holds the errors of all the models. Rules between targets hold in every record. A declared table
 shapes the regression of each target that it names, by its fully known variables and the earlier targets. An
 expression in a table may use the targets of one formula only.
 
-The work grows with the number of distinct patterns of the covariates times the combinations of the targets. For
-millions of units, group any continuous covariate. With \code{count}, all targets must have the same register.
+The work grows with the number of patterns, which are the distinct combinations of the covariates, times the
+combinations of the targets. For millions of units, group any continuous covariate. With \code{count}, all targets must
+have the same register.
 }
 
 \section{Donors}{
@@ -109,14 +110,15 @@ frequency table or a database, a donated target can have at most 500 values.
 
 \section{Declared tables}{
 
-An imputed file is right only for the tables that its model holds. Name those that you will publish in \code{tables}.
-Every margin of such a table, with the target left out, then gets a normal random effect in each stage, unless the
-formula has that term. The variances of the effects are estimated by the method of Fellner and Schall. A large cell
-therefore follows its own sample, a small one follows the table's margins, and a level without sample is imputed from
-the other variables. The groups of \code{by} share the effects. If the formula has a declared factor with such a level,
-the terms with that factor become random too. \link[=predict.vcensus_mass_imputation]{summary()} lists the terms, and
-\link[=plot.vcensus_mass_imputation]{plot()} shows the shrinkage. With \code{edits}, the continuation-ratio model also crosses
-each table with what the rules allow, which is listed as \code{(rules)}.
+An imputed file is right only for the tables that its model holds. Name those that you will publish in \code{tables},
+which \emph{declares} them. Every margin of such a table, with the target left out, then gets a normal random effect in
+each stage (the regression of one category), unless the formula has that term. The variances of the effects are
+estimated by the method of Fellner and Schall. A large cell therefore follows its own sample, a small one follows the
+table's margins, and a level without sample is imputed from the other variables. The groups of \code{by} share the
+effects. If the formula has a declared factor with such a level, the terms with that factor become random too.
+\link[=predict.vcensus_mass_imputation]{summary()} lists the terms, and \link[=plot.vcensus_mass_imputation]{plot()} shows the
+shrinkage. With \code{edits}, the continuation-ratio model also gives separate effects to units for which the rules allow
+different categories. Those terms have \code{(rules)} in their name.
 
 Standard errors are then root mean squared errors, which include the error of shrinkage. \strong{They promise coverage on
 average over a table's cells}: about 95\% of the cells have their true value in their 95\% interval, but a cell that
@@ -165,7 +167,7 @@ information and \eqn{g} the derivative of the cell's expected imputed total.
 \item \code{"double_sum"} is equation (4) of Scholtus and Daalmans (2020), for the continuation-ratio
 model. It assumes that predicted and observed sample counts agree in each cell, their
 condition (2), and is too small at large sampling fractions if they do not. Products of two
-covariances are left out between domains, and in a domain with over 1,000 covariate patterns.
+covariances are left out between domains, and in a domain with over 1,000 patterns.
 \item \code{"bootstrap"} is their pseudo-population bootstrap; see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}. Its replicates
 are shifted to centre on the estimate. A domain without sampled units is absent from the
 pseudo-population, so its cells get the linearised variance.

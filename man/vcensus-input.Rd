@@ -86,12 +86,15 @@ write the number instead. That also holds for any table's expression in a target
 The population of \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=calibrated_weight]{calibrated_weight()}} may be a table or query from \code{\link[dplyr:tbl]{dplyr::tbl()}}. The
 database counts the combinations of the model's variables and those in \code{keep}, and finds the sampled
 rows. Only these come back, so a continuous covariate brings back the whole population: round it in
-the query. Nothing is written, and the fit works without the connection. \code{\link[=completed]{completed()}} returns a
-frequency table, with the counts in \code{n}.
+the query. Fitting needs no right to write, and the fit works without the connection. \code{\link[=completed]{completed()}} returns a
+frequency table, with the counts in \code{n}. \code{\link[=write_completed]{write_completed()}} has the database give each person their values.
 
-Ids must be text or whole numbers. Categories that are stored as text take their order from a factor
-of the same name in the design, and are else sorted. The sample's ids are sent in lists of 100,000.
-For an engine that allows fewer, set \code{options(vcensus.ids_per_query = )}.
+Ids must be text or whole numbers. They are compared as they are stored, so an index on them is used. Categories that
+are stored as text take their order from a factor of the same name in the design, and are else sorted.
+
+SQLite, PostgreSQL, DuckDB and Spark are tested. The SQL for SQL Server and Oracle is checked against their
+documented limits only. The sample's ids are sent in batches that suit the engine. If yours refuses so long a query,
+set \code{options(vcensus.ids_per_query = )} to a smaller number.
 }
 
 \section{Size limits}{

@@ -8,6 +8,21 @@
 \description{
 Builds census tables from registers that cover part of a population and surveys that sample the rest, and gives every cell a standard error. The methods are mass imputation, calibrated weighting, dual-system estimation of coverage, imputation under edit rules and known totals (de Waal and Daalmans, 2023) \doi{10.1007/s10182-023-00481-z}, and multiple imputation of latent classes. Populations may be data frames, frequency tables or database tables. The computing is done in 'Rust', on threads.
 }
+\section{Terms}{
+
+\itemize{
+\item A \emph{unit} is whatever the census counts, usually a person. The \emph{population} lists all units.
+\item A \emph{target} is a variable that is known for only some units, and is imputed or weighted.
+\item The \emph{register} of a target is the part of the population for which an administrative source has its value.
+\item A \emph{respondent} is a sampled unit outside the register whose target is known.
+\item A \emph{pattern} is a distinct combination of a model's variables. Time and memory grow with the number of patterns.
+\item A \emph{declared table} is one that you name in an estimator's \code{tables}, so that its model is shaped to that table.
+\item A \emph{domain} is a combination of those variables of a table that are known for every unit.
+\item The \emph{stages} of a continuation-ratio model are its logistic regressions, each of one category against the later
+ones.
+}
+}
+
 \section{Options}{
 
 \code{options(vcensus.threads = )} sets the number of threads: all cores by default, and at most two
@@ -27,7 +42,7 @@ Repairs and doubts are listed by \code{\link[=diagnostics]{diagnostics()}} and s
 }
 
 \seealso{
-\link{vcensus-input} for the data that is accepted, and the size limits.
+\link{vcensus-input} for the data that is accepted, and \link{vcensus-status} for what each flag means.
 }
 \author{
 \strong{Maintainer}: The vcensus authors \email{maintainers@users.noreply.vcensus.example} [copyright holder]

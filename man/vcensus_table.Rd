@@ -85,10 +85,10 @@ Where a cell without sampled units has a standard error of zero, that prints as 
 \section{The test of a table}{
 
 A table that was not declared to the estimator is tested against the sample: as a whole, and in its margins of one
-and two variables. The statistic is Pearson's, on the weighted residuals and without each sampling unit's own square.
-Its variance allows for weights, clusters and the margins that the model fits. The test is at 3\%, after Bonferroni's
-correction for the margins. It can miss a bias that is small beside the error of a direct estimate, so declare every
-table that you publish. Tables made with \code{variance = "none"} are not tested.
+and two variables. The statistic is Pearson's, on the weighted residuals. It keeps only the products of different
+sampling units, so its mean is zero where the model holds. Its variance allows for weights, clusters and the margins
+that the model fits. The test is at 3\%, after Bonferroni's correction for the margins. It can miss a bias that is
+small beside the error of a direct estimate, so declare every table that you publish. Tables made with \code{variance = "none"} are not tested.
 }
 
 \section{Summary}{

@@ -34,7 +34,7 @@ therefore tabulates to exactly the fit's tables.
 The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
 combination, or if a sampled person has moved to another.
 
-The table is written whole or not at all. Meanwhile three small tables whose names start with \code{vcensus_} stand beside
+The table is written whole or not at all. Meanwhile four small tables whose names start with \code{vcensus_} stand beside
 it, so you need the right to create and drop tables there. Do not call this inside a transaction of your own.
 }
 \examples{
