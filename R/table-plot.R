@@ -126,11 +126,12 @@ plot_intervals <- function(cells, given, on_roots = FALSE) {
     ticks <- unique(signif(sign(pretty(scaled(limits))) * pretty(scaled(limits))^2, 1L))
     graphics::axis(1L, scaled(ticks), big(ticks))
   }
-  room <- max(graphics::par("pin")[2] %/% (0.8 * graphics::par("csi")), 2)
-  labelled <- unique(round(seq(1, nrow(cells), length.out = min(room, nrow(cells)))))
-  graphics::axis(2L, labelled, cells$label[labelled], las = 1, tick = FALSE, cex.axis = 0.8, gap.axis = -1)
-  graphics::abline(h = labelled, col = "grey92")
   is_few <- nrow(cells) <= most_labelled
+  room <- graphics::par("pin")[2] / graphics::par("csi") / nrow(cells)
+  size <- if (is_few) min(max(room, 0.5), 0.8) else 0.8
+  labelled <- seq(1, nrow(cells), by = ceiling(size / room))
+  graphics::axis(2L, labelled, cells$label[labelled], las = 1, tick = FALSE, cex.axis = size, gap.axis = -1)
+  graphics::abline(h = labelled, col = "grey92")
   colours <- status_colours[as.character(cells$status)]
   pale <- grDevices::adjustcolor(colours, if (is_few) 1 else 0.4)
   graphics::segments(scaled(cells$lower), position, scaled(cells$upper), position, col = pale, lwd = 1 + is_few)

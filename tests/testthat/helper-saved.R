@@ -117,6 +117,10 @@ seeded_calls <- alist(
     model = list(income = "matching"), edits = rules, tables = ~ age + education, seed = 14
   ),
   joint_means = census_table(chained, ~education, total = ~income, denominator = ~1),
+  hot_deck = mass_impute(
+    list(education ~ sex, income ~ age), persons[names(persons) != "income"], clustered, ~person,
+    model = list(income = "hot_deck"), seed = 15
+  ),
   declared_areas = dual_system(
     clustered, ~census, ~survey, ~matched, ~sex, 2 * table(people[c(2, 5)]),
     tables = ~education, dependence = c(estimate = 1.5, se = 0.2), overcount = 0.01
