@@ -34,6 +34,8 @@ plot.vcensus_mass_imputation <- function(x, ...) {
 
 # The `imputed` count of each cell, and its `direct` estimate.
 direct_comparison <- function(fit, formula) {
+  # Each respondent's weight needs a row of its own, which the condensed records lack.
+  fit$condensed <- NULL
   table <- tabulate_request(fit, table_request(formula))
   is_joint <- inherits(fit, "vcensus_joint_imputation")
   weights <- fit$count %||% rep(1, nrow(fit$data))

@@ -36,6 +36,8 @@ local_postgres <- function(env = parent.frame()) {
 }
 
 as_database_table <- function(data, connection, name = basename(tempfile("persons")), ...) {
+  # Opening the connection loads its driver's methods, which must happen before the generic looks for them.
+  force(connection)
   DBI::dbWriteTable(connection, name, data, row.names = FALSE, ...)
   dplyr::tbl(connection, name)
 }
