@@ -152,11 +152,21 @@ impl Donors<'_> {
                 return known[row];
             }
             let span = span(group.at(row));
-            let passed = uniform * sums[span.end - 1];
-            self.codes[span.start + sums[span].partition_point(|&sum| sum <= passed)]
+            self.codes[span.start + place_in(&sums[span], uniform)]
         };
         draw_by_rank(rank, (seed, Purpose::Donor), monitor, || draw)
     }
+}
+
+/// Returns the place in which `uniform` falls, given the cumulative `sums` of the places' weights.
+/// It first tries the place that equal weights would give, which saves a search through memory.
+fn place_in(sums: &[f64], uniform: f64) -> usize {
+    let passed = uniform * sums[sums.len() - 1];
+    let guess = (uniform * sums.len() as f64) as usize;
+    if passed < sums[guess] && (guess == 0 || sums[guess - 1] <= passed) {
+        return guess;
+    }
+    sums.partition_point(|&sum| sum <= passed)
 }
 
 /// Draws for rows that each stand for many units. Returns how many units fall in each category, row
