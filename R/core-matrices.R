@@ -24,11 +24,6 @@ scale_columns <- function(x, factors) {
   x
 }
 
-scale_rows <- function(x, factors) {
-  x@x <- x@x * factors[x@i + 1L]
-  x
-}
-
 # Matrices of the same `width`, below each other.
 stack_matrices <- function(matrices, width) {
   matrices <- Filter(Negate(is.null), matrices)

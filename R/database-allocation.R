@@ -64,7 +64,8 @@ recount_sql <- function(joined, columns, dialect) {
   paste("SELECT", sql_numbered(selected), "FROM", joined, "GROUP BY", toString(groups))
 }
 
-# The place of the row `r` in its pattern `a`, as `allocate_values()` describes it.
+# The place of the row `r` in its pattern `a`, as `allocate_values()` describes it. A sampled person gets -1, which is in
+# no range. A separate condition for them would make DuckDB compare every row with every range.
 place_sql <- function(dialect) {
   own <- \(name) sql_cast(sql_names(name, dialect, "a"), dialect$whole)
   modulo <- \(x, name) sprintf(dialect$remainder, x, own(name))
@@ -72,7 +73,8 @@ place_sql <- function(dialect) {
   root <- sprintf("(%s + %s)", rank, own("offset"))
   cube <- modulo(paste(modulo(paste(root, "*", root), "prime"), "*", root), "prime")
   mixed <- sprintf("CASE WHEN %s < %s THEN %s ELSE %1$s END", rank, own("prime"), cube)
-  modulo(paste(own("factor"), "*", mixed, "+", own("shift")), "size")
+  place <- modulo(paste(own("factor"), "*", mixed, "+", own("shift")), "size")
+  sprintf("CASE WHEN r.is_sampled = 0 THEN %s ELSE -1 END", place)
 }
 
 # The `columns` of the result and what they are selected `from`. `tables` names those of `allocate_values()`.
@@ -91,7 +93,7 @@ allocation_sql <- function(joined, tables, ids, columns, outcomes, dialect) {
     from = paste(
       sprintf("(SELECT %s FROM %s) r", toString(ranked), joined),
       sprintf("JOIN %s a ON r.pattern_number = %s", tables[["patterns"]], name("pattern", "a")),
-      sprintf("LEFT JOIN %s g ON r.pattern_number = %s AND r.is_sampled = 0", tables[["ranges"]], name("pattern", "g")),
+      sprintf("LEFT JOIN %s g ON r.pattern_number = %s", tables[["ranges"]], name("pattern", "g")),
       sprintf("AND %s >= %s AND %1$s < %s", place_sql(dialect), name("low", "g"), name("high", "g"))
     )
   )

@@ -99,6 +99,23 @@ test_that("SQLite finds the sample by an index, and does not scan it for every p
   expect_match(toString(DBI::dbGetQuery(connection, paste("EXPLAIN QUERY PLAN SELECT * FROM", joined))$detail), "INDEX")
 })
 
+test_that("DuckDB finds each person's range by a hash join, and not by trying all ranges", {
+  skip_if_not_installed("duckdb")
+  connection <- local_duckdb()
+  dialect <- sql_dialect(connection)
+  stored <- as_database_table(persons, connection)
+  link <- impute(population = stored)$frequencies$link
+  scratch <- new_scratch_tables("filled", dialect)
+  units <- seq_len(nrow(link$ids))
+  sample <- store_sample(link, list(pattern = units, v1 = units), scratch, dialect)
+  records <- list(pattern = as_codes(1:100, 100L), count = rep(60, 100), values = list(v1 = 1:100))
+  tables <- vapply(allocate_values(records, 0L, 1:100, seed = 1), scratch$add, character(1))
+  joined <- join_sample_sql(sql_population(stored), sample, "person", dialect)
+  select <- allocation_sql(joined, tables, "person", "sex", "value", dialect)
+  plan <- toString(DBI::dbGetQuery(connection, paste("EXPLAIN SELECT", select$columns, "FROM", select$from)))
+  expect_identical(regmatches(plan, gregexpr("[A-Z_]+_JOIN", plan))[[1]], rep("HASH_JOIN", 3))
+})
+
 test_that("every place is dealt exactly once, and runs of ranks get a random share of each range", {
   expect_identical(common_divisors(c(0, 6, 9, 35), c(1, 4, 10, 21)), c(1, 2, 1, 7))
   expect_identical(sapply(c(1, 2, 4, 5, 10, 36, 100), largest_cubing_prime), c(1, 2, 2, 5, 5, 29, 89))
@@ -106,7 +123,7 @@ test_that("every place is dealt exactly once, and runs of ranks get a random sha
   records <- list(pattern = as_codes(seq_along(sizes), length(sizes)), count = sizes, values = list(v1 = sizes))
   connection <- local_sqlite()
   DBI::dbWriteTable(connection, "a", new_frame(allocate_values(records, 0L, seq_along(sizes), seed = 1)$patterns))
-  rows <- data.frame(pattern = rep(seq_along(sizes), sizes), row_rank = seq_len(sum(sizes)))
+  rows <- data.frame(pattern = rep(seq_along(sizes), sizes), row_rank = seq_len(sum(sizes)), is_sampled = 0)
   DBI::dbWriteTable(connection, "r", rows)
   query <- paste("SELECT", place_sql(sql_dialect(connection)), "FROM r JOIN a USING (pattern) ORDER BY row_rank")
   places <- unname(split(DBI::dbGetQuery(connection, query)[[1]], rows$pattern))
