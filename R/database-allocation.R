@@ -64,8 +64,8 @@ recount_sql <- function(joined, columns, dialect) {
   paste("SELECT", sql_numbered(selected), "FROM", joined, "GROUP BY", toString(groups))
 }
 
-# The place of the row `r` in its pattern `a`, as `allocate_values()` describes it. A sampled person gets -1, which is in
-# no range. A separate condition for them would make DuckDB compare every row with every range.
+# The place of the row `r` in its pattern `a`, as `allocate_values()` describes it. A sampled person gets -1, which is
+# in no range. A separate condition for them would make DuckDB compare every row with every range.
 place_sql <- function(dialect) {
   own <- \(name) sql_cast(sql_names(name, dialect, "a"), dialect$whole)
   modulo <- \(x, name) sprintf(dialect$remainder, x, own(name))

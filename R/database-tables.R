@@ -61,10 +61,10 @@ new_scratch_tables <- function(path, dialect) {
     is_view <- isTRUE(dialect$copies_to_views)
     own <- if (is_view) reserve(NULL) else reserve()
     options <- if (is_view) list(memory = FALSE) else list(temporary = FALSE)
-    from_database(
-      rlang::exec(dplyr::copy_to, dialect$connection, new_frame(columns), table_reference(own), !!!options),
-      "create a table"
-    )
+    copy <- \() rlang::exec(dplyr::copy_to, dialect$connection, new_frame(columns), table_reference(own), !!!options)
+    # RSQLite warns of its own clean-up before it reports that the copy failed.
+    muffle <- \(event) if (startsWith(conditionMessage(event), "Closing open result")) invokeRestart("muffleWarning")
+    from_database(withCallingHandlers(copy(), warning = muffle), "create a table")
     sql_table(own, dialect)
   }
   drop <- function() {

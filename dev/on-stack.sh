@@ -29,8 +29,17 @@ if [ "$packages" != "$(cat "$stack/packages" 2>/dev/null)" ]; then
   echo "$packages" > "$stack/packages"
 fi
 
-# The bindings are compiled for one version of R, so each stack gets its own copy of the sources and of what is built.
-[ -e "$stack/target/vendor" ] || ln -s "$CARGO_TARGET_DIR/vendor" "$stack/target/vendor"
+# The bindings are compiled for one version of R, so each stack builds in its own copy of the sources. It starts from the
+# crates that do not depend on R, if those are compiled already. Cargo reuses them only if their sources have not moved.
+if [ ! -e "$stack/target/vendor" ]; then
+  ln -s "$CARGO_TARGET_DIR/vendor" "$stack/target/vendor"
+  mkdir -p "$stack/target/home"
+  sed "s|\"vendor\"|\"$CARGO_TARGET_DIR/vendor\"|" tools/vendored-crates.toml > "$stack/target/home/config.toml"
+  if [ -d "$CARGO_TARGET_DIR/release" ]; then
+    tar -c -C "$CARGO_TARGET_DIR" --format=posix --exclude='*extendr*' --exclude='*.[ao]' release |
+      tar -x -C "$stack/target"
+  fi
+fi
 sh dev/copy-sources.sh "$stack/vcensus"
 cd "$stack/vcensus"
 export R_LIBS="$stack/library" R_LIBS_USER="$stack/library" CARGO_TARGET_DIR="$stack/target" NOT_CRAN=true

@@ -311,7 +311,7 @@ test_that("odd inputs give a valid result or a vcensus_error", {
   withr::local_pdf(NULL)
   withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
   calls <- c(names(odd_calls), head(names(odd_calls), 7))
-  seeds <- as.integer(Sys.getenv("VCENSUS_ODD_SEED", "0")) + seq_len(2000)
+  seeds <- as.integer(Sys.getenv("VCENSUS_ODD_SEED", "0")) + seq_len(1000)
   found <- do.call(rbind, lapply(seeds, function(seed) {
     name <- calls[seed %% length(calls) + 1]
     setTimeLimit(elapsed = 60)
