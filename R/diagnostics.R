@@ -16,9 +16,13 @@ diagnostics <- function(x) {
   }
   events <- if (is_fit(x)) x$diagnostics else attr(x, "diagnostics", exact = TRUE)
   if (is.null(events)) {
-    fail("argument", "{.arg x} must be a result of vcensus, not {.obj_type_friendly {x}}.")
+    fail("argument", c("{.arg x} must be one result of vcensus, not {.obj_type_friendly {x}}.", i = pick_from_list(x)))
   }
   events
+}
+
+pick_from_list <- function(x) {
+  if (rlang::is_bare_list(x)) "Pick one table from a list of them, as in `x[[1]]`."
 }
 
 # Fits keep their diagnostics in a field, and all other results in an attribute.
@@ -66,8 +70,8 @@ warn_of <- function(events) {
   }
   first <- which(!duplicated(events$kind))
   others <- as.vector(table(events$kind)[events$kind[first]]) - 1L
-  events$where[first] <- paste0(events$where[first], ifelse(others > 0, paste(" and", others, "more"), ""))
   lines <- sprintf("{events$where[%d]}: {events$message[%d]}", first, first)
+  lines <- paste0(lines, ifelse(others > 0, paste0(" (", others, " more of this kind)"), ""))
   warn(c("See {.fn diagnostics} for {nrow(events)} note{?s}.", rlang::set_names(lines, "*")))
 }
 

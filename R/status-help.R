@@ -20,7 +20,8 @@
 #' - `edit_rule`: The edit rules forbid the cell. If it should be possible, correct the rule.
 #'
 #' With the status `no_sample`:
-#' - `no_sampled_unit`: No respondent falls in the cell. Merge categories, or publish a group of a hierarchy.
+#' - `no_sampled_unit`: No respondent outside the register falls in the cell. Merge categories, or publish a group of a
+#'   hierarchy.
 #'
 #' With the status `model_bias`:
 #' - `significant_bias`: After [mass_impute()], the cell's `bias` is significant. Declare the table in `tables`, put a

@@ -39,6 +39,6 @@ coarsest_rows <- function(ranks, count, n) {
 check_table <- function(x) {
   check_supplied("x", parent.frame())
   if (!inherits(x, "vcensus_table")) {
-    fail("argument", "{.arg x} must be a table, not {.obj_type_friendly {x}}.")
+    fail("argument", c("{.arg x} must be a table, not {.obj_type_friendly {x}}.", i = pick_from_list(x)))
   }
 }

@@ -13,6 +13,8 @@
 #' - `n_sample`, the number of sampled units outside the register that fall in the cell.
 #' - `status`, which says whether the cell can be published. [vcensus-status] explains every status and reason.
 #' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias, and its standard error.
+#'   The bias comes from the cell's own respondents, so it is noisy in a small cell. In a declared table it does not
+#'   change the status, because `se` there includes the error of shrinkage.
 #' - `reason`, the cause of the status, or `NA` for `ok`. It is printed only if some cell has the status `model_bias`.
 #'
 #' A variable that has one of these names gets the suffix `.1`. A variable called `reason` keeps its name, and the last

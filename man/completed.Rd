@@ -14,7 +14,8 @@ completed(x, i = 1)
 \value{
 The data that was given, in the same class and row order, filled in. For each imputed
 variable a logical column \verb{<variable>_imp} marks the imputed values. A population given as a
-frequency table comes back as one.
+frequency table comes back as one, and so does a database table. \code{\link[=write_completed]{write_completed()}} stores the
+values of each person in the database.
 }
 \description{
 The completed data

@@ -30,7 +30,8 @@ With the status \code{structural_zero}:
 
 With the status \code{no_sample}:
 \itemize{
-\item \code{no_sampled_unit}: No respondent falls in the cell. Merge categories, or publish a group of a hierarchy.
+\item \code{no_sampled_unit}: No respondent outside the register falls in the cell. Merge categories, or publish a group of a
+hierarchy.
 }
 
 With the status \code{model_bias}:

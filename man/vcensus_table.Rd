@@ -73,6 +73,8 @@ denominator is zero.
 \item \code{n_sample}, the number of sampled units outside the register that fall in the cell.
 \item \code{status}, which says whether the cell can be published. \link{vcensus-status} explains every status and reason.
 \item After \code{\link[=mass_impute]{mass_impute()}}, \code{bias} and \code{bias_se}: the imputed cell's estimated model bias, and its standard error.
+The bias comes from the cell's own respondents, so it is noisy in a small cell. In a declared table it does not
+change the status, because \code{se} there includes the error of shrinkage.
 \item \code{reason}, the cause of the status, or \code{NA} for \code{ok}. It is printed only if some cell has the status \code{model_bias}.
 }
 

@@ -29,7 +29,8 @@ never travels to R.
 A fit from a database knows how many persons of each combination of its variables have each value. The database deals
 those values out within each combination, in an order that is random but follows from the ids and the fit alone.
 Sampled persons get their own values, and the register's are kept. Joined to the population by id, the new table
-therefore tabulates to exactly the fit's tables.
+therefore tabulates to exactly the fit's tables. If the population has a column for a target too, leave it out of
+that join.
 
 The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
 combination, or if a sampled person has moved to another.
@@ -45,7 +46,8 @@ persons <- dplyr::tbl(connection, "persons")
 
 fit <- mass_impute(education ~ sex + age, persons, town$design, ~person, seed = 1)
 filled <- write_completed(fit, persons, "education")
-dplyr::count(filled, education, education_imp)
+joined <- dplyr::inner_join(dplyr::select(persons, person, sex), filled, by = "person")
+dplyr::count(joined, sex, education, education_imp)
 DBI::dbDisconnect(connection)
 \dontshow{\}) # examplesIf}
 }

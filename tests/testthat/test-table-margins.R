@@ -121,3 +121,9 @@ test_that("a table with margins prints as a cross-table, and plots", {
   expect_match(lines, "^Total +female", all = FALSE)
   expect_identical(plot(large), large)
 })
+
+test_that("a list of tables is refused with the advice to pick one", {
+  tables <- tabulated(impute(), list(~education, ~sex))
+  expect_cause(cell_levels(tables), "argument", "Pick one table")
+  expect_cause(diagnostics(tables), "argument", "Pick one table")
+})
