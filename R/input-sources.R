@@ -45,12 +45,15 @@ with_sample_parts <- function(sources, targets) {
   sources
 }
 
-# Finds a misspelt name before a database is queried, and while all columns can still be listed. A model may
-# also use the `earlier` targets.
-check_model_columns <- function(population, formula, groups = NULL, earlier = character()) {
-  template <- column_template(population, "population")
-  template <- new_frame(c(as.list(template), rlang::rep_named(setdiff(earlier, names(template)), list(logical()))), 0L)
-  lapply(c(model_terms(formula, template)$variables, groups), used_columns, template, "population")
+# Finds a misspelt name in a model or in `other` variables before a database is queried, and while all columns can still
+# be listed. A variable may also use the `targets`, which need not be columns.
+check_model_columns <- function(population, formula, other = NULL, targets = character()) {
+  columns <- column_template(population, "population")
+  added <- rlang::rep_named(setdiff(targets, names(columns)), list(logical()))
+  with_targets <- new_frame(c(as.list(columns), added), 0L)
+  for (variable in c(model_terms(formula, with_targets)$variables, other)) {
+    used_columns(variable, if (any(targets %in% all.vars(variable))) with_targets else columns, "population")
+  }
 }
 
 sample_parts <- c(register = 1L, outside = 2L, other = 3L)

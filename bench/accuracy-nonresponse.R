@@ -34,7 +34,7 @@ draws <- list(
 )
 for (name in names(draws)) {
   cat("Standard error over the true one, range over the cells:", name, "\n")
-  compare("weighting", draws[[name]], reweight, "bootstrap")
+  compare("weighting", draws[[name]], calibrated_weight, "bootstrap")
   compare("imputation", draws[[name]], mass_impute, "bootstrap")
   corrected <- compare("corrected", draws[[name]], mass_impute, "bootstrap", ~ age + sex + lower, correct_bias = TRUE)
   report("  coverage of the corrected cells", range(corrected$coverage), 0.92, 0.97)

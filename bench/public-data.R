@@ -8,16 +8,30 @@ read_public <- function(file) {
   read.csv(file.path(folder, file))
 }
 
+# Declaring a large design takes longer than estimating from it. Samples of single units with the same strata and sizes
+# differ only in their variables, so each such design is declared once.
+declared_designs <- new.env()
+unit_design <- function(sample, strata = NULL) {
+  rownames(sample) <- NULL
+  key <- rlang::hash(as.list(sample[c(all.vars(strata), "units")]))
+  if (is.null(declared_designs[[key]])) {
+    declared_designs[[key]] <- survey::svydesign(~1, strata = strata, fpc = ~units, data = sample)
+  }
+  design <- declared_designs[[key]]
+  design$variables <- sample
+  design
+}
+
 draw_simple <- function(data, size) {
-  survey::svydesign(~1, fpc = ~units, data = cbind(data[sample(nrow(data), size), ], units = nrow(data)))
+  unit_design(cbind(data[sample(nrow(data), size), ], units = nrow(data)))
 }
 
 # `rates` has a sampling fraction for every level of `data$stratum`.
 draw_stratified <- function(data, rates) {
   strata <- split(seq_len(nrow(data)), data$stratum)
-  data$units <- lengths(strata)[data$stratum]
+  data$units <- unname(lengths(strata))[data$stratum]
   rows <- Map(\(rows, rate) sample(rows, round(rate * length(rows))), strata, rates)
-  survey::svydesign(~1, strata = ~stratum, fpc = ~units, data = data[unlist(rows), ])
+  unit_design(data[unlist(rows, use.names = FALSE), ], ~stratum)
 }
 
 draw_clustered <- function(data, count) {

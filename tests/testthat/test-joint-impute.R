@@ -186,3 +186,10 @@ test_that("what cannot be done is refused with its reason", {
   expect_cause(census_table(fit, ~ paste(job, education)), "formula", "different formulas")
   expect_snapshot(fit)
 })
+
+test_that("the error for an unknown column lists no target that the population lacks", {
+  population <- listed_workers[c("person", "sex", "age")]
+  listed <- 'It has "person", "sex", "age".'
+  expect_error(impute_workers(population = population, tables = ~ county + job), listed, fixed = TRUE)
+  expect_error(impute_workers(list(education ~ county, job ~ education), population), listed, fixed = TRUE)
+})
