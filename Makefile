@@ -55,8 +55,9 @@ bench: needs-benchmark install
 	  sh dev/on-stack.sh $(notdir $(patsubst %/,%,$(dir $(script)))) sh dev/run-scripts.sh $(script) || status=1;) \
 	exit $$status
 
+# `make accuracy JOBS=2` runs two scripts at a time.
 accuracy: needs-development install
-	sh dev/run-scripts.sh bench/accuracy-$(ONLY)*.R
+	sh dev/run-scripts.sh $(if $(JOBS),-j $(JOBS)) bench/accuracy-$(ONLY)*.R
 
 docs: needs-development install
 	Rscript -e 'roxygen2::roxygenise(load_code = \(path) pkgload::load_all(path, compile = FALSE, helpers = FALSE)$$env)'

@@ -52,6 +52,11 @@ check_function <- function(x, name) {
   }
 }
 
+# An argument that may be NULL, one thing or a list of them, as a list.
+as_listed <- function(x) {
+  if (is.null(x) || rlang::is_bare_list(x)) as.list(x) else list(x)
+}
+
 # One of `options`. NULL, or all of them, stands for the first.
 choose_option <- function(x, name, options) {
   if (is.null(x) || identical(x, options)) {

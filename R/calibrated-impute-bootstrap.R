@@ -6,10 +6,8 @@ bootstrap_calibrated <- function(fit, tables, plan) {
   if (length(kept) > 0L) {
     check_complete_records(fit, complete)
   }
-  for (table in tables) {
-    check_replicate_size(table$layout, replicate_count(plan))
-    note_cells_without_donors(table, complete)
-  }
+  check_replicate_sizes(tables, replicate_count(plan))
+  lapply(tables, note_cells_without_donors, complete)
   replicates <- if (length(kept) > 0L) {
     replicate_totals(fit, tables, kept, plan)
   } else {

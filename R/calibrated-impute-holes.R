@@ -21,11 +21,6 @@ hole_classes <- function(fit, kept) {
   with_donors(class, complete, Reduce(`*`, lapply(chances, `[[`, "chance")))
 }
 
-quantile_groups <- function(x, groups) {
-  breaks <- unique(stats::quantile(x, seq_len(groups - 1) / groups, type = 1L, names = FALSE))
-  findInterval(x, breaks, left.open = TRUE) + 1L
-}
-
 # A column as a factor, with numbers in tenths. It is NULL for a column with too many categories, such as an id.
 coarse_category <- function(x) {
   if (is.null(dim(x)) && is.atomic(x) && !is.complex(x) && !is.raw(x)) {

@@ -111,9 +111,7 @@ default_predictors <- function(targets, data) {
 
 default_model <- function(predictors, target) {
   predictors <- predictors[names(predictors) != target]
-  layout <- diag(1L, length(predictors))
-  rownames(layout) <- names(predictors)
-  list(terms = list(layout = layout, intercept = TRUE), predictors = predictors)
+  list(terms = main_effects(predictors), predictors = predictors)
 }
 
 chosen_model <- function(formula, modelled, targets, data) {
@@ -137,7 +135,7 @@ read_predictor <- function(variable, targets, data, read) {
   if (rlang::quo_is_symbol(variable)) {
     return(target_predictor(target))
   }
-  categories <- rlang::set_names(list(typed_levels(target$categories, target$template, target$levels)), columns)
+  categories <- rlang::set_names(list(typed_values(target)), columns)
   predictor <- observed_predictor(read(variable, new_frame(categories), "data"), name)
   list(target = columns, values = take_values(predictor$values, predictor$column$codes))
 }

@@ -64,7 +64,7 @@ targets_of_tier <- function(table, tier) {
 
 # The data as a plain data frame, with the targets at their `codes`.
 with_imputations <- function(data, targets) {
-  values <- \(target) take_values(typed_levels(target$categories, target$template, target$levels), target$codes)
+  values <- \(target) take_values(typed_values(target), target$codes)
   new_frame(replace(as.list(data), names(targets), lapply(targets, values)), nrow(data))
 }
 

@@ -3,9 +3,7 @@
 # also gets their `errors`: the `labels` and `groups` of the cells, and the `root` of their covariance.
 
 with_known_totals <- function(targets, totals, data) {
-  if (!is.null(totals) && !rlang::is_bare_list(totals)) {
-    totals <- list(totals)
-  }
+  totals <- as_listed(totals)
   tables <- unname(Map(read_known_totals, totals, rlang::names2(totals), list(data)))
   # The finest table of a variable binds it, and coarser ones must follow from that.
   for (table in tables[order(-vapply(tables, \(table) length(table$cells), integer(1)))]) {

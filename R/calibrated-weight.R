@@ -11,12 +11,13 @@
 #' of [survey::calibrate()]. Margins that cannot be met are an error.
 #'
 #' @section Variances:
-#' - `"bootstrap"`, the default, is the paper's: see [pseudo_bootstrap()]. The pseudo-population is
-#'   built from the whole sample, so the overlap with the register is random, and every replicate is
-#'   calibrated again.
+#' - `"bootstrap"`, the default, is that of Kuijvenhoven and Scholtus (2010): see [pseudo_bootstrap()]. The
+#'   pseudo-population is built from the whole sample, so the overlap with the register is random, and every replicate
+#'   is calibrated again.
 #' - `"linearization"` is the design variance of the weighted calibration residuals.
 #' - `"jackknife"` deletes each primary sampling unit in turn and calibrates again. It equals the
-#'   survey package's JKn with its default centring, but for the term for [nonresponse][vcensus-input].
+#'   survey package's JKn with its default centring, except that it adds a term for any
+#'   [nonresponse][vcensus-input].
 #'
 #' @section Small cells:
 #' A cell without a respondent rests on the register alone. Its variance estimate is zero although

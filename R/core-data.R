@@ -72,6 +72,11 @@ empty_rows <- function(height, width) {
   sparse_rows(integer(), integer(), numeric(), height, width)
 }
 
+# The same matrix with so many rows of zeros below it.
+with_empty_rows <- function(rows, count) {
+  replace(rows, "starts", list(c(rows$starts, rep(length(rows$values), count))))
+}
+
 identity_rows <- function(size, width = size) {
   sparse_rows(seq_len(size), seq_len(size), 1, size, width)
 }

@@ -2,7 +2,7 @@
 
 # Checks `tables`, and returns its formulas as a list.
 declared_formulas <- function(tables) {
-  formulas <- if (is.null(tables) || rlang::is_bare_list(tables)) as.list(tables) else list(tables)
+  formulas <- as_listed(tables)
   lapply(formulas, check_formula, "tables")
   formulas
 }
@@ -42,25 +42,8 @@ read_declared <- function(formulas, target, categories, data, source, count = NU
 }
 
 declared_factor <- function(variable, table, data, source, units) {
-  name <- variable_name(variable)
-  x <- evaluate_for_units(variable, data, source)
-  if (is_continuous(x, units)) {
-    fail("type", c(
-      "The declared table {table} has the continuous variable {.var {name}}.",
-      i = "Group it with {.fn cut}, or put it in the model. If its values are codes, make it a factor."
-    ))
-  }
-  check_categories(as_category(x, name), name, source)
-}
-
-# Plain numbers count as measurements if they have many values with fractions, or whole values that few units share.
-is_continuous <- function(x, units) {
-  if (!is.numeric(x) || is.factor(x) || !is.null(dim(x)) || inherits(x, "integer64")) {
-    return(FALSE)
-  }
-  x <- as.vector(unclass(x))
-  values <- x[code_patterns(list(x))$first]
-  if (all(values == round(values), na.rm = TRUE)) length(values) > max(200, units / 10) else length(values) > 50L
+  subject <- paste("The declared table", table, "has")
+  discrete_variable(variable, data, source, units, subject, "put it in the model")
 }
 
 # Every subset of some `sets` of names, once, from the empty one to the largest.

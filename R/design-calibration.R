@@ -57,7 +57,6 @@ regression_adjustment <- function(calibration) {
 
 decomposed_matrix <- function(decomposition) {
   if (isS4(decomposition)) {
-    need_package("Matrix", "to read a sparse calibration")
     return(as.matrix(Matrix::qr.Q(decomposition) %*% Matrix::qrR(decomposition)))
   }
   qr.X(decomposition, ncol = ncol(decomposition$qr))

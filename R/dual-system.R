@@ -58,6 +58,9 @@
 #'   gives the coverage ratios.
 #' @references Baillie, M., Brown, J., Taylor, A. and Abbott, O. Variance estimation. Office for
 #'   National Statistics, on the 2011 Census coverage assessment.
+#'
+#'   Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places: an application of James-Stein
+#'   procedures to census data. Journal of the American Statistical Association, 74, 269-277.
 #' @examples
 #' set.seed(1)
 #' areas <- expand.grid(sex = c("female", "male"), area = 1:1000)

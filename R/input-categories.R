@@ -61,9 +61,7 @@ levels_by_frequency <- function(x) {
 
 # Values as text, with all the digits of whole numbers.
 as_label <- function(x) {
-  if (is_labelled(x)) {
-    x <- labelled_values(x)
-  }
+  x <- without_labels(x)
   if (!is.double(x) || is.object(x)) {
     return(as.character(x))
   }
@@ -156,6 +154,11 @@ typed_levels <- function(labels, template, levels = labels) {
   as_type_of(new_factor(match(labels, levels), levels), template)
 }
 
+# The value of each of a target's codes, in the user's type.
+typed_values <- function(variable) {
+  variable[["values"]] %||% typed_levels(variable$categories, variable$template, variable$levels)
+}
+
 # What `as_type_of()` needs of a column. That is only its type, but a class such as dates cannot be made from labels, so
 # there it is one value of each category, also of the `other` source's.
 type_template <- function(x, other = NULL) {
@@ -190,4 +193,10 @@ as_type_of <- function(x, template) {
   values <- values[x]
   attributes(values) <- attributes(template)[setdiff(names(attributes(template)), "names")]
   values
+}
+
+# The group of each number, where the values `among` fall into so many groups of about equal size.
+quantile_groups <- function(x, groups, among = x) {
+  breaks <- unique(stats::quantile(among, seq_len(groups - 1) / groups, type = 1L, names = FALSE))
+  findInterval(x, breaks, left.open = TRUE) + 1L
 }

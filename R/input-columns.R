@@ -88,6 +88,11 @@ plain_column <- function(x, name) {
   }
 }
 
+# A column as arithmetic sees it, which for a labelled one is its codes.
+expression_codes <- function(x, name) {
+  if (is_labelled(x)) labelled_values(x) else plain_column(x, name)
+}
+
 # A variable's value for every row. A bare name gives the column as it is.
 evaluate_variable <- function(variable, data, source) {
   columns <- used_columns(variable, data, source)
@@ -114,6 +119,30 @@ category_variable <- function(variable, data, source) {
   check_categories(as_category(evaluate_for_units(variable, data, source), name), name, source)
 }
 
+# As `category_variable()`, for so many `units`, but a continuous variable is an error. `subject` starts its message,
+# which offers an `alternative` to grouping.
+discrete_variable <- function(variable, data, source, units, subject, alternative) {
+  name <- variable_name(variable)
+  x <- evaluate_for_units(variable, data, source)
+  if (is_continuous(x, units)) {
+    fail("type", c(
+      "{subject} the continuous variable {.var {name}}.",
+      i = "Group it with {.fn cut}, or {alternative}. If its values are codes, make it a factor."
+    ))
+  }
+  check_categories(as_category(x, name), name, source)
+}
+
+# Plain numbers count as measurements if they have many values with fractions, or whole values that few units share.
+is_continuous <- function(x, units) {
+  if (!is.numeric(x) || is.factor(x) || !is.null(dim(x)) || inherits(x, "integer64")) {
+    return(FALSE)
+  }
+  x <- as.vector(unclass(x))
+  values <- x[code_patterns(list(x))$first]
+  if (all(values == round(values), na.rm = TRUE)) length(values) > max(200, units / 10) else length(values) > 50L
+}
+
 check_categories <- function(value, name, source) {
   if (anyNA(unclass(value))) {
     fail_missing(name, which(is.na(value)), source, "To make them a category, use `addNA()`.")
@@ -126,7 +155,7 @@ numeric_variable <- function(variable, data, source) {
 }
 
 as_numbers <- function(x, name, source) {
-  x <- if (is_labelled(x)) labelled_values(x) else plain_column(x, name)
+  x <- expression_codes(x, name)
   if (!(is.numeric(x) || is.logical(x)) || !is.null(dim(x))) {
     fail("type", "{.var {name}} in {.arg {source}} must be numeric, not {.obj_type_friendly {x}}.")
   }

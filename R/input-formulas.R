@@ -113,7 +113,7 @@ single_target <- function(formula, argument = "formula") {
 
 # A formula or a list of them, each named after its left side unless it is named and has none.
 named_formulas <- function(formulas, argument) {
-  formulas <- if (is.null(formulas) || rlang::is_bare_list(formulas)) as.list(formulas) else list(formulas)
+  formulas <- as_listed(formulas)
   name_of <- function(formula, name) {
     one_sided <- nzchar(name) && rlang::is_formula(formula, lhs = FALSE)
     single_target(if (one_sided) rlang::new_formula(as.name(name), formula[[2]]) else formula, argument)

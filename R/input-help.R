@@ -52,8 +52,9 @@
 #' further replicates with such factors. The chances count as
 #' known, which overstates the variance of a corrected table where strata outside the model explain the target.
 #'
-#' Where the weights miss the size of a table's domain by a fifth, and well beyond chance, its bootstrapped or
-#' bias-corrected cells get the status `model_bias` after [mass_impute()].
+#' After [mass_impute()], the weights are compared with the known size of each *domain*, which is a combination of a
+#' table's fully known variables. Where they are off by a fifth, and well beyond chance, the domain's bootstrapped or
+#' bias-corrected cells get the status `model_bias`.
 #'
 #' @section Frequency tables:
 #' With `count = ~n`, each row of the population stands for `n` units, the sampled ones included.

@@ -25,9 +25,7 @@ id_columns <- function(id, population, sample) {
 }
 
 as_id <- function(x, name) {
-  if (is_labelled(x)) {
-    x <- labelled_values(x)
-  }
+  x <- without_labels(x)
   if (inherits(x, "integer64")) {
     need_package("bit64", "to read 64-bit ids")
     return(x)

@@ -21,6 +21,10 @@ labelled_values <- function(x) {
   replace(values, is_declared_missing(values, x), NA)
 }
 
+without_labels <- function(x) {
+  if (is_labelled(x)) labelled_values(x) else x
+}
+
 # Categories in the order of their codes. A code without a label is its own label.
 labelled_category <- function(x) {
   values <- labelled_values(x)

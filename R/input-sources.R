@@ -81,7 +81,7 @@ link_units <- function(targets, population, sample, id, register) {
 }
 
 is_known <- function(x) {
-  !is.na(if (is_labelled(x)) labelled_values(x) else x)
+  !is.na(without_labels(x))
 }
 
 register_rows <- function(targets, population, register, source) {
@@ -105,7 +105,7 @@ register_rows <- function(targets, population, register, source) {
 
 register_flags <- function(register, data, source) {
   flags <- evaluate_for_units(register, data, source)
-  flags <- if (is_labelled(flags)) labelled_values(flags) else flags
+  flags <- without_labels(flags)
   if (!is.logical(flags) && !(is.numeric(flags) && all(flags %in% c(0, 1, NA)))) {
     fail("type", "{.arg register} must give {.code TRUE} or {.code FALSE} for each row.")
   }

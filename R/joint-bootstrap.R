@@ -4,9 +4,7 @@
 
 bootstrap_jointly <- function(fit, tables, options) {
   plan <- options$plan
-  for (table in tables) {
-    check_replicate_size(table$layout, replicate_count(plan))
-  }
+  check_replicate_sizes(tables, replicate_count(plan))
   sample <- fit$sample
   sample$scale <- sample$sizes[["outside"]] / sum(adjusted_weights(sample))
   frame <- resampling_frame(sample[!names(sample) %in% c("sizes", "response")])

@@ -43,15 +43,8 @@ new_donor_pools <- function(pool, count, members, donors) {
 }
 
 donor_class <- function(variable, data, source, count) {
-  name <- variable_name(variable)
-  x <- evaluate_for_units(variable, data, source)
-  if (is_continuous(x, sum(count %||% nrow(data)))) {
-    fail("type", c(
-      "The donor classes have the continuous variable {.var {name}}.",
-      i = "Group it with {.fn cut}, or use {.code model = \"matching\"}. If its values are codes, make it a factor."
-    ))
-  }
-  check_categories(as_category(x, name), name, source)
+  units <- sum(count %||% nrow(data))
+  discrete_variable(variable, data, source, units, "The donor classes have", "use `model = \"matching\"`")
 }
 
 # Each row's `class` under the rules, and the kinds that are `allowed` in each class.

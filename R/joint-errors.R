@@ -5,8 +5,7 @@
 joint_linearized_errors <- function(sum, basis, table, fit) {
   statistics <- table$details$statistics
   count <- nrow(table$map)
-  loadings <- sum$loadings
-  loadings$starts <- c(loadings$starts, rep(length(loadings$values), nrow(sum$sources)))
+  loadings <- with_empty_rows(sum$loadings, nrow(sum$sources))
   direct <- sum$direct
   direct$rows[c("columns", "width")] <- list(direct$rows$columns + count, count + nrow(sum$sources))
   sources <- as_sparse_rows(sum$sources %*% as_columns(statistics))

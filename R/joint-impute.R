@@ -116,8 +116,7 @@ complete_respondents <- function(work) {
   sources$sample$part[sampled$unit[!is_complete]] <- sample_parts[["other"]]
   values <- response_covariates(work, sampled$row)
   pattern <- code_patterns(unlist(lapply(values, matrix_columns), recursive = FALSE), length(is_complete))
-  main_effects <- list(layout = `rownames<-`(diag(1L, length(values)), names(values)), intercept = TRUE)
-  terms <- coded_terms(main_effects, lapply(values, take_values, pattern$first))
+  terms <- coded_terms(main_effects(values), lapply(values, take_values, pattern$first))
   own <- \(kept) list(unit = sampled$unit[kept], row = which(kept))
   units <- list(sample = sources$sample, sampled = own(is_complete), nonrespondents = own(!is_complete))
   sources$sample <- model_response(units, terms, pattern)$sample

@@ -75,10 +75,7 @@ evidence_keys <- function(step, steps) {
   }
   donated <- step$known$codes[step$respondents$row]
   bands <- max(2, min(10, floor(sqrt(length(donated)) / 4)))
-  band <- function(variable, codes) {
-    breaks <- unique(stats::quantile(codes[donated], seq_len(bands - 1) / bands, type = 1L, names = FALSE))
-    if (is.null(variable$categories)) findInterval(codes, breaks, left.open = TRUE) + 1L else codes
-  }
+  band <- \(variable, codes) if (is.null(variable$categories)) quantile_groups(codes, bands, codes[donated]) else codes
   Map(band, step$variables, step$codes)
 }
 

@@ -18,7 +18,7 @@ with_survey <- function(units, latent, design, id) {
   }
   sampled <- which(sample$weights > 0)
   link <- link_ids(id, units$data, sample$data, sampled)
-  formulas <- Filter(rlang::is_formula, if (rlang::is_bare_list(latent)) latent else list(latent))
+  formulas <- Filter(rlang::is_formula, as_listed(latent))
   indicators <- unlist(lapply(formulas, \(formula) all.vars(formula[[length(formula)]])))
   for (name in setdiff(intersect(indicators, names(sample$data)), names(units$data))) {
     units$data[[name]] <- take_values(sample$data[[name]], sampled[match(seq_len(nrow(units$data)), link$rows)])

@@ -70,7 +70,7 @@ latent_terms <- function(formulas, latent, unobserved, fixed, association) {
 }
 
 random_parameter_count <- function(model) {
-  classes <- lengths(lapply(model$variables, `[[`, "categories"))
+  classes <- class_numbers(model$variables)
   size <- \(term) prod(classes[term$latent], lengths(model$groups$levels[term$margin]))
   sum(vapply(model$groups$terms, size, numeric(1)))
 }
@@ -101,6 +101,11 @@ split_indicators <- function(model) {
     do.call(c, lapply(unname(variable$indicators), of_indicator))
   }
   do.call(c, lapply(unname(model$variables), of_variable))
+}
+
+# For each of those, the name of the user's indicator that it is a part of.
+split_indicator_names <- function(model) {
+  vapply(split_indicators(model), `[[`, character(1), "name")
 }
 
 random_terms_summary <- function(fit) {

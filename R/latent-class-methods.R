@@ -10,8 +10,9 @@
 #'   the entropy of its class shares. At 1 the indicators leave no doubt about anybody's class.
 #' - `predict()` gives posterior probabilities of the joint classes, or of one variable's classes.
 #' - `logLik()` leaves out the prior, so [AIC()] and [BIC()] work.
-#' - `coef()` gives the covariates' effects on the log odds of each class against the one that has
-#'   no coefficients. With `association` they hold the other latent variables at that class.
+#' - `coef()` gives the covariates' effects on the log odds of each class against a reference class, which is
+#'   the one that it does not list. With `association`, these are the effects among units whose other latent variables
+#'   are in their reference classes.
 #'
 #' @param x,object A model from [latent_class()] or a fit from [milc()].
 #' @param newdata A data frame with the indicators and covariates. By default the data of the fit;
@@ -70,7 +71,7 @@ predict.vcensus_latent_class <- function(object, newdata = NULL, type = c("proba
   )
 
   labels <- lapply(variables[wanted], \(variable) intersect(variable$levels, variable$categories))
-  class <- grid_cells(Map(with_levels, level_grid(lapply(variables, `[[`, "categories"))[wanted], labels))
+  class <- grid_cells(Map(with_levels, joint_classes(variables)[wanted], labels))
   probabilities <- t(rowsum(matrix(joint, length(class$codes)), as.integer(class$codes)))
   dimnames(probabilities) <- list(NULL, cross_labels(labels))
   probabilities[is.nan(probabilities)] <- NA
@@ -114,7 +115,7 @@ print.vcensus_latent_class <- function(x, ...) {
 
 latent_heading <- function(fit) {
   variables <- fit$model$variables
-  classes <- lengths(lapply(variables, `[[`, "categories"))
+  classes <- class_numbers(variables)
   c(
     paste0(
       if (is.null(fit$imputations)) "<vcensus latent class model> " else "<vcensus MILC> ",

@@ -65,7 +65,7 @@ note_empty_cells <- function(variables, index, values, cases) {
   classes <- seq_along(variable$categories)
   fitted <- which(cases$counts > 0)
   context <- responses$contexts[fitted]
-  class <- level_grid(lapply(variables, `[[`, "categories"))[[index]]
+  class <- joint_classes(variables)[[index]]
   allowed <- t(rowsum(responses$allowed + 0, class))[responses$rule_class$codes[context], , drop = FALSE]
   reports <- lapply(Filter(\(column) column$variable == index, responses$columns), \(column) column$codes[fitted])
   for (name in names(Filter(\(x) variable$tied && is.factor(x), values))) {
@@ -105,7 +105,7 @@ code_covariates <- function(formula, data, source, fitted, excluded) {
 }
 
 check_parameter_count <- function(model) {
-  classes <- lengths(lapply(model$variables, `[[`, "categories"))
+  classes <- class_numbers(model$variables)
   widths <- lengths(lapply(model$variables, `[[`, "columns"))
   levels <- vapply(model$variables, \(x) sum(lengths(lapply(x$indicators, `[[`, "levels"))), numeric(1))
   pairs <- model$association * (sum(classes - 1)^2 - sum((classes - 1)^2)) / 2
@@ -116,7 +116,7 @@ check_parameter_count <- function(model) {
 
 # Each row's `class` under the rules, and the joint classes that each class has `allowed`.
 latent_restrictions <- function(model, indicators, data, source, strict = TRUE) {
-  open <- lapply(model$variables, \(variable) typed_levels(variable$categories, variable$template, variable$levels))
+  open <- lapply(model$variables, typed_values)
   rules <- bind_edits(model$edits, data, source, open, strict)
   known <- exact_classes(model$variables, indicators)
   describe <- function(names, row) {
@@ -127,7 +127,7 @@ latent_restrictions <- function(model, indicators, data, source, strict = TRUE) 
   if (length(model$edits) > 0L) {
     check_records(rules, known, nrow(data), source, describe)
   }
-  allowed_options(rules, lapply(level_grid(lapply(model$variables, `[[`, "categories")), as.integer), nrow(data))
+  allowed_options(rules, lapply(joint_classes(model$variables), as.integer), nrow(data))
 }
 
 # The distinct `responses` in some rows, and each row's `pattern` among them. `coded` has each latent variable's

@@ -65,7 +65,7 @@ modelled_outcomes <- function(estimates, responses, contexts) {
   priors <- class_priors(estimates, responses, contexts)
   group <- responses$error_group[contexts] %||% rep(1L, length(contexts))
   tables <- error_tables(estimates$model, estimates$parameters)
-  owner <- vapply(split_indicators(estimates$model), `[[`, character(1), "name")
+  owner <- split_indicator_names(estimates$model)
   function(outcome, category) {
     probabilities <- matrix(0, length(contexts), max(category))
     for (index in unique(group)) {
@@ -87,7 +87,7 @@ counted_outcomes <- function(row, observed, counts, shape) {
 # Those indicators of some latent `variables` that nine in ten of the `population` have, each as an outcome. Among units
 # with the same covariates, the model makes them independent of everything else, which the whole population can test.
 register_outcomes <- function(variables, model, responses, population) {
-  owner <- vapply(split_indicators(model), `[[`, character(1), "name")
+  owner <- split_indicator_names(model)
   share <- \(name) stats::weighted.mean(!is.na(indicator_values(responses$columns[owner == name])), population)
   as.list(Filter(\(name) share(name) >= 0.9, indicator_names(variables)))
 }
@@ -115,7 +115,7 @@ outcome_categories <- function(indicators, model) {
 
 # The chance of each `category` given each joint class, from the error `tables` of an outcome's indicators.
 outcome_chances <- function(tables, model, category) {
-  classes <- level_grid(lapply(model$variables, `[[`, "categories"))
+  classes <- joint_classes(model$variables)
   given_class <- \(p) p[match(as.character(classes[[names(dimnames(p))[1]]]), rownames(p)), , drop = FALSE]
   cross <- function(a, b) {
     a[, rep(seq_len(ncol(a)), ncol(b)), drop = FALSE] * b[, rep(seq_len(ncol(b)), each = ncol(a)), drop = FALSE]

@@ -17,9 +17,23 @@ read_latent <- function(latent, data, classes = NULL) {
     c(list(name = name), found)
   }
   variables <- Map(read, names(formulas), indicators, counts)
-  joint <- prod(lengths(lapply(variables, `[[`, "categories")))
+  joint <- prod(class_numbers(variables))
   check_size(joint, "joint classes", "The model", "Use fewer latent variables, or merge categories.")
   variables
+}
+
+# The number of classes of each latent variable.
+class_numbers <- function(variables) {
+  lengths(lapply(variables, `[[`, "categories"))
+}
+
+# A data frame with every combination of the latent variables' classes, in the core's order.
+joint_classes <- function(variables) {
+  level_grid(lapply(variables, `[[`, "categories"))
+}
+
+has_exact <- function(indicators) {
+  any(vapply(indicators, `[[`, logical(1), "exact"))
 }
 
 latent_name <- function(formula) {
@@ -72,7 +86,7 @@ indicator_factor <- function(x, name) {
 }
 
 free_classes <- function(count, indicators, columns) {
-  if (any(vapply(indicators, `[[`, logical(1), "exact"))) {
+  if (has_exact(indicators)) {
     fail("argument", "The classes of an {.fn exact} indicator are its categories: leave out {.arg classes}.")
   }
   with_own <- \(indicator, x) c(indicator, list(levels = used_levels(indicator_factor(x, indicator$name))))

@@ -35,7 +35,7 @@
 #' tested too, because interactions that the class model lacks then bend the error rates. Where `milc()` fits the
 #' complete cases without a `design`, their registers are also compared with the population's. `summary()` lists the
 #' p-values after Bonferroni's correction, and [diagnostics()] reports those below 3%, or 5% for that last test. A model
-#' with as many parameters as the data has cells cannot fail.
+#' with as many parameters as the data has cells fits perfectly, so these tests say nothing about it.
 #'
 #' @param latent A formula or a list of them, with a latent variable on the left and its indicators
 #'   on the right: `sex ~ sex_register + sex_survey`. `exact()` marks an indicator without error.
@@ -48,7 +48,7 @@
 #'   one for each, named or with the variable on its left.
 #' @param edits Rules on the latent variables and the columns of `data`: see [edit_rules()].
 #' @param association Whether each pair of latent variables gets a term. Without it they are
-#'   independent given the covariates, as in the paper, and their joint tables are biased.
+#'   independent given the covariates, as in Boeschoten and others (2022), and their joint tables are biased.
 #' @param count For a frequency table, the column of counts, such as `~n`.
 #' @param prior The number of pseudo-observations that are spread over the classes, and over each
 #'   indicator's table. They keep estimates off zero. `0` is pure maximum likelihood.
@@ -138,7 +138,7 @@ fit_latent <- function(coded, units, options) {
     "latent_fit", specification = core_latent_model(coded$responses), counts = coded$counts, !!!options
   )
   model <- coded$model
-  shares <- split(fitted$shares, rep(seq_along(model$variables), lengths(lapply(model$variables, `[[`, "categories"))))
+  shares <- split(fitted$shares, rep(seq_along(model$variables), class_numbers(model$variables)))
   model$variables <- Map(name_classes, model$variables, shares, list(edit_variables(model$edits)))
   spread <- vapply(shares, \(p) -sum(p[p > 0] * log(p[p > 0])), numeric(1))
   entropy <- rlang::set_names(pmax(1 - divide_or_zero(fitted$entropy, spread), 0), names(model$variables))

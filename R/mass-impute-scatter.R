@@ -121,7 +121,7 @@ with_scatter <- function(errors, scatter) {
   totals <- errors$totals
   added <- scatter$covariance$width
   totals$direct$rows$width <- totals$direct$rows$width + added
-  totals$loadings$starts <- c(totals$loadings$starts, rep(length(totals$loadings$values), added))
+  totals$loadings <- with_empty_rows(totals$loadings, added)
   totals$extra <- diagonal_rows(totals$extra, scatter$covariance)
   linearized_errors(errors$basis, totals, errors$degrees, rows_beside(errors$statistics, scatter$statistics))
 }

@@ -214,38 +214,3 @@ fixed_covariance <- function(target, basis, sample) {
   )
   cell_covariance(shrinkage_uncertainty(errors, identity_rows(count), identity_rows(count)), layout = NULL)
 }
-
-# The core replicates two sets of totals for each table: its own, and those of its scatter.
-bootstrap_shrinkage <- function(fit, tables, options) {
-  linearized <- function(table) {
-    count <- nrow(table$map)
-    if (!options$correct_bias) {
-      return(gradient_totals(table$details$linear$loadings))
-    }
-    new_linearized_totals(empty_rows(count, 0L), scaled_residuals(table, fit$scales$represented))
-  }
-  scatters <- lapply(tables, \(table) scatter_errors(table$details$scatter, fit$degrees))
-  totals <- c(lapply(tables, linearized), lapply(scatters, `[[`, "totals"))
-  replicates <- call_shrinkage_bootstrap(fit$shrinkage, 1L, totals, resampling_frame(fit$sample), options$plan)
-  found <- surviving_replicates(replicates, options$plan)
-  errors <- function(table, scatter, index) {
-    draws <- if (scatter$statistics$width > 0L) {
-      list(errors = scatter, statistics = scatter$statistics, draws = found$totals(length(tables) + index))
-    }
-    imputation_errors(found$totals(index), found$population, fit$degrees, table$details$statistics, scatter = draws)
-  }
-  Map(errors, tables, scatters, seq_along(tables))
-}
-
-gradient_totals <- function(gradients) {
-  new_linearized_totals(gradients, no_unit_rows(rows_height(gradients)))
-}
-
-# Replicates of some linearised `totals`, whose loadings are gradients by the coefficients of the target with this
-# `number`.
-call_shrinkage_bootstrap <- function(model, number, totals, frame, plan) {
-  call_core(
-    "shrinkage_bootstrap", !!!core_mixed_fit(model$sampled[[number]]), number = number - 1L,
-    tables = lapply(unname(totals), core_linearized), frame = frame, plan = plan
-  )
-}

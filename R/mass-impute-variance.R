@@ -1,4 +1,4 @@
-# The errors of a mass-imputed table's totals.
+# The analytical errors of a mass-imputed table's totals.
 
 linearized_imputations <- function(fit, tables, options) {
   if (has_effects(target_of(fit)) && !options$correct_bias) {
@@ -80,52 +80,4 @@ note_double_sum <- function(table, fit) {
     note("condition_2", table$layout$name, "Condition (2) does not hold and the sampling fraction is
          large, so the double sum may be too small. Linearisation does not need that condition.")
   }
-}
-
-bootstrap_imputation <- function(fit, tables, options) {
-  for (table in tables) {
-    check_replicate_size(table$layout, replicate_count(options$plan))
-  }
-  if (has_effects(target_of(fit))) bootstrap_shrinkage(fit, tables, options) else bootstrap_refits(fit, tables, options)
-}
-
-# The core gives a list of vectors for each replicate, or NULL where it failed. This returns the `population` of those
-# that succeeded, and their `totals`: a function that stacks the vectors at some places of that list. `select()` makes
-# such a function for other replicates of the same resamples.
-surviving_replicates <- function(replicates, plan) {
-  succeeded <- lengths(replicates) > 0L
-  select <- \(replicates) \(places) do.call(cbind, lapply(replicates[succeeded], \(x) as.double(unlist(x[places]))))
-  population <- surviving_populations(succeeded, plan, "Their calibration or model had no solution.")
-  list(population = population, totals = select(replicates), select = select)
-}
-
-# A pseudo-population holds only copies of the respondents, so the core gets their records as the population. A table
-# with both balanced and other tiers is replicated in both ways.
-bootstrap_refits <- function(fit, tables, options) {
-  target <- among_respondents(target_of(fit))
-  is_balanced <- \(table) counts_units(table$request) & vapply(table$tiers, is_balanced_tier, logical(1))
-  ways <- lapply(unname(tables), \(table) unique(is_balanced(table)))
-  owner <- rep(seq_along(tables), lengths(ways))
-  found <- surviving_replicates(plan = options$plan, call_core(
-    "imputation_bootstrap", !!!core_imputation(target, NULL),
-    penalised = target$estimates$penalised, unseen = target$estimates$unseen,
-    tables = lapply(unname(tables)[owner], \(table) core_table(table$details$respondents)), balanced = unlist(ways),
-    corrected = options$correct_bias, frame = resampling_frame(fit$sample), plan = options$plan
-  ))
-  errors <- function(table, index) {
-    statistics <- lapply(ways[[index]], \(way) tier_statistics(table, which(is_balanced(table) == way)))
-    imputation_errors(
-      found$totals(owner == index), found$population, fit$degrees, Reduce(rows_beside, statistics),
-      unsampled_gap(table, fit, options)
-    )
-  }
-  Map(errors, tables, seq_along(tables))
-}
-
-# A domain without respondents is absent from every pseudo-population.
-unsampled_gap <- function(table, fit, options) {
-  list(
-    sampled = (sum_by(table$details$respondents$domain) > 0)[table$map$domain],
-    imputed = table$details$linear$expected != 0, linearized = linearized_imputation(table, fit, options)
-  )
 }

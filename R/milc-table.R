@@ -90,7 +90,7 @@ fails_latent_test <- function(fit, table, tier) {
 # The number of units in each inner cell whose `used` latent variables are all known from exact indicators.
 exactly_observed <- function(fit, table, used) {
   variables <- fit$model$variables
-  is_exact <- \(variable) any(vapply(variable$indicators, `[[`, logical(1), "exact"))
+  is_exact <- \(variable) has_exact(variable$indicators)
   if (!all(vapply(variables[used], is_exact, logical(1)))) {
     return(0)
   }

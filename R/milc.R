@@ -5,9 +5,9 @@
 #' are not stored: each is drawn again from its parameters and the seed.
 #'
 #' @section Tables:
-#' [census_table()] takes latent and observed variables, and averages the `m` tables. The variance,
-#' `"between"`, is \eqn{(1 + 1/m)} times the variance between them, the paper's equation (2.7). It has
-#' \eqn{m - 1} degrees of freedom, so use `m = 20` or more for standard errors that you publish.
+#' [census_table()] takes latent and observed variables, and averages the `m` tables. The variance, `"between"`, is
+#' \eqn{(1 + 1/m)} times the variance between them, as in equation (2.7) of Boeschoten and others (2022). It has \eqn{m
+#' - 1} degrees of freedom, so use `m = 20` or more for standard errors that you publish.
 #' `n_sample` is the mean number of a cell's units that have all their indicators.
 #'
 #' Counts get `"log"` intervals by default, from the variance of the logarithms of the `m` values. If
@@ -120,7 +120,7 @@ weakly_identified <- function(model, parameter_sets, limit = 0.3) {
   tables <- lapply(parameter_sets, error_tables, model = model)
   owner <- vapply(split_indicators(model), `[[`, character(1), "variable")
   has_two_sources <- function(variable) {
-    length(variable$indicators) == 2L && !any(vapply(variable$indicators, `[[`, logical(1), "exact"))
+    length(variable$indicators) == 2L && !has_exact(variable$indicators)
   }
   is_weak <- function(variable) {
     correct <- \(table) unlist(lapply(table[owner == variable$name], \(p) diag(p) * variable$shares))
@@ -155,54 +155,10 @@ completed.vcensus_milc <- function(x, i = 1) { # nolint: object_name_linter.
     exact <- names(Filter(\(indicator) indicator$exact, variable$indicators))
     !Reduce(`|`, lapply(unclass(data)[exact], is_known), logical(nrow(data)))
   }
-  columns <- Map(value, variables, level_grid(lapply(variables, `[[`, "categories")))
+  columns <- Map(value, variables, joint_classes(variables))
   data <- fill_in(data, columns, lapply(variables, is_imputed))
   if (is.null(x$frequencies)) {
     return(data)
   }
   as_frequency_table(data[names(data) != x$frequencies$name], drawn$count[sorted], x$frequencies)
-}
-
-#' @rdname milc
-#' @export
-as_mids <- function(x) {
-  if (!inherits(x, "vcensus_milc") || !is.null((x <- upgraded(x))$frequencies)) {
-    fail("argument", "{.arg x} must be a fit from {.fn milc} with a row per unit.")
-  }
-  need_package("mice", "to make a mids object")
-  variables <- names(x$model$variables)
-  flags <- paste0(variables, "_imp")
-  plain <- function(i) {
-    data <- as.list(completed(x, i))
-    unfit <- names(Filter(\(column) is.list(column) || is.complex(column), data))
-    if (length(unfit) > 0L) {
-      fail("type", "mice cannot hold {.var {unfit}}: it takes only numbers and categories.")
-    }
-    new_frame(lapply(data, \(column) if (is_labelled(column)) labelled_category(column) else column))
-  }
-  first <- plain(1L)
-  odd <- names(first)[names(first) != make.names(names(first))]
-  if (length(odd) > 0L) {
-    fail("column", c("mice cannot hold the column name{?s} {.var {odd}}.", i = "Use syntactic names, and fit again."))
-  }
-  data <- first[setdiff(names(first), flags)]
-  where <- array(FALSE, dim(data), list(NULL, names(data)))
-  where[, variables] <- as.matrix(first[flags])
-  m <- length(x$imputations)
-  # mice cannot start from a column without any value, so the holes are made afterwards.
-  mids <- with_seed(1, mice::mice(
-    data, m, method = ifelse(names(data) %in% variables, "sample", ""), where = where, maxit = 0,
-    remove.collinear = FALSE, remove.constant = FALSE
-  ))
-  mids$data[variables] <- Map(replace, data[variables], first[flags], NA)
-  # Further iterations must leave these imputations alone.
-  mids$method[variables] <- ""
-  mids$nmis[variables] <- colSums(first[flags])
-  for (i in seq_len(m)) {
-    filled <- plain(i)
-    for (name in variables) {
-      mids$imp[[name]][[i]] <- filled[[name]][where[, name]]
-    }
-  }
-  mids
 }

@@ -24,10 +24,6 @@ code_model <- function(terms, data, source, extra = list()) {
   )
 }
 
-expression_codes <- function(x, name) {
-  if (is_labelled(x)) labelled_values(x) else plain_column(x, name)
-}
-
 # Merging rows is not worth its cost if nearly all of an evenly spaced probe differ.
 rows_look_distinct <- function(keys, rows, probe = 1e5) {
   if (rows < 2 * probe || all(vapply(keys, is.factor, logical(1)))) {

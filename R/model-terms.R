@@ -30,6 +30,11 @@ model_terms <- function(formula, data, exclude = character()) {
   )
 }
 
+# The terms of a model with an intercept and each variable in a named list of `values`.
+main_effects <- function(values) {
+  list(layout = `rownames<-`(diag(1L, length(values)), names(values)), intercept = TRUE)
+}
+
 terms_columns <- function(terms) {
   unique(unlist(lapply(terms$variables, all.vars)))
 }

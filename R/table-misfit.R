@@ -51,9 +51,9 @@ unfitted_moments <- function(index, margins, moments, is_fitted, sizes) {
 }
 
 # The whole table, and its margins of at most two variables.
-tested_margins <- function(names, most = 2L) {
+tested_margins <- function(names) {
   names <- as.character(names)
-  pairs <- if (length(names) > 1L && most > 1L) utils::combn(names, 2L, simplify = FALSE)
+  pairs <- if (length(names) > 1L) utils::combn(names, 2L, simplify = FALSE)
   unique(c(list(character()), as.list(names), pairs, list(names)))
 }
 

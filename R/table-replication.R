@@ -34,9 +34,7 @@ read_totals <- function(vectors, tables, readers) {
 }
 
 run_replicator <- function(replicator, tables, count, ...) {
-  for (table in tables) {
-    check_replicate_size(table$layout, count)
-  }
+  check_replicate_sizes(tables, count)
   replicator(list(wanted = seq_len(count), ...))
 }
 

@@ -148,7 +148,9 @@ monte_carlo_errors <- function(uncertainty) {
   divide_or_zero(spread, 2 * sqrt(variances + uncertainty$added))
 }
 
-check_replicate_size <- function(layout, replicates) {
-  size <- as.double(layout$cells) * replicates
-  check_size(size, "cells times replicates", paste("The table", layout$name), "Use fewer of either.")
+check_replicate_sizes <- function(tables, replicates) {
+  for (layout in lapply(tables, `[[`, "layout")) {
+    size <- as.double(layout$cells) * replicates
+    check_size(size, "cells times replicates", paste("The table", layout$name), "Use fewer of either.")
+  }
 }

@@ -36,8 +36,8 @@
 #' @param within Gives each cell as a share of its group, such as `~region`; `~1` is the whole table.
 #' @param variance How to estimate the variance: see the estimator's page for the choices and the
 #'   default. `"none"` skips it.
-#' @param replicates,populations For the bootstrap only: the number of replicates from each pseudo-population,
-#'   and the number of those.
+#' @param replicates,populations For the bootstrap only: the number of replicates from each
+#'   [pseudo-population][pseudo_bootstrap], and the number of pseudo-populations.
 #' @param correct_bias For [mass_impute()]: give the model-assisted estimate, which is nearly
 #'   unbiased in every cell but differs from the tabulation of [completed()].
 #' @param max_cv Cells with this coefficient of variation or more are marked as imprecise. `0.2` is 20%.

@@ -32,9 +32,9 @@ count, and rounded. Like exact totals, they must be possible under the rules.}
 \item{formulas}{A formula or a list of them, such as \code{education ~ age * sex}, to replace the
 default model of the variable on the left.}
 
-\item{iterations}{The number of sweeps.}
+\item{iterations}{The number of sweeps, each of which imputes every variable once.}
 
-\item{adjust}{How probabilities are adjusted to totals.}
+\item{adjust}{How probabilities are adjusted to totals: see \code{\link[=adjust_probabilities]{adjust_probabilities()}}.}
 
 \item{seed}{A seed for the draws. The order of the rows does not affect them.}
 
@@ -68,21 +68,21 @@ Main effects bias a table of three or more variables. Each table in \code{tables
 other variables to the model of every variable in it that has holes. An undeclared table is \link[=vcensus_table]{tested}
 against the observed values, and gets the status \code{model_bias} if a model fails there.
 
-Rules and rare categories make separation the usual case, so every coefficient has a weak ridge:
-a normal prior with standard deviation 5, on standardised numeric covariates. A level that nobody
+Under rules and with rare categories, maximum likelihood often has no solution. So every coefficient has a weak
+normal prior with standard deviation 5, and numeric covariates are standardised. A level that nobody
 has is imputed only if the totals or the rules call for it.
 }
 
 \section{Variance}{
 
-\code{"bootstrap"} follows the paper's section 6. It builds a file of the same size from copies of the
+\code{"bootstrap"} follows section 6 of de Waal and Daalmans (2023). It builds a file of the same size from copies of the
 records whose table variables were all observed, which \code{n_sample} counts. Their other variables keep
 the imputed values. It then deals out the observed patterns of missing values at random, and imputes
 that file to its own totals. To save time it starts from the fitted models, and fits them again only in its last two
 sweeps. Totals that are estimates get a new draw of their error each time. This measures the error of the imputation,
 not of any sampling of the file.
 
-The paper assumes that values are missing completely at random. Here they need only be missing at random. If a
+Those authors assume that values are missing completely at random. Here they need only be missing at random. If a
 logistic model on the other variables predicts a table variable's holes, significantly at 1\%, records are copied and
 patterns dealt within up to 40 classes of that chance. A cell gets the status \code{model_bias} if its odds of a missing
 value are over 1.5 times those of its classes, and significantly higher at 5\% after Holm's correction.

@@ -75,12 +75,13 @@ of \code{\link[survey:calibrate]{survey::calibrate()}}. Margins that cannot be m
 \section{Variances}{
 
 \itemize{
-\item \code{"bootstrap"}, the default, is the paper's: see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}. The pseudo-population is
-built from the whole sample, so the overlap with the register is random, and every replicate is
-calibrated again.
+\item \code{"bootstrap"}, the default, is that of Kuijvenhoven and Scholtus (2010): see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}. The
+pseudo-population is built from the whole sample, so the overlap with the register is random, and every replicate
+is calibrated again.
 \item \code{"linearization"} is the design variance of the weighted calibration residuals.
 \item \code{"jackknife"} deletes each primary sampling unit in turn and calibrates again. It equals the
-survey package's JKn with its default centring, but for the term for \link[=vcensus-input]{nonresponse}.
+survey package's JKn with its default centring, except that it adds a term for any
+\link[=vcensus-input]{nonresponse}.
 }
 }
 

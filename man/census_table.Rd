@@ -41,8 +41,8 @@ declared to the fit.}
 \item{variance}{How to estimate the variance: see the estimator's page for the choices and the
 default. \code{"none"} skips it.}
 
-\item{replicates, populations}{For the bootstrap only: the number of replicates from each pseudo-population,
-and the number of those.}
+\item{replicates, populations}{For the bootstrap only: the number of replicates from each
+\link[=pseudo_bootstrap]{pseudo-population}, and the number of pseudo-populations.}
 
 \item{correct_bias}{For \code{\link[=mass_impute]{mass_impute()}}: give the model-assisted estimate, which is nearly
 unbiased in every cell but differs from the tabulation of \code{\link[=completed]{completed()}}.}

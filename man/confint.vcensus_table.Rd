@@ -34,7 +34,8 @@ gets \eqn{[0, z s]}. \code{\link[=milc]{milc()}} has its own rule for counts, an
 \item \code{"gamma"} is for weighted counts (Fay and Feuer, 1997). Let \eqn{R} be the register's count, \eqn{y} the weighted
 part, and \eqn{w} the weights' sum of squares over their sum. The lower limit is \eqn{R} plus a quantile of the
 gamma distribution with mean \eqn{y} and variance \eqn{s^2}. The upper one uses the mean \eqn{y + w / 2} and the
-variance \eqn{s^2 + w^2 / 2}, which allows for units that the sample missed. It holds with few respondents or none.
+variance \eqn{s^2 + w^2 / 2}, which allows for units that the sample missed. It is
+meant for cells with few respondents or none.
 \item \code{"percentile"} takes quantiles of the bootstrap replicates, interpolated on the normal scale.
 Use 1,000 replicates or more for this type and the next two.
 \item \code{"bc"} moves each tail's normal quantile \eqn{z} to \eqn{2 z_0 + z}, where \eqn{\Phi(z_0)} is the
@@ -57,4 +58,7 @@ confint(census_table(fit, ~education), type = "log")
 \references{
 Baillie, M., Brown, J., Taylor, A. and Abbott, O. Variance estimation. Office for
 National Statistics, on the 2011 Census coverage assessment.
+
+Fay, M. P. and Feuer, E. J. (1997). Confidence intervals for directly standardized rates: a method based on the
+gamma distribution. Statistics in Medicine, 16, 791-801.
 }

@@ -123,4 +123,7 @@ tapply(people, areas$sex, sum)
 \references{
 Baillie, M., Brown, J., Taylor, A. and Abbott, O. Variance estimation. Office for
 National Statistics, on the 2011 Census coverage assessment.
+
+Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places: an application of James-Stein
+procedures to census data. Journal of the American Statistical Association, 74, 269-277.
 }

@@ -40,7 +40,7 @@ one for each, named or with the variable on its left.}
 \item{edits}{Rules on the latent variables and the columns of \code{data}: see \code{\link[=edit_rules]{edit_rules()}}.}
 
 \item{association}{Whether each pair of latent variables gets a term. Without it they are
-independent given the covariates, as in the paper, and their joint tables are biased.}
+independent given the covariates, as in Boeschoten and others (2022), and their joint tables are biased.}
 
 \item{count}{For a frequency table, the column of counts, such as \code{~n}.}
 
@@ -108,7 +108,7 @@ by each covariate. A numeric covariate is cut at its deciles. Where all rows are
 tested too, because interactions that the class model lacks then bend the error rates. Where \code{milc()} fits the
 complete cases without a \code{design}, their registers are also compared with the population's. \code{summary()} lists the
 p-values after Bonferroni's correction, and \code{\link[=diagnostics]{diagnostics()}} reports those below 3\%, or 5\% for that last test. A model
-with as many parameters as the data has cells cannot fail.
+with as many parameters as the data has cells fits perfectly, so these tests say nothing about it.
 }
 
 \examples{

@@ -127,8 +127,8 @@ does social grade, errors are skewed and the average can fall to 90\%. The promi
 declared tables and their margins. It holds for totals and means if the formula has the summed variable, or that
 variable is unrelated to the target within cells.
 
-The variances of the effects count as known. With only a few hundred respondents they are not, and average coverage
-can fall to 88\%.
+The standard errors treat the variances of the effects as known. With only a few hundred respondents those variances
+are poorly estimated, and average coverage can fall to 88\%.
 
 With gradient \eqn{g}, the negative Hessian \eqn{H}, the precisions \eqn{P} of the effects and the variance \eqn{B}
 of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of
@@ -142,15 +142,15 @@ double sum is refused.
 \section{Balanced draws}{
 
 With \code{balance}, the draws are coordinated so that each cell of the declared tables and their margins is within a
-person or two of its expected count. Published numbers then hardly depend on the seed. Each unit still has exactly
-its probabilities, so other tables are not bent. Without \code{tables}, the cells of the model's terms are balanced within
-the groups of \code{by}. Standard errors of balanced tables leave out the noise that the balance removes.
+person or two of its expected count. Published numbers then hardly depend on the seed. Each unit is still drawn with
+its own probabilities, so other tables get no bias. Without \code{tables}, the cells of the model's terms are balanced
+within the groups of \code{by}. Standard errors of balanced tables leave out the noise that the balance removes.
 }
 
 \section{Sparse data}{
 
-Maximum likelihood is used where it exists. Under separation, or where a level has nobody left
-at a stage, that one regression gets a single extra observation, spread over the covariate
+Maximum likelihood is used where it exists. Under separation, or where no respondent of some level reaches
+a stage, that one regression gets a single extra observation, spread over the covariate
 patterns in the categories' overall proportions. The same applies where a group has units to
 impute with a combination of levels that its sample lacks. Each case is in \code{\link[=diagnostics]{diagnostics()}}.
 }

@@ -62,8 +62,9 @@ model fitted to all its cases.
 the entropy of its class shares. At 1 the indicators leave no doubt about anybody's class.
 \item \code{predict()} gives posterior probabilities of the joint classes, or of one variable's classes.
 \item \code{logLik()} leaves out the prior, so \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} work.
-\item \code{coef()} gives the covariates' effects on the log odds of each class against the one that has
-no coefficients. With \code{association} they hold the other latent variables at that class.
+\item \code{coef()} gives the covariates' effects on the log odds of each class against a reference class, which is
+the one that it does not list. With \code{association}, these are the effects among units whose other latent variables
+are in their reference classes.
 }
 }
 \examples{

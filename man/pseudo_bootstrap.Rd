@@ -23,8 +23,8 @@ weight zero.}
 
 \item{...}{Must be empty.}
 
-\item{replicates, populations}{For the bootstrap only: the number of replicates from each pseudo-population,
-and the number of those.}
+\item{replicates, populations}{For the bootstrap only: the number of replicates from each
+\link[=pseudo_bootstrap]{pseudo-population}, and the number of pseudo-populations.}
 
 \item{seed}{A seed for the bootstrap.}
 }

@@ -65,8 +65,9 @@ clustered design adds that part through random factors on the respondents' weigh
 further replicates with such factors. The chances count as
 known, which overstates the variance of a corrected table where strata outside the model explain the target.
 
-Where the weights miss the size of a table's domain by a fifth, and well beyond chance, its bootstrapped or
-bias-corrected cells get the status \code{model_bias} after \code{\link[=mass_impute]{mass_impute()}}.
+After \code{\link[=mass_impute]{mass_impute()}}, the weights are compared with the known size of each \emph{domain}, which is a combination of a
+table's fully known variables. Where they are off by a fifth, and well beyond chance, the domain's bootstrapped or
+bias-corrected cells get the status \code{model_bias}.
 }
 
 \section{Frequency tables}{
