@@ -8,8 +8,8 @@ TESTTHAT = Rscript -e 'testthat::test_local(load_package = "installed", reporter
 CRATES = $(CARGO_TARGET_DIR)/vendor
 TARBALL = vcensus_$(shell sed -n 's/^Version: //p' DESCRIPTION).tar.gz
 
-.PHONY: demo test test-r test-rust test-current test-spark lint lint-r lint-rust dist check coverage bench accuracy docs site
-.PHONY: install needs-runtime needs-development needs-benchmark needs-website
+.PHONY: demo test test-r test-rust test-current test-spark lint lint-r lint-rust dist check check-current coverage
+.PHONY: bench accuracy docs site install needs-runtime needs-development needs-benchmark needs-website
 
 demo: install
 	Rscript dev/demo.R
@@ -44,6 +44,9 @@ dist: needs-development install dist/vendor.tar.xz
 
 check: dist
 	sh dev/check-tarball.sh dist/$(TARBALL)
+
+check-current: dist
+	sh dev/on-stack.sh current env -u NOT_CRAN sh dev/check-tarball.sh $(CURDIR)/dist/$(TARBALL)
 
 coverage: needs-development install
 	NOT_CRAN=true Rscript dev/coverage.R

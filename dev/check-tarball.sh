@@ -12,6 +12,7 @@ export R_RD4PDF=times,hyper
 # Debian has no duckdb, which is suggested.
 export _R_CHECK_FORCE_SUGGESTS_=false
 export _R_CHECK_CRAN_INCOMING_CHECK_FILE_URIS_=true
+mkdir -p dist
 # shellcheck disable=SC2086
 _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=false R_PROFILE_USER="$(pwd)/dev/offline.R" \
   R CMD check --as-cran $manual $CHECK_FLAGS --output=dist "$1"
