@@ -66,7 +66,7 @@ read_number <- function(name, sources) {
   observed <- sources$sample$data[[name]]
   registered <- which(sources$in_register)
   if (!is.null(listed)) {
-    keep_register_values(ifelse(is_known(listed), 1L, NA), sources, name)
+    keep_register_values(ifelse(is_known(listed), 1L, NA_integer_), sources, name)
   }
   numbers <- c(if (length(registered) > 0L) bare(listed)[registered], bare(observed)[sources$sampled$unit])
   if (!all_finite(numbers)) {

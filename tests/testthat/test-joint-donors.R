@@ -112,3 +112,12 @@ test_that("a table of a donated number by a variable outside its model shows its
   expect_lt(max(abs(table$estimate - table$bias - truth)), 1)
   expect_gt(min(abs(table$estimate - truth)), 1)
 })
+
+test_that("a donated target's column without any value is no register", {
+  for (model in c("hot_deck", "matching")) {
+    hours <- \(population) completed(impute_workers(hours ~ sex + age, population, model = model))$hours
+    for (empty in list(NA, NA_real_, NA_character_)) {
+      expect_identical(hours(transform(persons, hours = empty)), hours(persons))
+    }
+  }
+})
