@@ -64,7 +64,8 @@ with_further_changes <- function(errors, changes, scale) {
 #' @export
 cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) {
   cells <- replicated_cells(table, errors$replicates)
-  centre <- colMeans(cells, na.rm = TRUE)
+  # Where every unit was certain to be sampled, none is deleted.
+  centre <- if (nrow(cells) == 0L) table$estimate else colMeans(cells, na.rm = TRUE)
   scale <- errors$scale
   further <- errors$further
   if (!is.null(further)) {

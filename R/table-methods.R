@@ -88,6 +88,7 @@ vcov.vcensus_table <- function(object, ...) {
   }
   check_size(layout$cells, "cells in a covariance matrix", "The result", "Make a smaller table.")
   covariance <- cell_covariance(table$uncertainty, layout)
+  covariance[is.nan(covariance)] <- NA
   dimnames(covariance) <- rep(list(cell_names(layout)), 2L)
   covariance
 }

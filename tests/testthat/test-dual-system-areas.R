@@ -86,3 +86,16 @@ test_that("thin rows are pooled in their areas, and thin areas in their classes"
   se <- \(fit) tabulated(fit, ~sex, replicates = 400, seed = 1)$se
   expect_ratio(se(alone), se(fit), within = 0.25)
 })
+
+test_that("where every area is surveyed, the jackknife holds the error of the assumptions alone", {
+  counts <- data.frame(area = 1:4, census = c(50, 60, 70, 80), survey = c(48, 55, 66, 79), matched = c(40, 50, 60, 70))
+  design <- survey::svydesign(~1, fpc = rep(4, 4), data = counts)
+  total <- function(overcount) {
+    fit <- dual_system(design, ~census, ~survey, ~matched, ~1, counts, overcount = overcount)
+    census_table(fit, ~1, variance = "jackknife")
+  }
+  chapman <- \(share) with(counts, sum((census * (1 - share) + 1) * (survey + 1) / (matched + 1) - 1))
+  uncertain <- quietly(total(c(estimate = 0.02, se = 0.01)))
+  expect_equal(uncertain$se, chapman(0.02) - chapman(0.03))
+  expect_equal(c(vcov(uncertain)), uncertain$se^2)
+})
