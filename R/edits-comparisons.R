@@ -203,7 +203,7 @@ arithmetic <- function(x, grid, context) {
     return(as.double(numbers)[grid[[as.character(x)]]])
   }
   if (is.character(x) && is.na(read_numbers(x)) || is.call(x) && !operator_of(x) %in% names(rule_grammar$value)) {
-    fail_comparison(context, sprintf("`%s` is not a number.", deparse(x, nlines = 1L)))
+    fail_comparison(context, sprintf("`%s` is not a number.", excerpt(x)))
   }
   if (is.call(x)) do.call(operator_of(x), lapply(unname(as.list(x)[-1]), arithmetic, grid, context)) else as.double(x)
 }

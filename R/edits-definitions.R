@@ -92,9 +92,7 @@ range_condition <- function(call) {
   strict <- given$strict %||% FALSE
   strict <- if (rlang::is_symbol(strict, c("T", "F"))) identical(strict, as.name("T")) else strict
   if (!all(c("x", "min", "max") %in% names(given)) || !rlang::is_bool(strict)) {
-    fail(
-      "edits", "{.code {strtrim(deparse1(call), 60L)}} needs a value, {.arg min}, {.arg max} and perhaps {.arg strict}."
-    )
+    fail("edits", "{.code {excerpt(call)}} needs a value, {.arg min}, {.arg max} and perhaps {.arg strict}.")
   }
   operators <- if (strict) c(">", "<") else c(">=", "<=")
   call("(", call("&", call(operators[1], given$x, given$min), call(operators[2], given$x, given$max)))

@@ -31,6 +31,11 @@ parse_rules <- function(text, source = "the rule") {
   as.list(parsed[[1]])[-1]
 }
 
+# The start of some code, for a message. Bytes that are no text are spelt out.
+excerpt <- function(code) {
+  strtrim(iconv(enc2utf8(deparse(code, 500L, nlines = 1L)), "UTF-8", "UTF-8", sub = "byte"), 60L)
+}
+
 operator_of <- function(x) {
   if (is.call(x) && is.symbol(x[[1]])) as.character(x[[1]]) else ""
 }
@@ -61,7 +66,7 @@ check_rule <- function(x, name, place = "condition", depth = 1) {
   if (!fits || any(vapply(arguments, rlang::is_missing, logical(1)))) {
     fail("edits", c(
       "The rule {.val {name}} is not a condition on the categories of one record.",
-      x = "It contains {.code {strtrim(deparse(x, nlines = 1L), 60L)}}.",
+      x = "It contains {.code {excerpt(x)}}.",
       i = "{.fn edit_rules} lists what a rule may contain."
     ))
   }

@@ -92,3 +92,9 @@ test_that("an elimination past the limit is refused", {
   levels <- c(list(hub = 1:8), rlang::rep_named(paste0("v", 1:40), list(1:2)))
   expect_cause(implied_edits(sprintf("if (hub == %d) v%d == 1", 1:8, 1:40), "hub", levels), "size", "5000")
 })
+
+test_that("a rule with bytes that are no text is refused in words", {
+  odd <- call("%\xff%", quote(y), "a")
+  expect_cause(as_edit_rules(odd), "edits", "is not a condition")
+  expect_cause(as_edit_rules(call("in_range", odd)), "edits", "needs a value")
+})
