@@ -81,6 +81,8 @@ size_limits <- c(
   `patterns times combinations of targets` = 5e7,
   `known variables in a declared table` = 8,
   `declared cells and margins` = 5e6,
+  `patterns times categories` = 3e8,
+  `coefficients times replicates` = 2e9,
   `joint classes` = 10000,
   `latent class parameters` = 4000,
   `cells times replicates` = 5e8,

@@ -65,21 +65,36 @@ core_imputation_model <- function(target, patterns = target$patterns) {
 }
 
 # `count` has the number of units that each record stands for, or is NULL.
+core_population <- function(target, count) {
+  list(pattern = target$records$pattern, known = target$records$known, count = count)
+}
+
 core_imputation <- function(target, count) {
   respondents <- target$respondents
   list(
     specification = core_imputation_model(target), coefficients = target$estimates$coefficients,
-    population = list(pattern = target$records$pattern, known = target$records$known, count = count),
+    population = core_population(target, count),
     respondents = list(
       unit = respondents$unit, row = respondents$row, weight = respondents$weight, uplift = respondents$uplift
     )
   )
 }
 
-core_mixed_fit <- function(target) {
+# `sample` comes from `new_effects_sample()`.
+core_effects <- function(target, sample) {
+  variables <- target$patterns$effects$variables
+  terms <- list(variables = variables, subsets = lapply(target$model$effects$margins, match, names(variables)))
+  categories <- target$variable$categories[seq_len(target$variable$modelled)]
+  list(
+    terms = core_margins(terms), weight = sample$weight, cluster = sample$cluster, household = sample$household,
+    keys = order(order(categories, method = "radix"))
+  )
+}
+
+core_fitted_effects <- function(target) {
   estimates <- target$estimates
   c(core_imputation(target, NULL), list(
-    penalised = estimates$penalised, unseen = estimates$unseen, variances = estimates$effects$variances
+    penalised = estimates$penalised, unseen = estimates$unseen, effects = core_effects(target, estimates$effects$sample)
   ))
 }
 

@@ -1,13 +1,19 @@
-# Calls a routine of the Rust core with named arguments. The core hands errors back as data.
-call_core <- function(routine, ...) {
-  progress <- new_progress(environment())
-  session <- list(threads = thread_count(), poll = progress$poll)
-  outcome <- .Call(wrap__call_routine, routine, rlang::list2(...), session)
+# Calls a routine of the Rust core with named arguments. The core hands errors back as data. A call that is a whole
+# phase of its job names that `.phase`.
+call_core <- function(routine, ..., .phase = NULL) {
+  arguments <- rlang::list2(...)
+  poller <- new_poller()
+  outcome <- with_progress({
+    if (!is.null(.phase)) {
+      set_phase(.phase, share = NULL)
+    }
+    .Call(wrap__call_routine, routine, arguments, list(threads = thread_count(), poll = poller$poll))
+  })
   if (is.null(outcome$cause)) {
     return(outcome$value)
   }
   if (outcome$cause == "interrupt") {
-    progress$rethrow()
+    if (inherits(poller$caught, "error")) stop(poller$caught) else rlang::interrupt()
   }
   advice <- switch(outcome$cause,
     convergence = "Use a simpler model.",
@@ -16,27 +22,6 @@ call_core <- function(routine, ...) {
     "This is a bug in vcensus, unless the object was changed by hand."
   )
   fail(outcome$cause, c("{outcome$message}", i = advice))
-}
-
-# While the core works it calls `poll()` ten times a second. R notices an interrupt or a time limit
-# there; it is kept until the core has stopped, and then raised again.
-new_progress <- function(frame) {
-  bar <- NULL
-  caught <- NULL
-  show <- function(share) {
-    Sys.sleep(0)
-    bar <<- bar %||% cli::cli_progress_bar("Computing", total = 1001L, .envir = frame)
-    cli::cli_progress_update(id = bar, set = round(1000 * share), .envir = frame)
-    TRUE
-  }
-  keep <- function(condition) {
-    caught <<- condition
-    FALSE
-  }
-  list(
-    poll = function(share) tryCatch(show(share), interrupt = keep, error = keep),
-    rethrow = function() if (inherits(caught, "error")) stop(caught) else rlang::interrupt()
-  )
 }
 
 thread_count <- function() {

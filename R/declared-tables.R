@@ -62,6 +62,13 @@ is_margin_of <- function(margin, sets) {
   any(vapply(sets, \(set) all(margin %in% set), logical(1)))
 }
 
+# Those of some distinct `margins` that lie within no other.
+widest_margins <- function(margins) {
+  names <- unique(unlist(margins))
+  has <- matrix(vapply(margins, \(margin) names %in% margin, logical(length(names))), ncol = length(margins))
+  margins[rowSums(crossprod(has) == lengths(margins)) == 1L]
+}
+
 # The `margins` of some `factors`: the codes of each of the `variables`, and their positions in each of the `subsets`.
 new_coded_margins <- function(margins, factors) {
   factors <- factors[unique(unlist(margins))]

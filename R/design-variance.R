@@ -38,12 +38,17 @@ with_transform <- function(basis, transform) {
   basis
 }
 
-# The basis for units that are independent of each other, as a model takes them to be.
-independent_basis <- function(shared) {
-  basis <- given_covariance_basis(shared)
-  basis$design$partitions <- list(list(groups = NULL, factors = rep(1, length(shared$scale))))
-  basis$moments$gram <- call_core("design_moments", design = core_design(basis$design), shared = shared)$gram
-  basis
+# The same basis without its finite population correction in each unit's own square. A model takes a respondent's value
+# to be random even where everybody was sampled.
+under_model <- function(basis, sample) {
+  factors <- inclusion_fractions(sample) * response_chances(sample)
+  if (!is.null(basis$survey)) {
+    basis$survey$response_factors <- factors + (basis$survey$response_factors %||% 0)
+    return(basis)
+  }
+  basis$design$partitions <- add_unit_factors(basis$design$partitions, factors)
+  basis$moments$gram <- call_core("design_moments", design = core_design(basis$design), shared = basis$shared)$gram
+  with_transform(basis, basis$transform)
 }
 
 # A basis without a design, whose shared columns have a known covariance matrix.
@@ -169,6 +174,13 @@ linearized_covariances <- function(basis, totals, statistics, pairs = NULL) {
     survey_covariances(basis, totals, statistics, pairs) + extra_covariances(totals, statistics, pairs)
   }
   if (is.null(pairs)) matrix(covariances, rows_height(statistics)) else covariances
+}
+
+# The design's covariance matrix of the column totals of `z`, which has a row for each sampled unit.
+contribution_covariances <- function(basis, z) {
+  direct <- unit_rows(full_rows(z), seq_len(nrow(z)), rep(1, nrow(z)))
+  totals <- new_linearized_totals(empty_rows(ncol(z), basis$shared$rows$width), direct)
+  linearized_covariances(basis, totals, identity_rows(ncol(z)))
 }
 
 extra_covariances <- function(totals, statistics, pairs) {

@@ -1,7 +1,7 @@
 # The format of saved objects. Every exported function and method starts with `x <- upgraded(x)`, so the rest of the
 # package sees only objects of the current format.
 
-format_version <- 2L
+format_version <- 3L
 
 # A fit: a plain list of `fields` with its format version. `with_diagnostics()` fills in `diagnostics`.
 new_result <- function(fields, class) {
@@ -11,17 +11,17 @@ new_result <- function(fields, class) {
   )
 }
 
-# The object in the current format. A new format adds one step here, from the format before it.
+# The object in the current format. Each older format has a function that gives the current one.
 upgraded <- function(x) {
   version <- attr(x, "format_version", exact = TRUE) %||% .subset2(x, "format_version")
   if (identical(version, format_version)) {
     return(x)
   }
-  if (!identical(version, 1L)) {
+  if (!identical(version, 1L) && !identical(version, 2L)) {
     fail("format", c(
       "This object has format version {version %||% 'unknown'}.",
       i = "This release reads versions up to {format_version}: update vcensus."
     ))
   }
-  from_format_1(x)
+  if (version == 1L) from_format_1(x) else from_format_2(x)
 }

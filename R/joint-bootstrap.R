@@ -8,7 +8,7 @@ bootstrap_jointly <- function(fit, tables, options) {
   sample <- fit$sample
   sample$scale <- sample$sizes[["outside"]] / sum(adjusted_weights(sample))
   frame <- resampling_frame(sample[!names(sample) %in% c("sizes", "response")])
-  is_mixed <- !is.null(fit$shrinkage) && !options$correct_bias
+  is_mixed <- !is.null(fit$replicates)
   sums <- lapply(tables, \(table) table$details$linear$of_estimate)
   sums <- if (is_mixed) lapply(sums, without_residuals) else sums
   blocks <- c(list(fit$basis$shared), lapply(unname(sums), `[[`, "direct"))
@@ -18,13 +18,11 @@ bootstrap_jointly <- function(fit, tables, options) {
   if (!is.null(fit$basis$transform)) {
     shared[seq_len(rows_height(fit$basis$transform)), ] <- multiply_rows(fit$basis$transform, shared)
   }
-  mixed <- lapply(seq_along(if (is_mixed) fit$shrinkage$sampled), function(number) {
-    totals <- lapply(sums, \(sum) gradient_totals(sum$gradients[[number]]))
-    found$select(call_shrinkage_bootstrap(fit$shrinkage, number, totals, frame, plan))
-  })
   errors <- function(table, sum, index) {
     totals <- multiply_rows(sum$loadings, shared) + as.matrix(Matrix::crossprod(sum$sources, found$totals(index + 1L)))
-    totals <- Reduce(`+`, lapply(mixed, \(own) own(index)), totals)
+    if (is_mixed) {
+      totals <- totals + mixed_step_errors(table, fit, TRUE)[, which(found$succeeded), drop = FALSE]
+    }
     scatter <- table$details$linear$scatter
     noise <- if (!is.null(scatter)) {
       draws <- with_seed(plan$seed, scatter_noise(table, scatter$noise, ncol(totals)), kind = "Wichmann-Hill")

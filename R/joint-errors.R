@@ -12,22 +12,54 @@ joint_linearized_errors <- function(sum, basis, table, fit) {
   linearized_errors(basis, new_linearized_totals(loadings, direct), fit$degrees, rows_beside(statistics, sources))
 }
 
-# Once some step has random effects, all tables are judged under the models: see `mass-impute-shrinkage.R`. The steps
-# without them then add the variance of independent respondents, and the scatter of the true values stands in for the
-# respondents' own residuals.
+# Once some step has random effects, the fit has `replicates` for each such step, and all tables are judged under the
+# models. The other steps then add their design variance without its finite population correction, and the scatter of
+# the true values stands in for the respondents' own residuals.
 joint_errors <- function(fit, tables, options) {
-  sums <- lapply(tables, \(table) table$details$linear$of_estimate)
-  with_own_scatter <- function(errors, table) {
-    if (options$correct_bias) errors else with_scatter(errors, table$details$linear$scatter)
+  is_mixed <- !is.null(fit$replicates)
+  basis <- if (is_mixed) under_model(fit$basis, fit$sample) else fit$basis
+  lapply(tables, function(table) {
+    sum <- table$details$linear$of_estimate
+    errors <- joint_linearized_errors(if (is_mixed) without_residuals(sum) else sum, basis, table, fit)
+    errors <- if (options$correct_bias) errors else with_scatter(errors, table$details$linear$scatter)
+    if (is_mixed) with_simulated_errors(cell_uncertainty(errors, table), table, fit, options) else errors
+  })
+}
+
+# The errors that the steps with random effects give a table's totals, in the replicates of some `blocks`.
+mixed_step_errors <- function(table, fit, blocks) {
+  of_step <- \(step, gradients, own) gradient_errors(step$target, gradients, own$blocks[blocks])
+  Reduce(`+`, Map(of_step, fit$steps[mixed_steps(fit$steps)], table$details$linear$of_estimate$gradients, fit$replicates))
+}
+
+# Adds those errors to the `rest` of a table's uncertainty. The replicates come a few blocks at a time, to save memory.
+with_simulated_errors <- function(rest, table, fit, options) {
+  layout <- table$layout
+  count <- min(vapply(fit$replicates, `[[`, numeric(1), "count"))
+  kept <- kept_replicates(layout, count, options)
+  blocks <- seq_len(count / replicates_per_block)
+  squares <- 0
+  changes <- matrix(0, layout$cells, 0L)
+  for (batch in split(blocks, (blocks * max(nrow(table$map), layout$cells)) %/% 5e5)) {
+    statistics <- multiply_rows(table$details$statistics, mixed_step_errors(table, fit, batch))
+    own <- cell_changes(layout, rest$slopes, statistics)
+    squares <- squares + rowSums(own^2)
+    changes <- cbind(changes, own[, seq_len(min(ncol(own), kept - ncol(changes))), drop = FALSE])
   }
-  designed <- Map(\(sum, table) joint_linearized_errors(sum, fit$basis, table, fit), sums, tables)
-  if (is.null(fit$shrinkage) || options$correct_bias) {
-    return(Map(with_own_scatter, designed, tables))
+  variances <- cell_variances(rest, layout)
+  simulated_uncertainty(count, squares / count, variances, changes, if (kept > 0) rest, 1, fit$degrees)
+}
+
+# The design effect of the true values' scatter in each tier: the largest among its steps with random effects.
+joint_design_effects <- function(fit, table) {
+  of_step <- function(step, tier) {
+    rows <- fit$sampled$row[match(step$fitted$unit, fit$sampled$unit)]
+    scatter_design_effect(step$target, tier$domain$codes[unclass(table$coded$domain$codes)[rows]])
   }
-  others <- function(sum, table) {
-    with_own_scatter(joint_linearized_errors(without_residuals(sum), fit$independent_basis, table, fit), table)
+  of_tier <- function(tier) {
+    max(1, vapply(fit$steps[intersect(steps_of_tier(tier, fit), mixed_steps(fit$steps))], of_step, numeric(1), tier))
   }
-  shrinkage_of_tables(fit$shrinkage, tables, lapply(sums, `[[`, "gradients"), designed, Map(others, sums, tables))
+  vapply(table$tiers, of_tier, numeric(1))
 }
 
 without_residuals <- function(sum) {
@@ -42,7 +74,7 @@ without_residuals <- function(sum) {
 # `noise` says how to simulate the scatter.
 joint_scatter <- function(expansion, fit, table, is_imputed) {
   statistics <- as_columns(tier_statistics(table, imputed_tiers(table, step_names(fit$steps))))
-  truth <- as.double(!is.null(fit$shrinkage))
+  truth <- if (is.null(fit$replicates)) 0 else joint_design_effects(fit, table)[table$statistic_tier]
   rounding <- vapply(table$tiers, \(tier) tier$rounding %||% 0, numeric(1))[table$statistic_tier]
   times <- truth + (rounding == 0)
   part <- function(classes, times) {
@@ -53,7 +85,7 @@ joint_scatter <- function(expansion, fit, table, is_imputed) {
   has_evidence <- is_imputed & expansion$branches$has_evidence & any(rounding > 0)
   parts <- list(part(is_imputed & !has_evidence, times))
   if (any(has_evidence)) {
-    parts <- c(parts, list(part(has_evidence, rep(truth + 1, length(times)))))
+    parts <- c(parts, list(part(has_evidence, rep_len(truth + 1, length(times)))))
   }
   if (any(rounding > 0)) {
     # Rounding cannot add more than independent draws would, which matters in tiny domains.

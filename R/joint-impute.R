@@ -9,9 +9,10 @@ impute_jointly <- function(steps, linked, id, by, edits, formulas, hierarchies, 
   sources <- complete_respondents(work)
   sample <- without_data(sources$sample)
   respondents <- imputation_respondents(sources)
-  bases <- joint_bases(work$steps, sample, respondents)
+  basis <- joint_basis(work$steps, sample, respondents)
+  work$steps <- with_step_replicates(work$steps, sample, basis)
   drawn <- draw_steps(work, seed)
-  new_joint_imputation(drawn, work, sample, respondents, bases)
+  new_joint_imputation(drawn, work, sample, respondents, basis)
 }
 
 # The work in progress has the `linked` sources and the `sources` of each step, the `steps`, the `columns` of the
@@ -25,7 +26,8 @@ start_joint <- function(steps, linked, id, by, edits, formulas, hierarchies, bal
   read <- function(step, sources, index) {
     step$earlier <- as.character(step_names(steps[seq_len(index - 1L)]))
     step$columns <- union(names(linked$data), targets)
-    read_step(step, sources, edits, new_stream(seed, index))
+    step$stream <- new_stream(seed, index)
+    read_step(step, sources, edits, step$stream)
   }
   steps <- Map(read, steps, sources, seq_along(steps))
   steps <- with_dependencies(steps, linked$data, c(all.vars(id), all.vars(by)), formulas, edits)
@@ -82,7 +84,7 @@ specify_regression <- function(step, contexts, work) {
     work$hierarchies, work$balance
   )
   target <- specified$target
-  fitted <- fit_imputation(target, contexts$sources$count, contexts$sources$sample)
+  fitted <- fit_imputation(target, contexts$sources$count, contexts$sources$sample, step$stream)
   target$estimates <- fitted$estimates
   model <- target$model
   model$terms$variables <- with_original_variables(model$terms$variables, contexts$originals)
@@ -134,9 +136,8 @@ response_covariates <- function(work, rows) {
 }
 
 # The scores of all steps without random effects, side by side, and last the units that each complete respondent
-# represents. They are prepared for the `design`'s variances and, if some step has random effects, for those of
-# `independent` respondents.
-joint_bases <- function(steps, sample, respondents) {
+# represents. They are prepared for the design's variances.
+joint_basis <- function(steps, sample, respondents) {
   units <- length(sample$weights)
   represented <- spread_to_sample(represented_units(respondents), respondents$unit)
   parts <- Filter(Negate(is.null), lapply(steps, shared_part, sample))
@@ -147,10 +148,14 @@ joint_bases <- function(steps, sample, respondents) {
   shared <- unit_rows(as_sparse_rows(stack_matrices(Map(own, parts, relative))), class$codes, sample$weights)
   transform <- Reduce(diagonal_rows, lapply(head(parts, -1L), `[[`, "inverse"), empty_rows(0L, 0L))
   transform$width <- transform$width + 1L
-  list(
-    design = with_transform(linearization_basis(sample, shared), transform),
-    independent = if (length(mixed_steps(steps)) > 0L) with_transform(independent_basis(shared), transform)
-  )
+  with_transform(linearization_basis(sample, shared), transform)
+}
+
+with_step_replicates <- function(steps, sample, basis) {
+  for (index in mixed_steps(steps)) {
+    steps[[index]]$target <- with_replicates(steps[[index]]$target, sample, basis)
+  }
+  steps
 }
 
 # A step's scores as the columns of `rows`, each unit's `class` and `scale`, and the `inverse` information.
@@ -182,16 +187,16 @@ mixed_steps <- function(steps) {
 # - `class`, `registered` and `classes` come from `refined_classes()`.
 # - `represented` has the number of units that each unit of the design stands for, which is zero unless all its targets
 #   are known.
-# - `basis` and `independent_basis` come from `joint_bases()`.
+# - `basis` comes from `joint_basis()`.
 # - `rules` are the edit rules on the kinds of all steps, or NULL.
 # - `declared` names the fully known variables of the declared tables.
-new_joint_imputation <- function(drawn, work, sample, respondents, bases) {
+new_joint_imputation <- function(drawn, work, sample, respondents, basis) {
   new_result(list(
     data = drawn$data, count = drawn$count, frequencies = drawn$frequencies, sample = sample,
     degrees = design_degrees(sample), steps = lapply(drawn$steps, new_joint_step), sampled = drawn$sampled,
     class = drawn$class, registered = work$registered, classes = work$classes,
     represented = spread_to_sample(represented_units(respondents), respondents$unit),
-    basis = bases$design, independent_basis = bases$independent, rules = drawn$rules,
+    basis = basis, rules = drawn$rules,
     declared = names(work$declared$factors), hierarchies = if (length(work$hierarchies) > 0L) work$hierarchies
   ), c("vcensus_joint_imputation", "vcensus_mass_imputation", "vcensus_fit"))
 }

@@ -10,8 +10,10 @@ variance_methods.vcensus_joint_imputation <- function(fit) {
 fit_for_tables.vcensus_joint_imputation <- function(fit, requests, options) {
   if (options$variance != "none") {
     fit$clusters <- sample_clusters(fit$sample$design)
-    mixed <- lapply(fit$steps[mixed_steps(fit$steps)], `[[`, "target")
-    fit$shrinkage <- if (length(mixed) > 0L) new_shrinkage_model(mixed, fit$basis, fit$sample)
+  }
+  if (uses_replicates(options) && length(mixed_steps(fit$steps)) > 0L) {
+    fit$steps <- with_step_replicates(fit$steps, fit$sample, fit$basis)
+    fit$replicates <- lapply(fit$steps[mixed_steps(fit$steps)], \(step) table_replicates(step$target, fit, options))
   }
   fit
 }

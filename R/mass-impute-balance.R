@@ -14,19 +14,32 @@ specify_balance <- function(declared, terms, values, groups, group) {
     sets <- lapply(sets, union, names(groups))
   }
   margins <- all_margins(coded_sets)
+  is_finest <- margins %in% widest_margins(margins)
+  # Every balanced margin costs time, and leaves the others a little further from their expected counts.
+  sizes <- if (length(declared$sets) > 0L && length(margins) > 64L) vapply(factors, nlevels, integer(1))
+  is_kept <- is.null(sizes) | is_finest | lengths(margins) <= 2L
+  is_finest <- is_finest[is_kept]
   # A person more or less matters most in the finest cells, so their margins share about a third of all the weight.
-  is_finest <- vapply(seq_along(margins), \(index) !is_margin_of(margins[[index]], margins[-index]), logical(1))
   weights <- ifelse(is_finest, as.integer(ceiling((sum(!is_finest) + 1) / sum(is_finest) / 2)), 1L)
-  list(
-    balance = new_balance(sets, weights), coded = list(margins = new_coded_margins(margins, factors), weights = weights)
-  )
+  coded <- list(margins = new_coded_margins(margins[is_kept], factors), weights = weights)
+  list(balance = new_balance(sets, weights, sizes), coded = coded)
 }
 
 # The variance that balanced draws leave in a count by the variables with these `names`, or NULL if that table is not
-# balanced. It is about an eighth of the weight of all margins over that of the table's own.
+# balanced. It is about an eighth of the weight of all margins over that of the table's own. A margin that was left out
+# of the balance adds up the variances of the finest cells within it.
 rounding_variance <- function(names, balance) {
-  if (is_margin_of(names, balance$sets)) {
-    is_finest <- !is_margin_of(names, Filter(\(set) length(set) > length(names), balance$sets))
-    0.1 + 0.125 * sum(balance$weights) / if (is_finest) max(balance$weights) else 1
+  holding <- Filter(\(set) all(names %in% set), balance$sets)
+  wider <- holding[lengths(holding) > length(names)]
+  variance <- \(weight) 0.1 + 0.125 * sum(balance$weights) / weight
+  if (length(holding) == 0L) {
+    NULL
+  } else if (length(wider) == 0L) {
+    variance(max(balance$weights))
+  } else if (is.null(balance$sizes) || length(names) <= 2L) {
+    variance(1)
+  } else {
+    cells <- vapply(widest_margins(unique(lapply(wider, sort))), \(set) prod(balance$sizes[setdiff(set, names)]), numeric(1))
+    variance(max(balance$weights)) * min(cells)
   }
 }

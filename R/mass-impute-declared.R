@@ -96,7 +96,7 @@ specify_effects <- function(declared, terms, values, groups) {
 }
 
 coded_effects <- function(effects, factors) {
-  if (!is.null(effects)) new_coded_margins(effects$margins, factors)
+  if (!is.null(effects)) new_coded_margins(widest_margins(effects$margins), factors)
 }
 
 note_unsampled_levels <- function(factors, sampled, needed) {
@@ -116,13 +116,6 @@ has_effects <- function(target) {
   !is.null(target$model$effects)
 }
 
-# The core refuses effects whose covariances need too much memory, which no count of cells can foresee.
-within_effect_limit <- function(code, subject, remedy) {
-  tryCatch(code, vcensus_error_effects = function(error) {
-    fail("size", c("{subject} would need too much memory for the random effects.", i = "{remedy}"))
-  })
-}
-
 # A row for each random term in each stage or, in the multinomial model, in each category.
 effects_summary <- function(target) {
   estimates <- target$estimates$effects
@@ -132,14 +125,9 @@ effects_summary <- function(target) {
   } else {
     list(term = terms, stage = stage_labels(target))
   }
-  effects <- expand.grid(grid, stringsAsFactors = FALSE)[seq_along(estimates$variances), c("stage", "term")]
+  effects <- expand.grid(grid, stringsAsFactors = FALSE)[seq_along(estimates$degrees), c("stage", "term")]
   effects$cells <- estimates$sampled_cells[match(effects$term, terms)]
-  effects$sd <- sqrt(estimates$variances)
-  effects$shrinkage <- 1 - estimates$degrees / effects$cells
+  effects$sd <- sqrt(estimates$estimates$variances)
+  effects$shrinkage <- pmax(1 - estimates$degrees / effects$cells, 0)
   take_rows(effects, order(match(effects$stage, grid$stage)))
-}
-
-largest_margin <- function(effects) {
-  sizes <- vapply(effects$margins, \(margin) prod(lengths(effects$levels[margin])), numeric(1))
-  paste(effects$margins[[which.max(sizes)]], collapse = " + ")
 }

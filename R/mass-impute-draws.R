@@ -10,7 +10,7 @@ draw_imputations <- function(target, sources, balance, stream) {
 draw_units <- function(target, sources, balance, seed) {
   codes <- call_core(
     "imputation_draw_units", !!!core_imputation(target, NULL),
-    rank = sources$rank, balance = core_balance(balance), seed = seed
+    rank = sources$rank, balance = core_balance(balance), seed = seed, .phase = "Drawing the values"
   )
   list(
     data = sources$data, count = NULL, frequencies = NULL, records = target$records,
@@ -28,7 +28,8 @@ draw_counts <- function(target, sources, balance, seed) {
   }
   counts <- call_core(
     "imputation_draw_counts", !!!core_imputation(target, sources$count),
-    pattern = select_codes(pattern, open), sizes = sources$count[open], balance = core_balance(balance), seed = seed
+    pattern = select_codes(pattern, open), sizes = sources$count[open], balance = core_balance(balance), seed = seed,
+    .phase = "Drawing the values"
   )
   split <- split_by_draws(known, sources$count, open, matrix(counts, nrow = target$variable$modelled))
   rows <- split$rows

@@ -69,10 +69,7 @@ predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("pr
     check_transferable(c(model$terms$variables, model$by, model$effects$variables), object$data, newdata)
   }
   coded <- recode_model(target, newdata %||% completed_records(object), strict = !is.null(newdata))
-  predicted <- call_core(
-    "imputation_predict",
-    specification = core_imputation_model(target, coded$patterns), coefficients = target$estimates$coefficients
-  )
+  predicted <- pattern_probabilities(target, coded$patterns)
   probabilities <- matrix(0, coded$pattern$levels, length(variable$levels), dimnames = list(NULL, variable$levels))
   modelled <- match(variable$categories[seq_len(variable$modelled)], variable$levels)
   probabilities[, modelled] <- matrix(predicted, ncol = variable$modelled, byrow = TRUE)

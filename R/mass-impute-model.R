@@ -101,6 +101,10 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
     model$declared <- with_rule_class(model$declared, rule_class_factor(restrictions))
   }
   effects <- specify_effects(model$declared, terms, values, groups)
+  check_size(
+    if (is.null(effects)) 0 else as.double(coded$pattern$levels) * variable$modelled, "patterns times categories",
+    "The model of the declared tables", "Group continuous covariates, or declare tables with fewer variables."
+  )
   patterns <- new_model_patterns(
     coded$pattern$levels, coded_terms(terms, values), group$codes, restrictions,
     coded_effects(effects, model$declared$factors)
@@ -159,16 +163,22 @@ model_groups <- function(factors, sampled, needed) {
 }
 
 # The target's `estimates`, and the respondents' `scores` with their `inverse_information`.
-fit_imputation <- function(target, count, sample) {
-  fitted <- within_effect_limit(
-    call_core("imputation_fit", !!!core_imputation(target, count)),
-    paste("The declared tables, of which the largest has", largest_margin(target$model$effects), "and the target,"),
-    "Declare fewer or smaller tables. The continuation-ratio model needs far less than the multinomial."
+fit_imputation <- function(target, count, sample, stream) {
+  weighed <- if (has_effects(target)) effects_sample(target, sample)
+  fitted <- call_core(
+    "imputation_fit", !!!core_imputation(target, count), effects = if (has_effects(target)) core_effects(target, weighed),
+    .phase = paste("Fitting the model of", target$variable$name)
   )
-  estimates <- new_model_estimates(fitted)
+  estimates <- new_model_estimates(fitted, if (has_effects(target)) new_effect_estimates(fitted$effects, weighed, stream))
   note_sparse_fits(target, estimates)
   note_missing_fpc(target$respondents, sample)
   list(estimates = estimates, scores = fitted$scores, inverse_information = fitted$inverse_information)
+}
+
+# The probabilities of the model's categories, one of the `patterns` after another.
+pattern_probabilities <- function(target, patterns = target$patterns) {
+  specification <- core_imputation_model(target, patterns)
+  call_core("imputation_predict", specification = specification, coefficients = target$estimates$coefficients)
 }
 
 # The category that each stage is about.

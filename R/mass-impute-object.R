@@ -34,10 +34,10 @@ new_imputation_target <- function(variable, model, patterns, records, respondent
   )
 }
 
-# The draws are balanced on every subset of some `sets` of variable names. Each of these margins has one of the
-# `weights`.
-new_balance <- function(sets, weights) {
-  list(sets = sets, weights = weights)
+# The draws are balanced on some `sets` of variable names and on their margins, each of which has one of the `weights`.
+# If only the margins of at most two variables are balanced, `sizes` has each variable's number of levels.
+new_balance <- function(sets, weights, sizes = NULL) {
+  list(sets = sets, weights = weights, sizes = sizes)
 }
 
 # The model as it applies to any data.
@@ -70,7 +70,7 @@ new_effects_model <- function(variables, levels, margins) {
 # - `terms` has each term's variables by pattern: see `coded_terms()`.
 # - `group` has the code of each pattern's group, or is NULL.
 # - `restrictions` says what the rules allow in each pattern, or is NULL: see `pattern_restrictions()`.
-# - `effects` has the margins with random effects, or is NULL: see `new_coded_margins()`.
+# - `effects` has the widest of the margins with random effects, or is NULL: see `new_coded_margins()`.
 new_model_patterns <- function(count, terms, group, restrictions, effects = NULL) {
   list(count = count, terms = terms, group = group, restrictions = restrictions, effects = effects)
 }
@@ -96,16 +96,29 @@ represented_units <- function(respondents) {
 # What is kept of the core's fit.
 #
 # - `coefficients` come by group, then by column, then by stage. Those that are not `free` are aliased, and zero.
-#   Any random effects follow, by cell and then by stage.
+#   With random effects, the sums of those in the cells of the widest margins follow, by cell and then by stage.
 # - `independent` says for each group and column whether the column is independent of the earlier ones.
 # - `penalised` says for each regression whether it needed the weak penalty.
 # - `unseen` lists the patterns that the respondents of their group cannot predict.
-# - `effects` is NULL without random effects. Else it has the `variances` and effective `degrees` of freedom of each
-#   term in each linear predictor, and each term's number of `sampled_cells`.
-new_model_estimates <- function(fitted) {
+# - `effects` comes from `new_effect_estimates()`, and is NULL without random effects.
+new_model_estimates <- function(fitted, effects = NULL) {
   list(
     coefficients = fitted$coefficients, free = fitted$free, independent = fitted$independent,
-    penalised = fitted$penalised, unseen = fitted$unseen, effects = fitted[["effects"]]
+    penalised = fitted$penalised, unseen = fitted$unseen, effects = effects
+  )
+}
+
+# What is kept of the core's fit of the random effects.
+#
+# - `estimates` has the `variances` and `precisions` of each term in each linear predictor. For each predictor it has the
+#   `dispersions` of the residuals, and the `cluster_shares` and `household_shares` of their variance.
+# - `degrees` are those of freedom, also by term and predictor. Each term has a number of `sampled_cells`.
+# - `sample` comes from `new_effects_sample()`.
+# - `replicates` are the core's blocks of simulated errors, which `with_replicates()` draws from the `stream`.
+new_effect_estimates <- function(fitted, sample, stream) {
+  list(
+    estimates = fitted$estimates, degrees = fitted$degrees, sampled_cells = fitted$sampled_cells, sample = sample,
+    stream = stream, replicates = NULL
   )
 }
 

@@ -74,23 +74,23 @@ new_scatter_part <- function(covariance, tier, users) {
   list(covariance = covariance, domain = tier$domain, users = users)
 }
 
-# The parts that the draws give, from the core's `moments`. A model with random effects is judged against the true
-# values, whose own scatter is that of independent draws.
+# The parts that the draws give, from the core's `moments`.
 scatter_of_draws <- function(table, target, moments) {
   sets <- tiers_by_domain(table, target)
   if (length(sets) == 0L || length(moments) == 0L) {
     return(list())
   }
-  part <- function(users, tier = table$tiers[[users[1]]], rounding = tier$rounding) {
+  part <- function(users) {
+    tier <- table$tiers[[users[1]]]
     covariance <- call_core(
       "imputation_scatter", moments = moments, values = length(table$coded$values), categories = table$coded$categories,
-      balanced = any(vapply(table$tiers, is_balanced_tier, logical(1))), group = tier$domain, rounding = rounding
+      balanced = any(vapply(table$tiers, is_balanced_tier, logical(1))), group = tier$domain,
+      rounding = tier$rounding
     )
     new_scatter_part(covariance, tier, users)
   }
   has_own <- seq_along(sets) > 1L & vapply(sets, \(set) is_balanced_tier(table$tiers[[set[1]]]), logical(1))
-  truth <- if (has_effects(target)) list(part(unlist(sets), rounding = NULL))
-  c(lapply(c(list(unlist(sets[!has_own])), sets[has_own]), part), truth)
+  lapply(c(list(unlist(sets[!has_own])), sets[has_own]), part)
 }
 
 # Joins the `parts`: their `covariance` is block diagonal, and `statistics` says what it adds to those of the table.

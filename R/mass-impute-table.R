@@ -21,11 +21,12 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
     ))
   }
   target <- target_of(fit)
+  if (has_effects(target)) {
+    fit <- for_simulated_tables(fit, requests, options)
+  }
   fit$shared_records <- share_records(fit, requests)
   fit$scales <- residual_scales(target$respondents)
   fit$thin_groups <- thin_groups(target_of(with_condensed(fit, fit$condensed)), options)
-  is_mixed <- has_effects(target) && options$variance != "none"
-  fit$shrinkage <- if (is_mixed) new_shrinkage_model(list(target), target$basis, fit$sample)
   fit$clusters <- if (options$variance != "none") sample_clusters(fit$sample$design)
   fit$stage_covariance <- if (options$variance == "double_sum") stage_covariance(target)
   fit
@@ -50,25 +51,19 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   fit <- condensed_for(fit, table$request)
   target <- target_of(fit)
   coded <- table$coded
-  check_table_size(table$layout, nrow(table$map)^2 / coded$domain$levels, "cells times categories")
   table <- with_declared_tiers(
     table, fit, names(fit$targets), target$model, \(levels, tier) rounding_variance(levels, target$balance)
   )
   completed <- tally_categories(coded, target$draws, fit$count)
   sizes <- completed$sizes[table$map$domain]
-  if (!has_effects(target)) {
-    per_group <- length(target$estimates$coefficients) / max(length(target$model$groups), 1L)
-    check_table_size(table$layout, sum(sizes > 0) * per_group, "cells times coefficients")
-  }
-  linear <- linearize_table(fit, table, options)
-  parts <- c(scatter_of_draws(table, target, linear$scatter), double_sum_products(fit, table, options, linear))
-  linear[c("scatter", "products")] <- NULL
-  uses_weights <- options$correct_bias || options$variance == "bootstrap"
+  statistics <- tier_statistics(table, imputed_tiers(table, names(fit$targets)))
+  sums <- if (has_effects(target)) effects_sums(fit, table, statistics, options) else plain_sums(fit, table, sizes, options)
+  linear <- sums$linear
+  uses_weights <- options$correct_bias || options$variance == "bootstrap" && !has_effects(target)
   known <- tally_categories(coded, target$records$known, fit$count)
   totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
   with_totals(table, totals, list(
-    linear = linear, scatter = joined_scatter(table, parts),
-    statistics = tier_statistics(table, imputed_tiers(table, names(fit$targets))),
+    linear = linear, scatter = sums$scatter, statistics = statistics,
     respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
     known = known$totals, imputed_sizes = if (uses_weights) completed$sizes - known$sizes,
@@ -78,8 +73,11 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
 
 #' @export
 estimate_errors.vcensus_mass_imputation <- function(fit, tables, options) {
+  if (has_effects(target_of(fit)) && !options$correct_bias) {
+    return(simulated_imputations(fit, tables, options))
+  }
   switch(options$variance,
-    linearization = linearized_imputations(fit, tables, options),
+    linearization = lapply(tables, linearized_imputation, fit, options),
     double_sum = lapply(tables, double_sum_errors, fit),
     bootstrap = bootstrap_imputation(fit, tables, options)
   )
@@ -118,16 +116,26 @@ imputation_method <- function(options) {
   if (options$correct_bias) "mass imputation, corrected for bias" else "mass imputation"
 }
 
+# The core's `linear` sums and loadings of a table, and the `scatter` of its totals, for a model without random effects.
+# `sizes` has the number of units in each total's domain.
+plain_sums <- function(fit, table, sizes, options) {
+  target <- target_of(fit)
+  check_table_size(table$layout, nrow(table$map)^2 / table$coded$domain$levels, "cells times categories")
+  per_group <- length(target$estimates$coefficients) / max(length(target$model$groups), 1L)
+  check_table_size(table$layout, sum(sizes > 0) * per_group, "cells times coefficients")
+  linear <- linearize_table(fit, table, options)
+  parts <- c(scatter_of_draws(table, target, linear$scatter), double_sum_products(fit, table, options, linear))
+  linear[c("scatter", "products")] <- NULL
+  list(linear = linear, scatter = joined_scatter(table, parts))
+}
+
 # The core's sums and loadings for a table, in the domains of one of its tiers.
 linearize_table <- function(fit, table, options, tier = table$tiers[[1]]) {
   coded <- replace(table$coded, "domain", list(coarsened(table$coded$domain, tier$domain)))
-  within_effect_limit(
-    call_core(
-      "imputation_linearize", !!!core_imputation(target_of(fit), fit$count), table = core_table(coded),
-      sums_only = options$variance == "none", corrected = options$correct_bias, stage_covariance = fit$stage_covariance,
-      balanced = any(vapply(table$tiers, is_balanced_tier, logical(1)))
-    ),
-    paste("The table", table$layout$name), "Split it into smaller tables."
+  call_core(
+    "imputation_linearize", !!!core_imputation(target_of(fit), fit$count), table = core_table(coded),
+    sums_only = options$variance == "none", corrected = options$correct_bias, stage_covariance = fit$stage_covariance,
+    balanced = any(vapply(table$tiers, is_balanced_tier, logical(1)))
   )
 }
 

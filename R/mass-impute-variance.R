@@ -1,12 +1,5 @@
 # The analytical errors of a mass-imputed table's totals.
 
-linearized_imputations <- function(fit, tables, options) {
-  if (has_effects(target_of(fit)) && !options$correct_bias) {
-    return(linearized_shrinkage(fit, tables))
-  }
-  lapply(tables, linearized_imputation, fit, options)
-}
-
 linearized_imputation <- function(table, fit, options) {
   linear <- table$details$linear
   scale <- if (options$correct_bias) fit$scales$represented else 1

@@ -187,7 +187,8 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
   }
   covariates <- lapply(steps, \(step) all.vars(step$formula[[3]]))
   columns <- c(unlist(covariates), all.vars(by), edit_variables(edits), unlist(lapply(table_variables, all.vars)))
-  with_diagnostics({
+  with_diagnostics(with_progress({
+    set_phase("Reading the data")
     step <- steps[[1]]
     is_joint <- length(steps) > 1L || takes_donors(step)
     fit <- if (is_joint) {
@@ -202,7 +203,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
     }
     given <- list(formula = if (length(steps) > 1L) formula else step$formula, tables = tables)
     replace(fit, names(given), detached_formulas(given, c(names(linked$data), targets)))
-  })
+  }))
 }
 
 # The mass imputation of one categorical target by a regression.
@@ -236,13 +237,14 @@ impute_population <- function(specified, hierarchies, stream) {
   sources <- specified$sources
   known <- specified$target
   sample <- without_data(sources$sample)
-  fitted <- fit_imputation(known, sources$count, sample)
+  fitted <- fit_imputation(known, sources$count, sample, stream)
   basis <- with_transform(linearization_basis(sample, fitted$scores), fitted$inverse_information)
   drawn <- draw_imputations(c(known, fitted["estimates"]), sources, specified$balancing$coded, stream)
   target <- new_imputation_target(
     known$variable, known$model, known$patterns, drawn$records, drawn$respondents, fitted$estimates, basis,
     drawn$draws, stream, specified$balancing$balance
   )
+  target <- with_replicates(target, sample, basis)
   condensed <- condense_records(target, drawn$data)
   new_mass_imputation(
     drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed,

@@ -135,3 +135,21 @@ recode_values <- function(values, levels, patterns, strict) {
   unknown <- Reduce(`|`, lapply(Filter(is.factor, values), is.na), logical(patterns))
   list(values = lapply(values, \(x) if (is.factor(x)) replace(x, is.na(x), levels(x)[1]) else x), unknown = unknown)
 }
+
+# Those of the `patterns` from `new_model_patterns()` that have the numbers in `kept`.
+select_patterns <- function(patterns, kept) {
+  select <- function(x) {
+    if (is.null(x$codes)) x$values <- take_values(x$values, kept) else x$codes <- unclass(x$codes)[kept]
+    x
+  }
+  restrictions <- patterns$restrictions
+  if (!is.null(restrictions)) {
+    restrictions$class <- select(restrictions$class)
+  }
+  effects <- patterns$effects
+  effects$variables <- lapply(effects$variables, select)
+  new_model_patterns(
+    length(kept), lapply(patterns$terms, \(term) list(factors = lapply(term$factors, select))),
+    if (!is.null(patterns$group)) select(patterns$group), restrictions, effects
+  )
+}

@@ -136,6 +136,9 @@ replicate_limits <- function(table, selected, tails, type) {
   limits <- vapply(selected, function(cell) {
     estimate <- table$cells$estimate[cell]
     values <- sort(table$uncertainty$replicates[, cell])
+    if (!is.null(table$uncertainty$stretch)) {
+      values <- estimate + (values - estimate) * table$uncertainty$stretch[cell]
+    }
     if (length(values) < 2L || is.na(estimate)) {
       return(c(NA_real_, NA_real_))
     }

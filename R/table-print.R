@@ -52,13 +52,14 @@ screenful <- function(cells, digits) {
 }
 
 table_heading <- function(table) {
-  replicates <- table$uncertainty$replicates
+  count <- table$uncertainty[["count"]] %||% nrow(table$uncertainty$replicates)
   noun <- if (table$variance == "between") "imputation" else "replicate"
   c(
     paste0("<vcensus table> ", table$layout$measure, ", ", counted(table$layout$cells, "cell")),
     paste0(
       "Estimator: ", table$method, ". Variance: ", table$variance,
-      if (!is.null(replicates)) paste0(" (", counted(nrow(replicates), noun), ")"), "."
+      if (!is.null(count)) paste0(" (", counted(count, noun), if (table$variance == "linearization") " of the fit", ")"),
+      "."
     ),
     table$assumed
   )
@@ -95,7 +96,7 @@ summary.vcensus_table <- function(object, ...) {
     status = table(status = cells$status),
     cv = stats::quantile(cells$cv, c(0, 0.25, 0.5, 0.75, 1), na.rm = TRUE),
     se = SE(object),
-    monte_carlo_error = if (table$variance == "bootstrap") {
+    monte_carlo_error = if (table$variance == "bootstrap" || !is.null(table$uncertainty[["count"]])) {
       rlang::set_names(monte_carlo_errors(table$uncertainty), cell_names(table$layout))
     },
     condition = table$checks$condition,

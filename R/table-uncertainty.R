@@ -1,4 +1,5 @@
-# How a table knows the covariances of its cells. There are three kinds: none, linearised, and replicates.
+# How a table knows the covariances of its cells. Three kinds are here: none, linearised, and replicates. A fourth is in
+# `table-simulated.R`.
 
 # Every kind has `intervals` among its `fields`: see `interval_rules()`.
 new_uncertainty <- function(kind, fields) {
@@ -142,6 +143,11 @@ cell_covariance.vcensus_uncertainty_linearized <- function(uncertainty, layout) 
 
 # How far each standard error may be from its value with endless replicates.
 monte_carlo_errors <- function(uncertainty) {
+  UseMethod("monte_carlo_errors")
+}
+
+#' @export
+monte_carlo_errors.vcensus_uncertainty_replicates <- function(uncertainty) {
   squares <- scaled_deviations(uncertainty)^2
   variances <- colSums(squares)
   spread <- sqrt(pmax(colSums(squares^2) - variances^2 / nrow(squares), 0))

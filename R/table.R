@@ -86,9 +86,10 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     ))
   }
   variance <- choose_option(variance, "variance", c(variance_methods(x), "none"))
+  seed <- seed %||% if (variance == "bootstrap") replicates_seed(x) else 0
   options <- list(
     variance = variance, correct_bias = correct_bias, max_cv = max_cv, min_sample = min_sample,
-    plan = resampling_plan(replicates, populations, if (variance == "bootstrap") seed else seed %||% 0)
+    plan = resampling_plan(replicates, populations, seed)
   )
   formulas <- if (rlang::is_bare_list(formula)) formula else list(formula)
   requests <- lapply(formulas, table_request, total, denominator, within, margins)
@@ -99,7 +100,7 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
   tables <- with_diagnostics({
     note_idle_options(options, resamples)
-    make_tables(x, with_hierarchies(requests, hierarchies, x), options)
+    with_progress(make_tables(x, with_hierarchies(requests, hierarchies, x), options))
   })
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
 }

@@ -21,7 +21,6 @@ impl Failure {
             Self::Core(Error::Cancelled) => "interrupt",
             Self::Core(Error::NoConvergence) => "convergence",
             Self::Core(Error::HardEdits | Error::TooManyEdits) => "size",
-            Self::Core(Error::TooManyEffects) => "effects",
             Self::Threads(_) => "threads",
             Self::Internal(_) => "internal",
         }

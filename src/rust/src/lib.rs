@@ -7,6 +7,7 @@ mod calibrated_imputation;
 mod design;
 mod dual_system;
 mod edits;
+mod effects;
 mod failure;
 mod lack_of_fit;
 mod latent_class;
@@ -16,7 +17,6 @@ mod record;
 mod regression;
 mod resampling;
 mod rounding;
-mod shrinkage;
 mod value;
 mod weighting;
 
@@ -64,10 +64,11 @@ fn routine(name: &str) -> Option<Routine> {
         "imputation_linearize" => mass_imputation::linearize,
         "imputation_scatter" => mass_imputation::scatter,
         "imputation_bootstrap" => mass_imputation::bootstrap,
-        "shrinkage_variances" => shrinkage::variances,
-        "shrinkage_covariance" => shrinkage::covariance,
-        "shrinkage_contributions" => shrinkage::contributions,
-        "shrinkage_bootstrap" => shrinkage::bootstrap,
+        "effects_dependence" => effects::dependence,
+        "effects_replicates" => effects::replicates,
+        "effects_gradient_errors" => effects::gradient_errors,
+        "effects_moments" => effects::moments,
+        "effects_propagate" => effects::propagate,
         "weighting_calibrate" => weighting::calibrate,
         "weighting_replicate_weights" => weighting::replicate_weights,
         "weighting_replicate_totals" => weighting::replicate_totals,

@@ -66,8 +66,9 @@ fn balance<'r>(arguments: &Record<'r>, name: &str) -> Result<Balance<'r>> {
 pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, population) = (specification(arguments)?, population(arguments)?);
     let respondents = respondents(arguments)?;
-    let fit =
-        session.run(|monitor| core::fit(&specification, &population, &respondents, monitor))?;
+    let effects = arguments.optional("effects", crate::effects::effects)?;
+    let sources = (&population, &respondents);
+    let fit = session.run(|monitor| core::fit(&specification, sources, effects.as_ref(), monitor))?;
     Ok(fields! {
         coefficients: fit.coefficients,
         free: fit.free,
@@ -76,18 +77,14 @@ pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
         unseen: Value::positions(fit.unseen),
         inverse_information: fit.inverse_information,
         scores: fit.scores,
-        effects: fit.effects.map(|effects| fields! {
-            variances: effects.variances,
-            degrees: effects.degrees,
-            sampled_cells: effects.sampled_cells,
-        }),
+        effects: fit.effects,
     })
 }
 
 pub fn predict(arguments: &Record, session: &Session) -> Result<Value> {
     let specification = specification(arguments)?;
     let model = model(arguments, &specification)?;
-    session.run(|_| Ok(model.probabilities().into()))
+    session.run(|monitor| model.probabilities(monitor).map(Value::from))
 }
 
 pub fn scores(arguments: &Record, session: &Session) -> Result<Value> {

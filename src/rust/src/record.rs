@@ -64,6 +64,10 @@ impl<'r> Record<'r> {
         self.get(name)?.as_typed_slice().ok_or_else(|| malformed(name))
     }
 
+    pub fn bytes(&self, name: &str) -> Result<&'r [u8]> {
+        self.get(name)?.as_typed_slice().ok_or_else(|| malformed(name))
+    }
+
     pub fn flags(&self, name: &str) -> Result<Vec<bool>> {
         let field = self.get(name)?;
         Ok(field

@@ -6,6 +6,7 @@ use vcensus_core::sparse::{SparseRows, UnitRows};
 
 pub enum Value {
     Null,
+    Bytes(Vec<u8>),
     Flags(Vec<bool>),
     Integers(Vec<i32>),
     Reals(Vec<f64>),
@@ -36,6 +37,7 @@ impl Value {
     pub fn into_r(self) -> Robj {
         match self {
             Self::Null => ().into(),
+            Self::Bytes(bytes) => Raw::from_bytes(&bytes).into(),
             Self::Flags(values) => values.into(),
             Self::Integers(values) => values.into(),
             Self::Reals(values) => values.into(),

@@ -14,8 +14,6 @@ pub enum Error {
     HardEdits,
     #[error("The elimination gives more than {MAX_IMPLIED} implied rules, which is the limit.")]
     TooManyEdits,
-    #[error("The random effects and their covariances need too much memory.")]
-    TooManyEffects,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

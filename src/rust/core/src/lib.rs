@@ -7,11 +7,11 @@
 // Foundations
 pub mod ascent;
 mod error;
+pub mod lanes;
 pub mod linalg;
 mod monitor;
 pub mod random;
 pub mod sparse;
-pub mod sparse_cholesky;
 mod tasks;
 #[cfg(test)]
 mod testing;
@@ -21,6 +21,7 @@ pub mod calibration;
 pub mod design;
 pub mod edits;
 pub mod lack_of_fit;
+pub mod mixed;
 pub mod patterns;
 pub mod regression;
 pub mod resampling;

@@ -18,6 +18,7 @@ pub enum Purpose {
     Balance = 6,
     Shrinkage = 7,
     Donor = 8,
+    Scatter = 9,
 }
 
 #[derive(Clone, Copy)]

@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use crate::lanes::{Lanes, Value, vectorized};
 use crate::patterns::Members;
 
 /// This sparse matrix is stored row after row. Columns ascend within a row.
@@ -14,7 +15,7 @@ pub struct SparseRows {
     pub width: usize,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Row<'a> {
     pub columns: &'a [u32],
     pub values: &'a [f64],
@@ -168,10 +169,41 @@ impl<'a> BorrowedRows<'a> {
             .map(|(&column, &value)| (column as usize - 1, value))
     }
 
+    /// Lists those of a row's entries that lie in some `columns`. The row's columns must ascend.
+    #[inline]
+    pub fn entries_within(self, row: usize, columns: std::ops::Range<usize>) -> impl Iterator<Item = (usize, f64)> + 'a {
+        let span = self.starts[row] as usize..self.starts[row + 1] as usize;
+        let first = span.start + self.columns[span.clone()].partition_point(|&j| j as usize <= columns.start);
+        let entries = self.columns[first..span.end].iter().zip(&self.values[first..span.end]);
+        entries.map(|(&column, &value)| (column as usize - 1, value)).take_while(move |x| x.0 < columns.end)
+    }
+
+    pub fn height(self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// Returns the product with a vector for each lane.
+    pub fn times_lanes(self, vectors: &[Lanes<f64>]) -> Vec<Lanes<f64>> {
+        let mut product = Vec::with_capacity(self.height());
+        vectorized(
+            #[inline(always)]
+            || {
+                for row in 0..self.height() {
+                    let mut sum = Lanes::default();
+                    for (column, value) in self.entries(row) {
+                        sum += vectors[column].times(value);
+                    }
+                    product.push(sum);
+                }
+            },
+        );
+        product
+    }
+
     /// Returns the product with a dense matrix. Both that and the result are stored column after
     /// column.
     pub fn times_dense(self, dense: &[f64], columns: usize) -> Vec<f64> {
-        let (height, depth) = (self.starts.len() - 1, dense.len() / columns.max(1));
+        let (height, depth) = (self.height(), dense.len() / columns.max(1));
         let mut product = vec![0.0; height * columns];
         product.par_chunks_mut(height.max(1)).enumerate().for_each(|(column, target)| {
             let own = &dense[column * depth..][..depth];

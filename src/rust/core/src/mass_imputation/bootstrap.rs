@@ -2,7 +2,7 @@
 //!
 //! A replicate is the error that imputing a pseudo-population makes: imputed minus true totals.
 
-use super::fit::Estimator;
+use super::estimator::Estimator;
 use super::model::Prediction;
 use super::support::Support;
 use super::{Model, Population, Respondents};

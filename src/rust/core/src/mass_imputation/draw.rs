@@ -102,7 +102,7 @@ pub fn draw_units(
     let listed;
     let chances = match chances {
         Chances::Model(model) if model.specification.patterns <= TABLED_PATTERNS => {
-            listed = model.probabilities();
+            listed = model.probabilities(monitor)?;
             Chances::Listed { probabilities: &listed, categories: chances.categories() }
         }
         other => other,

@@ -3,83 +3,57 @@
 //! Each stage of a continuation-ratio model is one regression over all groups, and so is a whole
 //! multinomial model. The fit without the effects has already found the aliased coefficients, and
 //! the groups that need a pseudo-observation.
+//!
+//! The model compares each category with the first, but a multinomial regression gives that one a
+//! predictor of its own, so that the order of the categories does not matter.
 
-use std::ops::Range;
+use std::ops::{Range, Sub};
 
 use rayon::prelude::*;
 
-use super::fit::{Estimator, Part};
+use super::Family;
+use super::estimator::{Estimator, Part};
 use super::support::Support;
-use super::{Family, Respondents};
-use crate::regression::{Coding, Logit, Mixed, Outcomes, Sparsity, USUAL_ROUNDS};
+use crate::mixed::{Estimates, Mixed, Nesting, Observations, Solution, Unit};
+use crate::patterns::{Codes, Margins};
+use crate::regression::{Outcomes, linear_predictors};
 use crate::sparse::SparseRows;
 use crate::{Monitor, Result};
 
-/// The variances and degrees come by regression, then by term, and then by predictor. A multinomial
-/// model has a predictor for every category, the first included.
+/// This is what a model with random effects needs beyond its specification.
+pub struct Effects<'a> {
+    /// These margins have effects. They are sorted by their number of variables, and those that lie
+    /// within no other are the tables of the specification.
+    pub terms: Margins<'a>,
+    /// Each respondent has this weight. The weights add up to their effective sample size.
+    pub weight: &'a [f64],
+    /// Each respondent has this cluster and this household, if the design has such groups.
+    pub groups: [Option<Codes<'a>>; 2],
+    /// Each category has a number that does not depend on the order of the categories.
+    pub keys: Vec<usize>,
+}
+
 pub struct EffectEstimates {
-    pub variances: Vec<f64>,
-    pub degrees: Vec<f64>,
+    /// Each regression has its estimates, and its degrees of freedom by term and predictor.
+    pub estimates: Vec<Estimates>,
+    pub degrees: Vec<Vec<f64>>,
     /// Each term has this many cells with respondents.
     pub sampled_cells: Vec<f64>,
 }
 
-/// Returns the factor that makes the weights add up to Kish's effective sample size. Without it the
-/// likelihood would claim the information of the whole population, and nothing would be shrunk.
-pub(super) fn kish_scale(weights: &[f64]) -> f64 {
-    weights.iter().sum::<f64>() / weights.iter().map(|weight| weight * weight).sum::<f64>()
-}
-
 pub(super) struct Regressions<'a> {
     estimator: &'a Estimator<'a>,
-    pub support: &'a Support,
+    support: &'a Support,
     penalised: &'a [bool],
-    /// Each slot of the support has a row with all columns.
-    pub rows: SparseRows,
-    sparsity: Sparsity,
-}
-
-/// A placement links the coefficients of one regression to those of the whole model. The model
-/// compares each category with the first, but a multinomial regression gives that one effects of
-/// its own, so that the order of the categories does not matter.
-pub(super) struct Placement {
-    own_stages: Range<usize>,
-    stages: usize,
-    symmetric: bool,
-    free: Vec<bool>,
-}
-
-impl Placement {
-    /// Lists the regression's free coefficients that make up one of the model's, with their signs.
-    #[inline]
-    pub fn parts_of(&self, coefficient: usize) -> impl Iterator<Item = (usize, f64)> {
-        // Dividing 32 bits is several times faster than dividing 64.
-        let column = (coefficient as u32 / self.stages as u32) as usize;
-        let stage = coefficient - column * self.stages;
-        let parts = if self.symmetric {
-            let first = column * (self.stages + 1);
-            [Some((first + 1 + stage, 1.0)), Some((first, -1.0))]
-        } else {
-            [self.own_stages.contains(&stage).then_some((column, 1.0)), None]
-        };
-        parts.into_iter().flatten().filter(|&(own, _)| self.free[own])
-    }
-
-    /// Returns coefficients of the regression that give the probabilities of the model's.
-    pub fn own_coefficients(&self, coefficients: &[f64]) -> Vec<f64> {
-        let mut own = vec![0.0; self.free.len()];
-        for (index, &value) in coefficients.iter().enumerate() {
-            self.parts_of(index).filter(|part| part.1 > 0.0).for_each(|(j, _)| own[j] = value);
-        }
-        own
-    }
-
-    /// Returns one of the model's coefficients from those of the regression, or zero if it belongs
-    /// to another regression.
-    #[inline]
-    pub fn model_coefficient(&self, index: usize, own: &[f64]) -> f64 {
-        self.parts_of(index).map(|(j, sign)| sign * own[j]).sum()
-    }
+    effects: &'a Effects<'a>,
+    nesting: Nesting,
+    /// Each slot of the support has a pattern, and a cell in every table of the nesting.
+    patterns: Vec<usize>,
+    cells: Vec<u32>,
+    /// The respondents' weights are summed by slot and category.
+    counts: Vec<f64>,
+    /// The respondents are sorted by their groups.
+    sorted: Vec<usize>,
 }
 
 impl<'a> Regressions<'a> {
@@ -87,24 +61,38 @@ impl<'a> Regressions<'a> {
         estimator: &'a Estimator<'a>,
         support: &'a Support,
         penalised: &'a [bool],
-        monitor: &Monitor,
-    ) -> Result<Self> {
-        let specification = estimator.specification;
-        let (mut rows, mut row) = (SparseRows::new(specification.columns()), Vec::new());
-        for &pattern in support.groups.iter().flat_map(|group| &group.patterns) {
-            specification.fill_row(pattern, &mut row);
-            rows.push_row(row.iter().copied());
-        }
-        let predictors = match specification.family {
-            Family::ContinuationRatio => 1,
-            Family::Multinomial => specification.categories,
-        };
-        let sparsity = Sparsity::new(&rows, predictors, monitor)?;
-        Ok(Self { estimator, support, penalised, rows, sparsity })
+        effects: &'a Effects<'a>,
+    ) -> Self {
+        let nesting = Nesting::new(&effects.terms);
+        let patterns: Vec<usize> = support.groups.iter().flat_map(|group| &group.patterns).copied().collect();
+        let tables: Vec<usize> = nesting.tables().map(|(term, _)| term).collect();
+        let cells_of = |&pattern: &usize| tables.iter().map(move |&term| effects.terms.cell(term, pattern) as u32);
+        let cells = patterns.par_iter().flat_map_iter(cells_of).collect();
+        let counts = support.counts(|respondent| effects.weight[respondent]);
+        let mut sorted: Vec<usize> = (0..effects.weight.len()).collect();
+        sorted.sort_by_key(|&respondent| effects.groups_of(respondent));
+        Self { estimator, support, penalised, effects, nesting, patterns, cells, counts, sorted }
     }
 
     pub fn count(&self) -> usize {
         self.estimator.parts.len() / self.support.groups.len()
+    }
+
+    /// Returns the stages of the model that a regression fits.
+    pub fn stages(&self, index: usize) -> Range<usize> {
+        self.estimator.parts[index].stages.clone()
+    }
+
+    fn is_symmetric(&self) -> bool {
+        self.estimator.specification.family == Family::Multinomial
+    }
+
+    /// Takes a regression's `values` by column and predictor, and lists those of the model's columns
+    /// in the regression's stage with this `offset`.
+    pub fn in_stage<T: Copy + Sub<Output = T>>(&self, values: &[T], offset: usize) -> impl Iterator<Item = T> {
+        let is_symmetric = self.is_symmetric();
+        let width = if is_symmetric { self.estimator.specification.categories } else { 1 };
+        values.chunks(width).map(move |own| if is_symmetric { own[offset + 1] - own[0] } else { own[0] })
     }
 
     /// Lists a regression's part in each group, with the flag for its pseudo-observation.
@@ -113,90 +101,132 @@ impl<'a> Regressions<'a> {
         parts.skip(index).step_by(self.count())
     }
 
-    fn terms(&self) -> Vec<Range<usize>> {
-        let specification = self.estimator.specification;
-        let first = specification.fixed_columns();
-        let ranges = specification.effects.iter().flat_map(|effects| effects.ranges());
-        ranges.map(|cells| first + cells.start..first + cells.end).collect()
-    }
-
-    pub fn regression(&self, index: usize) -> (Mixed<'_>, Placement) {
-        let specification = self.estimator.specification;
-        let symmetric = specification.family == Family::Multinomial;
-        let own_stages = self.estimator.parts[index].stages.clone();
-        let allowed: Option<Vec<&[bool]>> =
-            self.parts(index).map(|(part, _)| part.solver.allowed()).collect();
-        let coding = if symmetric { Coding::Symmetric } else { Coding::Reference };
-        let allowed = allowed.map(|groups| groups.concat().into());
-        let model = Logit::new(&self.rows, own_stages.len() + 1, coding, allowed);
-
-        let mut free = Vec::new();
-        for column in
-            self.parts(index).flat_map(|(part, _)| part.solver.free().chunks(own_stages.len()))
-        {
-            free.extend(symmetric.then_some(false));
-            free.extend(column);
-        }
-        free.resize(model.coefficients(), true);
-        let placement =
-            Placement { own_stages, stages: specification.stages(), symmetric, free: free.clone() };
-        (Mixed { model, sparsity: &self.sparsity, free, terms: self.terms() }, placement)
-    }
-
-    /// Extracts a regression's outcomes from the `counts` by slot and category, which were made with
-    /// the design's weights times `scale`.
-    pub fn outcomes(&self, index: usize, counts: &[f64], scale: f64) -> Vec<f64> {
+    /// Returns a regression's counts by slot and outcome, with any pseudo-observations.
+    fn outcome_counts(&self, index: usize) -> Vec<f64> {
+        let unit_weight = self.effects.weight.iter().sum::<f64>() / self.effects.weight.len() as f64;
         let of_part = |(part, penalised): (&Part, bool)| {
-            let counts = part.counts(self.estimator.specification, counts);
-            let unit_weight = scale * part.support.unit_weight;
-            if penalised {
-                part.solver.augmented(Outcomes { counts: &counts, unit_weight })
-            } else {
-                counts
-            }
+            let counts = part.counts(self.estimator.specification, &self.counts);
+            if penalised { part.solver.augmented(Outcomes { counts: &counts, unit_weight }) } else { counts }
         };
         self.parts(index).flat_map(of_part).collect()
     }
 
-    /// Replaces the `coefficients` of the fit without effects by those of the fit with them.
-    pub fn fit(
-        &self,
-        respondents: &Respondents,
-        coefficients: &mut [f64],
-        monitor: &Monitor,
-    ) -> Result<EffectEstimates> {
-        let scale = kish_scale(respondents.weight);
-        let counts = self.support.counts(|respondent| scale * respondents.weight[respondent]);
-        monitor.expect(self.count() * USUAL_ROUNDS);
-        let fit_one = |index: usize| {
-            let (mut mixed, placement) = self.regression(index);
-            let start = placement.own_coefficients(coefficients);
-            Ok((mixed.fit(&self.outcomes(index, &counts, scale), start, monitor)?, placement))
-        };
-        let fits: Vec<_> = (0..self.count())
-            .into_par_iter()
-            .with_max_len(1)
-            .map(fit_one)
-            .collect::<Result<_>>()?;
-        for (index, coefficient) in coefficients.iter_mut().enumerate() {
-            let parts = fits
-                .iter()
-                .map(|(fit, placement)| placement.model_coefficient(index, &fit.coefficients));
-            *coefficient = parts.sum();
+    /// Flags the fixed coefficients that are not aliased. A multinomial regression's first predictor is
+    /// free where all others are. Its coefficients are then not unique, but their differences are, and
+    /// the solver converges faster.
+    fn free(&self, index: usize) -> Vec<bool> {
+        let mut free = Vec::new();
+        for column in self.parts(index).flat_map(|(part, _)| part.solver.free().chunks(part.stages.len())) {
+            free.extend(self.is_symmetric().then(|| !column.contains(&false)));
+            free.extend(column);
         }
-        Ok(EffectEstimates {
-            variances: fits.iter().flat_map(|(fit, _)| &fit.variances).copied().collect(),
-            degrees: fits.iter().flat_map(|(fit, _)| &fit.degrees).copied().collect(),
-            sampled_cells: self.sampled_cells(),
-        })
+        free
+    }
+
+    /// Returns every slot's linear predictors in all stages.
+    pub fn predictors(&self, coefficients: &[f64]) -> Vec<f64> {
+        let specification = self.estimator.specification;
+        let mut all = vec![0.0; self.patterns.len() * specification.stages()];
+        let slots = all.par_chunks_mut(specification.stages().max(1)).zip(&self.patterns);
+        slots.for_each_init(Vec::new, |row, (predictors, &pattern)| {
+            specification.fill_row(pattern, row);
+            linear_predictors(row.iter().copied(), coefficients, predictors);
+        });
+        all
+    }
+
+    /// Sets up one regression at the slots' linear `predictors`. Its rows are the slots that have counts
+    /// and a choice of outcomes.
+    pub fn regression(&self, index: usize, predictors: &[f64]) -> Mixed<'_> {
+        let specification = self.estimator.specification;
+        let (stages, tables) = (self.stages(index), self.cells.len() / self.patterns.len());
+        let (outcomes, counts) = (stages.len() + 1, self.outcome_counts(index));
+        let allowed: Option<Vec<&[bool]>> = self.parts(index).map(|(part, _)| part.solver.allowed()).collect();
+        let allowed = allowed.map(|groups| groups.concat());
+        let mut observations = Observations {
+            fixed: SparseRows::new(specification.fixed_columns()),
+            groups: specification.groups(),
+            free: self.free(index),
+            cells: Vec::new(),
+            counts: Vec::new(),
+            allowed: allowed.is_some().then(Vec::new),
+            predictors: Vec::new(),
+            units: Vec::new(),
+            keys: if self.is_symmetric() { self.effects.keys.clone() } else { vec![index] },
+        };
+        let mut rows = Vec::new();
+        for (group, support) in self.support.groups.iter().enumerate() {
+            for (slot, fixed) in (support.first_slot..).zip(support.rows.rows()) {
+                let own = slot * outcomes..(slot + 1) * outcomes;
+                let choices = allowed.as_ref().map(|allowed| &allowed[own.clone()]);
+                let has_choice = choices.is_none_or(|flags| flags.iter().filter(|flag| **flag).count() > 1);
+                let is_row = has_choice && counts[own.clone()].iter().any(|&count| count > 0.0);
+                rows.push(is_row.then_some(observations.fixed.height() as u32));
+                if is_row {
+                    let offset = group * specification.matrix.width();
+                    observations.fixed.push_row(fixed.entries().map(|(j, x)| (offset + j, x)));
+                    observations.cells.extend(&self.cells[slot * tables..][..tables]);
+                    observations.counts.extend(&counts[own]);
+                    observations.allowed.iter_mut().zip(choices).for_each(|(all, own)| all.extend(own));
+                    observations.predictors.extend(self.is_symmetric().then_some(0.0));
+                    observations.predictors.extend(&predictors[slot * specification.stages()..][stages.clone()]);
+                }
+            }
+        }
+        observations.units = self.units(stages.start, &rows);
+        Mixed::new(&self.nesting, observations)
+    }
+
+    /// Lists the respondents who reach a `stage`, and whose slot has one of the `rows`.
+    fn units(&self, stage: usize, rows: &[Option<u32>]) -> Vec<Unit> {
+        let categories = self.estimator.specification.categories as u32;
+        let unit = |&respondent: &usize| {
+            let place = self.support.places[respondent];
+            let (slot, category) = (place / categories, place % categories);
+            let beyond = category.checked_sub(stage as u32)?;
+            Some(Unit {
+                row: rows[slot as usize]?,
+                outcome: if self.is_symmetric() { category } else { (beyond == 0).into() },
+                weight: self.effects.weight[respondent],
+                groups: self.effects.groups_of(respondent),
+            })
+        };
+        self.sorted.iter().filter_map(unit).collect()
+    }
+
+    /// Replaces the `coefficients` of the fit without effects by those of the fit with them.
+    pub fn fit(&self, coefficients: &mut [f64], monitor: &Monitor) -> Result<EffectEstimates> {
+        let predictors = self.predictors(coefficients);
+        let fit_one = |index: usize| self.regression(index, &predictors).fit(monitor);
+        let solutions: Vec<Solution> =
+            (0..self.count()).into_par_iter().with_max_len(1).map(fit_one).collect::<Result<_>>()?;
+        let all_stages = self.estimator.specification.stages();
+        for (index, solution) in solutions.iter().enumerate() {
+            for (offset, stage) in self.stages(index).enumerate() {
+                let changes = self.in_stage(&solution.fixed, offset).chain(self.in_stage(&solution.cells, offset));
+                let own = coefficients[stage..].iter_mut().step_by(all_stages);
+                own.zip(changes).for_each(|(coefficient, change)| *coefficient += change);
+            }
+        }
+        let (estimates, degrees) = solutions.into_iter().map(|own| (own.estimates, own.degrees)).unzip();
+        Ok(EffectEstimates { estimates, degrees, sampled_cells: self.sampled_cells() })
     }
 
     fn sampled_cells(&self) -> Vec<f64> {
-        let mut sampled = vec![0.0; self.rows.width];
+        let tables = self.cells.len() / self.patterns.len();
+        let mut respondents = vec![0.0; self.nesting.cells()];
         for &place in &self.support.places {
-            let row = self.rows.row(place as usize / self.estimator.specification.categories);
-            row.columns.iter().for_each(|&column| sampled[column as usize] = 1.0);
+            let slot = place as usize / self.estimator.specification.categories;
+            self.cells[slot * tables..][..tables].iter().for_each(|&cell| respondents[cell as usize] += 1.0);
         }
-        self.terms().into_iter().map(|term| sampled[term].iter().sum()).collect()
+        self.nesting.sum_into_margins(&mut respondents, 1);
+        let sampled = |cells: &Range<usize>| respondents[cells.clone()].iter().filter(|n| **n > 0.0).count();
+        self.nesting.terms.iter().map(|term| sampled(&term.cells) as f64).collect()
+    }
+}
+
+impl Effects<'_> {
+    fn groups_of(&self, respondent: usize) -> [Option<u32>; 2] {
+        self.groups.map(|codes| codes.map(|codes| codes.at(respondent) as u32))
     }
 }

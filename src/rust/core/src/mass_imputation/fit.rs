@@ -1,15 +1,15 @@
 //! Pseudo maximum likelihood for the imputation model.
 
-use std::ops::Range;
-
 use rayon::prelude::*;
 
-use super::effects::{EffectEstimates, Regressions};
-use super::model::{Prediction, choices};
+use super::effects::{EffectEstimates, Effects, Regressions};
+use super::estimator::{Estimator, Part};
+use super::model::Prediction;
 use super::support::{GroupSupport, Support};
-use super::{Family, Model, Population, Respondents, Specification};
+use super::{Model, Population, Respondents, Specification};
+use crate::mixed::USUAL_ROUNDS;
 use crate::patterns::{Column, Patterns};
-use crate::regression::{Newton, Outcomes, Solution};
+use crate::regression::{Outcomes, Solution};
 use crate::sparse::{SparseRows, UnitRows};
 use crate::{Monitor, Result};
 
@@ -32,10 +32,11 @@ pub struct Fit {
     pub effects: Option<EffectEstimates>,
 }
 
+/// `effects` describes the random effects, if the specification has any.
 pub fn fit(
     specification: &Specification,
-    population: &Population,
-    respondents: &Respondents,
+    (population, respondents): (&Population, &Respondents),
+    effects: Option<&Effects>,
     monitor: &Monitor,
 ) -> Result<Fit> {
     let mut support = Support::new(specification, population, respondents, &[]);
@@ -46,12 +47,15 @@ pub fn fit(
     let estimator = Estimator::new(specification, &support);
     let counts = support.counts(|respondent| respondents.weight[respondent]);
     monitor.expect(estimator.parts.len());
+    if effects.is_some() {
+        monitor.expect(estimator.parts.len() / specification.groups() * USUAL_ROUNDS);
+    }
     let fit_part = |part: &Part| {
         let counts = part.counts(specification, &counts);
         let outcomes = Outcomes { counts: &counts, unit_weight: part.support.unit_weight };
         let solution = part.solver.fit(outcomes, &vec![0.0; part.positions.len()], monitor)?;
-        let inverse = part.solver.inverse_information(outcomes, &solution);
-        monitor.step().map(|()| (solution, inverse))
+        let inverse = effects.is_none().then(|| part.solver.inverse_information(outcomes, &solution));
+        monitor.step().map(|()| (solution, inverse.unwrap_or_default()))
     };
     let (solutions, inverses): (Vec<Solution>, Vec<Vec<f64>>) =
         estimator.parts.par_iter().map(fit_part).collect::<Result<_>>()?;
@@ -59,13 +63,12 @@ pub fn fit(
     let mut coefficients =
         estimator.assemble(solutions.iter().map(|solution| &solution.coefficients[..]));
     let penalised: Vec<bool> = solutions.iter().map(|solution| solution.penalised).collect();
-    let (mut effects, mut inverse_information) = (None, SparseRows::new(1));
-    if specification.effects.is_some() {
-        let regressions = Regressions::new(&estimator, &support, &penalised, monitor)?;
-        effects = Some(regressions.fit(respondents, &mut coefficients, monitor)?);
-    } else {
-        inverse_information = estimator.block_diagonal(&inverses);
-    }
+    let inverse_information =
+        if effects.is_some() { SparseRows::new(1) } else { estimator.block_diagonal(&inverses) };
+    let with_effects = |effects| {
+        Regressions::new(&estimator, &support, &penalised, effects).fit(&mut coefficients, monitor)
+    };
+    let effects = effects.map(with_effects).transpose()?;
     let model = Model { specification, coefficients: &coefficients };
     Ok(Fit {
         free: estimator.assemble(estimator.parts.iter().map(|part| part.solver.free())),
@@ -103,133 +106,4 @@ fn scores(model: Model, population: &Population, respondents: &Respondents) -> U
         rows.push_row(at.scores(category).chain([(count, uplift)]));
     }
     respondents.spread(rows, &classes, |respondent| respondents.weight[respondent])
-}
-
-/// A part is one regression: a stage of a group's continuation-ratio model, or its whole
-/// multinomial model.
-pub(super) struct Part<'a> {
-    pub support: &'a GroupSupport,
-    pub stages: Range<usize>,
-    pub solver: Newton<'a>,
-    /// The part's coefficients have these positions among those of the whole model.
-    positions: Vec<usize>,
-}
-
-impl<'a> Part<'a> {
-    fn new(
-        specification: &Specification,
-        support: &'a Support,
-        group: usize,
-        stages: Range<usize>,
-    ) -> Self {
-        let support = &support.groups[group];
-        let allowed = specification.restrictions.is_some().then(|| {
-            let rows =
-                support.patterns.iter().filter_map(|&pattern| specification.allowed(pattern));
-            match specification.family {
-                Family::ContinuationRatio => {
-                    rows.flat_map(|row| choices(row, stages.start)).collect()
-                }
-                Family::Multinomial => rows.flatten().copied().collect(),
-            }
-        });
-        let width = specification.matrix.width();
-        let positions = (group * width..(group + 1) * width)
-            .flat_map(|column| {
-                stages.clone().map(move |stage| column * specification.stages() + stage)
-            })
-            .collect();
-        let solver = Newton::new(&support.rows, stages.len() + 1, allowed, &support.sizes);
-        Self { support, stages, solver, positions }
-    }
-
-    /// Extracts this regression's outcomes from the counts by slot and category.
-    pub fn counts(&self, specification: &Specification, all: &[f64]) -> Vec<f64> {
-        let categories = specification.categories;
-        let own = &all[self.support.first_slot * categories..]
-            [..self.support.patterns.len() * categories];
-        let stage = self.stages.start;
-        match specification.family {
-            Family::ContinuationRatio => own
-                .chunks(categories)
-                .flat_map(|row| [row[stage + 1..].iter().sum(), row[stage]])
-                .collect(),
-            Family::Multinomial => own.to_vec(),
-        }
-    }
-}
-
-/// The estimator holds all regressions of the model, and can fit them with any weights.
-pub(super) struct Estimator<'a> {
-    pub specification: &'a Specification<'a>,
-    /// The parts come by group, and then by stage.
-    pub parts: Vec<Part<'a>>,
-}
-
-impl<'a> Estimator<'a> {
-    pub fn new(specification: &'a Specification<'a>, support: &'a Support) -> Self {
-        let stages = specification.stages();
-        let size = if specification.family == Family::Multinomial { stages.max(1) } else { 1 };
-        let per_group = stages / size;
-        let part = |index: usize| {
-            let first = index % per_group;
-            Part::new(specification, support, index / per_group, first..first + size)
-        };
-        let parts = (0..support.groups.len() * per_group).into_par_iter().map(part).collect();
-        Self { specification, parts }
-    }
-
-    /// Fits to a resample, starting from the full sample's coefficients. A regression that needed
-    /// the penalty in the full sample needs it in every subsample, so it gets the penalty at once.
-    pub fn refit(
-        &self,
-        counts: &[f64],
-        start: &[f64],
-        penalised: &[bool],
-        monitor: &Monitor,
-    ) -> Result<Vec<f64>> {
-        let mut coefficients = start.to_vec();
-        for (part, &penalised) in self.parts.iter().zip(penalised) {
-            let counts = part.counts(self.specification, counts);
-            let outcomes = Outcomes { counts: &counts, unit_weight: part.support.unit_weight };
-            let start: Vec<f64> = part.positions.iter().map(|&position| start[position]).collect();
-            let solution = if penalised {
-                part.solver.fit_penalised(outcomes, &start, monitor)?
-            } else {
-                part.solver.fit(outcomes, &start, monitor)?
-            };
-            part.positions
-                .iter()
-                .zip(solution.coefficients)
-                .for_each(|(&position, value)| coefficients[position] = value);
-        }
-        Ok(coefficients)
-    }
-
-    /// Merges the parts' values, one per coefficient, into the order of the whole model.
-    fn assemble<'v, T: Copy + Default + 'v>(
-        &self,
-        values: impl Iterator<Item = &'v [T]>,
-    ) -> Vec<T> {
-        let mut all = vec![T::default(); self.specification.coefficients()];
-        for (part, values) in self.parts.iter().zip(values) {
-            part.positions.iter().zip(values).for_each(|(&position, &value)| all[position] = value);
-        }
-        all
-    }
-
-    fn block_diagonal(&self, blocks: &[Vec<f64>]) -> SparseRows {
-        let count = self.specification.coefficients();
-        let mut rows: Vec<(&[usize], &[f64])> = vec![(&[], &[]); count];
-        for (part, block) in self.parts.iter().zip(blocks) {
-            for (&position, row) in part.positions.iter().zip(block.chunks(part.positions.len())) {
-                rows[position] = (&part.positions, row);
-            }
-        }
-        let mut matrix = SparseRows::new(count + 1);
-        for (columns, values) in rows {
-            matrix.push_row(columns.iter().copied().zip(values.iter().copied()));
-        }
-        matrix
-    }
 }

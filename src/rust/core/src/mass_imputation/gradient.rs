@@ -4,7 +4,7 @@ use super::Specification;
 use super::model::Prediction;
 use super::table::PerValue;
 use crate::linalg::add_scaled;
-use crate::patterns::{Margins, Table};
+use crate::patterns::Table;
 use crate::sparse::SparseRows;
 
 pub(super) struct Gradient {
@@ -19,23 +19,14 @@ pub(super) struct Gradient {
     touched: Vec<bool>,
     columns: Vec<usize>,
     block: Vec<f64>,
-    /// Only the `finest` margins with random effects get each pattern's block. Every other margin
-    /// lies within a `wider` one of those, and gets its sums at the end: `pending` has the pairs of
-    /// a finest cell's column and a column that it must be added to.
-    finest: Vec<usize>,
-    wider: Vec<Option<usize>>,
-    pending: Vec<(usize, usize)>,
 }
 
 impl Gradient {
+    /// Tables from a model with random effects need no gradients, so it gets no sums.
     pub fn new(specification: &Specification, table: &Table) -> Self {
-        let columns = specification.columns();
+        let columns = if specification.effects.is_some() { 0 } else { specification.columns() };
         let block = table.values.len() * specification.categories * specification.stages();
-        let wider = specification.effects.as_ref().map_or_else(Vec::new, Margins::widest);
         Self {
-            finest: (0..wider.len()).filter(|&margin| wider[margin].is_none()).collect(),
-            wider,
-            pending: Vec::new(),
             values: table.values.len(),
             modelled: specification.categories,
             categories: table.categories,
@@ -56,31 +47,12 @@ impl Gradient {
                 prediction.scaled_scores(category, amount * probability, target);
             }
         }
-        let (fixed, effects) = prediction.row.split_at(prediction.row.len() - self.wider.len());
-        for &(column, x) in fixed {
-            self.touch(column);
+        for &(column, x) in &prediction.row {
+            if !std::mem::replace(&mut self.touched[column], true) {
+                self.columns.push(column);
+            }
             add_scaled(&mut self.sums[column * self.block.len()..], x, &self.block);
         }
-        for index in 0..self.finest.len() {
-            let (margin, size) = (self.finest[index], self.block.len());
-            let column = effects[margin].0;
-            if self.touch(column) {
-                let coarser =
-                    self.wider.iter().zip(effects).filter(|(wider, _)| **wider == Some(margin));
-                self.pending.extend(coarser.map(|(_, entry)| (column, entry.0)));
-            }
-            add_scaled(&mut self.sums[column * size..], 1.0, &self.block);
-        }
-    }
-
-    /// Marks a column as in use, and returns whether it was not before.
-    #[inline]
-    fn touch(&mut self, column: usize) -> bool {
-        let is_new = !std::mem::replace(&mut self.touched[column], true);
-        if is_new {
-            self.columns.push(column);
-        }
-        is_new
     }
 
     /// Appends a row for each of the domain's totals to `target`, and resets the sums to zero. A
@@ -91,11 +63,6 @@ impl Gradient {
         last: impl Fn(usize) -> Option<(usize, f64)>,
     ) {
         let (stages, size) = (self.modelled - 1, self.block.len());
-        for (finest, column) in std::mem::take(&mut self.pending) {
-            self.touch(column);
-            self.block.copy_from_slice(&self.sums[finest * size..][..size]);
-            add_scaled(&mut self.sums[column * size..], 1.0, &self.block);
-        }
         let mut columns = std::mem::take(&mut self.columns);
         columns.sort_unstable();
         for total in 0..self.values * self.categories {

@@ -4,7 +4,6 @@
 //! of units that a respondent represents.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
@@ -17,12 +16,10 @@ use super::{Model, Population, Respondents};
 use crate::linalg::add_scaled;
 use crate::patterns::{Amounts, Members, Table};
 use crate::sparse::{SparseRows, UnitRows};
-use crate::{Error, Monitor, Result};
+use crate::{Monitor, Result};
 
 /// Domains are divided over about this many tasks.
 const TASKS: usize = 64;
-/// The gradients of a table may have at most this many entries, which take a few gigabytes.
-const MAX_GRADIENT_ENTRIES: usize = 300_000_000;
 
 #[derive(Clone, Copy)]
 pub enum Estimand<'a> {
@@ -33,7 +30,8 @@ pub enum Estimand<'a> {
     /// The estimates are the totals of the imputed file, with variances by the paper's equation
     /// (4). The slice is the covariance matrix of the coefficients.
     DoubleSum(&'a [f64]),
-    /// No errors are wanted, so only the sums are made.
+    /// No errors are wanted, so only the sums are made. With random effects, this and the corrected
+    /// totals are the only estimands, and the population must hold only the respondents.
     SumsOnly,
 }
 
@@ -65,10 +63,10 @@ pub struct TotalSums {
 pub struct Linearization {
     pub sums: Vec<TotalSums>,
     /// Each total has a row with its gradient by the coefficients. A last column has its slope by
-    /// the sum of the weights, except for an imputed total with random effects.
+    /// the sum of the weights.
     pub loadings: SparseRows,
-    /// The estimated bias has rows of the same kind. With random effects, the bias and the
-    /// corrected totals take the fitted probabilities as given, and have only that last column.
+    /// The estimated bias has rows of the same kind. With random effects, all sums take the fitted
+    /// probabilities as given, and both kinds of rows have only that last column.
     pub bias_loadings: SparseRows,
     /// Every respondent has the residuals h (y - p), and other sampled units have none.
     pub residuals: UnitRows,
@@ -106,7 +104,6 @@ pub fn linearize(
         estimand,
         scatter: Scatter { values: table.values.len(), categories: table.categories, balanced },
         has_effects: model.specification.effects.is_some(),
-        gradient_entries: AtomicUsize::new(0),
         imputed,
         domain_classes: Members::new(table.domain.levels, rows.len(), |class| {
             Some(table.domain.at(rows[class]))
@@ -148,7 +145,6 @@ struct Linearizer<'a> {
     estimand: Estimand<'a>,
     scatter: Scatter,
     has_effects: bool,
-    gradient_entries: AtomicUsize,
     imputed: Imputed,
     /// Each domain lists its classes of alike respondents. Classes are numbered domain by domain,
     /// so their residuals are appended in order.
@@ -176,10 +172,9 @@ impl Linearizer<'_> {
     fn empty(&self) -> Linearization {
         let (coefficients, totals) = (self.model.coefficients.len(), self.table.totals());
         let shared = if self.has_effects { 1 } else { coefficients + 1 };
-        let by_effects = self.has_effects && matches!(self.estimand, Estimand::Imputed);
         Linearization {
             sums: Vec::new(),
-            loadings: SparseRows::new(if by_effects { coefficients } else { shared }),
+            loadings: SparseRows::new(shared),
             bias_loadings: SparseRows::new(shared),
             residuals: UnitRows {
                 rows: SparseRows::new(totals),
@@ -219,7 +214,7 @@ impl Linearizer<'_> {
                 let residuals = self.add_respondents(class, &mut work);
                 part.residuals.rows.push_row((domain * block..).zip(residuals));
             }
-            self.finish_domain(domain, &mut work, &mut part)?;
+            self.finish_domain(domain, &mut work, &mut part);
             monitor.step()?;
         }
         Ok(part)
@@ -231,7 +226,7 @@ impl Linearizer<'_> {
         domain: usize,
         work: &mut DomainWorkspace,
         part: &mut Linearization,
-    ) -> Result<()> {
+    ) {
         if matches!(self.estimand, Estimand::Imputed | Estimand::DoubleSum(_)) {
             part.scatter.extend(work.scatter.iter_mut().map(std::mem::take));
         }
@@ -243,20 +238,12 @@ impl Linearizer<'_> {
         let last = part.bias_loadings.width - 1;
         let slope = |sums: &TotalSums| (sums.bias + sums.imbalance) / self.total_weight;
         let is_corrected = matches!(self.estimand, Estimand::Corrected);
-        let before = part.loadings.values.len();
         work.gradient.finish(&mut part.loadings, |total| {
             is_corrected.then(|| (last, slope(&work.sums[total])))
         });
         work.bias_gradient
             .finish(&mut part.bias_loadings, |total| Some((last, -slope(&work.sums[total]))));
         part.sums.extend(work.sums.iter_mut().map(std::mem::take));
-        let added = part.loadings.values.len() - before;
-        if self.has_effects
-            && self.gradient_entries.fetch_add(added, Relaxed) + added > MAX_GRADIENT_ENTRIES
-        {
-            return Err(Error::TooManyEffects);
-        }
-        Ok(())
     }
 
     fn add_imputed(&self, pattern: usize, sums: &Sums, work: &mut DomainWorkspace) {
@@ -268,7 +255,6 @@ impl Linearizer<'_> {
         }
         match self.estimand {
             Estimand::SumsOnly => {}
-            Estimand::Corrected if self.has_effects => {}
             Estimand::Corrected => work.gradient.add(prediction, sums.values),
             Estimand::Imputed | Estimand::DoubleSum(_) => {
                 work.gradient.add(prediction, sums.values);

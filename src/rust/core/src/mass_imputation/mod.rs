@@ -2,28 +2,34 @@
 
 mod balanced;
 mod bootstrap;
+mod classes;
 mod double_sum;
 mod draw;
 mod effects;
+mod estimator;
 mod fit;
 mod gradient;
 mod linearization;
 mod model;
+mod moments;
+mod propagation;
+mod replicates;
 mod scatter;
-mod shrinkage;
-mod shrinkage_bootstrap;
 mod support;
 mod table;
 
 pub use balanced::{Balance, balance_counts, balance_units};
 pub use bootstrap::{Bootstrap, Replicate};
 pub use draw::{Chances, Donors, draw_counts, draw_units};
-pub use effects::EffectEstimates;
+pub use classes::Classes;
+pub use effects::{EffectEstimates, Effects};
 pub use fit::{Fit, fit};
 pub use linearization::{Estimand, Linearization, Request, TotalSums, linearize};
 pub use model::{Family, Model, Restrictions, Specification};
+pub use moments::{Moments, Statistics, moments};
+pub use propagation::{CellErrors, CellSums, Propagation, Source};
+pub use replicates::{Block, FittedEffects, Replicates, gradient_errors};
 pub use scatter::Scatter;
-pub use shrinkage::{Gradients, MixedFit, Shrinkage};
 pub use table::{Tally, tally};
 
 use crate::patterns::{Amounts, Codes, Column, Patterns};

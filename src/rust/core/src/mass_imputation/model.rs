@@ -8,6 +8,7 @@ use rayon::prelude::*;
 use crate::patterns::{BLOCK, Codes, Margins};
 use crate::regression::{ModelMatrix, linear_predictors, softmax};
 use crate::sparse::SparseRows;
+use crate::{Monitor, Result};
 
 /// Scattered patterns are read into the cache this many at a time.
 pub(super) const PRELOADED: usize = 128;
@@ -35,7 +36,8 @@ pub struct Specification<'a> {
     /// Where groups have models of their own, each pattern belongs to this group.
     pub group: Option<Codes<'a>>,
     pub restrictions: Option<Restrictions<'a>>,
-    /// With declared tables, each cell of these margins has a random effect.
+    /// Each cell of these tables has a coefficient, which is the sum of its own random effect and those
+    /// of some of the margins around it.
     pub effects: Option<Margins<'a>>,
 }
 
@@ -60,12 +62,18 @@ impl Specification<'_> {
         self.columns() * self.stages()
     }
 
-    /// Overwrites `row` with a pattern's entries in all columns.
+    /// Overwrites `row` with a pattern's entries in the fixed columns.
     #[inline]
-    pub(super) fn fill_row(&self, pattern: usize, row: &mut Vec<(usize, f64)>) {
+    pub(super) fn fill_fixed_row(&self, pattern: usize, row: &mut Vec<(usize, f64)>) {
         self.matrix.fill_row(pattern, row);
         let offset = self.group_of(pattern) * self.matrix.width();
         row.iter_mut().for_each(|entry| entry.0 += offset);
+    }
+
+    /// Overwrites `row` with a pattern's entries in all columns.
+    #[inline]
+    pub(super) fn fill_row(&self, pattern: usize, row: &mut Vec<(usize, f64)>) {
+        self.fill_fixed_row(pattern, row);
         if let Some(effects) = &self.effects {
             let first = self.fixed_columns();
             row.extend(effects.cells_of(pattern).map(|cell| (first + cell, 1.0)));
@@ -101,16 +109,18 @@ pub struct Model<'a> {
 
 impl Model<'_> {
     /// Returns the probabilities of all categories, pattern after pattern.
-    pub fn probabilities(self) -> Vec<f64> {
+    pub fn probabilities(self, monitor: &Monitor) -> Result<Vec<f64>> {
         let categories = self.specification.categories;
         let mut all = vec![0.0; self.specification.patterns * categories];
-        all.par_chunks_mut(BLOCK * categories).enumerate().for_each(|(block, part)| {
+        let size = BLOCK.div_ceil(categories);
+        all.par_chunks_mut(size * categories).enumerate().try_for_each(|(block, part)| {
             let mut prediction = Prediction::new(self);
             for (offset, target) in part.chunks_mut(categories).enumerate() {
-                target.copy_from_slice(&prediction.at(block * BLOCK + offset).categories);
+                target.copy_from_slice(&prediction.at(block * size + offset).categories);
             }
-        });
-        all
+            monitor.check()
+        })?;
+        Ok(all)
     }
 
     /// Returns a row of [`Prediction::scores`] for each pair of a pattern and a category.

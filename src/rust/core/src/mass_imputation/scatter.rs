@@ -2,8 +2,7 @@
 //!
 //! A unit with values h and probabilities p has the covariance h h' V, where V = diag(p) - p p'.
 //! Independent draws add it once. Balanced draws fix the domain's counts, up to rounding, so only
-//! the spread of the values around their mean is left. A model with random effects is judged against
-//! the true values, whose own scatter adds it once more.
+//! the spread of the values around their mean is left.
 
 use super::table::Sums;
 use crate::linalg::add_scaled;
@@ -66,7 +65,8 @@ impl Scatter {
         covariance
     }
 
-    fn entry(self, moments: &[f64], totals: [usize; 2], rounding: Option<f64>) -> f64 {
+    #[inline]
+    pub(super) fn entry(self, moments: &[f64], totals: [usize; 2], rounding: Option<f64>) -> f64 {
         let Self { values, categories, .. } = self;
         let [(v, c), (w, d)] = totals.map(|total| (total / categories, total % categories));
         let moment =

@@ -46,26 +46,57 @@ impl<'a> Margins<'a> {
         self.margins.iter().map(|margin| margin.cells.clone())
     }
 
-    /// Finds for each margin the last later one that has all its variables, if there is any. Where
-    /// margins are sorted by their number of variables, that one has no wider margin itself.
-    pub fn widest(&self) -> Vec<Option<usize>> {
-        let has = |margin: &Margin, variable| margin.strides.iter().any(|own| own.0 == variable);
-        let find = |(index, margin): (usize, &Margin)| {
-            let holds =
-                |&other: &usize| margin.strides.iter().all(|own| has(&self.margins[other], own.0));
-            (index + 1..self.count()).rev().find(holds)
+    pub fn variables(&self) -> &[Codes<'a>] {
+        &self.variables
+    }
+
+    /// Lists the variables of a margin.
+    pub fn variables_of(&self, margin: usize) -> impl Iterator<Item = usize> {
+        self.margins[margin].strides.iter().map(|own| own.0)
+    }
+
+    /// Finds the later margin with the fewest cells that has all variables of this one.
+    pub fn smallest_wider(&self, margin: usize) -> Option<usize> {
+        let holds = |&other: &usize| {
+            self.variables_of(margin).all(|own| self.variables_of(other).any(|v| v == own))
         };
-        self.margins.iter().enumerate().map(find).collect()
+        (margin + 1..self.count()).filter(holds).min_by_key(|&other| self.margins[other].cells.len())
+    }
+
+    /// Returns for each cell of a `wider` margin the cell of `margin` in which it lies.
+    pub fn enclosing(&self, wider: usize, margin: usize) -> Vec<u32> {
+        let Margin { cells, strides } = &self.margins[margin];
+        let mut enclosing = vec![cells.start as u32];
+        for variable in self.variables_of(wider) {
+            let stride = strides.iter().find(|own| own.0 == variable).map_or(0, |own| own.1);
+            let shifted = |level: usize| enclosing.iter().map(move |cell| cell + (level * stride) as u32);
+            enclosing = (0..self.variables[variable].levels).flat_map(shifted).collect();
+        }
+        enclosing
+    }
+
+    /// Overwrites `cells` with the cell of one margin for each of the rows from `first` on.
+    #[inline(always)]
+    pub fn fill_cells(&self, margin: usize, first: usize, cells: &mut [u32]) {
+        cells.fill(self.margins[margin].cells.start as u32);
+        for &(variable, stride) in &self.margins[margin].strides {
+            for (cell, &code) in cells.iter_mut().zip(&self.variables[variable].codes[first..]) {
+                *cell += (code - 1) as u32 * stride as u32;
+            }
+        }
+    }
+
+    /// Returns a row's cell in one margin.
+    #[inline]
+    pub fn cell(&self, margin: usize, row: usize) -> usize {
+        let Margin { cells, strides } = &self.margins[margin];
+        cells.start + strides.iter().map(|&(v, stride)| self.variables[v].at(row) * stride).sum::<usize>()
     }
 
     /// Lists a row's cell in each margin.
     #[inline]
     pub fn cells_of(&self, row: usize) -> impl Iterator<Item = usize> {
-        self.margins.iter().map(move |margin| {
-            let offsets =
-                margin.strides.iter().map(|&(v, stride)| self.variables[v].at(row) * stride);
-            margin.cells.start + offsets.sum::<usize>()
-        })
+        (0..self.count()).map(move |margin| self.cell(margin, row))
     }
 
     /// Reads scattered rows into the cache.
@@ -84,7 +115,8 @@ mod tests {
         let variables = vec![codes(&[1, 2, 2]), codes(&[3, 1, 3])];
         let margins = Margins::new(variables, &[vec![], vec![1], vec![0, 1]]);
         assert_eq!(margins.ranges().collect::<Vec<_>>(), [0..1, 1..4, 4..10]);
-        assert_eq!(margins.widest(), [Some(2), Some(2), None]);
+        assert_eq!([0, 1, 2].map(|margin| margins.smallest_wider(margin)), [Some(1), Some(2), None]);
+        assert_eq!(margins.enclosing(2, 1), [1, 1, 2, 2, 3, 3]);
         let cells: Vec<Vec<usize>> = (0..3).map(|row| margins.cells_of(row).collect()).collect();
         assert_eq!(cells, [[0, 3, 8], [0, 1, 5], [0, 3, 9]]);
     }

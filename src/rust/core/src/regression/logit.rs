@@ -6,7 +6,6 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::triangle;
 use crate::ascent::Slope;
 use crate::linalg::{add_scaled, dot};
 use crate::sparse::{Row, SparseRows};
@@ -233,17 +232,9 @@ pub(super) fn spread(n: f64, p: &[f64], a: usize, b: usize) -> f64 {
     n * p[a] * (f64::from(a == b) - p[b])
 }
 
-/// Overwrites `packed` with the lower triangle of the covariance matrix of a row's counts.
-#[inline]
-pub(super) fn packed_spread(n: f64, p: &[f64], packed: &mut [f64]) {
-    for a in 0..p.len() {
-        (0..=a).for_each(|b| packed[triangle(a) + b] = spread(n, p, a, b));
-    }
-}
-
 /// Adds x times the `residuals` of the predictors to a `gradient`.
 #[inline]
-pub fn add_outer_product(gradient: &mut [f64], x: Row, residuals: &[f64]) {
+fn add_outer_product(gradient: &mut [f64], x: Row, residuals: &[f64]) {
     let stride = residuals.len();
     if stride == 1 {
         x.add_to(gradient, residuals[0]);

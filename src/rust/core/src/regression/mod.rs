@@ -1,21 +1,16 @@
 //! The regression engine. [`Logit`] is the one model and likelihood, with a precision for each term.
-//! Three solvers maximise it, and differ in the curvature that they can afford:
+//! Two solvers maximise it, and differ in the curvature that they can afford:
 //!
 //! - [`Newton`] has the exact, dense information, and detects aliasing and separation.
-//! - [`Mixed`] has the exact, sparse information, and estimates the precisions.
 //! - [`Ridge`] has an approximation that stays cheap with hundreds of categories.
 
-mod information;
 mod logit;
-mod mixed;
 mod model_matrix;
 mod newton;
 mod ridge;
 mod variances;
 
-pub use information::Sparsity;
-pub use logit::{Coding, Logit, Observed, add_outer_product, linear_predictors, softmax};
-pub use mixed::{Mixed, MixedSolution, USUAL_ROUNDS};
+pub use logit::{Coding, Logit, Observed, linear_predictors, softmax};
 pub use model_matrix::{ModelMatrix, Term, TermFactor};
 pub use newton::{Newton, Outcomes, Solution};
 pub use ridge::{Observations, Ridge};
