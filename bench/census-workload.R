@@ -26,27 +26,29 @@ impute_census <- function(inputs, design = inputs$simple, formula = education ~ 
   mass_impute(formula, inputs$population, design, ~person, by = ~income_group, seed = 1)
 }
 
+# A category for each person, with these `weights` on average. Their logarithms differ by education with this `spread`.
+by_education <- function(persons, weights, spread) {
+  drawn <- integer(nrow(persons))
+  for (rows in split(seq_len(nrow(persons)), persons$education)) {
+    drawn[rows] <- sample(length(weights), length(rows), TRUE, weights * rlnorm(length(weights), sd = spread))
+  }
+  factor(drawn)
+}
+
 # The census workload with 348 municipalities within the regions, 80 years within the age groups, 21 industries and 10
 # countries of birth, all of uneven sizes. Municipalities are runs of areas, and industry and birth go with education.
-national_workload <- function(scale = 1) {
+national_workload <- function(scale = 1, extend = identity) {
   census_workload(scale, function(persons) {
     set.seed(3)
     n <- nrow(persons)
     region <- as.integer(persons$region)
     within <- ave(as.double(persons$area), region, FUN = \(area) (area - min(area)) / (diff(range(area)) + 1))
     starts <- unlist(lapply(1:12, \(r) r + cumsum(c(0, proportions(rlnorm(29, sd = 0.9))[-29]))))
-    by_education <- function(weights, spread) {
-      drawn <- integer(n)
-      for (rows in split(seq_len(n), persons$education)) {
-        drawn[rows] <- sample(length(weights), length(rows), TRUE, weights * rlnorm(length(weights), sd = spread))
-      }
-      factor(drawn)
-    }
     persons$municipality <- factor(findInterval(region + within, starts))
     persons$year <- factor(5L + 10L * as.integer(persons$age) + sample(0:9, n, TRUE, 15:6))
-    persons$industry <- by_education(1 / (2:22), 0.4)
-    persons$birth <- by_education(c(30, 9 / (2:10)), 0.3)
-    persons
+    persons$industry <- by_education(persons, 1 / (2:22), 0.4)
+    persons$birth <- by_education(persons, c(30, 9 / (2:10)), 0.3)
+    extend(persons)
   })
 }
 
@@ -55,10 +57,25 @@ national_tables <- list(
   ~ region + birth + age + education
 )
 
-impute_nation <- function(inputs, design = inputs$simple) {
+# The national workload with five more variables of uneven levels, which go with education too.
+programme_workload <- function(scale = 1) {
+  national_workload(scale, function(persons) {
+    levels <- c(marital = 4, citizenship = 3, household = 7, tenure = 3, locality = 8)
+    cbind(persons, lapply(levels, \(count) by_education(persons, 1 / seq_len(count), 0.3)))
+  })
+}
+
+# Education by region, sex, age and two more variables. Of the 28 pairs, every seventh is left out.
+programme_tables <- local({
+  others <- c("marital", "citizenship", "household", "tenure", "locality", "income_group", "industry", "birth")
+  table <- \(pair) reformulate(c("region", "sex", "age", pair, "education"), env = globalenv())
+  combn(others, 2, table, simplify = FALSE)[1:28 %% 7 != 1]
+})
+
+impute_nation <- function(inputs, design = inputs$simple, tables = national_tables) {
   mass_impute(
     education ~ region + sex + age, inputs$population, design, ~person,
-    by = ~income_group, tables = national_tables, seed = 1
+    by = ~income_group, tables = tables, seed = 1
   )
 }
 

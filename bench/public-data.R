@@ -72,3 +72,19 @@ declared_tables <- list(
   ~ age + occupation + grade, ~ region + industry + grade, ~ region + sex + age + grade,
   ~ region + ethnic_group + religion + grade, ~ sex + age + marital_status + health + grade
 )
+
+# The persons of the Chile file, in their real households and clusters. Poverty is the household's.
+chile <- function() {
+  data <- read_public("chile_casen_2020.csv.gz")
+  data <- data[nzchar(data$poverty), ]
+  data.frame(
+    person = seq_len(nrow(data)), data[c("household", "cluster")],
+    lapply(data[c("region", "comuna", "zone", "sex", "poverty")], factor),
+    age = cut(data$age, c(-1, 14, 24, 34, 44, 54, 64, Inf)), activity = factor(data$activity, exclude = "")
+  )
+}
+
+# Whether each cell's 95% interval holds its `truth`.
+covers <- function(table, truth) {
+  abs(table$estimate - truth) <= qnorm(0.975) * table$se + 1e-9 * truth
+}

@@ -25,6 +25,8 @@ pub struct Simulation<'a> {
     estimates: &'a Estimates,
     precisions: Vec<f64>,
     preconditioner: Preconditioner,
+    /// The effect of each cell, with or without rows, has this standard deviation in every predictor.
+    deviations: Vec<f32>,
 }
 
 impl<'a> Simulation<'a> {
@@ -33,7 +35,8 @@ impl<'a> Simulation<'a> {
         let precisions = mixed.precisions(&estimates.precisions);
         let information = Information::new(mixed, &precisions, monitor)?;
         let preconditioner = information.preconditioner(&precisions, &mixed.free, monitor)?;
-        Ok(Self { mixed, estimates, precisions, preconditioner })
+        let deviations = effect_deviations(mixed, estimates, &information.diagonal[mixed.free.len()..]);
+        Ok(Self { mixed, estimates, precisions, preconditioner, deviations })
     }
 
     /// Returns a function that simulates the block of replicates with a given number.
@@ -50,14 +53,12 @@ impl<'a> Simulation<'a> {
         let Self { mixed, precisions, preconditioner, .. } = self;
         let (matrix, width, first) = (&mixed.matrix, streams.len(), mixed.free.len());
         // A cell without rows is fitted as zero, so its error is all of -u.
-        let mut all = Vec::with_capacity(mixed.nesting.cells() * width);
-        for (term, variances) in mixed.nesting.terms.iter().zip(self.estimates.variances.chunks(width)) {
-            for _ in term.cells.clone() {
-                let own = streams.iter_mut().zip(variances);
-                all.extend(own.map(|(stream, variance)| Lanes::normals(stream).times(variance.sqrt())));
-            }
-            monitor.check()?;
+        let mut all = Vec::with_capacity(self.deviations.len());
+        for deviations in self.deviations.chunks(width) {
+            let own = streams.iter_mut().zip(deviations);
+            all.extend(own.map(|(stream, &deviation)| Lanes::normals(stream).times(deviation.into())));
         }
+        monitor.check()?;
         mixed.add_noise(&self.estimates.dependence, streams, work);
         let mut residuals = vec![Lanes::default(); width];
         for run in work.row_sums[matrix.nesting.cells() * width..].chunks(width) {
@@ -75,4 +76,38 @@ impl<'a> Simulation<'a> {
         let fixed: Vec<Lanes<f64>> = errors[..first].iter().map(|error| error.widened()).collect();
         Ok(Errors { fixed: matrix.unscaled(&fixed), cells: mixed.nesting.table_sums(all, width), residuals })
     }
+}
+
+/// Returns the standard deviation of every effect. `information` has that of each cell with rows.
+///
+/// A term's variance is learnt from its large cells. Where alike units live together, a small cell has
+/// fewer such neighbourhoods to average over, and so differs more from the rest (Smith, 1938). The
+/// sample cannot show by how much. So the variance of a cell below the size from which the term learnt
+/// grows as a power of the ratio of those sizes. That power is half the share that clusters have in the
+/// term's design effect, which makes it zero for independent units.
+fn effect_deviations(mixed: &Mixed, estimates: &Estimates, information: &[f64]) -> Vec<f32> {
+    let (matrix, width) = (&mixed.matrix, mixed.keys.len());
+    let sizes = matrix.transposed_times(|row, _| mixed.likelihood.sizes[row]).split_off(mixed.free.len());
+    let mut deviations = vec![0.0; mixed.nesting.cells() * width];
+    for (number, (all, sampled)) in mixed.nesting.terms.iter().zip(&matrix.nesting.terms).enumerate() {
+        for k in 0..width {
+            let (variance, precision) = (estimates.variances[number * width + k], estimates.precisions[number * width + k]);
+            let effect = (precision * variance / estimates.dependence[k].dispersion).max(1.0);
+            // A cell without rows counts as the size of one independent unit.
+            let log_size = |cell: usize| (sizes[cell * width + k] + effect).ln();
+            let weight = |cell: usize| (1.0 + precision / information[cell * width + k]).powi(-2);
+            let weights: f64 = sampled.cells.clone().map(weight).sum();
+            let learnt = sampled.cells.clone().map(|cell| weight(cell) * log_size(cell)).sum::<f64>() / weights;
+            let deviation = |log_size: f64| {
+                let growth = 0.5 * (1.0 - effect.recip()) * (learnt - log_size).max(0.0);
+                (variance * growth.exp()).sqrt() as f32
+            };
+            let unsampled = deviation(effect.ln());
+            all.cells.clone().for_each(|cell| deviations[cell * width + k] = unsampled);
+            for cell in sampled.cells.clone() {
+                deviations[matrix.origins[cell] as usize * width + k] = deviation(log_size(cell));
+            }
+        }
+    }
+    deviations
 }

@@ -12,6 +12,7 @@
 //! Units in clusters give less information than their number says. So a component's precision is its
 //! design effect over s.
 
+use super::noise::simulated_mean;
 use super::preconditioner::Information;
 use super::system::{System, Workspace};
 use super::{Dependence, Mixed};
@@ -142,7 +143,9 @@ impl Mixed<'_> {
             if round > 1 && farthest < 1.0 + (round as f64 / 10.0).powi(2) {
                 (round.min(USUAL_ROUNDS)..USUAL_ROUNDS).try_for_each(|_| monitor.step())?;
                 self.maximise(&mut coefficients, (&before, &information), &mut work, monitor)?;
-                return Ok(self.solution(&coefficients, before, sums.iter().map(|x| x.degrees).collect()));
+                let shifts = self.leave_out_shifts(&self.errors_of(&fits, &before.variances), &before.dependence);
+                let degrees = sums.iter().map(|own| own.degrees).collect();
+                return Ok(self.solution((&coefficients, &shifts), before, degrees));
             }
             if round < USUAL_ROUNDS {
                 monitor.step()?;
@@ -226,7 +229,7 @@ impl Mixed<'_> {
             squares[component] += (fits[j] * fits[j]).widened();
         });
         for ((sums, squares), variance) in all.iter_mut().zip(squares).zip(&estimates.variances) {
-            sums.degrees = squares.0[1..].iter().sum::<f64>() / (LANES - 1) as f64 / variance;
+            sums.degrees = simulated_mean(squares) / variance;
         }
         all
     }
@@ -300,11 +303,14 @@ impl Mixed<'_> {
         Err(Error::NoConvergence)
     }
 
-    fn solution(&self, coefficients: &[f64], estimates: Estimates, degrees: Vec<f64>) -> Solution {
+    /// Every row lies in one cell of the first table, so those cells take the predictors' `shifts`.
+    fn solution(&self, (coefficients, shifts): (&[f64], &[f64]), estimates: Estimates, degrees: Vec<f64>) -> Solution {
         let (fixed, effects) = coefficients.split_at(self.free.len());
         let mut all = vec![0.0; self.nesting.cells() * self.keys.len()];
         self.matrix.place_effects(effects, &mut all);
-        let cells = self.nesting.table_sums(all, self.keys.len());
+        let mut cells = self.nesting.table_sums(all, self.keys.len());
+        let first_table = self.nesting.tables().next().map_or(0, |(_, table)| table.cells.len());
+        cells.chunks_mut(shifts.len()).take(first_table).for_each(|cell| add_scaled(cell, 1.0, shifts));
         Solution { fixed: self.matrix.unscaled(fixed), cells, estimates, degrees }
     }
 }

@@ -62,6 +62,11 @@ impl Likelihood {
         self.chance(row, predictor) * (1.0 - self.chance(row, predictor))
     }
 
+    /// Returns one unit's information on a predictor, where several predictors count as independent.
+    pub fn curvature(&self, row: usize, predictor: usize) -> f64 {
+        if self.width == 1 { self.variance(row, predictor) } else { self.chance(row, predictor) }
+    }
+
     /// Returns a row's count of a predictor's outcome, less the expected one.
     pub fn residual(&self, row: usize, predictor: usize) -> f64 {
         self.counts[row * self.width.max(2) + self.outcome(predictor)]

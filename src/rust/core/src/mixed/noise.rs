@@ -7,10 +7,13 @@
 use super::Mixed;
 use super::system::Workspace;
 use crate::lanes::{LANES, Lanes, Value, vectorized};
+use crate::linalg::add_scaled;
 use crate::random::Stream;
 
 /// Units are grouped at two levels: in clusters, and within those in households.
 const LEVELS: usize = 2;
+/// An estimated correlation can exceed one, as where large households are poorer than the model says.
+const MAX_CORRELATION: f64 = 1.5;
 /// The own noise of more rows than this adds up to normal noise, even if each row gets only a sign.
 const MANY_ROWS: usize = 2000;
 
@@ -58,8 +61,7 @@ impl Mixed<'_> {
     }
 
     /// Estimates a predictor's dispersion by the sum of r^2 over that of a^2. The same ratio with one
-    /// factor w less is divided out, so equal weights give exactly one. What is left is shrunk
-    /// towards one, and all the way if it is within two standard errors.
+    /// factor w less is divided out, so equal weights give exactly one.
     pub(super) fn dispersion(&self, predictor: usize) -> f64 {
         let variance = |unit: &Unit| self.likelihood.variance(unit.row as usize, predictor);
         let square = |unit: &Unit| self.deviation(unit, predictor).powi(2);
@@ -70,8 +72,36 @@ impl Mixed<'_> {
             (unit.weight - mean_weight) * (square(unit) - misfit * variance(unit)) / (misfit * expected)
         };
         let (estimate, error) = (sum(&excess), sum(&|unit| unit.weight * excess(unit).powi(2)));
-        let shrunk = estimate * (1.0 - 4.0 * error / estimate.powi(2));
-        if shrunk * estimate > 1e-12 { (1.0 + shrunk).max(0.01) } else { 1.0 }
+        (1.0 + beyond_chance(estimate, error)).max(0.01)
+    }
+
+    /// Returns the change in each predictor that makes the model unbiased for units outside the sample.
+    ///
+    /// The fit gives the weighted sample its own counts. But a unit's fitted chance has moved towards
+    /// its outcome, by V h r with the covariance V of its outcomes and its leverage h, and no other
+    /// unit's has. Those moves cancel unless the weights depend on the outcome. The leverages are the
+    /// variances of the simulated `errors` in all lanes but the first.
+    pub(super) fn leave_out_shifts(&self, errors: &[Lanes], dependence: &[Dependence]) -> Vec<f64> {
+        let width = self.keys.len();
+        let mut sums = self.matrix.zero_sums();
+        self.matrix.to_sums(errors, &mut sums, width);
+        let total = |power: i32| self.units.iter().map(|unit| unit.weight.powi(power)).sum::<f64>();
+        let mean_weight = total(2) / total(1);
+        let (mut moves, mut changes) = (vec![[0.0; 3]; width], vec![Lanes::default(); width]);
+        for unit in &self.units {
+            let (row, mut pull) = (unit.row as usize, Lanes::default());
+            for (k, change) in changes.iter_mut().enumerate() {
+                *change = self.matrix.at_row(&sums, row, k, width);
+                pull += change.times((unit.weight - mean_weight) * self.deviation(unit, k));
+            }
+            self.likelihood.times_covariance(row, unit.weight, &mut changes);
+            for (k, (own, change)) in moves.iter_mut().zip(&changes).enumerate() {
+                let moved = simulated_mean((*change * pull).widened()) / dependence[k].dispersion;
+                add_scaled(own, 1.0, &[moved, moved * moved, unit.weight * self.likelihood.curvature(row, k)]);
+            }
+        }
+        let shift = |[sum, variance, information]: [f64; 3]| beyond_chance(sum, variance) / information.max(1.0);
+        moves.into_iter().map(shift).collect()
     }
 
     /// For each term and level, sums w_i w_j over the ordered pairs of units that share both a group
@@ -143,7 +173,7 @@ impl Mixed<'_> {
         }
         for (own, [cluster, household]) in dependence.iter_mut().zip(current) {
             let correlation = |products: f64, most: f64| {
-                if most > 1e-9 * cluster.most { (products / (own.dispersion * most)).clamp(0.0, 1.0) } else { 0.0 }
+                if most > 1e-9 * cluster.most { (products / (own.dispersion * most)).clamp(0.0, MAX_CORRELATION) } else { 0.0 }
             };
             let (products, most) = (cluster.products() - household.products(), cluster.most - household.most);
             let between = correlation(products, most);
@@ -203,6 +233,18 @@ impl Mixed<'_> {
     }
 }
 
+/// Returns the mean of all lanes but the first, which in a fit belongs to the real data.
+pub(super) fn simulated_mean(values: Lanes<f64>) -> f64 {
+    values.0[1..].iter().sum::<f64>() / (LANES - 1) as f64
+}
+
+/// Shrinks an `estimate` with this `variance` towards zero, and all the way if it is within two
+/// standard errors. The further out it lies, the less it is changed.
+fn beyond_chance(estimate: f64, variance: f64) -> f64 {
+    let doubt = 4.0 * variance / estimate.powi(2);
+    if doubt < 1.0 && estimate.abs() > 1e-6 { estimate * (1.0 - doubt * doubt) } else { 0.0 }
+}
+
 /// These are sums of products over the pairs of units in the same group. They are built from the
 /// sums over the units that came before in the current group.
 #[derive(Clone, Copy, Default)]
@@ -225,6 +267,6 @@ impl PairSums {
     }
 
     fn products(&self) -> f64 {
-        self.observed + self.absorbed.0[1..].iter().sum::<f64>() / (LANES - 1) as f64
+        self.observed + simulated_mean(self.absorbed)
     }
 }

@@ -51,10 +51,7 @@ pub(super) struct Preconditioner {
 impl Information {
     pub fn new(mixed: &Mixed, precisions: &[f64], monitor: &Monitor) -> Result<Self> {
         let (matrix, likelihood, width) = (&mixed.matrix, &mixed.likelihood, mixed.keys.len());
-        let weight = |row: usize, k: usize| {
-            let own = if width == 1 { likelihood.variance(row, k) } else { likelihood.chance(row, k) };
-            likelihood.sizes[row] * own
-        };
+        let weight = |row: usize, k: usize| likelihood.sizes[row] * likelihood.curvature(row, k);
         let diagonal = matrix.transposed_times(weight);
         let block = |columns: Vec<usize>| Block { products: vec![0.0; columns.len().pow(2) * width], columns };
         let mut blocks: Vec<Block> = dense_columns(mixed, &diagonal, precisions).into_iter().map(block).collect();
