@@ -12,7 +12,7 @@ fit_for_tables.vcensus_calibrated_imputation <- function(fit, requests, options)
   targets_in <- \(requests) intersect(names(fit$targets), as.character(unlist(lapply(requests, request_columns))))
   if (options$variance != "none") {
     fit$hole_class <- hole_classes(fit, targets_in(requests))
-    tested <- targets_in(Filter(\(x) length(x$hierarchies) > 0L || !is_declared(x, fit$tables), requests))
+    tested <- targets_in(Filter(\(x) length(x$hierarchies) > 0L || !is_declared(x, declared_sets(fit$tables)), requests))
     fit$fitted <- lapply(rlang::set_names(as.character(tested)), fitted_probabilities, fit)
   }
   fit
@@ -51,7 +51,7 @@ describe_cells.vcensus_calibrated_imputation <- function(fit, table, options) {
   })
   note("excess_holes", table$layout$name[any(excess)], "{counted(sum(excess), 'cell')} had far more missing values than
        the bootstrap gives them, so the standard errors are too small there.")
-  is_tested <- \(tier) has_variance && !is_declared(tier$request, fit$tables)
+  is_tested <- \(tier) has_variance && !is_declared(tier$request, declared_sets(fit$tables))
   failed <- failed_tiers(table, \(tier) is_tested(tier) && fails_sweep_test(fit, table, tier))
   flags <- c(table$details$impossible, list(failed_fit = failed, excess_holes = excess))
   new_cell_description("calibrated imputation", n_sample, flags, observed = n_sample)

@@ -27,7 +27,9 @@ core_margins <- function(margins) {
 }
 
 core_balance <- function(balance) {
-  if (!is.null(balance)) list(margins = core_margins(balance$margins), weights = balance$weights)
+  if (!is.null(balance)) {
+    list(margins = core_margins(balance$margins), weights = balance$weights, by_pattern = balance$by_pattern)
+  }
 }
 
 core_edits <- function(flags) {

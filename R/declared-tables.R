@@ -75,8 +75,12 @@ new_coded_margins <- function(margins, factors) {
   list(variables = lapply(factors, as_codes), subsets = lapply(margins, match, names(factors)))
 }
 
-# Whether a request counts units in one of the declared `tables`, or in a margin of one.
-is_declared <- function(request, tables) {
-  sets <- lapply(known_table_variables(declared_formulas(tables), character()), names)
+# The names of the variables of each of the declared `tables`.
+declared_sets <- function(tables) {
+  lapply(known_table_variables(declared_formulas(tables), character()), names)
+}
+
+# Whether a request counts units in one of the declared `sets`, or in a margin of one.
+is_declared <- function(request, sets) {
   counts_units(request) && length(request$grouped) == 0L && is_margin_of(names(request$variables), sets)
 }

@@ -21,7 +21,10 @@ specify_balance <- function(declared, terms, values, groups, group) {
   is_finest <- is_finest[is_kept]
   # A person more or less matters most in the finest cells, so their margins share about a third of all the weight.
   weights <- ifelse(is_finest, as.integer(ceiling((sum(!is_finest) + 1) / sum(is_finest) / 2)), 1L)
-  coded <- list(margins = new_coded_margins(margins[is_kept], factors), weights = weights)
+  # Turns by pattern are quicker. A call without tables keeps its shuffled turns, so that its seed gives the same file.
+  coded <- list(
+    margins = new_coded_margins(margins[is_kept], factors), weights = weights, by_pattern = length(declared$sets) > 0L
+  )
   list(balance = new_balance(sets, weights, sizes), coded = coded)
 }
 

@@ -8,6 +8,7 @@
 # variables.
 with_declared_tiers <- function(table, fit, targets, model, rounding) {
   origins <- lapply(table$factors[domain_names(table$request, targets)], grouping_origins, fit, model$groupings)
+  sets <- declared_sets(fit$tables)
   describe <- function(tier) {
     names <- domain_names(tier$request, targets)
     levels <- vapply(names, \(name) declared_level(name, tier, origins[[name]], model), character(1))
@@ -15,7 +16,7 @@ with_declared_tiers <- function(table, fit, targets, model, rounding) {
     request <- tier$request
     names(request$variables)[match(names, names(request$variables))] <- bases
     request$grouped <- NULL
-    tier$is_declared <- !anyDuplicated(bases) && is_declared(request, fit$tables)
+    tier$is_declared <- !anyDuplicated(bases) && is_declared(request, sets)
     tier$rounding <- rounding(levels, tier)
     tier
   }

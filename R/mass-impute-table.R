@@ -62,13 +62,15 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   uses_weights <- options$correct_bias || options$variance == "bootstrap" && !has_effects(target)
   known <- tally_categories(coded, target$records$known, fit$count)
   totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
-  with_totals(table, totals, list(
+  table <- with_totals(table, totals, list(
     linear = linear, scatter = sums$scatter, statistics = statistics,
     respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
     known = known$totals, imputed_sizes = if (uses_weights) completed$sizes - known$sizes,
     thin = rests_on_thin_model(table, fit)
   ))
+  # A programme holds dozens of tables at once, and with random effects only the statistics in the details are used.
+  if (has_effects(target)) table[names(table) != "statistics"] else table
 }
 
 #' @export

@@ -13,7 +13,7 @@ table_records.vcensus_milc <- function(fit) {
 
 #' @export
 estimate_totals.vcensus_milc <- function(fit, table, options) {
-  is_tested <- \(tier) options$variance != "none" && !is_declared(tier$request, fit$tables)
+  is_tested <- \(tier) options$variance != "none" && !is_declared(tier$request, declared_sets(fit$tables))
   failed <- failed_tiers(table, \(tier) is_tested(tier) && fails_latent_test(fit, table, tier))
   observed <- sums_by_targets(table, names(fit$model$variables), \(used) exactly_observed(fit, table, used))
   table$coded <- coded_rows(table$coded, fit$order)

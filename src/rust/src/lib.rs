@@ -2,6 +2,8 @@
 //!
 //! Every routine takes a named list of arguments and the session; see `R/core.R`.
 
+#[cfg(target_os = "linux")]
+mod allocator;
 mod boundary;
 mod calibrated_imputation;
 mod design;

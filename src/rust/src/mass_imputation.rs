@@ -60,7 +60,7 @@ pub fn respondents<'r>(arguments: &Record<'r>) -> Result<Respondents<'r>> {
 fn balance<'r>(arguments: &Record<'r>, name: &str) -> Result<Balance<'r>> {
     let record = arguments.record(name)?;
     let weights = record.integers("weights")?.iter().map(|&weight| weight as i16).collect();
-    Ok(Balance { margins: margins(&record, "margins")?, weights })
+    Ok(Balance { margins: margins(&record, "margins")?, weights, by_pattern: record.flag("by_pattern")? })
 }
 
 pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {

@@ -15,7 +15,7 @@ pub const LANES: usize = 16;
 pub struct Lanes<T = f32>(pub [T; LANES]);
 
 /// Runs `work` with the widest vector instructions that the processor has. Only code that is
-/// inlined into `work` gains from them. No operation is fused or reordered, so the result is the
+/// inlined into `work` gains from them, which rules out most of `Iterator::for_each`. No operation is fused or reordered, so the result is the
 /// same on every processor.
 #[inline(always)]
 pub fn vectorized<T>(work: impl FnOnce() -> T) -> T {

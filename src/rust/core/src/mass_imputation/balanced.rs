@@ -4,7 +4,8 @@ use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 use super::{Chances, Population};
-use crate::patterns::{BLOCK, Codes, Margins};
+use crate::lanes::vectorized;
+use crate::patterns::{BLOCK, Codes, Margins, Members};
 use crate::random::{Purpose, Seed};
 use crate::rounding::Balancer;
 use crate::{Monitor, Result};
@@ -19,6 +20,8 @@ pub struct Balance<'a> {
     pub margins: Margins<'a>,
     /// A margin with a higher weight stays nearer to its expected counts.
     pub weights: Vec<i16>,
+    /// The units take their turns pattern by pattern, which keeps the cells at work in the cache.
+    pub by_pattern: bool,
 }
 
 /// Returns the category of every row, known or drawn. The units take their turns in an order that
@@ -89,6 +92,10 @@ impl Draws<'_> {
         // Successive rows offset each other's draws, so a shuffle keeps the order of the ids out of
         // the tables that are not balanced.
         rows.shuffle(&mut stream);
+        if self.balance.by_pattern {
+            let members = Members::new(self.pattern.levels, rows.len(), |turn| self.pattern.get(rows[turn] as usize));
+            rows = (0..members.groups()).flat_map(|pattern| members.of(pattern)).map(|turn| rows[turn]).collect();
+        }
         let mut balancer =
             Balancer::new(self.balance.margins.cells(), self.balance.weights.clone(), categories);
         let mut batches = rows.chunks(BATCH_NUMBERS.div_ceil(categories + margins));
@@ -96,7 +103,7 @@ impl Draws<'_> {
         let mut prepare_next = || batches.next().map(|rows| (rows, self.prepare(rows)));
         let mut current = prepare_next();
         while let Some((rows, batch)) = current {
-            let round = || {
+            let round = || vectorized(#[inline(always)] || {
                 let inputs =
                     batch.probabilities.chunks(categories).zip(batch.cells.chunks(margins));
                 for (&row, (probabilities, cells)) in rows.iter().zip(inputs) {
@@ -106,7 +113,7 @@ impl Draws<'_> {
                         keep(row as usize, category, count);
                     }
                 }
-            };
+            });
             current = rayon::join(round, &mut prepare_next).1;
             monitor.step()?;
         }
@@ -122,17 +129,13 @@ impl Draws<'_> {
             .zip(cells.par_chunks_mut(PRELOADED * margins))
             .zip(rows.par_chunks(PRELOADED));
         parts.for_each(|((probabilities, cells), rows)| {
-            let patterns: Vec<usize> =
-                rows.iter().map(|&row| self.pattern.at(row as usize)).collect();
+            let patterns: Vec<usize> = rows.iter().map(|&row| self.pattern.at(row as usize)).collect();
             self.chances.preload(patterns.iter().copied());
-            self.balance.margins.preload(patterns.iter().copied());
             let mut reader = self.chances.reader();
-            let targets = probabilities.chunks_mut(categories).zip(cells.chunks_mut(margins));
-            for (pattern, (probabilities, cells)) in patterns.into_iter().zip(targets) {
+            for (&pattern, probabilities) in patterns.iter().zip(probabilities.chunks_mut(categories)) {
                 probabilities.copy_from_slice(reader.at(pattern));
-                let own = self.balance.margins.cells_of(pattern);
-                cells.iter_mut().zip(own).for_each(|(target, cell)| *target = cell as u32);
             }
+            self.balance.margins.fill_scattered(&patterns, cells);
         });
         Batch { probabilities, cells }
     }

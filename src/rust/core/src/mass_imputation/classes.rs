@@ -60,7 +60,7 @@ impl Classes {
             finer.as_ref().map_or(own, |finer| population.pattern.at(finer.first[own] as usize)) as u32
         };
         let pattern: Vec<u32> = kept.iter().map(pattern_of).collect();
-        let model_variables = specification.effects.as_ref().map_or(&[][..], |effects| effects.variables());
+        let model_variables = specification.tables().variables();
         let of_patterns = |variable: &Codes| pattern.iter().map(|&own| variable.codes[own as usize]).collect();
         let ((run, fixed), (model_codes, table_codes)) = rayon::join(
             || fixed_runs(specification, &pattern),

@@ -12,6 +12,7 @@ mod gradient;
 mod linearization;
 mod model;
 mod moments;
+mod pass;
 mod propagation;
 mod replicates;
 mod scatter;

@@ -54,8 +54,14 @@ impl Specification<'_> {
         self.groups() * self.matrix.width()
     }
 
+    /// Returns the tables with effects, of which there may be none.
+    pub(super) fn tables(&self) -> &Margins<'_> {
+        static NONE: Margins = Margins::NONE;
+        self.effects.as_ref().unwrap_or(&NONE)
+    }
+
     pub fn columns(&self) -> usize {
-        self.fixed_columns() + self.effects.as_ref().map_or(0, Margins::cells)
+        self.fixed_columns() + self.tables().cells()
     }
 
     pub fn coefficients(&self) -> usize {

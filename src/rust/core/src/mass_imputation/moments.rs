@@ -9,7 +9,8 @@ use rayon::prelude::*;
 
 use super::table::{Imputed, Sums};
 use super::{Population, Scatter};
-use crate::linalg::add_scaled;
+use crate::lanes::vectorized;
+use crate::linalg::{add_scaled, dot};
 use crate::patterns::{Codes, Table};
 use crate::sparse::{BorrowedRows, SparseRows};
 use crate::{Monitor, Result};
@@ -73,12 +74,17 @@ pub fn moments(
             monitor.check()?;
             let ends = batch.iter().map(|&(pattern, _)| chances(pattern)[0] + chances(pattern)[modelled - 1]);
             std::hint::black_box(ends.sum::<f64>());
-            for (pattern, sums) in &batch {
-                add_units(chances(*pattern), sums, expected.chunks_mut(table.categories), own);
-                if statistics.is_some() {
-                    scatter.add(chances(*pattern), sums, products);
-                }
-            }
+            vectorized(
+                #[inline(always)]
+                || {
+                    for (pattern, sums) in &batch {
+                        add_units(chances(*pattern), sums, (expected, scatter), own);
+                        if statistics.is_some() {
+                            scatter.add(chances(*pattern), sums, products);
+                        }
+                    }
+                },
+            );
         }
     };
     monitor.expect(domains);
@@ -96,10 +102,12 @@ pub fn moments(
     Ok(all)
 }
 
-#[inline]
-fn add_units<'a>(p: &[f64], sums: &Sums, expected: impl Iterator<Item = &'a mut [f64]>, domain: &mut [f64; 4]) {
-    expected.zip(sums.values).for_each(|(totals, value)| add_scaled(totals, value, p));
-    let spread: f64 = p.iter().map(|p| p * (1.0 - p)).sum();
+#[inline(always)]
+fn add_units(p: &[f64], sums: &Sums, (expected, shape): (&mut [f64], Scatter), domain: &mut [f64; 4]) {
+    for value in 0..shape.values {
+        add_scaled(&mut expected[value * shape.categories..], sums.values[value], p);
+    }
+    let spread = 1.0 - dot(p, p);
     add_scaled(domain, 1.0, &[sums.units, sums.values[0], sums.products[0][0], sums.units * spread]);
 }
 

@@ -1,9 +1,11 @@
 //! The replicates of a model with random effects. Each is one simulated error of all coefficients.
 //!
 //! A programme of tables has millions of coefficients, so the errors of the effects are kept in two
-//! bytes each. That rounds them by less than a 60,000th of the largest in their stage.
+//! bytes each, as whole multiples of a step. The step lets a unit's sum over all tables fit in two
+//! bytes too, which makes those sums quick.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use rayon::prelude::*;
 
@@ -48,20 +50,23 @@ impl Block<'_> {
         lanes_at(&self.common, stage)
     }
 
-    /// Lists the errors of all cells in one stage.
+    /// Lists the errors of all cells in one stage, as multiples of its step.
     #[inline(always)]
-    pub(super) fn cell_errors(&self, stage: usize) -> impl Iterator<Item = Lanes> {
+    pub(super) fn cell_multiples(&self, stage: usize) -> impl Iterator<Item = [i16; LANES]> {
         let size = self.cells.len() / self.stages();
-        self.cells[stage * size..][..size].chunks_exact(CELL_BYTES).map(move |bytes| {
-            let multiple = |lane: usize| i16::from_le_bytes([bytes[2 * lane], bytes[2 * lane + 1]]).into();
-            Lanes::<f32>(std::array::from_fn(multiple)).times(self.steps[stage])
-        })
+        let read = |bytes: &[u8]| std::array::from_fn(|j| i16::from_le_bytes([bytes[2 * j], bytes[2 * j + 1]]));
+        self.cells[stage * size..][..size].chunks_exact(CELL_BYTES).map(read)
     }
 
-    fn push_stage(&mut self, fixed: impl Iterator<Item = Lanes<f64>>, cells: &[Lanes]) {
+    /// `cells` has the errors of all the `tables`.
+    fn push_stage(&mut self, fixed: impl Iterator<Item = Lanes<f64>>, cells: &[Lanes], tables: &Margins) {
         self.fixed.to_mut().extend(fixed.flat_map(|errors| errors.0));
-        let largest = cells.iter().fold(Lanes::default(), |most: Lanes, x| most.zip(*x, |a, b| a.max(b.abs())));
-        let step = largest.0.into_iter().fold(1e-30, f32::max) / f32::from(i16::MAX);
+        let largest = |own: Range<usize>| {
+            cells[own].iter().fold(Lanes::default(), |most: Lanes, x| most.zip(*x, |a, b| a.max(b.abs())))
+        };
+        let bounds = tables.ranges().fold(Lanes::default(), |sum, own| sum + largest(own));
+        // Rounding can add half a step in each table.
+        let step = bounds.0.into_iter().fold(1e-30, f32::max) / (f32::from(i16::MAX) - tables.count() as f32);
         let bytes = self.cells.to_mut();
         bytes.reserve_exact(cells.len() * CELL_BYTES);
         for errors in cells {
@@ -138,7 +143,7 @@ impl FittedEffects<'_> {
                 let simulation = Simulation::new(&mixed, estimates, monitor)?;
                 let one = |draw: &mut dyn FnMut(usize) -> Result<Errors>, block: usize| {
                     let errors = draw(block)?;
-                    monitor.step().map(|()| regressions.block_of(index, &errors))
+                    monitor.step().map(|()| regressions.block_of(index, &errors, self.model.specification.tables()))
                 };
                 (0..blocks).into_par_iter().map_init(|| simulation.drawer(seed, monitor), |draw, block| one(draw, block)).collect()
             };
@@ -160,11 +165,11 @@ impl FittedEffects<'_> {
 
 impl Regressions<'_> {
     /// Returns one regression's `errors` as a block with its own stages, and their sums of residuals.
-    fn block_of(&self, index: usize, errors: &Errors) -> (Block<'static>, Vec<f64>) {
+    fn block_of(&self, index: usize, errors: &Errors, tables: &Margins) -> (Block<'static>, Vec<f64>) {
         let (mut block, stages) = (Block::default(), self.stages(index).len());
         for offset in 0..stages {
             let cells: Vec<Lanes> = self.in_stage(&errors.cells, offset).collect();
-            block.push_stage(self.in_stage(&errors.fixed, offset), &cells);
+            block.push_stage(self.in_stage(&errors.fixed, offset), &cells, tables);
         }
         let residuals = &errors.residuals[errors.residuals.len() - stages..];
         (block, residuals.iter().flat_map(|sums| sums.0).collect())
@@ -180,7 +185,7 @@ pub fn gradient_errors(
     monitor: &Monitor,
 ) -> Result<Vec<f64>> {
     monitor.expect(blocks.len());
-    let first_table = specification.effects.iter().flat_map(Margins::ranges).next().map_or(0, |cells| cells.end);
+    let first_table = specification.tables().ranges().next().map_or(0, |cells| cells.end);
     let of_block = |block: &Block| {
         let stages = block.stages();
         let mut errors = vec![Lanes::default(); gradients.width];
@@ -188,7 +193,8 @@ pub fn gradient_errors(
             let fixed = (0..specification.fixed_columns()).map(|column| block.fixed_error(stage, column));
             // Every unit lies in one cell of the first table, so those cells can carry the common error.
             let common = |cell| if cell < first_table { block.common_error(stage) } else { Lanes::default() };
-            let cells = block.cell_errors(stage).enumerate().map(|(cell, x)| x.widened() + common(cell));
+            let error = |multiples| Lanes(multiples).map(f64::from).times(block.steps[stage]);
+            let cells = block.cell_multiples(stage).enumerate().map(|(cell, x)| error(x) + common(cell));
             errors[stage..].iter_mut().step_by(stages).zip(fixed.chain(cells)).for_each(|(own, x)| *own = x);
         }
         let products: Vec<f64> = gradients.times_lanes(&errors).iter().flat_map(|own| own.0).collect();

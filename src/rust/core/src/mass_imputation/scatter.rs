@@ -32,18 +32,25 @@ impl Scatter {
     }
 
     /// Adds to a domain's `moments` the units that have these `sums` and share the `probabilities`.
+    #[inline(always)]
     pub(super) fn add(self, probabilities: &[f64], sums: &Sums, moments: &mut [f64]) {
-        let (matrices, totals) = moments.split_at_mut(self.matrices() * self.categories.pow(2));
-        let products = sums.products[..self.values].iter().flat_map(|row| &row[..self.values]);
-        let plain = sums.values[..self.values].iter().chain([&sums.units]);
-        let weights = products.chain(plain.clone());
-        for (matrix, weight) in matrices.chunks_mut(self.categories.pow(2)).zip(weights) {
-            for (c, (row, p)) in matrix.chunks_mut(self.categories).zip(probabilities).enumerate() {
+        let (values, size) = (self.values, self.categories.pow(2));
+        // The sum of each value is followed by that of the units.
+        let plain = |index: usize| if index < values { sums.values[index] } else { sums.units };
+        for matrix in 0..self.matrices() {
+            let weight = match matrix.checked_sub(values * values) {
+                None => sums.products[matrix >> 1][matrix & 1],
+                Some(index) => plain(index),
+            };
+            for (c, p) in probabilities.iter().enumerate() {
+                let row = &mut moments[matrix * size + c * self.categories..][..probabilities.len()];
                 add_scaled(row, -weight * p, probabilities);
                 row[c] += weight * p;
             }
         }
-        totals.iter_mut().zip(plain).for_each(|(total, sum)| *total += sum);
+        for (index, total) in moments[self.matrices() * size..].iter_mut().enumerate() {
+            *total += plain(index);
+        }
     }
 
     /// Returns the covariance matrix of the totals in some groups of domains. `rounding` is the

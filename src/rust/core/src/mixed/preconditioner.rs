@@ -41,6 +41,7 @@ struct Block {
 
 pub(super) struct Preconditioner {
     width: usize,
+    /// This is zero for the columns that are in a block.
     inverse_diagonal: Vec<f32>,
     /// Each block has its columns, and a factor for every predictor.
     factors: Vec<(Vec<usize>, Vec<Cholesky>)>,
@@ -115,9 +116,13 @@ impl Information {
         });
         let inverse = |x: f64| if x > 0.0 { x.recip() as f32 } else { 0.0 };
         let columns = precisions.chunks(width).filter(|_| width > 1);
+        let mut inverse_diagonal: Vec<f32> = self.diagonal.iter().zip(precisions).map(|(a, b)| inverse(a + b)).collect();
+        for column in self.blocks.iter().flat_map(|block| &block.columns) {
+            inverse_diagonal[column * width..][..width].fill(0.0);
+        }
         Ok(Preconditioner {
             width,
-            inverse_diagonal: self.diagonal.iter().zip(precisions).map(|(a, b)| inverse(a + b)).collect(),
+            inverse_diagonal,
             factors: factors.collect::<Result<_>>()?,
             common: columns.map(|own| inverse(own.iter().sum())).collect(),
         })
@@ -159,34 +164,44 @@ impl Block {
 }
 
 impl Preconditioner {
-    /// Overwrites `result` with the approximate inverse times `vector`.
-    pub fn apply(&self, vector: &[Lanes], result: &mut [Lanes]) {
+    /// Takes `length` times `result` off the `residual`. Then overwrites `result` with the approximate
+    /// inverse times the residual, and returns the inner product of the two. Long vectors are slow to
+    /// read, so one loop does all this.
+    pub fn apply(&self, residual: &mut [Lanes], result: &mut [Lanes], length: Lanes) -> Lanes<f64> {
+        let mut squares = Lanes::default();
         vectorized(
             #[inline(always)]
             || {
-                for ((result, value), &inverse) in result.iter_mut().zip(vector).zip(&self.inverse_diagonal) {
+                for ((result, value), &inverse) in result.iter_mut().zip(&mut *residual).zip(&self.inverse_diagonal) {
+                    *value = *value - *result * length;
                     *result = *value * Lanes([inverse; LANES]);
+                    squares += (*result * *value).widened();
                 }
             },
         );
         for (columns, factors) in &self.factors {
             let mut sides = vec![0.0; columns.len() * LANES];
             for (k, factor) in factors.iter().enumerate() {
-                for (position, column) in columns.iter().enumerate() {
+                let indices = || columns.iter().map(|column| column * self.width + k).enumerate();
+                for (position, j) in indices() {
                     let targets = sides[position..].iter_mut().step_by(columns.len());
-                    targets.zip(vector[column * self.width + k].0).for_each(|(side, x)| *side = x.into());
+                    targets.zip(residual[j].0).for_each(|(side, x)| *side = x.into());
                 }
                 factor.solve(&mut sides);
-                for (position, column) in columns.iter().enumerate() {
-                    let solved = |lane: usize| sides[lane * columns.len() + position] as f32;
-                    result[column * self.width + k] = Lanes(std::array::from_fn(solved));
+                for (position, j) in indices() {
+                    let solved = Lanes(std::array::from_fn(|lane| sides[lane * columns.len() + position]));
+                    result[j] = solved.map(|x| x as f32);
+                    squares += solved * residual[j].widened();
                 }
             }
         }
-        let columns = result.chunks_mut(self.width).zip(vector.chunks(self.width));
+        let columns = result.chunks_mut(self.width).zip(residual.chunks(self.width));
         for ((results, values), &inverse) in columns.zip(&self.common) {
             let sum = values.iter().fold(Lanes::default(), |sum, value| sum + *value);
-            results.iter_mut().for_each(|result| *result += sum.times(inverse.into()));
+            let change = sum.times(inverse.into());
+            results.iter_mut().for_each(|result| *result += change);
+            squares += (change * sum).widened();
         }
+        squares
     }
 }

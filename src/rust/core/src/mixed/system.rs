@@ -55,8 +55,7 @@ impl System<'_> {
         tolerance: f64,
         monitor: &Monitor,
     ) -> Result<()> {
-        self.preconditioner.apply(&work.residual, &mut work.direction);
-        let mut squares = inner_product(&work.residual, &work.direction);
+        let mut squares = self.preconditioner.apply(&mut work.residual, &mut work.direction, Lanes::default());
         let goal = squares.times(tolerance * tolerance);
         for _iteration in 0..MAX_ITERATIONS {
             let is_open: [bool; LANES] = std::array::from_fn(|j| squares.0[j] > goal.0[j]);
@@ -68,24 +67,15 @@ impl System<'_> {
             self.mixed.add_information_times(&work.direction, &mut work.sums, &mut work.row_sums);
             let curvature = self.finish_product(work);
             let length = ratios(squares, curvature, is_open);
-            vectorized(
-                #[inline(always)]
-                || {
-                    for (x, direction) in solution.iter_mut().zip(&work.direction) {
-                        *x += *direction * length;
-                    }
-                    for (residual, product) in work.residual.iter_mut().zip(&work.product) {
-                        *residual = *residual - *product * length;
-                    }
-                },
-            );
-            self.preconditioner.apply(&work.residual, &mut work.product);
-            let before = std::mem::replace(&mut squares, inner_product(&work.residual, &work.product));
+            let before = squares;
+            squares = self.preconditioner.apply(&mut work.residual, &mut work.product, length);
             let memory = ratios(squares, before, is_open);
             vectorized(
                 #[inline(always)]
                 || {
-                    for (direction, downhill) in work.direction.iter_mut().zip(&work.product) {
+                    let entries = solution.iter_mut().zip(&mut work.direction).zip(&work.product);
+                    for ((x, direction), downhill) in entries {
+                        *x += *direction * length;
                         *direction = *downhill + *direction * memory;
                     }
                 },
@@ -155,19 +145,6 @@ impl Mixed<'_> {
             }
         }
     }
-}
-
-fn inner_product(left: &[Lanes], right: &[Lanes]) -> Lanes<f64> {
-    vectorized(
-        #[inline(always)]
-        || {
-            let mut sum = Lanes::default();
-            for (left, right) in left.iter().zip(right) {
-                sum += left.widened() * right.widened();
-            }
-            sum
-        },
-    )
 }
 
 /// Divides lane by lane. A lane that has converged gets zero, and so stands still.

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::Codes;
+use crate::lanes::vectorized;
 
 /// A margin is the full grid of some variables, the first of which changes fastest. The cells of
 /// all margins are numbered one margin after another.
@@ -18,6 +19,8 @@ struct Margin {
 }
 
 impl<'a> Margins<'a> {
+    pub const NONE: Self = Self { variables: Vec::new(), margins: Vec::new() };
+
     /// Each of the `subsets` lists the variables of one margin.
     pub fn new(variables: Vec<Codes<'a>>, subsets: &[Vec<usize>]) -> Self {
         let mut first = 0;
@@ -75,13 +78,31 @@ impl<'a> Margins<'a> {
         enclosing
     }
 
-    /// Overwrites `cells` with the cell of one margin for each of the rows from `first` on.
+    /// Overwrites `cells` with the cell of some successive `rows` in every margin, row after row.
     #[inline(always)]
-    pub fn fill_cells(&self, margin: usize, first: usize, cells: &mut [u32]) {
-        cells.fill(self.margins[margin].cells.start as u32);
-        for &(variable, stride) in &self.margins[margin].strides {
-            for (cell, &code) in cells.iter_mut().zip(&self.variables[variable].codes[first..]) {
-                *cell += (code - 1) as u32 * stride as u32;
+    pub fn fill_cells(&self, rows: Range<usize>, cells: &mut [u32]) {
+        self.fill_from(|variable| &self.variables[variable].codes[rows.clone()], cells);
+    }
+
+    /// Does the same for scattered rows.
+    pub fn fill_scattered(&self, rows: &[usize], cells: &mut [u32]) {
+        let gathered = |variable: &Codes| rows.iter().map(|&row| variable.codes[row]).collect();
+        let codes: Vec<Vec<i32>> = self.variables.iter().map(gathered).collect();
+        vectorized(#[inline(always)] || self.fill_from(|variable| &codes[variable], cells));
+    }
+
+    #[inline(always)]
+    fn fill_from<'c>(&self, codes: impl Fn(usize) -> &'c [i32], cells: &mut [u32]) {
+        let mut own = vec![0; cells.len() / self.count()];
+        for (number, margin) in self.margins.iter().enumerate() {
+            own.fill(margin.cells.start as u32);
+            for &(variable, stride) in &margin.strides {
+                for (cell, &code) in own.iter_mut().zip(codes(variable)) {
+                    *cell += (code - 1) as u32 * stride as u32;
+                }
+            }
+            for (row, &cell) in cells.chunks_exact_mut(self.count()).zip(&own) {
+                row[number] = cell;
             }
         }
     }

@@ -17,36 +17,47 @@ use crate::random::Stream;
 const BITS: usize = 11;
 const SCALE: f64 = (1 << BITS) as f64;
 
-/// Surpluses are added this many at a time, in one register.
-const LANES: usize = 8;
-type Lanes = [i16; LANES];
+/// With at most this many categories, a set of them is a bit mask in one lane.
+const FEW: usize = 15;
+
+/// This has a number for each bit, side by side in one register.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+struct ByBit([i16; 16]);
+
+impl ByBit {
+    #[inline(always)]
+    fn zip(mut self, other: Self, function: impl Fn(i16, i16) -> i16) -> Self {
+        for (value, other) in self.0.iter_mut().zip(other.0) {
+            *value = function(*value, other);
+        }
+        self
+    }
+}
 
 pub struct Balancer {
     /// A row lies in one cell of each margin, whose surplus counts with this weight.
     weights: Vec<i16>,
-    /// Each cell has, for every bit and category, the number of moves up less those down.
-    surpluses: Vec<Lanes>,
-    /// These are the weighted surpluses of the current row's cells added up, and then its moves.
-    own: Vec<Lanes>,
+    /// Each cell has, for every category, the number of moves up less those down.
+    surpluses: Vec<ByBit>,
+    /// This is a workspace with an entry for every category.
+    own: Vec<ByBit>,
     /// The current row's counts are held in units of 2^-BITS.
     fractions: Vec<u64>,
-    /// The categories that have the current bit set are ranked by these keys.
-    keys: Vec<i32>,
 }
 
 impl Balancer {
     pub fn new(cells: usize, weights: Vec<i16>, categories: usize) -> Self {
-        let width = (BITS * categories).div_ceil(LANES);
         Self {
             weights,
-            surpluses: vec![[0; LANES]; cells * width],
-            own: vec![[0; LANES]; width],
+            surpluses: vec![ByBit::default(); cells * categories],
+            own: vec![ByBit::default(); categories],
             fractions: vec![0; categories],
-            keys: vec![i32::MAX; categories.max(LANES)],
         }
     }
 
     /// Spreads `size` units, which lie in the given `cells`, over the categories.
+    #[inline(always)]
     pub fn round(
         &mut self,
         cells: &[u32],
@@ -54,20 +65,52 @@ impl Balancer {
         probabilities: &[f64],
         stream: &mut Stream,
     ) -> impl Iterator<Item = u64> {
-        let width = self.own.len();
-        self.own.fill([0; LANES]);
-        for (&cell, &weight) in cells.iter().zip(&self.weights) {
-            add_wrapping(&mut self.own, weight, &self.surpluses[cell as usize * width..][..width]);
-        }
         self.set_fractions(size, probabilities, stream.random());
-        (0..BITS).for_each(|bit| self.clear_bit(bit, stream.random()));
-        for &cell in cells {
-            add_wrapping(&mut self.surpluses[cell as usize * width..][..width], 1, &self.own);
+        let mut masks = ByBit::default();
+        for mask in &mut masks.0[..BITS] {
+            *mask = stream.random::<u16>() as i16;
+        }
+        // The compiler unrolls the loops over categories where it knows their number.
+        match self.own.len() {
+            2 => self.clear_bits(cells, masks, &mut [ByBit::default(); 2]),
+            3 => self.clear_bits(cells, masks, &mut [ByBit::default(); 3]),
+            4 => self.clear_bits(cells, masks, &mut [ByBit::default(); 4]),
+            5 => self.clear_bits(cells, masks, &mut [ByBit::default(); 5]),
+            6 => self.clear_bits(cells, masks, &mut [ByBit::default(); 6]),
+            _ => {
+                let mut own = std::mem::take(&mut self.own);
+                own.fill(ByBit::default());
+                self.clear_bits(cells, masks, &mut own);
+                self.own = own;
+            }
         }
         self.fractions.iter().map(|fraction| fraction >> BITS)
     }
 
+    /// Clears all bits of the current row. `own` starts at zero, gets the weighted surpluses of the row's
+    /// cells, and then its moves.
+    #[inline(always)]
+    fn clear_bits(&mut self, cells: &[u32], masks: ByBit, own: &mut [ByBit]) {
+        let (categories, surpluses) = (own.len(), &mut self.surpluses[..]);
+        for (&cell, &weight) in cells.iter().zip(&self.weights) {
+            for (sum, &surplus) in own.iter_mut().zip(&surpluses[cell as usize * categories..][..categories]) {
+                *sum = sum.zip(surplus, |sum, x| sum.wrapping_add(x.wrapping_mul(weight)));
+            }
+        }
+        if categories <= FEW {
+            clear_few(masks, own, &mut self.fractions[..categories]);
+        } else {
+            (0..BITS).for_each(|bit| clear_bit(bit, masks.0[bit] as u16, own, &mut self.fractions));
+        }
+        for &cell in cells {
+            for (surplus, &moves) in surpluses[cell as usize * categories..][..categories].iter_mut().zip(&*own) {
+                *surplus = surplus.zip(moves, i16::wrapping_add);
+            }
+        }
+    }
+
     /// Rounds the cumulative expected counts down after adding one uniform `shift` to all.
+    #[inline(always)]
     fn set_fractions(&mut self, size: f64, probabilities: &[f64], shift: f64) {
         let total = (size * SCALE) as u64;
         let last = probabilities.iter().rposition(|&p| p > 0.0).unwrap_or(0);
@@ -79,47 +122,62 @@ impl Balancer {
             *fraction = through - std::mem::replace(&mut before, through);
         }
     }
+}
 
-    /// Ties are broken by the categories' numbers with some bits flipped by `mask`. The opposite
-    /// mask is as likely, and gives the opposite order. The loops have no branch on the data.
-    fn clear_bit(&mut self, bit: usize, mask: u16) {
-        let categories = self.fractions.len();
-        let own = &mut self.own.as_flattened_mut()[bit * categories..][..categories];
-        let mut set = 0;
-        for (category, ((key, surplus), fraction)) in
-            self.keys.iter_mut().zip(&*own).zip(&self.fractions).enumerate()
-        {
-            let unset = (fraction >> bit & 1) as i32 - 1;
-            *key = (i32::from(*surplus) << 16 | i32::from(category as u16 ^ mask)) & !unset
-                | i32::MAX & unset;
-            set += (1 + unset) as usize;
+/// Clears one bit of the `fractions`, and replaces its surpluses in `own` by the moves. Ties are broken
+/// by the categories' numbers with some bits flipped by `mask`. The opposite mask is as likely, and
+/// gives the opposite order.
+fn clear_bit(bit: usize, mask: u16, own: &mut [ByBit], fractions: &mut [u64]) {
+    let mut set = Vec::new();
+    for (category, (own, fraction)) in own.iter_mut().zip(&*fractions).enumerate() {
+        let surplus = std::mem::take(&mut own.0[bit]);
+        if fraction >> bit & 1 == 1 {
+            set.push((surplus, category as u16 ^ mask));
         }
-        let first_down = key_of_rank(&self.keys, set / 2);
-        for ((step, key), fraction) in own.iter_mut().zip(&self.keys).zip(&mut self.fractions) {
-            *step = (2 * i16::from(*key < first_down) - 1) * (*fraction >> bit & 1) as i16;
-            *fraction = fraction.wrapping_add_signed(i64::from(*step) << bit);
-        }
+    }
+    let half = set.len() / 2;
+    if half > 0 {
+        set.select_nth_unstable(half);
+    }
+    for (rank, (_, key)) in set.into_iter().enumerate() {
+        let (category, step) = (usize::from(key ^ mask), if rank < half { 1 } else { -1 });
+        own[category].0[bit] = step;
+        fractions[category] = fractions[category].wrapping_add_signed(i64::from(step) << bit);
     }
 }
 
-/// Returns the key that has exactly `rank` smaller ones.
-#[inline]
-fn key_of_rank(keys: &[i32], rank: usize) -> i32 {
-    let Ok(keys) = <[i32; LANES]>::try_from(keys) else {
-        return *keys.to_vec().select_nth_unstable(rank).1;
-    };
-    let mut ranks = [0; LANES];
-    for other in keys {
-        ranks = std::array::from_fn(|lane| ranks[lane] + i32::from(other < keys[lane]));
+/// Does what [`clear_bit`] does, for all bits. The categories are compared at all bits at once, and no
+/// branch depends on the data.
+#[inline(always)]
+fn clear_few(masks: ByBit, own: &mut [ByBit], fractions: &mut [u64]) {
+    let worths = ByBit(std::array::from_fn(|bit| i16::from(bit < BITS) << bit));
+    // Each category has the set of those that rank below it. `planes` has those with the bit set.
+    let (mut below, mut planes) = ([ByBit::default(); FEW], ByBit::default());
+    for later in 0..own.len() {
+        let fraction = fractions[later] as i16;
+        planes = planes.zip(worths, |set, worth| set | (fraction & worth).min(1) << later);
+        for earlier in 0..later {
+            let deciding = (earlier ^ later).ilog2();
+            let lead = own[earlier].zip(own[later], i16::saturating_sub);
+            let is_below = lead.zip(masks, |lead, mask| lead.saturating_sub(!mask >> deciding & 1) >> 15);
+            below[later] = below[later].zip(is_below, |set, is_below| set | is_below & 1 << earlier);
+            below[earlier] = below[earlier].zip(is_below, |set, is_below| set | !is_below & 1 << later);
+        }
     }
-    (0..LANES).fold(0, |found, lane| found | keys[lane] & -i32::from(ranks[lane] == rank as i32))
-}
-
-#[inline]
-fn add_wrapping(target: &mut [Lanes], factor: i16, source: &[Lanes]) {
-    for (sums, terms) in target.iter_mut().zip(source) {
-        *sums =
-            std::array::from_fn(|lane| sums[lane].wrapping_add(terms[lane].wrapping_mul(factor)));
+    // A count that goes up carries into the next bit.
+    let (mut up, mut down, mut carry) = (ByBit::default(), ByBit::default(), 0);
+    for bit in 0..BITS {
+        let set = (planes.0[bit] ^ carry) as u16;
+        let (half, mut low) = (set.count_ones() / 2, 0);
+        for (category, below) in below[..own.len()].iter().enumerate() {
+            low |= (below.0[bit] as u16 & set).count_ones().wrapping_sub(half) >> 31 << category;
+        }
+        (up.0[bit], down.0[bit]) = (set as i16 & low as i16, set as i16 & !low as i16);
+        carry = planes.0[bit] & carry | up.0[bit];
+    }
+    for (category, (own, fraction)) in own.iter_mut().zip(fractions).enumerate() {
+        *own = up.zip(down, |up, down| (up >> category & 1) - (down >> category & 1));
+        *fraction = ((*fraction >> BITS) + (carry >> category & 1) as u64) << BITS;
     }
 }
 
