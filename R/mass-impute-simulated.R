@@ -64,6 +64,10 @@ simulated_imputations <- function(fit, tables, options) {
   # The tables of a batch share one pass over the population, and hold about this many numbers meanwhile.
   numbers <- vapply(tables, \(table) replicates_per_block * nrow(table$map), numeric(1)) +
     kept * vapply(tables, \(table) table$layout$cells, numeric(1))
+  if (sum(numbers) > 1e7) {
+    # R does not know that the core is about to need gigabytes, so it would keep the garbage of a large programme.
+    gc()
+  }
   of_batch <- function(batch) {
     own <- tables[batch]
     model <- propagated(fit, own, kept[batch], blocks = replicates$blocks, replicates = replicates$count)

@@ -3,7 +3,8 @@
 linearized_imputation <- function(table, fit, options) {
   linear <- table$details$linear
   scale <- if (options$correct_bias) fit$scales$represented else 1
-  with_scatter(residual_errors(table, fit, linear$loadings, scale), table$details$scatter)
+  errors <- residual_errors(table, fit, linear$loadings, scale)
+  if (options$correct_bias) errors else with_scatter(errors, table$details$scatter)
 }
 
 # Linearised errors with these `loadings` on the basis. Each respondent also contributes its scaled residuals.

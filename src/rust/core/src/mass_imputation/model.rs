@@ -5,13 +5,16 @@
 
 use rayon::prelude::*;
 
-use crate::patterns::{BLOCK, Codes, Margins};
+use crate::lanes::vectorized;
+use crate::patterns::{Codes, Margins};
 use crate::regression::{ModelMatrix, linear_predictors, softmax};
 use crate::sparse::SparseRows;
 use crate::{Monitor, Result};
 
 /// Scattered patterns are read into the cache this many at a time.
 pub(super) const PRELOADED: usize = 128;
+/// The cells of this many successive patterns are looked up together.
+const TOGETHER: usize = 512;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Family {
@@ -118,11 +121,17 @@ impl Model<'_> {
     pub fn probabilities(self, monitor: &Monitor) -> Result<Vec<f64>> {
         let categories = self.specification.categories;
         let mut all = vec![0.0; self.specification.patterns * categories];
-        let size = BLOCK.div_ceil(categories);
-        all.par_chunks_mut(size * categories).enumerate().try_for_each(|(block, part)| {
-            let mut prediction = Prediction::new(self);
-            for (offset, target) in part.chunks_mut(categories).enumerate() {
-                target.copy_from_slice(&prediction.at(block * size + offset).categories);
+        let tables = self.specification.tables();
+        all.par_chunks_mut(TOGETHER * categories).enumerate().try_for_each(|(block, part)| {
+            let patterns = block * TOGETHER..block * TOGETHER + part.len() / categories;
+            let (mut prediction, mut cells) = (Prediction::new(self), vec![0; patterns.len() * tables.count()]);
+            vectorized(
+                #[inline(always)]
+                || tables.fill_cells(patterns.clone(), &mut cells),
+            );
+            for (offset, (pattern, target)) in patterns.zip(part.chunks_mut(categories)).enumerate() {
+                prediction.evaluate(pattern, &cells[offset * tables.count()..][..tables.count()]);
+                target.copy_from_slice(&prediction.categories);
             }
             monitor.check()
         })?;
@@ -144,6 +153,7 @@ impl Model<'_> {
 pub(super) struct Prediction<'a> {
     model: Model<'a>,
     pattern: Option<usize>,
+    cells: Vec<u32>,
     /// This is the pattern's row of the model matrix, with columns counted over all groups.
     pub row: Vec<(usize, f64)>,
     /// Each stage has the probability that [`Family`] describes.
@@ -155,16 +165,28 @@ pub(super) struct Prediction<'a> {
 impl<'a> Prediction<'a> {
     pub fn new(model: Model<'a>) -> Self {
         let categories = vec![0.0; model.specification.categories];
-        Self { model, pattern: None, row: Vec::new(), stages: categories[1..].to_vec(), categories }
+        Self { model, pattern: None, cells: Vec::new(), row: Vec::new(), stages: categories[1..].to_vec(), categories }
     }
 
     /// Evaluates the model at a pattern, unless that was the last one evaluated.
     pub fn at(&mut self, pattern: usize) -> &Self {
-        if self.pattern.replace(pattern) == Some(pattern) {
-            return self;
+        if self.pattern != Some(pattern) {
+            let mut cells = std::mem::take(&mut self.cells);
+            cells.clear();
+            cells.extend(self.model.specification.tables().cells_of(pattern).map(|cell| cell as u32));
+            self.evaluate(pattern, &cells);
+            self.cells = cells;
         }
+        self
+    }
+
+    /// Evaluates the model at a pattern, which lies in these `cells` of the tables with effects.
+    fn evaluate(&mut self, pattern: usize, cells: &[u32]) {
         let specification = self.model.specification;
-        specification.fill_row(pattern, &mut self.row);
+        self.pattern = Some(pattern);
+        specification.fill_fixed_row(pattern, &mut self.row);
+        let first = specification.fixed_columns();
+        self.row.extend(cells.iter().map(|&cell| (first + cell as usize, 1.0)));
         linear_predictors(self.row.iter().copied(), self.model.coefficients, &mut self.stages);
         match specification.family {
             Family::ContinuationRatio => self.chain_stages(specification.allowed(pattern)),
@@ -175,7 +197,6 @@ impl<'a> Prediction<'a> {
                 self.stages.copy_from_slice(&self.categories[1..]);
             }
         }
-        self
     }
 
     fn chain_stages(&mut self, allowed: Option<&[bool]>) {

@@ -82,9 +82,10 @@ impl<'a> Simulation<'a> {
 ///
 /// A term's variance is learnt from its large cells. Where alike units live together, a small cell has
 /// fewer such neighbourhoods to average over, and so differs more from the rest (Smith, 1938). The
-/// sample cannot show by how much. So the variance of a cell below the size from which the term learnt
-/// grows as a power of the ratio of those sizes. That power is half the share that clusters have in the
-/// term's design effect, which makes it zero for independent units.
+/// sample cannot show by how much. For a cell that is r times smaller than those large ones, the
+/// variance lies between the same and r times as much, so it gets the mean of r^b over the powers b
+/// from 0 to 1. Those powers are scaled by 1 - 1 / (design effect)^2, so that nothing changes where the
+/// sample shows no sign of alike units.
 fn effect_deviations(mixed: &Mixed, estimates: &Estimates, information: &[f64]) -> Vec<f32> {
     let (matrix, width) = (&mixed.matrix, mixed.keys.len());
     let sizes = matrix.transposed_times(|row, _| mixed.likelihood.sizes[row]).split_off(mixed.free.len());
@@ -99,8 +100,8 @@ fn effect_deviations(mixed: &Mixed, estimates: &Estimates, information: &[f64]) 
             let weights: f64 = sampled.cells.clone().map(weight).sum();
             let learnt = sampled.cells.clone().map(|cell| weight(cell) * log_size(cell)).sum::<f64>() / weights;
             let deviation = |log_size: f64| {
-                let growth = 0.5 * (1.0 - effect.recip()) * (learnt - log_size).max(0.0);
-                (variance * growth.exp()).sqrt() as f32
+                let growth = (1.0 - effect.powi(-2)) * (learnt - log_size).max(0.0);
+                (variance * if growth > 0.0 { growth.exp_m1() / growth } else { 1.0 }).sqrt() as f32
             };
             let unsampled = deviation(effect.ln());
             all.cells.clone().for_each(|cell| deviations[cell * width + k] = unsampled);

@@ -137,7 +137,6 @@ impl Mixed<'_> {
             }
             estimates.update_precisions(&pairs);
             farthest = farthest.max(estimates.change_in_design_effects(&before) / SETTLED_EFFECT);
-            if std::env::var("VC_TRACE").is_ok() { eprintln!("stage {} round {round} far {farthest:.2} gain {:.2} rows {} cols {} shares {:?} disp {:.2}", self.keys[0], dot(&step, &gradient), self.matrix.rows(), self.matrix.columns(), estimates.dependence[0].shares, estimates.dependence[0].dispersion); }
             // Terms that can stand in for each other trade variance slowly, which alters no table. So
             // the demands are eased as the rounds go on.
             if round > 1 && farthest < 1.0 + (round as f64 / 10.0).powi(2) {

@@ -35,7 +35,7 @@ pub(super) struct Information {
 
 struct Block {
     columns: Vec<usize>,
-    /// Each pair of columns has an entry for every predictor. Only the later column's row is filled.
+    /// Each pair of columns has an entry for every predictor. It is split between the two orders of the pair.
     products: Vec<f64>,
 }
 
@@ -87,8 +87,8 @@ impl Information {
                     ),
                 }
             }
-            entries.sort_unstable_by_key(|entry| entry.0);
             weights.iter_mut().enumerate().for_each(|(k, own)| *own = weight(row, k));
+            // The cells come first and the fixed columns last, so the entries of a block stand together.
             for own in entries.chunk_by(|a, b| a.0.0 == b.0.0) {
                 blocks[own[0].0.0 as usize].add_row(own, &weights);
             }
@@ -106,7 +106,8 @@ impl Information {
                 if j < l || !is_free(index(j)) || !is_free(index(l)) {
                     return 0.0;
                 }
-                block.products[(j * size + l) * width + k] + if j == l { precisions[index(j)] } else { 0.0 }
+                let product = |j: usize, l: usize| block.products[(j * size + l) * width + k];
+                product(j, l) + if j == l { precisions[index(j)] } else { product(l, j) }
             };
             monitor.check().map(|()| Cholesky::new(Mat::from_fn(size, size, entry), LEAST_PIVOT))
         };
@@ -149,7 +150,7 @@ fn dense_columns(mixed: &Mixed, diagonal: &[f64], precisions: &[f64]) -> Vec<Vec
 }
 
 impl Block {
-    /// Adds x x' times each predictor's weight. The `entries` of x are sorted by their positions.
+    /// Adds x x' times each predictor's weight.
     fn add_row(&mut self, entries: &[((u32, u32), f64)], weights: &[f64]) {
         let (size, width) = (self.columns.len(), weights.len());
         for (index, &((_, j), x_j)) in entries.iter().enumerate() {

@@ -57,10 +57,9 @@ impl System<'_> {
     ) -> Result<()> {
         let mut squares = self.preconditioner.apply(&mut work.residual, &mut work.direction, Lanes::default());
         let goal = squares.times(tolerance * tolerance);
-        for _iteration in 0..MAX_ITERATIONS {
+        for _ in 0..MAX_ITERATIONS {
             let is_open: [bool; LANES] = std::array::from_fn(|j| squares.0[j] > goal.0[j]);
             if !is_open.contains(&true) {
-                if std::env::var("VC_TRACE").is_ok() { eprintln!("  cg {_iteration}"); }
                 return Ok(());
             }
             monitor.check()?;

@@ -78,7 +78,8 @@ impl<'a> Margins<'a> {
         enclosing
     }
 
-    /// Overwrites `cells` with the cell of some successive `rows` in every margin, row after row.
+    /// Overwrites `cells` with the cell of some successive `rows` in every margin, row after row. There
+    /// must be at least one row.
     #[inline(always)]
     pub fn fill_cells(&self, rows: Range<usize>, cells: &mut [u32]) {
         self.fill_from(|variable| &self.variables[variable].codes[rows.clone()], cells);
@@ -93,10 +94,21 @@ impl<'a> Margins<'a> {
 
     #[inline(always)]
     fn fill_from<'c>(&self, codes: impl Fn(usize) -> &'c [i32], cells: &mut [u32]) {
-        let mut own = vec![0; cells.len() / self.count()];
+        // In sorted rows most variables do not change, and those need no loop.
+        let mut is_constant = Vec::new();
+        for codes in (0..self.variables.len()).map(&codes) {
+            let mut differences = 0;
+            for code in codes {
+                differences |= code ^ codes[0];
+            }
+            is_constant.push(differences == 0);
+        }
+        let mut own = vec![0; cells.len() / self.count().max(1)];
         for (number, margin) in self.margins.iter().enumerate() {
-            own.fill(margin.cells.start as u32);
-            for &(variable, stride) in &margin.strides {
+            let constant = margin.strides.iter().filter(|own| is_constant[own.0]);
+            let first: usize = constant.map(|&(v, stride)| (codes(v)[0] - 1) as usize * stride).sum();
+            own.fill((margin.cells.start + first) as u32);
+            for &(variable, stride) in margin.strides.iter().filter(|own| !is_constant[own.0]) {
                 for (cell, &code) in own.iter_mut().zip(codes(variable)) {
                     *cell += (code - 1) as u32 * stride as u32;
                 }

@@ -25,11 +25,27 @@ pub fn linear_predictors(
         *predictor = row.fold(0.0, |sum, (column, value)| sum + value * coefficients[column]);
         return;
     }
-    predictors.fill(0.0);
-    let count = predictors.len();
-    for (column, value) in row {
-        add_scaled(predictors, value, &coefficients[column * count..][..count]);
+    // The compiler keeps the sums in registers where it knows their number.
+    match predictors.len() {
+        2 => predictors.copy_from_slice(&add_columns(row, coefficients, [0.0; 2])),
+        3 => predictors.copy_from_slice(&add_columns(row, coefficients, [0.0; 3])),
+        4 => predictors.copy_from_slice(&add_columns(row, coefficients, [0.0; 4])),
+        5 => predictors.copy_from_slice(&add_columns(row, coefficients, [0.0; 5])),
+        _ => {
+            predictors.fill(0.0);
+            add_columns(row, coefficients, predictors);
+        }
     }
+}
+
+/// Adds to `sums` the coefficients of a row's columns, times its values.
+#[inline(always)]
+fn add_columns<S: AsMut<[f64]>>(row: impl Iterator<Item = (usize, f64)>, coefficients: &[f64], mut sums: S) -> S {
+    let count = sums.as_mut().len();
+    for (column, value) in row {
+        add_scaled(sums.as_mut(), value, &coefficients[column * count..][..count]);
+    }
+    sums
 }
 
 /// Turns scores into probabilities, zero where a category is not allowed. Returns the logarithm of
