@@ -52,11 +52,15 @@ coverage: needs-development install
 	NOT_CRAN=true Rscript dev/coverage.R
 
 # `make bench ONLY=mass-impute` runs one script. Those in a folder of bench/ need the conda-forge stack of its name.
-bench: needs-benchmark install
+bench: needs-benchmark install dist/gpboost
 	status=0; sh dev/run-scripts.sh $(wildcard bench/speed-$(ONLY)*.R) || status=1; \
 	$(foreach script,$(wildcard bench/*/speed-$(ONLY)*.R), \
 	  sh dev/on-stack.sh $(notdir $(patsubst %/,%,$(dir $(script)))) sh dev/run-scripts.sh $(script) || status=1;) \
 	exit $$status
+
+# One benchmark compares with GPBoost, which comes from PyPI.
+dist/gpboost:
+	python3 -m venv $@ && $@/bin/pip install --quiet gpboost pandas || { rm -rf $@; exit 1; }
 
 # `make accuracy JOBS=2` runs two scripts at a time.
 accuracy: needs-development install

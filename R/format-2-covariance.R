@@ -95,7 +95,8 @@ saved_regression <- function(target, model, index, stages) {
   predicted <- if (is_multinomial) codes else 2L
   contrast <- if (is_multinomial) rbind(-1, diag(categories - 1L)) else t(codes[-categories] == stages) + 0
 
-  is_free <- matrix(target$estimates$free, categories - 1L)[stages, , drop = FALSE]
+  fixed <- seq_len(ncol(model$x) - sum(model$sizes))
+  is_free <- matrix(target$estimates$free, categories - 1L)[stages, fixed, drop = FALSE]
   is_free <- cbind(rbind(if (is_multinomial) FALSE, is_free), matrix(TRUE, length(predicted), sum(model$sizes)))
   variances <- array(target$estimates$effects$variances, c(length(predicted), length(model$sizes), index))[, , index]
   precisions <- matrix(1 / variances, length(predicted))[, rep(seq_along(model$sizes), model$sizes)]

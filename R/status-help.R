@@ -140,8 +140,6 @@
 #'   Merge categories.
 #' - `not_mcar`: Missing values depend on other variables, which the bootstrap allows for. It cannot allow for a
 #'   dependence on the missing values themselves, so judge whether that is likely.
-#' - `pooled_design_effect`: A table is so large that cells of like size share one design effect. Make a smaller table
-#'   for cells that need their own.
 #' - `undefined`: A ratio has the denominator zero, and is `NA`. Merge categories.
 #' - `undefined_replicates`: A ratio has no value in some replicates, and its standard error rests on the others. Use
 #'   linearisation, or merge categories.

@@ -2,7 +2,7 @@
 
 # - `count` is the number of replicates, and `mean_squares` has that of each cell's errors in them.
 # - `added` has the rest of each cell's variance.
-# - `changes` has a column with the cells' errors for each of the first replicates. `rest` is an uncertainty whose
+# - `changes` has the cells' errors, with a column for each of the first replicates. `rest` is an uncertainty whose
 #   variances, times the `factors`, are the `added` ones. These three serve `vcov()`, so a table that is too large for
 #   that does not keep them.
 # - `replicates` are the bootstrap's, with a row each, or NULL.
@@ -12,13 +12,22 @@ simulated_uncertainty <- function(count, mean_squares, added, changes, rest, fac
   variances <- mean_squares + added
   new_uncertainty("simulated", list(
     count = count, mean_squares = mean_squares, added = added,
-    covariances = if (!is.null(rest)) list(changes = changes, rest = rest, factors = factors),
+    covariances = if (!is.null(rest)) list(changes = compact_columns(changes), rest = rest, factors = factors),
     replicates = replicates, intervals = interval_rules(degrees, refused = refused),
     # The replicates lack what rounding and clusters add to the scatter, so percentile intervals are stretched to match.
     stretch = if (!is.null(replicates)) {
       sqrt(divide_or_zero(variances, rowSums((t(replicates) - colMeans(replicates))^2) / (count - 1)))
     }
   ))
+}
+
+# A matrix with the same products of rows. A small table so needs only as many columns as it has cells.
+compact_columns <- function(x) {
+  if (nrow(x) > min(ncol(x), 200L) || anyNA(x)) {
+    return(x)
+  }
+  decomposition <- qr(t(x), LAPACK = TRUE)
+  t(qr.R(decomposition))[order(decomposition$pivot), , drop = FALSE]
 }
 
 keeps_covariances <- function(layout) {

@@ -9,7 +9,7 @@ for (design in c("simple", "unequal", "clustered")) {
   tabling <- seconds(census_table(fit), 1)
   report(paste0("Fit and balanced draws, ", design, ", seconds"), fitting)
   report("  54,000 cells with standard errors, seconds", tabling)
-  report("  together, times the floor", (fitting + tabling) / floor, at_most = if (design == "simple") 80 else Inf)
+  report("  together, times the floor", (fitting + tabling) / floor, at_most = 25)
 }
 rm(fit)
 work <- function(inputs) {

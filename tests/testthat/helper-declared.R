@@ -24,44 +24,48 @@ mixed_precisions <- function(fit, x, stage) {
   replace(precisions, is.na(precisions), 0)
 }
 
-# The respondents' `rows`, their categories `y` and their weights `w`, scaled to Kish's effective size.
+# The respondents' `rows`, their categories `y` and their weights `w`. Those count the units that were not sampled, and
+# are scaled to Kish's effective size.
 mixed_sample <- function(design) {
   rows <- match(design$variables$person, persons$person)
   unit <- which(is.na(persons$education[rows]))
-  w <- weights(design, "sampling")[unit]
-  list(unit = unit, rows = rows[unit], y = as.integer(design$variables$education)[unit], w = w * sum(w) / sum(w^2))
+  w <- proportions(weights(design, "sampling")[unit]) * sum(is.na(persons$education)) - 1
+  list(rows = rows[unit], y = as.integer(design$variables$education)[unit], w = w * sum(w) / sum(w^2))
 }
 
-# The mean squared errors of the cells of `domain` by education, which sum `h`. `noise` is the share of the draws' own.
+# The root mean squared errors of the cells of `domain` by education, which sum `h`, if the respondents are independent.
+# `noise` is the share of the draws' own variance that is left.
 plain_declared_errors <- function(fit, design, domain, h = 1, noise = 1) {
   x <- mixed_columns(fit)
   s <- mixed_sample(design)
   p <- predict(fit)
   q <- p[, 1:3] / t(apply(p, 1, \(row) rev(cumsum(rev(row)))))[, 1:3]
   imputed <- completed(fit)$education_imp
-  stages <- lapply(1:3, function(k) {
-    reached <- s$y >= k
-    spread <- \(w) crossprod(x[s$rows, ] * (w * reached * q[s$rows, k] * (1 - q[s$rows, k])), x[s$rows, ])
+  covariances <- lapply(1:3, function(k) {
+    spread <- \(w) crossprod(x[s$rows, ] * (w * (s$y >= k) * q[s$rows, k] * (1 - q[s$rows, k])), x[s$rows, ])
     precisions <- diag(mixed_precisions(fit, x, colnames(p)[k]))
-    list(
-      inverse = solve(spread(s$w) + precisions), middle = spread(s$w^2) + precisions,
-      scores = x[s$rows, ] * (s$w * reached * ((s$y == k) - q[s$rows, k]))
-    )
+    inverse <- solve(spread(s$w) + precisions)
+    inverse %*% (spread(s$w^2) + precisions) %*% inverse
   })
-  fractions <- Reduce(`*`, as.data.frame(design$allprob))
   cell <- function(level, category) {
     h <- h * (domain == level)
-    model <- (1 + noise) * sum(imputed * h^2 * p[, category] * (1 - p[, category]))
-    z <- h[s$rows] * ((s$y == category) - p[s$rows, category])
+    squares <- (1 + noise) * sum(imputed * h^2 * p[, category] * (1 - p[, category]))
     for (k in seq_len(min(category, 3))) {
-      a <- stages[[k]]$inverse %*% colSums(x * (imputed * h * p[, category] * ((k == category) - q[, k])))
-      model <- model + drop(crossprod(a, stages[[k]]$middle %*% a))
-      z <- z + drop(stages[[k]]$scores %*% a)
+      gradient <- colSums(x * (imputed * h * p[, category] * ((k == category) - q[, k])))
+      squares <- squares + drop(gradient %*% covariances[[k]] %*% gradient)
     }
-    z <- replace(numeric(nrow(design)), s$unit, z)
-    by_design <- c(vcov(survey::svytotal(z / weights(design, "sampling"), design)))
-    c(independent = model, design = by_design + max(model - sum((1 - fractions) * z^2), 0))
+    sqrt(squares)
   }
   cells <- expand.grid(level = levels(domain), category = 1:4)
-  as.data.frame(t(sqrt(mapply(cell, cells$level, cells$category))))
+  mapply(cell, cells$level, cells$category)
+}
+
+# Synthetic households of four in 40 areas. Whether one is `poor` is the household's value, and `keen` is a person's.
+household_population <- function(seed = 1, count = 8000) {
+  withr::with_seed(seed, {
+    homes <- data.frame(home = seq_len(count), area = gl(40, count / 40), street = (seq_len(count) - 1) %/% 5)
+    homes$poor <- factor(runif(count) < plogis(-1 + rnorm(40, sd = 0.3)[homes$area]))
+    data <- cbind(person = seq_len(4 * count), homes[rep(seq_len(count), each = 4), ], sex = gl(2, 1))
+    transform(data, keen = factor(runif(4 * count) < 0.4))
+  })
 }

@@ -7,8 +7,20 @@ with_earlier_statuses <- function(table, earlier) {
   replace(table, "status", list(replace(table$status, flagged, earlier$status[flagged])))
 }
 
+has_random_effects <- function(object) {
+  class(object)[1] == "vcensus_mass_imputation" && !is.null(summary(object)$effects)
+}
+
 expect_saved_values <- function(object, values, file) {
   found <- saved_values(object)
+  if (startsWith(file, "format-2") && has_random_effects(object)) {
+    # Its standard errors now come from replicates, and allow for clusters in another way. Five replicates say little.
+    ratios <- na.omit(found$tables$linearization$se / values$tables$linearization$se)
+    expect_ratio(ratios, 1, within = 0.25)
+    kept <- \(table) table[setdiff(names(table), c("se", "cv", "status", "reason"))]
+    found$tables <- lapply(found$tables, kept)
+    values$tables <- lapply(values$tables, kept)
+  }
   if (startsWith(file, "format-1")) {
     if (inherits(object, "vcensus_mass_imputation")) {
       found$tables <- Map(with_earlier_statuses, found$tables, values$tables)
@@ -99,4 +111,11 @@ test_that("an object of a later format is refused", {
   expect_cause(coef(table), "format", "99")
   expect_cause(coef(replace(fit, "format_version", 99L)), "format", "99")
   expect_cause(violations(structure(edit_rules(TRUE), format_version = 99L), people), "format", "99")
+})
+
+test_that("a fit of format 2 with several targets and random effects gives its saved table again", {
+  old <- fixture("format-2.rds")$objects
+  again <- tabulated(old$joint, ~education, total = ~income, denominator = ~1)
+  expect_equal(again$estimate, old$joint_means$estimate)
+  expect_ratio(again$se, old$joint_means$se, within = 0.15)
 })

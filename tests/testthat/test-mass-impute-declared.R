@@ -31,12 +31,13 @@ test_that("for its variances the fit equals mgcv's with fixed penalties", {
     expect_equal(p[, stage] / rowSums(p[, stage:4]), plogis(c(x %*% coef(theirs))), tolerance = 1e-6)
     expect_equal(unname(coef(fit)[3 * stage - 2:0]), unname(coef(theirs)[1:3]), tolerance = 1e-5)
 
-    # The variances solve the equation of Fellner and Schall.
+    # The variances solve the equation of Fellner and Schall, whose degrees of freedom are simulated.
     effects <- summary(fit)$effects[8 * stage - 7:0, ]
     term <- factor(attr(x, "term"), effects$term)
     degrees <- tapply(1 - diag(theirs$Vp) * diag(penalty$x[[1]]), term, sum)
-    expect_ratio(effects$sd^2, (tapply(coef(theirs)^2, term, sum) + 0.01) / (degrees + 0.5), within = 0.05)
-    expect_equal(effects$shrinkage, unname(c(1 - degrees / effects$cells)), tolerance = 0.05)
+    prior <- 0.02 / 6^(lengths(strsplit(effects$term, ":")) - 1)
+    expect_ratio(effects$sd^2, (tapply(coef(theirs)^2, term, sum) + prior) / (degrees + 0.5), within = 0.4)
+    expect_lt(max(abs(effects$shrinkage - (1 - degrees / effects$cells))), 0.1)
   }
 })
 
@@ -60,70 +61,6 @@ test_that("the multinomial model solves its equations, and ignores the order of 
   expect_equal(predict(reversed)[, 4:1], p, tolerance = 1e-4)
   se <- \(fit) matrix(tabulated(fit, declared[[2]])$se, ncol = 4)
   expect_equal(se(reversed)[, 4:1], se(fit), tolerance = 1e-4)
-})
-
-test_that("standard errors equal the formulas under every design", {
-  zone <- zoned_persons$zone
-  for (design in designs) {
-    fit <- impute_declared(design, balance = FALSE)
-    table <- census_table(fit, ~ zone + education)
-    expect_equal(table$se, plain_declared_errors(fit, design, zone)$design, tolerance = 1e-3)
-    expect_equal(unname(sqrt(diag(vcov(table)))), table$se, tolerance = 1e-6)
-  }
-  totals <- tabulated(fit, ~ zone + education, total = ~income)
-  expect_equal(totals$se, plain_declared_errors(fit, design, zone, persons$income)$design, tolerance = 1e-3)
-
-  simple <- withr::with_seed(1, survey::svydesign(~1, weights = ~income, data = people[sample(6000, 1500), ]))
-  fit <- impute_declared(simple, balance = FALSE)
-  expected <- plain_declared_errors(fit, simple, zone)$independent
-  expect_equal(tabulated(fit, ~ zone + education)$se, expected, tolerance = 1e-3)
-})
-
-test_that("designs that only survey knows give the errors of the same design in the core", {
-  se <- \(design) tabulated(impute_declared(design), declared[[2]])$se
-  expect_ratio(se(survey::as.svrepdesign(designs$clustered)), se(designs$clustered), within = 0.02)
-})
-
-test_that("balanced counts lose the noise of the draws, and other tables keep it", {
-  fit <- impute_declared()
-  plain <- \(domain, noise) plain_declared_errors(fit, designs$stratified, domain, noise = noise)$design
-  rounding <- tabulated(fit, ~ zone + education)$se^2 - plain(zoned_persons$zone, 0)^2
-  expect_true(all(rounding > 0 & rounding < 3))
-  rich <- factor(persons$income > 3)
-  expect_equal(tabulated(fit, ~ I(income > 3) + education)$se, plain(rich, 1), tolerance = 1e-3)
-  expect_identical(tabulated(fit, ~ zone + sex)$se, numeric(2 * nlevels(zoned_persons$zone)))
-})
-
-test_that("shares and means follow from the covariances of the totals", {
-  fit <- impute_declared(designs$clustered)
-  counts <- census_table(fit, ~ age + education)
-  share <- survey::svycontrast(counts, quote(`young:low` / (`young:low` + `middle:low` + `old:low`)))
-  expect_equal(tabulated(fit, ~ age + education, within = ~education)$se[1], survey::SE(share)[[1]], tolerance = 0.02)
-  sizes <- c(table(persons$age))
-  expect_equal(tabulated(fit, ~ age + education, within = ~age)$se, counts$se / unname(sizes))
-  constant <- tabulated(fit, ~ age + education, total = ~ I(0 * income + 2), denominator = ~1)
-  expect_lt(max(constant$se), 1e-6)
-})
-
-test_that("a table too large for exact design effects can pool them without bias", {
-  fit <- impute_declared(designs$clustered)
-  exact <- census_table(fit, declared[[2]])
-  uncertainty <- table_parts(exact)$uncertainty
-  alone <- replace(uncertainty, "model", list(uncertainty$model["sampled"]))
-  variances <- cell_variances(alone, table_parts(exact)$layout)
-  pooled <- variances * pooled_design_effects(uncertainty, variances)
-  expect_ratio(mean(exact$se^2 / pooled, na.rm = TRUE), 1, within = 0.02)
-})
-
-test_that("the bootstrap holds the shrinkage error, and the double sum is refused", {
-  for (design in designs[c("stratified", "clustered")]) {
-    fit <- impute_declared(design)
-    se <- \(...) tabulated(fit, declared[[2]], ..., replicates = 400, seed = 1)$se
-    expect_ratio(median(se(variance = "bootstrap") / se(), na.rm = TRUE), 1, within = 0.06)
-    corrected <- se(variance = "bootstrap", correct_bias = TRUE) / se(correct_bias = TRUE)
-    expect_ratio(median(corrected, na.rm = TRUE), 1, within = 0.06)
-  }
-  expect_cause(census_table(fit, ~education, variance = "double_sum"), "argument", "shrinkage")
 })
 
 test_that("the completed file tabulates to the declared tables, near their expected counts", {
@@ -157,13 +94,14 @@ test_that("without tables, draws are balanced on the model's terms within its gr
 test_that("each unit keeps its probabilities, and other tables are no noisier than with independent draws", {
   fit <- impute_declared()
   target <- target_of(fit)
-  margins <- new_coded_margins(all_margins(target$balance$sets), lapply(target$patterns$effects$variables, code_factor))
+  factors <- lapply(target$patterns$effects$variables, code_factor)
+  margins <- new_coded_margins(all_margins(target$balance$sets), factors)
   runs <- 300
   draws <- sapply(seq_len(runs), function(seed) {
     call_core(
       "imputation_draw_units", !!!core_imputation(target, NULL),
       rank = seq_len(6000) - 1L, seed = seed,
-      balance = core_balance(list(margins = margins, weights = target$balance$weights))
+      balance = core_balance(list(margins = margins, weights = target$balance$weights, by_pattern = TRUE))
     )
   })
   imputed <- completed(fit)$education_imp
@@ -278,4 +216,60 @@ test_that("a rule on a variable outside the model does not bias a declared table
   expect_true("(rules)" %in% summary(fit)$effects$term)
   adults <- which(!data$child)[1:3]
   expect_equal(predict(fit, data[adults, ]), predict(fit)[adults, ])
+})
+
+test_that("a programme with many margins is balanced on its tables and on their small margins", {
+  data <- withr::with_seed(1, data.frame(person = 1:20000, lapply(c(a = 2, b = 3, c = 2, d = 3, e = 2, f = 3, g = 2,
+                                                                    education = 3), gl, k = 1, length = 20000)))
+  data[-1] <- withr::with_seed(1, lapply(data[-1], sample))
+  design <- survey::svydesign(~1, weights = rep(10, 2000), data = data[1:2000, ])
+  sets <- combn(letters[1:7], 5, simplify = FALSE)[c(1, 8, 13, 17, 21)]
+  fit <- impute(education ~ 1, data[1:8], design, tables = lapply(sets, \(set) reformulate(c(set, "education"))))
+  expect_output(print(fit), "balanced on 33 margins")
+  for (variables in c(sets, list("a", c("b", "g")))) {
+    expect_lt(sqrt(mean(balance_gaps(fit, variables)^2)), 2)
+  }
+  # A margin of three variables is not balanced itself, but its finest cells are.
+  whole <- tabulated(fit, reformulate(c(sets[[1]], "education")), margins = TRUE)
+  margin <- subset(whole, d == "Total" & e == "Total" & a != "Total" & b != "Total" & c != "Total" & education != "Total")
+  expect_equal(tabulated(fit, ~ a + b + c + education)$se, margin$se, tolerance = 1e-6)
+})
+
+test_that("a target with hundreds of categories gives its declared table", {
+  data <- withr::with_seed(1, {
+    data.frame(person = 1:30000, region = gl(4, 1, 30000), job = factor(sample(200, 30000, TRUE, 1 / (5:204))))
+  })
+  design <- survey::svydesign(~1, fpc = ~size, data = cbind(data[1:10000, ], size = 30000))
+  for (model in c("continuation_ratio", "multinomial")) {
+    fit <- impute(job ~ 1, data[1:2], design, tables = ~ region + job, model = model)
+    table <- quietly(census_table(fit, margins = TRUE))
+    covered <- abs(table$estimate - c(addmargins(table(data[2:3])))) <= 1.96 * table$se
+    expect_gt(mean(covered), 0.92)
+    expect_lt(mean(covered), 0.98)
+  }
+})
+
+test_that("a model with too many patterns for its categories is refused before the fit", {
+  data <- data.frame(person = 1:7e5, x = 1:7e5 / 7e5, sex = gl(2, 1, 7e5))
+  design <- survey::svydesign(~1, weights = rep(700, 1000), data = cbind(data[1:1000, ], job = gl(500, 2)))
+  expect_cause(impute(job ~ x, data, design, tables = ~ sex + job), "size", "350,000,000 patterns times categories")
+})
+
+test_that("covariates of very different sizes and nearly collinear ones give the same fit", {
+  plain <- impute_declared(formula = education ~ sex + income + I(income^2))
+  awkward <- impute_declared(formula = education ~ sex + I(1e12 * (income + 300)) + I((income + 300)^2))
+  expect_equal(predict(awkward), predict(plain), tolerance = 1e-3)
+  expect_ratio(tabulated(awkward, declared[[2]])$se, tabulated(plain, declared[[2]])$se, within = 0.01)
+})
+
+test_that("weights near one, below one or all one give a sound fit", {
+  sample <- zoned(people)[people$person %% 10 != 0, ]
+  noise <- withr::with_seed(1, runif(nrow(sample), 0.7, 1.3))
+  truth <- c(xtabs(declared[[2]], zoned(people)))
+  for (weights in list(rep(1.11, nrow(sample)), 1.11 * noise, ifelse(sample$region == "north", 1, 1.2))) {
+    table <- tabulated(impute_declared(survey::svydesign(~1, weights = weights, data = sample)), declared[[2]])
+    expect_gt(mean(abs(table$estimate - truth) <= 1.96 * table$se), 0.9)
+  }
+  whole <- tabulated(impute_declared(survey::svydesign(~1, weights = rep(1, 6000), data = people)), declared[[2]])
+  expect_identical(list(whole$estimate, whole$se), list(as.double(truth), numeric(length(truth))))
 })

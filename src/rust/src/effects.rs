@@ -19,14 +19,18 @@ pub fn effects<'r>(arguments: &Record<'r>, name: &str) -> Result<Effects<'r>> {
     Ok(Effects {
         terms: margins(&record, "terms")?,
         weight: record.reals("weight")?,
-        groups: [record.optional("cluster", Record::codes)?, record.optional("household", Record::codes)?],
+        groups: [
+            record.optional("cluster", Record::codes)?,
+            record.optional("household", Record::codes)?,
+        ],
         keys: record.indices("keys")?,
     })
 }
 
 /// R gets the numbers of all regressions one after another.
 fn estimate_fields(estimates: &[Estimates]) -> Value {
-    let joined = |field: fn(&Estimates) -> Vec<f64>| estimates.iter().flat_map(field).collect::<Vec<_>>();
+    let joined =
+        |field: fn(&Estimates) -> Vec<f64>| estimates.iter().flat_map(field).collect::<Vec<_>>();
     fields! {
         variances: joined(|own| own.variances.clone()),
         precisions: joined(|own| own.precisions.clone()),
@@ -47,7 +51,9 @@ fn read_estimates(record: &Record, regressions: usize) -> Result<Vec<Estimates>>
         Ok(Estimates {
             variances: own("variances")?.to_vec(),
             precisions: own("precisions")?.to_vec(),
-            dependence: dependence.map(|(&dispersion, (&a, &b))| Dependence { dispersion, shares: [a, b] }).collect(),
+            dependence: dependence
+                .map(|(&dispersion, (&a, &b))| Dependence { dispersion, shares: [a, b] })
+                .collect(),
         })
     };
     (0..regressions).map(of_regression).collect()
@@ -63,7 +69,10 @@ impl From<EffectEstimates> for Value {
     }
 }
 
-fn with_fit(arguments: &Record, work: impl FnOnce(&FittedEffects) -> Result<Value>) -> Result<Value> {
+fn with_fit(
+    arguments: &Record,
+    work: impl FnOnce(&FittedEffects) -> Result<Value>,
+) -> Result<Value> {
     let specification = specification(arguments)?;
     work(&FittedEffects {
         model: model(arguments, &specification)?,
@@ -77,7 +86,9 @@ fn with_fit(arguments: &Record, work: impl FnOnce(&FittedEffects) -> Result<Valu
 
 pub fn dependence(arguments: &Record, session: &Session) -> Result<Value> {
     let variances = arguments.reals("variances")?;
-    with_fit(arguments, |fit| Ok(estimate_fields(&session.run(|monitor| fit.estimates(variances, monitor))?)))
+    with_fit(arguments, |fit| {
+        Ok(estimate_fields(&session.run(|monitor| fit.estimates(variances, monitor))?))
+    })
 }
 
 pub fn replicates(arguments: &Record, session: &Session) -> Result<Value> {
@@ -115,7 +126,9 @@ fn blocks<'r>(arguments: &Record<'r>, name: &str) -> Result<Vec<Block<'r>>> {
 pub fn gradient_errors(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, blocks) = (specification(arguments)?, blocks(arguments, "blocks")?);
     let gradients = arguments.borrowed_rows("gradients")?;
-    session.run(|monitor| core::gradient_errors(&specification, gradients, &blocks, monitor).map(Value::from))
+    session.run(|monitor| {
+        core::gradient_errors(&specification, gradients, &blocks, monitor).map(Value::from)
+    })
 }
 
 pub fn moments(arguments: &Record, session: &Session) -> Result<Value> {
@@ -128,7 +141,8 @@ pub fn moments(arguments: &Record, session: &Session) -> Result<Value> {
             with_matrix: arguments.flag("with_matrix")?,
         })
     })?;
-    let moments = session.run(|monitor| core::moments((&table, &population), probabilities, statistics, monitor))?;
+    let moments = session
+        .run(|monitor| core::moments((&table, &population), probabilities, statistics, monitor))?;
     let column = |index: usize| moments.domains.iter().map(|own| own[index]).collect::<Vec<_>>();
     Ok(fields! {
         domains: fields! { units: column(0), sums: column(1), squares: column(2), spread: column(3) },
@@ -156,10 +170,17 @@ pub fn propagate(arguments: &Record, session: &Session) -> Result<Value> {
         Some(blocks) => Source::Coefficients(blocks),
         None => Source::Scatter(arguments.seed()?),
     };
-    let (probabilities, categories) = (arguments.reals("probabilities")?, arguments.size("categories")?);
+    let (probabilities, categories) =
+        (arguments.reals("probabilities")?, arguments.size("categories")?);
     let replicates = arguments.size("replicates")?;
     let errors = session.run(|monitor| {
-        let classes = Classes::new(&specification, &population, (&variables, &values), blocks.is_none(), monitor)?;
+        let classes = Classes::new(
+            &specification,
+            &population,
+            (&variables, &values),
+            blocks.is_none(),
+            monitor,
+        )?;
         let propagation = Propagation {
             specification: &specification,
             probabilities,
@@ -171,5 +192,9 @@ pub fn propagate(arguments: &Record, session: &Session) -> Result<Value> {
         };
         propagation.run(source, replicates, monitor)
     })?;
-    Ok(Value::list(errors.into_iter().map(|own| fields! { mean_squares: own.mean_squares, errors: own.errors })))
+    Ok(Value::list(
+        errors
+            .into_iter()
+            .map(|own| fields! { mean_squares: own.mean_squares, errors: own.errors }),
+    ))
 }

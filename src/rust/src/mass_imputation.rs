@@ -60,7 +60,11 @@ pub fn respondents<'r>(arguments: &Record<'r>) -> Result<Respondents<'r>> {
 fn balance<'r>(arguments: &Record<'r>, name: &str) -> Result<Balance<'r>> {
     let record = arguments.record(name)?;
     let weights = record.integers("weights")?.iter().map(|&weight| weight as i16).collect();
-    Ok(Balance { margins: margins(&record, "margins")?, weights, by_pattern: record.flag("by_pattern")? })
+    Ok(Balance {
+        margins: margins(&record, "margins")?,
+        weights,
+        by_pattern: record.flag("by_pattern")?,
+    })
 }
 
 pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
@@ -68,7 +72,8 @@ pub fn fit(arguments: &Record, session: &Session) -> Result<Value> {
     let respondents = respondents(arguments)?;
     let effects = arguments.optional("effects", crate::effects::effects)?;
     let sources = (&population, &respondents);
-    let fit = session.run(|monitor| core::fit(&specification, sources, effects.as_ref(), monitor))?;
+    let fit =
+        session.run(|monitor| core::fit(&specification, sources, effects.as_ref(), monitor))?;
     Ok(fields! {
         coefficients: fit.coefficients,
         free: fit.free,

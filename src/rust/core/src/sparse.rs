@@ -171,11 +171,18 @@ impl<'a> BorrowedRows<'a> {
 
     /// Lists those of a row's entries that lie in some `columns`. The row's columns must ascend.
     #[inline]
-    pub fn entries_within(self, row: usize, columns: std::ops::Range<usize>) -> impl Iterator<Item = (usize, f64)> + 'a {
+    pub fn entries_within(
+        self,
+        row: usize,
+        columns: std::ops::Range<usize>,
+    ) -> impl Iterator<Item = (usize, f64)> + 'a {
         let span = self.starts[row] as usize..self.starts[row + 1] as usize;
-        let first = span.start + self.columns[span.clone()].partition_point(|&j| j as usize <= columns.start);
+        let first = span.start
+            + self.columns[span.clone()].partition_point(|&j| j as usize <= columns.start);
         let entries = self.columns[first..span.end].iter().zip(&self.values[first..span.end]);
-        entries.map(|(&column, &value)| (column as usize - 1, value)).take_while(move |x| x.0 < columns.end)
+        entries
+            .map(|(&column, &value)| (column as usize - 1, value))
+            .take_while(move |x| x.0 < columns.end)
     }
 
     pub fn height(self) -> usize {

@@ -93,8 +93,13 @@ impl Draws<'_> {
         // the tables that are not balanced.
         rows.shuffle(&mut stream);
         if self.balance.by_pattern {
-            let members = Members::new(self.pattern.levels, rows.len(), |turn| self.pattern.get(rows[turn] as usize));
-            rows = (0..members.groups()).flat_map(|pattern| members.of(pattern)).map(|turn| rows[turn]).collect();
+            let members = Members::new(self.pattern.levels, rows.len(), |turn| {
+                self.pattern.get(rows[turn] as usize)
+            });
+            rows = (0..members.groups())
+                .flat_map(|pattern| members.of(pattern))
+                .map(|turn| rows[turn])
+                .collect();
         }
         let mut balancer =
             Balancer::new(self.balance.margins.cells(), self.balance.weights.clone(), categories);
@@ -103,17 +108,24 @@ impl Draws<'_> {
         let mut prepare_next = || batches.next().map(|rows| (rows, self.prepare(rows)));
         let mut current = prepare_next();
         while let Some((rows, batch)) = current {
-            let round = || vectorized(#[inline(always)] || {
-                let inputs =
-                    batch.probabilities.chunks(categories).zip(batch.cells.chunks(margins));
-                for (&row, (probabilities, cells)) in rows.iter().zip(inputs) {
-                    let size = self.sizes.map_or(1.0, |sizes| sizes[row as usize]);
-                    let counts = balancer.round(cells, size, probabilities, &mut stream);
-                    for (category, count) in counts.enumerate().filter(|(_, count)| *count > 0) {
-                        keep(row as usize, category, count);
-                    }
-                }
-            });
+            let round = || {
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        let inputs =
+                            batch.probabilities.chunks(categories).zip(batch.cells.chunks(margins));
+                        for (&row, (probabilities, cells)) in rows.iter().zip(inputs) {
+                            let size = self.sizes.map_or(1.0, |sizes| sizes[row as usize]);
+                            let counts = balancer.round(cells, size, probabilities, &mut stream);
+                            for (category, count) in
+                                counts.enumerate().filter(|(_, count)| *count > 0)
+                            {
+                                keep(row as usize, category, count);
+                            }
+                        }
+                    },
+                )
+            };
             current = rayon::join(round, &mut prepare_next).1;
             monitor.step()?;
         }
@@ -129,10 +141,13 @@ impl Draws<'_> {
             .zip(cells.par_chunks_mut(PRELOADED * margins))
             .zip(rows.par_chunks(PRELOADED));
         parts.for_each(|((probabilities, cells), rows)| {
-            let patterns: Vec<usize> = rows.iter().map(|&row| self.pattern.at(row as usize)).collect();
+            let patterns: Vec<usize> =
+                rows.iter().map(|&row| self.pattern.at(row as usize)).collect();
             self.chances.preload(patterns.iter().copied());
             let mut reader = self.chances.reader();
-            for (&pattern, probabilities) in patterns.iter().zip(probabilities.chunks_mut(categories)) {
+            for (&pattern, probabilities) in
+                patterns.iter().zip(probabilities.chunks_mut(categories))
+            {
                 probabilities.copy_from_slice(reader.at(pattern));
             }
             self.balance.margins.fill_scattered(&patterns, cells);

@@ -35,12 +35,16 @@ impl Classes {
     ) -> Result<Self> {
         let rows = population.known.rows();
         let by_pattern = |variable: &Codes| Ok(codes_by_class(*variable, population.pattern));
-        let mut codes: Vec<(Vec<i32>, bool)> =
-            variables.par_iter().map(|x| monitor.check().and_then(|()| by_pattern(x))).collect::<Result<_>>()?;
+        let mut codes: Vec<(Vec<i32>, bool)> = variables
+            .par_iter()
+            .map(|x| monitor.check().and_then(|()| by_pattern(x)))
+            .collect::<Result<_>>()?;
         let splitting = variables.iter().zip(&codes).filter(|(_, (_, is_constant))| !is_constant);
         let mut columns = vec![Column::Whole(population.pattern.codes)];
         columns.extend(splitting.map(|(variable, _)| Column::Whole(variable.codes)));
-        columns.extend(values.iter().filter(|_| by_value).filter_map(|value| value.0.map(Column::Real)));
+        columns.extend(
+            values.iter().filter(|_| by_value).filter_map(|value| value.0.map(Column::Real)),
+        );
         let finer = (columns.len() > 1).then(|| Patterns::of(&columns, rows));
         monitor.check()?;
         let class = finer.as_ref().map_or(population.pattern, Patterns::as_codes);
@@ -57,11 +61,13 @@ impl Classes {
         monitor.check()?;
         let kept: Vec<usize> = (0..class.levels).filter(|&own| sizes[own] > 0.0).collect();
         let pattern_of = |&own: &usize| {
-            finer.as_ref().map_or(own, |finer| population.pattern.at(finer.first[own] as usize)) as u32
+            finer.as_ref().map_or(own, |finer| population.pattern.at(finer.first[own] as usize))
+                as u32
         };
         let pattern: Vec<u32> = kept.iter().map(pattern_of).collect();
         let model_variables = specification.tables().variables();
-        let of_patterns = |variable: &Codes| pattern.iter().map(|&own| variable.codes[own as usize]).collect();
+        let of_patterns =
+            |variable: &Codes| pattern.iter().map(|&own| variable.codes[own as usize]).collect();
         let ((run, fixed), (model_codes, table_codes)) = rayon::join(
             || fixed_runs(specification, &pattern),
             || {

@@ -64,9 +64,12 @@ impl<'a> Regressions<'a> {
         effects: &'a Effects<'a>,
     ) -> Self {
         let nesting = Nesting::new(&effects.terms);
-        let patterns: Vec<usize> = support.groups.iter().flat_map(|group| &group.patterns).copied().collect();
+        let patterns: Vec<usize> =
+            support.groups.iter().flat_map(|group| &group.patterns).copied().collect();
         let tables: Vec<usize> = nesting.tables().map(|(term, _)| term).collect();
-        let cells_of = |&pattern: &usize| tables.iter().map(move |&term| effects.terms.cell(term, pattern) as u32);
+        let cells_of = |&pattern: &usize| {
+            tables.iter().map(move |&term| effects.terms.cell(term, pattern) as u32)
+        };
         let cells = patterns.par_iter().flat_map_iter(cells_of).collect();
         let counts = support.counts(|respondent| effects.weight[respondent]);
         let mut sorted: Vec<usize> = (0..effects.weight.len()).collect();
@@ -89,10 +92,16 @@ impl<'a> Regressions<'a> {
 
     /// Takes a regression's `values` by column and predictor, and lists those of the model's columns
     /// in the regression's stage with this `offset`.
-    pub fn in_stage<T: Copy + Sub<Output = T>>(&self, values: &[T], offset: usize) -> impl Iterator<Item = T> {
+    pub fn in_stage<T: Copy + Sub<Output = T>>(
+        &self,
+        values: &[T],
+        offset: usize,
+    ) -> impl Iterator<Item = T> {
         let is_symmetric = self.is_symmetric();
         let width = if is_symmetric { self.estimator.specification.categories } else { 1 };
-        values.chunks(width).map(move |own| if is_symmetric { own[offset + 1] - own[0] } else { own[0] })
+        values
+            .chunks(width)
+            .map(move |own| if is_symmetric { own[offset + 1] - own[0] } else { own[0] })
     }
 
     /// Lists a regression's part in each group, with the flag for its pseudo-observation.
@@ -103,10 +112,15 @@ impl<'a> Regressions<'a> {
 
     /// Returns a regression's counts by slot and outcome, with any pseudo-observations.
     fn outcome_counts(&self, index: usize) -> Vec<f64> {
-        let unit_weight = self.effects.weight.iter().sum::<f64>() / self.effects.weight.len() as f64;
+        let unit_weight =
+            self.effects.weight.iter().sum::<f64>() / self.effects.weight.len() as f64;
         let of_part = |(part, penalised): (&Part, bool)| {
             let counts = part.counts(self.estimator.specification, &self.counts);
-            if penalised { part.solver.augmented(Outcomes { counts: &counts, unit_weight }) } else { counts }
+            if penalised {
+                part.solver.augmented(Outcomes { counts: &counts, unit_weight })
+            } else {
+                counts
+            }
         };
         self.parts(index).flat_map(of_part).collect()
     }
@@ -116,7 +130,9 @@ impl<'a> Regressions<'a> {
     /// the solver converges faster.
     fn free(&self, index: usize) -> Vec<bool> {
         let mut free = Vec::new();
-        for column in self.parts(index).flat_map(|(part, _)| part.solver.free().chunks(part.stages.len())) {
+        for column in
+            self.parts(index).flat_map(|(part, _)| part.solver.free().chunks(part.stages.len()))
+        {
             free.extend(self.is_symmetric().then(|| !column.contains(&false)));
             free.extend(column);
         }
@@ -141,7 +157,8 @@ impl<'a> Regressions<'a> {
         let specification = self.estimator.specification;
         let (stages, tables) = (self.stages(index), self.cells.len() / self.patterns.len());
         let (outcomes, counts) = (stages.len() + 1, self.outcome_counts(index));
-        let allowed: Option<Vec<&[bool]>> = self.parts(index).map(|(part, _)| part.solver.allowed()).collect();
+        let allowed: Option<Vec<&[bool]>> =
+            self.parts(index).map(|(part, _)| part.solver.allowed()).collect();
         let allowed = allowed.map(|groups| groups.concat());
         let mut observations = Observations {
             fixed: SparseRows::new(specification.fixed_columns()),
@@ -159,7 +176,8 @@ impl<'a> Regressions<'a> {
             for (slot, fixed) in (support.first_slot..).zip(support.rows.rows()) {
                 let own = slot * outcomes..(slot + 1) * outcomes;
                 let choices = allowed.as_ref().map(|allowed| &allowed[own.clone()]);
-                let has_choice = choices.is_none_or(|flags| flags.iter().filter(|flag| **flag).count() > 1);
+                let has_choice =
+                    choices.is_none_or(|flags| flags.iter().filter(|flag| **flag).count() > 1);
                 let is_row = has_choice && counts[own.clone()].iter().any(|&count| count > 0.0);
                 rows.push(is_row.then_some(observations.fixed.height() as u32));
                 if is_row {
@@ -167,9 +185,15 @@ impl<'a> Regressions<'a> {
                     observations.fixed.push_row(fixed.entries().map(|(j, x)| (offset + j, x)));
                     observations.cells.extend(&self.cells[slot * tables..][..tables]);
                     observations.counts.extend(&counts[own]);
-                    observations.allowed.iter_mut().zip(choices).for_each(|(all, own)| all.extend(own));
+                    observations
+                        .allowed
+                        .iter_mut()
+                        .zip(choices)
+                        .for_each(|(all, own)| all.extend(own));
                     observations.predictors.extend(self.is_symmetric().then_some(0.0));
-                    observations.predictors.extend(&predictors[slot * specification.stages()..][stages.clone()]);
+                    observations
+                        .predictors
+                        .extend(&predictors[slot * specification.stages()..][stages.clone()]);
                 }
             }
         }
@@ -198,17 +222,23 @@ impl<'a> Regressions<'a> {
     pub fn fit(&self, coefficients: &mut [f64], monitor: &Monitor) -> Result<EffectEstimates> {
         let predictors = self.predictors(coefficients);
         let fit_one = |index: usize| self.regression(index, &predictors).fit(monitor);
-        let solutions: Vec<Solution> =
-            (0..self.count()).into_par_iter().with_max_len(1).map(fit_one).collect::<Result<_>>()?;
+        let solutions: Vec<Solution> = (0..self.count())
+            .into_par_iter()
+            .with_max_len(1)
+            .map(fit_one)
+            .collect::<Result<_>>()?;
         let all_stages = self.estimator.specification.stages();
         for (index, solution) in solutions.iter().enumerate() {
             for (offset, stage) in self.stages(index).enumerate() {
-                let changes = self.in_stage(&solution.fixed, offset).chain(self.in_stage(&solution.cells, offset));
+                let changes = self
+                    .in_stage(&solution.fixed, offset)
+                    .chain(self.in_stage(&solution.cells, offset));
                 let own = coefficients[stage..].iter_mut().step_by(all_stages);
                 own.zip(changes).for_each(|(coefficient, change)| *coefficient += change);
             }
         }
-        let (estimates, degrees) = solutions.into_iter().map(|own| (own.estimates, own.degrees)).unzip();
+        let (estimates, degrees) =
+            solutions.into_iter().map(|own| (own.estimates, own.degrees)).unzip();
         Ok(EffectEstimates { estimates, degrees, sampled_cells: self.sampled_cells() })
     }
 
@@ -217,10 +247,13 @@ impl<'a> Regressions<'a> {
         let mut respondents = vec![0.0; self.nesting.cells()];
         for &place in &self.support.places {
             let slot = place as usize / self.estimator.specification.categories;
-            self.cells[slot * tables..][..tables].iter().for_each(|&cell| respondents[cell as usize] += 1.0);
+            self.cells[slot * tables..][..tables]
+                .iter()
+                .for_each(|&cell| respondents[cell as usize] += 1.0);
         }
         self.nesting.sum_into_margins(&mut respondents, 1);
-        let sampled = |cells: &Range<usize>| respondents[cells.clone()].iter().filter(|n| **n > 0.0).count();
+        let sampled =
+            |cells: &Range<usize>| respondents[cells.clone()].iter().filter(|n| **n > 0.0).count();
         self.nesting.terms.iter().map(|term| sampled(&term.cells) as f64).collect()
     }
 }

@@ -54,7 +54,8 @@ pub fn fit(
         let counts = part.counts(specification, &counts);
         let outcomes = Outcomes { counts: &counts, unit_weight: part.support.unit_weight };
         let solution = part.solver.fit(outcomes, &vec![0.0; part.positions.len()], monitor)?;
-        let inverse = effects.is_none().then(|| part.solver.inverse_information(outcomes, &solution));
+        let inverse =
+            effects.is_none().then(|| part.solver.inverse_information(outcomes, &solution));
         monitor.step().map(|()| (solution, inverse.unwrap_or_default()))
     };
     let (solutions, inverses): (Vec<Solution>, Vec<Vec<f64>>) =

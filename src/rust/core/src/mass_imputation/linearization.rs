@@ -221,12 +221,7 @@ impl Linearizer<'_> {
     }
 
     /// Appends the domain's sums to `part`, and resets them to zero.
-    fn finish_domain(
-        &self,
-        domain: usize,
-        work: &mut DomainWorkspace,
-        part: &mut Linearization,
-    ) {
+    fn finish_domain(&self, domain: usize, work: &mut DomainWorkspace, part: &mut Linearization) {
         if matches!(self.estimand, Estimand::Imputed | Estimand::DoubleSum(_)) {
             part.scatter.extend(work.scatter.iter_mut().map(std::mem::take));
         }

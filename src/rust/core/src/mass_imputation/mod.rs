@@ -21,8 +21,8 @@ mod table;
 
 pub use balanced::{Balance, balance_counts, balance_units};
 pub use bootstrap::{Bootstrap, Replicate};
-pub use draw::{Chances, Donors, draw_counts, draw_units};
 pub use classes::Classes;
+pub use draw::{Chances, Donors, draw_counts, draw_units};
 pub use effects::{EffectEstimates, Effects};
 pub use fit::{Fit, fit};
 pub use linearization::{Estimand, Linearization, Request, TotalSums, linearize};

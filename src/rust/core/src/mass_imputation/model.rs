@@ -124,12 +124,14 @@ impl Model<'_> {
         let tables = self.specification.tables();
         all.par_chunks_mut(TOGETHER * categories).enumerate().try_for_each(|(block, part)| {
             let patterns = block * TOGETHER..block * TOGETHER + part.len() / categories;
-            let (mut prediction, mut cells) = (Prediction::new(self), vec![0; patterns.len() * tables.count()]);
+            let (mut prediction, mut cells) =
+                (Prediction::new(self), vec![0; patterns.len() * tables.count()]);
             vectorized(
                 #[inline(always)]
                 || tables.fill_cells(patterns.clone(), &mut cells),
             );
-            for (offset, (pattern, target)) in patterns.zip(part.chunks_mut(categories)).enumerate() {
+            for (offset, (pattern, target)) in patterns.zip(part.chunks_mut(categories)).enumerate()
+            {
                 prediction.evaluate(pattern, &cells[offset * tables.count()..][..tables.count()]);
                 target.copy_from_slice(&prediction.categories);
             }
@@ -165,7 +167,14 @@ pub(super) struct Prediction<'a> {
 impl<'a> Prediction<'a> {
     pub fn new(model: Model<'a>) -> Self {
         let categories = vec![0.0; model.specification.categories];
-        Self { model, pattern: None, cells: Vec::new(), row: Vec::new(), stages: categories[1..].to_vec(), categories }
+        Self {
+            model,
+            pattern: None,
+            cells: Vec::new(),
+            row: Vec::new(),
+            stages: categories[1..].to_vec(),
+            categories,
+        }
     }
 
     /// Evaluates the model at a pattern, unless that was the last one evaluated.
@@ -173,7 +182,9 @@ impl<'a> Prediction<'a> {
         if self.pattern != Some(pattern) {
             let mut cells = std::mem::take(&mut self.cells);
             cells.clear();
-            cells.extend(self.model.specification.tables().cells_of(pattern).map(|cell| cell as u32));
+            cells.extend(
+                self.model.specification.tables().cells_of(pattern).map(|cell| cell as u32),
+            );
             self.evaluate(pattern, &cells);
             self.cells = cells;
         }

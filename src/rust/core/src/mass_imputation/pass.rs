@@ -34,9 +34,15 @@ pub(super) struct Grid<'a> {
 }
 
 impl<'a> Grid<'a> {
-    pub fn new(codes: &'a [Vec<i32>], levels: impl Iterator<Item = usize>, tables: Vec<Vec<usize>>) -> Self {
-        let variables: Vec<Codes> = codes.iter().zip(levels).map(|(codes, levels)| Codes { codes, levels }).collect();
-        let changes: Vec<usize> = codes.iter().map(|x| x.windows(2).filter(|x| x[0] != x[1]).count()).collect();
+    pub fn new(
+        codes: &'a [Vec<i32>],
+        levels: impl Iterator<Item = usize>,
+        tables: Vec<Vec<usize>>,
+    ) -> Self {
+        let variables: Vec<Codes> =
+            codes.iter().zip(levels).map(|(codes, levels)| Codes { codes, levels }).collect();
+        let changes: Vec<usize> =
+            codes.iter().map(|x| x.windows(2).filter(|x| x[0] != x[1]).count()).collect();
         let (mut sorted, mut places) = (tables.clone(), Vec::new());
         for (own, usual) in sorted.iter_mut().zip(tables) {
             own.sort_by_key(|&variable| std::cmp::Reverse(changes[variable]));
@@ -141,10 +147,17 @@ impl<'a> Pass<'a> {
     }
 
     /// Returns the errors of the totals in the block with this `number`.
-    pub fn run(&mut self, source: Source, number: usize, monitor: &Monitor) -> Result<&[Lanes<f64>]> {
+    pub fn run(
+        &mut self,
+        source: Source,
+        number: usize,
+        monitor: &Monitor,
+    ) -> Result<&[Lanes<f64>]> {
         let mut variation = match source {
             Source::Coefficients(blocks) => Variation::Coefficients(self.load(&blocks[number])),
-            Source::Scatter(seed) => Variation::Scatter(Box::new(seed.stream(Purpose::Scatter, number))),
+            Source::Scatter(seed) => {
+                Variation::Scatter(Box::new(seed.stream(Purpose::Scatter, number)))
+            }
         };
         self.totals.fill(Lanes::default());
         // The compiler unrolls the loops over categories where it knows their number.
@@ -171,7 +184,11 @@ impl<'a> Pass<'a> {
     }
 
     /// The model has `KNOWN` categories, or any number if that is zero.
-    fn add_all<const KNOWN: usize>(&mut self, variation: &mut Variation, monitor: &Monitor) -> Result<()> {
+    fn add_all<const KNOWN: usize>(
+        &mut self,
+        variation: &mut Variation,
+        monitor: &Monitor,
+    ) -> Result<()> {
         let (classes, count) = (self.job.classes.sizes.len(), self.job.specification.categories);
         let (mut cells, mut domains) = (Vec::new(), Vec::new());
         let mut moves = vec![Move::default(); CHUNK * count];
@@ -189,20 +206,30 @@ impl<'a> Pass<'a> {
                     for (class, moves) in chunk.clone().zip(moves.chunks_exact_mut(count)) {
                         self.set_moves(class, moves);
                     }
-                    let (tables, outputs) = (self.model.margins.count(), self.domains.margins.count());
+                    let (tables, outputs) =
+                        (self.model.margins.count(), self.domains.margins.count());
                     for offset in (0..chunk.len()).step_by(PART) {
                         let part = first + offset..chunk.end.min(first + offset + PART);
                         let moves = moves[offset * count..].chunks_exact(count);
-                        let inputs = part.clone().zip(cells[offset * tables..].chunks_exact(tables));
-                        for ((class, cells), (moves, changes)) in inputs.zip(moves.zip(changes.chunks_exact_mut(count))) {
+                        let inputs =
+                            part.clone().zip(cells[offset * tables..].chunks_exact(tables));
+                        for ((class, cells), (moves, changes)) in
+                            inputs.zip(moves.zip(changes.chunks_exact_mut(count)))
+                        {
                             match variation {
-                                Variation::Coefficients(block) => self.move_by_errors(block, (class, cells), moves, changes),
-                                Variation::Scatter(stream) => self.move_by_noise(stream, class, moves, changes),
+                                Variation::Coefficients(block) => {
+                                    self.move_by_errors(block, (class, cells), moves, changes)
+                                }
+                                Variation::Scatter(stream) => {
+                                    self.move_by_noise(stream, class, moves, changes)
+                                }
                             }
                             self.share_losses(moves, changes);
                         }
                         let domains = domains[offset * outputs..].chunks_exact(outputs);
-                        for (class, (domains, changes)) in part.zip(domains.zip(changes.chunks_exact(count))) {
+                        for (class, (domains, changes)) in
+                            part.zip(domains.zip(changes.chunks_exact(count)))
+                        {
                             self.add_to_totals(class, domains, changes);
                         }
                     }
@@ -227,7 +254,11 @@ impl<'a> Pass<'a> {
         for (own, &p) in moves.iter_mut().zip(probabilities).rev() {
             let p = p as f32;
             let stopping = p / (p + later + f32::MIN_POSITIVE);
-            *own = if is_chain { Move { factor: later * stopping, share: stopping } } else { Move { factor: p, share: p } };
+            *own = if is_chain {
+                Move { factor: later * stopping, share: stopping }
+            } else {
+                Move { factor: p, share: p }
+            };
             later += p;
         }
     }
@@ -235,7 +266,13 @@ impl<'a> Pass<'a> {
     /// Overwrites `changes` with the moves that the errors of a `block` cause in a class. That class lies
     /// in these `cells` of the model.
     #[inline(always)]
-    fn move_by_errors(&mut self, block: &Block, (class, cells): (usize, &[u32]), moves: &[Move], changes: &mut [Lanes]) {
+    fn move_by_errors(
+        &mut self,
+        block: &Block,
+        (class, cells): (usize, &[u32]),
+        moves: &[Move],
+        changes: &mut [Lanes],
+    ) {
         let (run, stages) = (self.job.classes.run[class], moves.len() - 1);
         if self.run.replace(run) != Some(run) {
             for (stage, fixed) in self.fixed.iter_mut().enumerate() {
@@ -272,10 +309,17 @@ impl<'a> Pass<'a> {
     }
 
     #[inline(always)]
-    fn move_by_noise(&self, stream: &mut Stream, class: usize, moves: &[Move], changes: &mut [Lanes]) {
+    fn move_by_noise(
+        &self,
+        stream: &mut Stream,
+        class: usize,
+        moves: &[Move],
+        changes: &mut [Lanes],
+    ) {
         let size = self.job.classes.sizes[class];
         for (change, own) in changes.iter_mut().zip(moves) {
-            let draw = if size <= SMALL_CLASS { Lanes::signs(stream) } else { Lanes::normals(stream) };
+            let draw =
+                if size <= SMALL_CLASS { Lanes::signs(stream) } else { Lanes::normals(stream) };
             *change = draw.times((f64::from(own.factor) / size).sqrt());
         }
     }
@@ -305,12 +349,16 @@ impl<'a> Pass<'a> {
         let sums = &mut self.partial.sums[..];
         for (value, &amount) in self.job.classes.sums[class].iter().enumerate().take(values) {
             for first in (0..changes.len()).step_by(TOGETHER) {
-                let (mut amounts, count) = ([Lanes::default(); TOGETHER], TOGETHER.min(changes.len() - first));
+                let (mut amounts, count) =
+                    ([Lanes::default(); TOGETHER], TOGETHER.min(changes.len() - first));
                 for (own, change) in amounts.iter_mut().zip(&changes[first..]) {
                     *own = change.times(amount);
                 }
                 for &start in domains {
-                    for (sum, own) in sums[start as usize + value * categories + first..][..count].iter_mut().zip(&amounts) {
+                    for (sum, own) in sums[start as usize + value * categories + first..][..count]
+                        .iter_mut()
+                        .zip(&amounts)
+                    {
                         *sum += *own;
                     }
                 }

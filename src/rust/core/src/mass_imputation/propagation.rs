@@ -61,7 +61,12 @@ pub struct Propagation<'a> {
 
 impl Propagation<'_> {
     /// Returns each table's errors in so many `replicates`.
-    pub fn run(&self, source: Source, replicates: usize, monitor: &Monitor) -> Result<Vec<CellErrors>> {
+    pub fn run(
+        &self,
+        source: Source,
+        replicates: usize,
+        monitor: &Monitor,
+    ) -> Result<Vec<CellErrors>> {
         let effects = self.specification.tables();
         let model = Grid::new(
             &self.classes.model_codes,
@@ -78,7 +83,8 @@ impl Propagation<'_> {
         let size = domains.places.len() * self.values * self.categories;
         let affordable = (WORKING_BYTES / size_of::<Lanes<f64>>() / size.max(1)).max(1);
         let together = rayon::current_num_threads().min(affordable).min(blocks.len());
-        let mut passes: Vec<Pass> = (0..together).map(|_| Pass::new(self, &model, &domains)).collect();
+        let mut passes: Vec<Pass> =
+            (0..together).map(|_| Pass::new(self, &model, &domains)).collect();
 
         let empty = |table: &CellSums| CellErrors {
             mean_squares: vec![0.0; table.slopes.height()],
@@ -90,7 +96,9 @@ impl Propagation<'_> {
             self.cell_errors(totals, &domains, block * LANES..replicates, monitor)
         };
         for batch in blocks.chunks(together) {
-            for parts in passes.par_iter_mut().zip(batch).map(of_block).collect::<Result<Vec<_>>>()? {
+            for parts in
+                passes.par_iter_mut().zip(batch).map(of_block).collect::<Result<Vec<_>>>()?
+            {
                 for (whole, part) in all.iter_mut().zip(parts) {
                     add_scaled(&mut whole.mean_squares, 1.0, &part.mean_squares);
                     whole.errors.extend(part.errors);
@@ -115,11 +123,15 @@ impl Propagation<'_> {
             let totals = domains.places[own].iter().map(of_domain).collect::<Vec<_>>().concat();
             let cells = table.slopes.times_lanes(&table.statistics.times_lanes(&totals));
             let used = replicates.len().min(LANES);
-            let mean_square = |cell: &Lanes<f64>| long_dot(&cell.0[..used], &cell.0[..used]) / replicates.end as f64;
+            let mean_square = |cell: &Lanes<f64>| {
+                long_dot(&cell.0[..used], &cell.0[..used]) / replicates.end as f64
+            };
             let kept = table.kept.saturating_sub(replicates.start).min(LANES);
             monitor.check().map(|()| CellErrors {
                 mean_squares: cells.iter().map(mean_square).collect(),
-                errors: (0..kept).flat_map(|lane| cells.iter().map(move |cell| cell.0[lane])).collect(),
+                errors: (0..kept)
+                    .flat_map(|lane| cells.iter().map(move |cell| cell.0[lane]))
+                    .collect(),
             })
         };
         self.tables.iter().zip(domains.margins.ranges()).map(of_table).collect()

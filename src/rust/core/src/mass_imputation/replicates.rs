@@ -54,19 +54,29 @@ impl Block<'_> {
     #[inline(always)]
     pub(super) fn cell_multiples(&self, stage: usize) -> impl Iterator<Item = [i16; LANES]> {
         let size = self.cells.len() / self.stages();
-        let read = |bytes: &[u8]| std::array::from_fn(|j| i16::from_le_bytes([bytes[2 * j], bytes[2 * j + 1]]));
+        let read = |bytes: &[u8]| {
+            std::array::from_fn(|j| i16::from_le_bytes([bytes[2 * j], bytes[2 * j + 1]]))
+        };
         self.cells[stage * size..][..size].chunks_exact(CELL_BYTES).map(read)
     }
 
     /// `cells` has the errors of all the `tables`.
-    fn push_stage(&mut self, fixed: impl Iterator<Item = Lanes<f64>>, cells: &[Lanes], tables: &Margins) {
+    fn push_stage(
+        &mut self,
+        fixed: impl Iterator<Item = Lanes<f64>>,
+        cells: &[Lanes],
+        tables: &Margins,
+    ) {
         self.fixed.to_mut().extend(fixed.flat_map(|errors| errors.0));
         let largest = |own: Range<usize>| {
-            cells[own].iter().fold(Lanes::default(), |most: Lanes, x| most.zip(*x, |a, b| a.max(b.abs())))
+            cells[own]
+                .iter()
+                .fold(Lanes::default(), |most: Lanes, x| most.zip(*x, |a, b| a.max(b.abs())))
         };
         let bounds = tables.ranges().fold(Lanes::default(), |sum, own| sum + largest(own));
         // Rounding can add half a step in each table.
-        let step = bounds.0.into_iter().fold(1e-30, f32::max) / (f32::from(i16::MAX) - tables.count() as f32);
+        let step = bounds.0.into_iter().fold(1e-30, f32::max)
+            / (f32::from(i16::MAX) - tables.count() as f32);
         let bytes = self.cells.to_mut();
         bytes.reserve_exact(cells.len() * CELL_BYTES);
         for errors in cells {
@@ -137,18 +147,32 @@ impl FittedEffects<'_> {
         monitor: &Monitor,
     ) -> Result<Replicates> {
         monitor.expect(estimates.len() * blocks);
-        let by_regression: Vec<Vec<(Block, Vec<f64>)>> = self.with_regressions(|regressions, predictors| {
-            let simulate = |(index, estimates): (usize, &Estimates)| {
-                let mixed = regressions.regression(index, predictors);
-                let simulation = Simulation::new(&mixed, estimates, monitor)?;
-                let one = |draw: &mut dyn FnMut(usize) -> Result<Errors>, block: usize| {
-                    let errors = draw(block)?;
-                    monitor.step().map(|()| regressions.block_of(index, &errors, self.model.specification.tables()))
+        let by_regression: Vec<Vec<(Block, Vec<f64>)>> =
+            self.with_regressions(|regressions, predictors| {
+                let simulate = |(index, estimates): (usize, &Estimates)| {
+                    let mixed = regressions.regression(index, predictors);
+                    let simulation = Simulation::new(&mixed, estimates, monitor)?;
+                    let one = |draw: &mut dyn FnMut(usize) -> Result<Errors>, block: usize| {
+                        let errors = draw(block)?;
+                        monitor.step().map(|()| {
+                            regressions.block_of(index, &errors, self.model.specification.tables())
+                        })
+                    };
+                    (0..blocks)
+                        .into_par_iter()
+                        .map_init(
+                            || simulation.drawer(seed, monitor),
+                            |draw, block| one(draw, block),
+                        )
+                        .collect()
                 };
-                (0..blocks).into_par_iter().map_init(|| simulation.drawer(seed, monitor), |draw, block| one(draw, block)).collect()
-            };
-            estimates.par_iter().enumerate().with_max_len(1).map(simulate).collect::<Result<_>>()
-        })?;
+                estimates
+                    .par_iter()
+                    .enumerate()
+                    .with_max_len(1)
+                    .map(simulate)
+                    .collect::<Result<_>>()
+            })?;
         let mut all = Replicates {
             blocks: (0..blocks).map(|_| Block::default()).collect(),
             residuals: vec![Vec::new(); blocks],
@@ -165,7 +189,12 @@ impl FittedEffects<'_> {
 
 impl Regressions<'_> {
     /// Returns one regression's `errors` as a block with its own stages, and their sums of residuals.
-    fn block_of(&self, index: usize, errors: &Errors, tables: &Margins) -> (Block<'static>, Vec<f64>) {
+    fn block_of(
+        &self,
+        index: usize,
+        errors: &Errors,
+        tables: &Margins,
+    ) -> (Block<'static>, Vec<f64>) {
         let (mut block, stages) = (Block::default(), self.stages(index).len());
         for offset in 0..stages {
             let cells: Vec<Lanes> = self.in_stage(&errors.cells, offset).collect();
@@ -190,14 +219,23 @@ pub fn gradient_errors(
         let stages = block.stages();
         let mut errors = vec![Lanes::default(); gradients.width];
         for stage in 0..stages {
-            let fixed = (0..specification.fixed_columns()).map(|column| block.fixed_error(stage, column));
+            let fixed =
+                (0..specification.fixed_columns()).map(|column| block.fixed_error(stage, column));
             // Every unit lies in one cell of the first table, so those cells can carry the common error.
-            let common = |cell| if cell < first_table { block.common_error(stage) } else { Lanes::default() };
+            let common = |cell| {
+                if cell < first_table { block.common_error(stage) } else { Lanes::default() }
+            };
             let error = |multiples| Lanes(multiples).map(f64::from).times(block.steps[stage]);
-            let cells = block.cell_multiples(stage).enumerate().map(|(cell, x)| error(x) + common(cell));
-            errors[stage..].iter_mut().step_by(stages).zip(fixed.chain(cells)).for_each(|(own, x)| *own = x);
+            let cells =
+                block.cell_multiples(stage).enumerate().map(|(cell, x)| error(x) + common(cell));
+            errors[stage..]
+                .iter_mut()
+                .step_by(stages)
+                .zip(fixed.chain(cells))
+                .for_each(|(own, x)| *own = x);
         }
-        let products: Vec<f64> = gradients.times_lanes(&errors).iter().flat_map(|own| own.0).collect();
+        let products: Vec<f64> =
+            gradients.times_lanes(&errors).iter().flat_map(|own| own.0).collect();
         monitor.step().map(|()| crate::linalg::transposed(&products, LANES))
     };
     Ok(blocks.par_iter().map(of_block).collect::<Result<Vec<_>>>()?.concat())

@@ -43,7 +43,8 @@ impl Scatter {
                 Some(index) => plain(index),
             };
             for (c, p) in probabilities.iter().enumerate() {
-                let row = &mut moments[matrix * size + c * self.categories..][..probabilities.len()];
+                let row =
+                    &mut moments[matrix * size + c * self.categories..][..probabilities.len()];
                 add_scaled(row, -weight * p, probabilities);
                 row[c] += weight * p;
             }

@@ -14,7 +14,8 @@ const TOTALS: usize = 12;
 
 impl Fixture {
     fn fit(&self) -> Fit {
-        fit(&self.specification, &self.population, &self.respondents, &Monitor::default()).unwrap()
+        fit(&self.specification, (&self.population, &self.respondents), None, &Monitor::default())
+            .unwrap()
     }
 
     fn model<'a>(&'a self, coefficients: &'a [f64]) -> Model<'a> {
@@ -88,7 +89,7 @@ fn a_saturated_fit_gives_the_weighted_shares() {
         let fit = data.fit();
         assert!(!fit.penalised.contains(&true) && fit.unseen.is_empty());
         assert_close(
-            &data.model(&fit.coefficients).probabilities(),
+            &data.model(&fit.coefficients).probabilities(&Monitor::default()).unwrap(),
             &data.shares(data.respondents.weight),
             1e-7,
         );
@@ -118,7 +119,12 @@ fn the_gradient_of_the_totals_equals_finite_differences() {
         // The loadings of the double sum are the gradient itself, summed over all rows.
         let gradient = data.linearize(&fit, Estimand::DoubleSum(&[0.0; 49])).loadings;
         for j in 0..fit.coefficients.len() {
-            let totals = |moved: &[f64]| data.expected(0..ROWS, &data.model(moved).probabilities());
+            let totals = |moved: &[f64]| {
+                data.expected(
+                    0..ROWS,
+                    &data.model(moved).probabilities(&Monitor::default()).unwrap(),
+                )
+            };
             let actual: Vec<f64> = gradient.rows().map(|row| dense(row, 7)[j]).collect();
             assert_close(&actual, &derivative(&fit.coefficients, j, totals), 1e-5);
         }

@@ -35,7 +35,8 @@ impl<'a> Simulation<'a> {
         let precisions = mixed.precisions(&estimates.precisions);
         let information = Information::new(mixed, &precisions, monitor)?;
         let preconditioner = information.preconditioner(&precisions, &mixed.free, monitor)?;
-        let deviations = effect_deviations(mixed, estimates, &information.diagonal[mixed.free.len()..]);
+        let deviations =
+            effect_deviations(mixed, estimates, &information.diagonal[mixed.free.len()..]);
         Ok(Self { mixed, estimates, precisions, preconditioner, deviations })
     }
 
@@ -49,14 +50,21 @@ impl<'a> Simulation<'a> {
         }
     }
 
-    fn draw(&self, streams: &mut [Stream], work: &mut Workspace, monitor: &Monitor) -> Result<Errors> {
+    fn draw(
+        &self,
+        streams: &mut [Stream],
+        work: &mut Workspace,
+        monitor: &Monitor,
+    ) -> Result<Errors> {
         let Self { mixed, precisions, preconditioner, .. } = self;
         let (matrix, width, first) = (&mixed.matrix, streams.len(), mixed.free.len());
         // A cell without rows is fitted as zero, so its error is all of -u.
         let mut all = Vec::with_capacity(self.deviations.len());
         for deviations in self.deviations.chunks(width) {
             let own = streams.iter_mut().zip(deviations);
-            all.extend(own.map(|(stream, &deviation)| Lanes::normals(stream).times(deviation.into())));
+            all.extend(
+                own.map(|(stream, &deviation)| Lanes::normals(stream).times(deviation.into())),
+            );
         }
         monitor.check()?;
         mixed.add_noise(&self.estimates.dependence, streams, work);
@@ -66,15 +74,25 @@ impl<'a> Simulation<'a> {
         }
         work.set_side_from_rows(mixed);
         for (cell, &origin) in matrix.origins.iter().enumerate() {
-            for (j, draw) in (first + cell * width..).zip(&all[origin as usize * width..][..width]) {
+            for (j, draw) in (first + cell * width..).zip(&all[origin as usize * width..][..width])
+            {
                 work.residual[j] += draw.times(precisions[j]);
             }
         }
         let mut errors = vec![Lanes::default(); precisions.len()];
-        System { mixed, precisions, preconditioner }.solve(work, &mut errors, TOLERANCE, monitor)?;
+        System { mixed, precisions, preconditioner }.solve(
+            work,
+            &mut errors,
+            TOLERANCE,
+            monitor,
+        )?;
         matrix.place_effects(&errors[first..], &mut all);
         let fixed: Vec<Lanes<f64>> = errors[..first].iter().map(|error| error.widened()).collect();
-        Ok(Errors { fixed: matrix.unscaled(&fixed), cells: mixed.nesting.table_sums(all, width), residuals })
+        Ok(Errors {
+            fixed: matrix.unscaled(&fixed),
+            cells: mixed.nesting.table_sums(all, width),
+            residuals,
+        })
     }
 }
 
@@ -88,17 +106,23 @@ impl<'a> Simulation<'a> {
 /// sample shows no sign of alike units.
 fn effect_deviations(mixed: &Mixed, estimates: &Estimates, information: &[f64]) -> Vec<f32> {
     let (matrix, width) = (&mixed.matrix, mixed.keys.len());
-    let sizes = matrix.transposed_times(|row, _| mixed.likelihood.sizes[row]).split_off(mixed.free.len());
+    let sizes =
+        matrix.transposed_times(|row, _| mixed.likelihood.sizes[row]).split_off(mixed.free.len());
     let mut deviations = vec![0.0; mixed.nesting.cells() * width];
-    for (number, (all, sampled)) in mixed.nesting.terms.iter().zip(&matrix.nesting.terms).enumerate() {
+    for (number, (all, sampled)) in
+        mixed.nesting.terms.iter().zip(&matrix.nesting.terms).enumerate()
+    {
         for k in 0..width {
-            let (variance, precision) = (estimates.variances[number * width + k], estimates.precisions[number * width + k]);
+            let (variance, precision) =
+                (estimates.variances[number * width + k], estimates.precisions[number * width + k]);
             let effect = (precision * variance / estimates.dependence[k].dispersion).max(1.0);
             // A cell without rows counts as the size of one independent unit.
             let log_size = |cell: usize| (sizes[cell * width + k] + effect).ln();
             let weight = |cell: usize| (1.0 + precision / information[cell * width + k]).powi(-2);
             let weights: f64 = sampled.cells.clone().map(weight).sum();
-            let learnt = sampled.cells.clone().map(|cell| weight(cell) * log_size(cell)).sum::<f64>() / weights;
+            let learnt =
+                sampled.cells.clone().map(|cell| weight(cell) * log_size(cell)).sum::<f64>()
+                    / weights;
             let deviation = |log_size: f64| {
                 let growth = (1.0 - effect.powi(-2)) * (learnt - log_size).max(0.0);
                 (variance * if growth > 0.0 { growth.exp_m1() / growth } else { 1.0 }).sqrt() as f32

@@ -18,10 +18,16 @@ pub(super) struct Likelihood {
 }
 
 impl Likelihood {
-    pub fn new(width: usize, counts: Vec<f64>, allowed: Option<Vec<bool>>, predictors: Vec<f64>) -> Self {
+    pub fn new(
+        width: usize,
+        counts: Vec<f64>,
+        allowed: Option<Vec<bool>>,
+        predictors: Vec<f64>,
+    ) -> Self {
         let sizes = counts.chunks(width.max(2)).map(|own| own.iter().sum()).collect();
         let chances = vec![0.0; predictors.len()];
-        let mut likelihood = Self { width, counts, allowed, sizes, predictors, chances, value: 0.0 };
+        let mut likelihood =
+            Self { width, counts, allowed, sizes, predictors, chances, value: 0.0 };
         likelihood.evaluate();
         likelihood
     }

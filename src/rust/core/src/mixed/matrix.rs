@@ -94,7 +94,13 @@ impl Matrix {
 
     /// Adds a `value` to the sums at all places of a row.
     #[inline(always)]
-    pub fn add_row<T: Value>(&self, sums: &mut [T], row: usize, (predictor, value): (usize, T), width: usize) {
+    pub fn add_row<T: Value>(
+        &self,
+        sums: &mut [T],
+        row: usize,
+        (predictor, value): (usize, T),
+        width: usize,
+    ) {
         for &place in self.places(row) {
             sums[place as usize * width + predictor] += value;
         }

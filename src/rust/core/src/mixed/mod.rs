@@ -17,6 +17,8 @@ mod matrix;
 mod nesting;
 mod noise;
 mod preconditioner;
+mod probes;
+mod search;
 mod system;
 
 pub use errors::{Errors, Simulation};

@@ -116,9 +116,14 @@ impl Nesting {
     }
 
     /// Sums `values` into the tables, and returns those of the tables' cells alone.
-    pub(super) fn table_sums<T: Copy + AddAssign>(&self, mut values: Vec<T>, width: usize) -> Vec<T> {
+    pub(super) fn table_sums<T: Copy + AddAssign>(
+        &self,
+        mut values: Vec<T>,
+        width: usize,
+    ) -> Vec<T> {
         self.sum_into_tables(&mut values, width);
-        let own = |(_, table): (_, &Term)| &values[table.cells.start * width..table.cells.end * width];
+        let own =
+            |(_, table): (_, &Term)| &values[table.cells.start * width..table.cells.end * width];
         self.tables().map(own).collect::<Vec<_>>().concat()
     }
 }

@@ -65,11 +65,14 @@ impl Mixed<'_> {
     pub(super) fn dispersion(&self, predictor: usize) -> f64 {
         let variance = |unit: &Unit| self.likelihood.variance(unit.row as usize, predictor);
         let square = |unit: &Unit| self.deviation(unit, predictor).powi(2);
-        let sum = |of: &dyn Fn(&Unit) -> f64| self.units.iter().map(|unit| unit.weight * of(unit)).sum::<f64>();
+        let sum = |of: &dyn Fn(&Unit) -> f64| {
+            self.units.iter().map(|unit| unit.weight * of(unit)).sum::<f64>()
+        };
         let (information, expected) = (sum(&variance), sum(&|unit| unit.weight * variance(unit)));
         let (misfit, mean_weight) = (sum(&square) / information, expected / information);
         let excess = |unit: &Unit| {
-            (unit.weight - mean_weight) * (square(unit) - misfit * variance(unit)) / (misfit * expected)
+            (unit.weight - mean_weight) * (square(unit) - misfit * variance(unit))
+                / (misfit * expected)
         };
         let (estimate, error) = (sum(&excess), sum(&|unit| unit.weight * excess(unit).powi(2)));
         (1.0 + beyond_chance(estimate, error)).max(0.01)
@@ -97,10 +100,16 @@ impl Mixed<'_> {
             self.likelihood.times_covariance(row, unit.weight, &mut changes);
             for (k, (own, change)) in moves.iter_mut().zip(&changes).enumerate() {
                 let moved = simulated_mean((*change * pull).widened()) / dependence[k].dispersion;
-                add_scaled(own, 1.0, &[moved, moved * moved, unit.weight * self.likelihood.curvature(row, k)]);
+                add_scaled(
+                    own,
+                    1.0,
+                    &[moved, moved * moved, unit.weight * self.likelihood.curvature(row, k)],
+                );
             }
         }
-        let shift = |[sum, variance, information]: [f64; 3]| beyond_chance(sum, variance) / information.max(1.0);
+        let shift = |[sum, variance, information]: [f64; 3]| {
+            beyond_chance(sum, variance) / information.max(1.0)
+        };
         moves.into_iter().map(shift).collect()
     }
 
@@ -118,7 +127,8 @@ impl Mixed<'_> {
             let cell = |unit: &Unit| self.matrix.places(unit.row as usize)[position];
             (term, self.units.iter().map(cell).collect::<Vec<u32>>())
         });
-        let ends: [Vec<usize>; LEVELS] = std::array::from_fn(|level| self.groups(level).map(<[Unit]>::len).collect());
+        let ends: [Vec<usize>; LEVELS] =
+            std::array::from_fn(|level| self.groups(level).map(<[Unit]>::len).collect());
         for table in tables {
             // Each pending term comes with every unit's cell in it.
             let mut pending = vec![table];
@@ -126,17 +136,22 @@ impl Mixed<'_> {
                 for (ratio, sizes) in ratios[term].iter_mut().zip(&ends) {
                     let mut first = 0;
                     for &size in sizes {
-                        for (unit, &cell) in self.units[first..][..size].iter().zip(&cells[first..]) {
+                        for (unit, &cell) in self.units[first..][..size].iter().zip(&cells[first..])
+                        {
                             *ratio += 2.0 * unit.weight * weights[cell as usize];
                             weights[cell as usize] += unit.weight;
                         }
-                        cells[first..][..size].iter().for_each(|&cell| weights[cell as usize] = 0.0);
+                        cells[first..][..size]
+                            .iter()
+                            .for_each(|&cell| weights[cell as usize] = 0.0);
                         first += size;
                     }
                     *ratio /= squares;
                 }
                 let start = nesting.terms[term].cells.start;
-                for (number, margin) in nesting.terms.iter().enumerate().filter(|x| x.1.wider == Some(term)) {
+                for (number, margin) in
+                    nesting.terms.iter().enumerate().filter(|x| x.1.wider == Some(term))
+                {
                     let around = cells.iter().map(|&cell| margin.enclosing[cell as usize - start]);
                     pending.push((number, around.collect()));
                 }
@@ -149,10 +164,17 @@ impl Mixed<'_> {
     /// divided by that of a_i a_j. The fitted effects have absorbed some of the former, namely the
     /// sum of m_i m_j, where m is the change in r from an error in the coefficients. All lanes but
     /// the first have a simulated draw of those `errors`.
-    pub(super) fn update_shares(&self, errors: &[Lanes], dependence: &mut [Dependence]) {
+    pub(super) fn update_shares(
+        &self,
+        errors: impl FnOnce() -> Vec<Lanes>,
+        dependence: &mut [Dependence],
+    ) {
+        if !self.has_groups() {
+            return;
+        }
         let width = self.keys.len();
         let mut sums = self.matrix.zero_sums();
-        self.matrix.to_sums(errors, &mut sums, width);
+        self.matrix.to_sums(&errors(), &mut sums, width);
         // Each predictor has the sums over the units of the current cluster and household.
         let mut current = vec![[PairSums::default(); LEVELS]; width];
         let mut changes = vec![Lanes::default(); width];
@@ -163,7 +185,8 @@ impl Mixed<'_> {
             }
             self.likelihood.times_covariance(row, unit.weight, &mut changes);
             for level in (0..LEVELS).filter(|&level| unit.groups[level].is_some()) {
-                let is_first = index == 0 || self.units[index - 1].groups[..=level] != unit.groups[..=level];
+                let is_first =
+                    index == 0 || self.units[index - 1].groups[..=level] != unit.groups[..=level];
                 for (predictor, own) in current.iter_mut().enumerate() {
                     let residual = unit.weight * self.deviation(unit, predictor);
                     let deviation = unit.weight * self.likelihood.variance(row, predictor).sqrt();
@@ -173,16 +196,27 @@ impl Mixed<'_> {
         }
         for (own, [cluster, household]) in dependence.iter_mut().zip(current) {
             let correlation = |products: f64, most: f64| {
-                if most > 1e-9 * cluster.most { (products / (own.dispersion * most)).clamp(0.0, MAX_CORRELATION) } else { 0.0 }
+                if most > 1e-9 * cluster.most {
+                    (products / (own.dispersion * most)).clamp(0.0, MAX_CORRELATION)
+                } else {
+                    0.0
+                }
             };
-            let (products, most) = (cluster.products() - household.products(), cluster.most - household.most);
+            let (products, most) =
+                (cluster.products() - household.products(), cluster.most - household.most);
             let between = correlation(products, most);
-            own.shares = [between, (correlation(household.products(), household.most) - between).max(0.0)];
+            own.shares =
+                [between, (correlation(household.products(), household.most) - between).max(0.0)];
         }
     }
 
     /// Adds simulated residuals to the row sums. Each predictor draws from its own of the `streams`.
-    pub(super) fn add_noise(&self, dependence: &[Dependence], streams: &mut [Stream], work: &mut Workspace) {
+    pub(super) fn add_noise(
+        &self,
+        dependence: &[Dependence],
+        streams: &mut [Stream],
+        work: &mut Workspace,
+    ) {
         // A pseudo-observation counts as units of weight one.
         let mut squares = self.likelihood.sizes.clone();
         for unit in &self.units {
@@ -190,26 +224,40 @@ impl Mixed<'_> {
         }
         let width = self.keys.len();
         let deviations = |share: &dyn Fn([f64; LEVELS]) -> f64| -> Vec<f64> {
-            dependence.iter().map(|own| (own.dispersion * share(own.shares)).max(0.0).sqrt()).collect()
+            dependence
+                .iter()
+                .map(|own| (own.dispersion * share(own.shares)).max(0.0).sqrt())
+                .collect()
         };
         let own = deviations(&|shares| 1.0 - shares.iter().sum::<f64>());
-        let shared: [Vec<f64>; LEVELS] = std::array::from_fn(|level| deviations(&|shares| shares[level]));
+        let shared: [Vec<f64>; LEVELS] =
+            std::array::from_fn(|level| deviations(&|shares| shares[level]));
         let mut values = vec![Lanes::default(); width];
         let mut draws = vec![[Lanes::default(); LEVELS]; width];
         vectorized(
             #[inline(always)]
             || {
                 for (row, square) in squares.iter().enumerate() {
-                    for ((value, stream), deviation) in values.iter_mut().zip(&mut *streams).zip(&own) {
-                        let draw = if squares.len() > MANY_ROWS { Lanes::signs(stream) } else { Lanes::normals(stream) };
+                    for ((value, stream), deviation) in
+                        values.iter_mut().zip(&mut *streams).zip(&own)
+                    {
+                        let draw = if squares.len() > MANY_ROWS {
+                            Lanes::signs(stream)
+                        } else {
+                            Lanes::normals(stream)
+                        };
                         *value = draw.times(deviation * square.max(0.0).sqrt());
                     }
                     self.add_outcome_noise(row, &mut values, work);
                 }
                 let mut last = [None; LEVELS];
                 for unit in self.units.iter().filter(|_| self.has_groups()) {
-                    for level in (0..LEVELS).filter(|&level| last[..=level] != unit.groups[..=level]) {
-                        for ((draw, stream), deviation) in draws.iter_mut().zip(&mut *streams).zip(&shared[level]) {
+                    for level in
+                        (0..LEVELS).filter(|&level| last[..=level] != unit.groups[..=level])
+                    {
+                        for ((draw, stream), deviation) in
+                            draws.iter_mut().zip(&mut *streams).zip(&shared[level])
+                        {
                             draw[level] = Lanes::signs(stream).times(*deviation);
                         }
                     }
@@ -259,7 +307,8 @@ struct PairSums {
 impl PairSums {
     #[inline]
     fn add(&mut self, is_first: bool, residual: f64, deviation: f64, change: Lanes) {
-        let (residuals, deviations, changes) = if is_first { Default::default() } else { self.before };
+        let (residuals, deviations, changes) =
+            if is_first { Default::default() } else { self.before };
         self.observed += residual * residuals;
         self.most += deviation * deviations;
         self.absorbed += (change * changes).widened();

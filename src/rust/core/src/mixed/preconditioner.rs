@@ -54,8 +54,12 @@ impl Information {
         let (matrix, likelihood, width) = (&mixed.matrix, &mixed.likelihood, mixed.keys.len());
         let weight = |row: usize, k: usize| likelihood.sizes[row] * likelihood.curvature(row, k);
         let diagonal = matrix.transposed_times(weight);
-        let block = |columns: Vec<usize>| Block { products: vec![0.0; columns.len().pow(2) * width], columns };
-        let mut blocks: Vec<Block> = dense_columns(mixed, &diagonal, precisions).into_iter().map(block).collect();
+        let block = |columns: Vec<usize>| Block {
+            products: vec![0.0; columns.len().pow(2) * width],
+            columns,
+        };
+        let mut blocks: Vec<Block> =
+            dense_columns(mixed, &diagonal, precisions).into_iter().map(block).collect();
 
         // Each column in a block gets the number of the block and its position there.
         let mut seats = vec![None; matrix.columns()];
@@ -65,7 +69,8 @@ impl Information {
             }
         }
         let (fixed_seats, cell_seats) = seats.split_at(matrix.fixed.width);
-        let mut around: Vec<Vec<(u32, u32)>> = cell_seats.iter().map(|seat| Vec::from_iter(*seat)).collect();
+        let mut around: Vec<Vec<(u32, u32)>> =
+            cell_seats.iter().map(|seat| Vec::from_iter(*seat)).collect();
         for term in &matrix.nesting.terms {
             matrix.nesting.for_each_link(term, |cell, within| {
                 let (earlier, later) = around.split_at_mut(within);
@@ -83,7 +88,11 @@ impl Information {
                 match (place as usize).checked_sub(around.len()) {
                     None => entries.extend(around[place as usize].iter().map(|&seat| (seat, 1.0))),
                     Some(run) => entries.extend(
-                        matrix.fixed.row(run).entries().filter_map(|(j, x)| Some((fixed_seats[j]?, x))),
+                        matrix
+                            .fixed
+                            .row(run)
+                            .entries()
+                            .filter_map(|(j, x)| Some((fixed_seats[j]?, x))),
                     ),
                 }
             }
@@ -97,7 +106,12 @@ impl Information {
     }
 
     /// Coefficients that are not `free` are left out, so that they stay zero in every solution.
-    pub fn preconditioner(&self, precisions: &[f64], free: &[bool], monitor: &Monitor) -> Result<Preconditioner> {
+    pub fn preconditioner(
+        &self,
+        precisions: &[f64],
+        free: &[bool],
+        monitor: &Monitor,
+    ) -> Result<Preconditioner> {
         let width = self.width;
         let is_free = |index: usize| free.get(index).copied().unwrap_or(true);
         let factor = |block: &Block, k: usize| {
@@ -117,7 +131,8 @@ impl Information {
         });
         let inverse = |x: f64| if x > 0.0 { x.recip() as f32 } else { 0.0 };
         let columns = precisions.chunks(width).filter(|_| width > 1);
-        let mut inverse_diagonal: Vec<f32> = self.diagonal.iter().zip(precisions).map(|(a, b)| inverse(a + b)).collect();
+        let mut inverse_diagonal: Vec<f32> =
+            self.diagonal.iter().zip(precisions).map(|(a, b)| inverse(a + b)).collect();
         for column in self.blocks.iter().flat_map(|block| &block.columns) {
             inverse_diagonal[column * width..][..width].fill(0.0);
         }
@@ -135,7 +150,8 @@ impl Information {
 fn dense_columns(mixed: &Mixed, diagonal: &[f64], precisions: &[f64]) -> Vec<Vec<usize>> {
     let (matrix, width) = (&mixed.matrix, mixed.keys.len());
     let strength = |column: usize| {
-        (column * width..(column + 1) * width).map(|j| diagonal[j] / precisions[j]).sum::<f64>() as f32
+        (column * width..(column + 1) * width).map(|j| diagonal[j] / precisions[j]).sum::<f64>()
+            as f32
     };
     let mut cells: Vec<(f32, usize)> =
         (matrix.fixed.width..matrix.columns()).map(|column| (-strength(column), column)).collect();
@@ -158,7 +174,9 @@ impl Block {
             let earlier = entries[..=index].iter().map(|&((_, l), x_l)| (l as usize, x_j * x_l));
             match *weights {
                 [weight] => earlier.for_each(|(l, product)| products[l] += product * weight),
-                _ => earlier.for_each(|(l, product)| add_scaled(&mut products[l * width..], product, weights)),
+                _ => earlier.for_each(|(l, product)| {
+                    add_scaled(&mut products[l * width..], product, weights)
+                }),
             }
         }
     }
@@ -173,7 +191,9 @@ impl Preconditioner {
         vectorized(
             #[inline(always)]
             || {
-                for ((result, value), &inverse) in result.iter_mut().zip(&mut *residual).zip(&self.inverse_diagonal) {
+                for ((result, value), &inverse) in
+                    result.iter_mut().zip(&mut *residual).zip(&self.inverse_diagonal)
+                {
                     *value = *value - *result * length;
                     *result = *value * Lanes([inverse; LANES]);
                     squares += (*result * *value).widened();
@@ -190,7 +210,8 @@ impl Preconditioner {
                 }
                 factor.solve(&mut sides);
                 for (position, j) in indices() {
-                    let solved = Lanes(std::array::from_fn(|lane| sides[lane * columns.len() + position]));
+                    let solved =
+                        Lanes(std::array::from_fn(|lane| sides[lane * columns.len() + position]));
                     result[j] = solved.map(|x| x as f32);
                     squares += solved * residual[j].widened();
                 }

@@ -1,8 +1,8 @@
 //! Solves systems with the negative Hessian by preconditioned conjugate gradients. Each lane has a
 //! system of its own.
 
-use super::preconditioner::Preconditioner;
 use super::Mixed;
+use super::preconditioner::Preconditioner;
 use crate::lanes::{LANES, Lanes, Value, vectorized};
 use crate::{Error, Monitor, Result};
 
@@ -55,7 +55,8 @@ impl System<'_> {
         tolerance: f64,
         monitor: &Monitor,
     ) -> Result<()> {
-        let mut squares = self.preconditioner.apply(&mut work.residual, &mut work.direction, Lanes::default());
+        let mut squares =
+            self.preconditioner.apply(&mut work.residual, &mut work.direction, Lanes::default());
         let goal = squares.times(tolerance * tolerance);
         for _ in 0..MAX_ITERATIONS {
             let is_open: [bool; LANES] = std::array::from_fn(|j| squares.0[j] > goal.0[j]);
@@ -111,7 +112,12 @@ impl Mixed<'_> {
         self.add_information_times(coefficients, &mut work.sums, &mut work.row_sums);
     }
 
-    fn add_information_times(&self, coefficients: &[Lanes], sums: &mut [Lanes], row_sums: &mut [Lanes]) {
+    fn add_information_times(
+        &self,
+        coefficients: &[Lanes],
+        sums: &mut [Lanes],
+        row_sums: &mut [Lanes],
+    ) {
         vectorized(
             #[inline(always)]
             || match self.keys.len() {
@@ -148,6 +154,7 @@ impl Mixed<'_> {
 
 /// Divides lane by lane. A lane that has converged gets zero, and so stands still.
 fn ratios(above: Lanes<f64>, below: Lanes<f64>, is_open: [bool; LANES]) -> Lanes {
-    let ratio = |j: usize| if is_open[j] && below.0[j] > 0.0 { above.0[j] / below.0[j] } else { 0.0 };
+    let ratio =
+        |j: usize| if is_open[j] && below.0[j] > 0.0 { above.0[j] / below.0[j] } else { 0.0 };
     Lanes(std::array::from_fn(|j| ratio(j) as f32))
 }

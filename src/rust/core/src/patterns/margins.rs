@@ -63,7 +63,9 @@ impl<'a> Margins<'a> {
         let holds = |&other: &usize| {
             self.variables_of(margin).all(|own| self.variables_of(other).any(|v| v == own))
         };
-        (margin + 1..self.count()).filter(holds).min_by_key(|&other| self.margins[other].cells.len())
+        (margin + 1..self.count())
+            .filter(holds)
+            .min_by_key(|&other| self.margins[other].cells.len())
     }
 
     /// Returns for each cell of a `wider` margin the cell of `margin` in which it lies.
@@ -72,7 +74,8 @@ impl<'a> Margins<'a> {
         let mut enclosing = vec![cells.start as u32];
         for variable in self.variables_of(wider) {
             let stride = strides.iter().find(|own| own.0 == variable).map_or(0, |own| own.1);
-            let shifted = |level: usize| enclosing.iter().map(move |cell| cell + (level * stride) as u32);
+            let shifted =
+                |level: usize| enclosing.iter().map(move |cell| cell + (level * stride) as u32);
             enclosing = (0..self.variables[variable].levels).flat_map(shifted).collect();
         }
         enclosing
@@ -89,7 +92,10 @@ impl<'a> Margins<'a> {
     pub fn fill_scattered(&self, rows: &[usize], cells: &mut [u32]) {
         let gathered = |variable: &Codes| rows.iter().map(|&row| variable.codes[row]).collect();
         let codes: Vec<Vec<i32>> = self.variables.iter().map(gathered).collect();
-        vectorized(#[inline(always)] || self.fill_from(|variable| &codes[variable], cells));
+        vectorized(
+            #[inline(always)]
+            || self.fill_from(|variable| &codes[variable], cells),
+        );
     }
 
     #[inline(always)]
@@ -106,7 +112,8 @@ impl<'a> Margins<'a> {
         let mut own = vec![0; cells.len() / self.count().max(1)];
         for (number, margin) in self.margins.iter().enumerate() {
             let constant = margin.strides.iter().filter(|own| is_constant[own.0]);
-            let first: usize = constant.map(|&(v, stride)| (codes(v)[0] - 1) as usize * stride).sum();
+            let first: usize =
+                constant.map(|&(v, stride)| (codes(v)[0] - 1) as usize * stride).sum();
             own.fill((margin.cells.start + first) as u32);
             for &(variable, stride) in margin.strides.iter().filter(|own| !is_constant[own.0]) {
                 for (cell, &code) in own.iter_mut().zip(codes(variable)) {
@@ -123,7 +130,8 @@ impl<'a> Margins<'a> {
     #[inline]
     pub fn cell(&self, margin: usize, row: usize) -> usize {
         let Margin { cells, strides } = &self.margins[margin];
-        cells.start + strides.iter().map(|&(v, stride)| self.variables[v].at(row) * stride).sum::<usize>()
+        cells.start
+            + strides.iter().map(|&(v, stride)| self.variables[v].at(row) * stride).sum::<usize>()
     }
 
     /// Lists a row's cell in each margin.
@@ -148,7 +156,10 @@ mod tests {
         let variables = vec![codes(&[1, 2, 2]), codes(&[3, 1, 3])];
         let margins = Margins::new(variables, &[vec![], vec![1], vec![0, 1]]);
         assert_eq!(margins.ranges().collect::<Vec<_>>(), [0..1, 1..4, 4..10]);
-        assert_eq!([0, 1, 2].map(|margin| margins.smallest_wider(margin)), [Some(1), Some(2), None]);
+        assert_eq!(
+            [0, 1, 2].map(|margin| margins.smallest_wider(margin)),
+            [Some(1), Some(2), None]
+        );
         assert_eq!(margins.enclosing(2, 1), [1, 1, 2, 2, 3, 3]);
         let cells: Vec<Vec<usize>> = (0..3).map(|row| margins.cells_of(row).collect()).collect();
         assert_eq!(cells, [[0, 3, 8], [0, 1, 5], [0, 3, 9]]);

@@ -40,7 +40,11 @@ pub fn linear_predictors(
 
 /// Adds to `sums` the coefficients of a row's columns, times its values.
 #[inline(always)]
-fn add_columns<S: AsMut<[f64]>>(row: impl Iterator<Item = (usize, f64)>, coefficients: &[f64], mut sums: S) -> S {
+fn add_columns<S: AsMut<[f64]>>(
+    row: impl Iterator<Item = (usize, f64)>,
+    coefficients: &[f64],
+    mut sums: S,
+) -> S {
     let count = sums.as_mut().len();
     for (column, value) in row {
         add_scaled(sums.as_mut(), value, &coefficients[column * count..][..count]);

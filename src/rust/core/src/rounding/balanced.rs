@@ -93,7 +93,9 @@ impl Balancer {
     fn clear_bits(&mut self, cells: &[u32], masks: ByBit, own: &mut [ByBit]) {
         let (categories, surpluses) = (own.len(), &mut self.surpluses[..]);
         for (&cell, &weight) in cells.iter().zip(&self.weights) {
-            for (sum, &surplus) in own.iter_mut().zip(&surpluses[cell as usize * categories..][..categories]) {
+            for (sum, &surplus) in
+                own.iter_mut().zip(&surpluses[cell as usize * categories..][..categories])
+            {
                 *sum = sum.zip(surplus, |sum, x| sum.wrapping_add(x.wrapping_mul(weight)));
             }
         }
@@ -103,7 +105,9 @@ impl Balancer {
             (0..BITS).for_each(|bit| clear_bit(bit, masks.0[bit] as u16, own, &mut self.fractions));
         }
         for &cell in cells {
-            for (surplus, &moves) in surpluses[cell as usize * categories..][..categories].iter_mut().zip(&*own) {
+            for (surplus, &moves) in
+                surpluses[cell as usize * categories..][..categories].iter_mut().zip(&*own)
+            {
                 *surplus = surplus.zip(moves, i16::wrapping_add);
             }
         }
@@ -159,9 +163,12 @@ fn clear_few(masks: ByBit, own: &mut [ByBit], fractions: &mut [u64]) {
         for earlier in 0..later {
             let deciding = (earlier ^ later).ilog2();
             let lead = own[earlier].zip(own[later], i16::saturating_sub);
-            let is_below = lead.zip(masks, |lead, mask| lead.saturating_sub(!mask >> deciding & 1) >> 15);
-            below[later] = below[later].zip(is_below, |set, is_below| set | is_below & 1 << earlier);
-            below[earlier] = below[earlier].zip(is_below, |set, is_below| set | !is_below & 1 << later);
+            let is_below =
+                lead.zip(masks, |lead, mask| lead.saturating_sub(!mask >> deciding & 1) >> 15);
+            below[later] =
+                below[later].zip(is_below, |set, is_below| set | is_below & 1 << earlier);
+            below[earlier] =
+                below[earlier].zip(is_below, |set, is_below| set | !is_below & 1 << later);
         }
     }
     // A count that goes up carries into the next bit.
@@ -212,6 +219,28 @@ mod tests {
             .iter()
             .zip(probabilities)
             .for_each(|(&count, &p)| assert_binomial(count, runs as f64, p));
+    }
+
+    #[test]
+    fn few_categories_are_cleared_as_many_are() {
+        let mut stream = stream(3);
+        for categories in (2..=FEW).cycle().take(2000) {
+            let mut draw = |most: i16| {
+                ByBit(std::array::from_fn(|bit| {
+                    stream.random_range(-most..=most) * i16::from(bit < BITS)
+                }))
+            };
+            let (masks, own): (ByBit, Vec<ByBit>) =
+                (draw(i16::MAX), (0..categories).map(|_| draw(2)).collect());
+            let mut balancer = Balancer::new(0, Vec::new(), categories);
+            let weights: Vec<f64> = (0..categories).map(|_| stream.random()).collect();
+            balancer.set_fractions(3.0, &normalised(&weights), stream.random());
+            let (mut few, mut many) =
+                ((own.clone(), balancer.fractions.clone()), (own, balancer.fractions));
+            clear_few(masks, &mut few.0, &mut few.1);
+            (0..BITS).for_each(|bit| clear_bit(bit, masks.0[bit] as u16, &mut many.0, &mut many.1));
+            assert!(few.1 == many.1 && few.0.iter().zip(&many.0).all(|(a, b)| a.0 == b.0));
+        }
     }
 
     #[test]
