@@ -5,7 +5,7 @@ call_core <- function(routine, ..., .phase = NULL) {
   poller <- new_poller()
   outcome <- with_progress({
     if (!is.null(.phase)) {
-      set_phase(.phase, share = NULL)
+      set_phase(.phase)
     }
     .Call(wrap__call_routine, routine, arguments, list(threads = thread_count(), poll = poller$poll))
   })

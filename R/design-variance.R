@@ -214,11 +214,14 @@ survey_covariances <- function(basis, totals, statistics, pairs, block = 32L) {
     return(covariance_of(seq_len(rows_height(statistics))))
   }
   blocks <- split(seq_along(pairs$first), (seq_along(pairs$first) - 1L) %/% block)
-  covariances <- lapply(cli::cli_progress_along(blocks, "Variances"), function(i) {
+  covariances <- with_progress(lapply(seq_along(blocks), function(i) {
+    if (i > 1L) {
+      show_progress((i - 1) / length(blocks))
+    }
     both <- cbind(pairs$first[blocks[[i]]], pairs$second[blocks[[i]]])
     selected <- unique(c(both))
     covariance_of(selected)[matrix(match(both, selected), ncol = 2L)]
-  })
+  }))
   unlist(covariances)
 }
 

@@ -68,7 +68,9 @@ simulated_imputations <- function(fit, tables, options) {
     # R does not know that the core is about to need gigabytes, so it would keep the garbage of a large programme.
     gc()
   }
-  of_batch <- function(batch) {
+  batches <- unname(split(seq_along(tables), cumsum(numbers) %/% 1e8))
+  of_batch <- function(batch, index) {
+    set_phase("Computing standard errors", index, length(batches))
     own <- tables[batch]
     model <- propagated(fit, own, kept[batch], blocks = replicates$blocks, replicates = replicates$count)
     scatter <- if (options$variance == "bootstrap") {
@@ -76,7 +78,7 @@ simulated_imputations <- function(fit, tables, options) {
     }
     Map(simulated_table_uncertainty, own, model, scatter %||% list(NULL), list(fit), replicates$count)
   }
-  unlist(lapply(unname(split(seq_along(tables), cumsum(numbers) %/% 1e8)), of_batch), recursive = FALSE)
+  unlist(Map(of_batch, batches, seq_along(batches)), recursive = FALSE)
 }
 
 # For each table, the `mean_squares` of its cells' errors and the `errors` in the `kept` replicates. The core varies the

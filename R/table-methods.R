@@ -31,8 +31,8 @@
 #' "none"` are not tested.
 #'
 #' @section Summary:
-#' `summary()` counts the cells by status. For the bootstrap it holds `monte_carlo_error`, the
-#' standard deviation of each cell's standard error over repeated bootstraps. After [mass_impute()] it
+#' `summary()` counts the cells by status. For the bootstrap and for a mass imputation with declared tables it holds
+#' `monte_carlo_error`, the standard deviation of each cell's standard error over seeds. After [mass_impute()] it
 #' holds `condition`, each cell's predicted less its observed sample count, which the double sum takes to be zero.
 #'
 #' @param x,object A table.

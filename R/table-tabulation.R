@@ -5,22 +5,22 @@
 # 3. Only then are totals summed into cells and ratios taken, for the estimates and for their errors alike.
 
 make_tables <- function(fit, requests, options) {
-  set_phase("Counting the cells")
-  fit <- fit_for_tables(fit, requests, options)
-  shares <- (seq_along(requests) - 1) / length(requests)
-  count <- function(request, share) {
-    set_phase("Counting the cells", share)
-    estimate_totals(fit, tabulate_request(fit, request), options)
-  }
-  tables <- Map(count, requests, shares)
-  set_phase("Computing standard errors", share = NULL)
-  errors <- if (options$variance == "none") list(no_errors()) else estimate_errors(fit, tables, options)
-  finish <- function(table, errors, share) {
-    set_phase("Checking the cells", share)
-    table <- with_errors(table, errors)
-    finish_table(table, describe_cells(fit, table, options), options)
-  }
-  Map(finish, tables, errors, shares)
+  with_progress({
+    set_phase("Counting the cells", parts = Inf)
+    fit <- fit_for_tables(fit, requests, options)
+    tables <- lapply(seq_along(requests), function(index) {
+      set_phase("Counting the cells", index, length(requests))
+      estimate_totals(fit, tabulate_request(fit, requests[[index]]), options)
+    })
+    set_phase("Computing standard errors")
+    errors <- if (options$variance == "none") list(no_errors()) else estimate_errors(fit, tables, options)
+    finish <- function(table, errors, index) {
+      set_phase("Checking the cells", index, length(tables))
+      table <- with_errors(table, errors)
+      finish_table(table, describe_cells(fit, table, options), options)
+    }
+    Map(finish, tables, errors, seq_along(tables))
+  })
 }
 
 # The names of the variances that a fit offers, with the default first.

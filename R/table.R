@@ -41,7 +41,7 @@
 #' @param correct_bias For [mass_impute()]: give the model-assisted estimate, which is nearly
 #'   unbiased in every cell but differs from the tabulation of [completed()].
 #' @param max_cv Cells with this coefficient of variation or more are marked as imprecise. `0.2` is 20%.
-#' @param seed A seed for the bootstrap.
+#' @param seed A seed for the bootstrap. A mass imputation with declared tables uses its own by default.
 #' @param margins Whether to add the totals along every variable.
 #' @param hierarchies A list of hierarchies, named by variable. By default those of the fit, and `list()` for none.
 #' @param min_sample For [calibrated_weight()]: cells with fewer respondents than this are marked as imprecise. Beside a
@@ -100,7 +100,7 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
   tables <- with_diagnostics({
     note_idle_options(options, resamples)
-    with_progress(make_tables(x, with_hierarchies(requests, hierarchies, x), options))
+    make_tables(x, with_hierarchies(requests, hierarchies, x), options)
   })
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
 }

@@ -28,7 +28,7 @@ judge <- function(target, design) {
 }
 
 # Release 0.2.0 had these root mean squared errors for poverty by comuna, in the same samples.
-released <- c(household = 1, cluster = 1)
+released <- c(household = 36.2, cluster = 38.2)
 for (group in names(released)) {
   set.seed(1)
   designs <- replicate(runs, draw_whole(group), simplify = FALSE)
@@ -51,7 +51,7 @@ people$stratum <- people$poverty
 rates <- ifelse(levels(people$poverty) == "not poor", 0.06, 0.24)
 tables <- list(~ comuna + poverty, ~ region + sex + age + poverty)
 set.seed(1)
-found <- replicate(60, {
+found <- replicate(150, {
   # A selective register keeps the strata from settling the national counts by themselves.
   listed <- runif(nrow(people)) < 0.3
   population <- transform(people, poverty = replace(poverty, !listed, NA))
@@ -60,7 +60,7 @@ found <- replicate(60, {
   cbind(error = table$estimate - c(table(people$poverty)), se = table$se)
 })
 deviations <- apply(found[, "error", ], 1, sd)
-report("  largest bias of a national count, in standard deviations", max(abs(rowMeans(found[, "error", ])) / deviations), at_most = 0.25)
+biases <- abs(rowMeans(found[, "error", ])) / deviations
+report("  largest bias of a national count, in standard deviations", max(biases), at_most = 0.25)
 report("  se / sd of those counts", range(rowMeans(found[, "se", ]) / deviations))
-print(rowMeans(found[, "error", ])); print(deviations)
 finish()

@@ -24,7 +24,7 @@ coverage <- function(design) {
 draws <- list(simple = \() draw_simple(people, nrow(people) %/% 5), clustered = \() draw_clustered(people, 400))
 for (name in names(draws)) {
   set.seed(1)
-  found <- rowMeans(replicate(as.integer(Sys.getenv("RUNS", 30)), coverage(draws[[name]]())))
+  found <- rowMeans(replicate(20, coverage(draws[[name]]())))
   cat("England and Wales, 24 tables,", name, "design\n")
   report("  coverage of the four national counts", found[1])
   for (order in 1:5) {

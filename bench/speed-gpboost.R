@@ -14,7 +14,7 @@ codes <- sapply(strsplit(effects$term, ":"), \(term) as.integer(interaction(samp
 path <- tempfile(fileext = ".csv")
 columns <- data.frame(y = as.integer(sample$degree) - 1L, x = model.matrix(~ region + sex + age, sample), codes)
 write.csv(columns, path, row.names = FALSE)
-printed <- system2("dist/gpboost/bin/python", c("bench/gpboost.py", path), stdout = TRUE)
+printed <- system2("dist/gpboost/bin/python", c("bench/fit_gpboost.py", path), stdout = TRUE)
 theirs <- as.numeric(tail(printed, nrow(effects) + 1))
 report(paste("  GPBoost with the same", nrow(effects), "terms, fit alone, seconds"), theirs[1])
 report("  times faster", theirs[1] / ours, at_least = 100)

@@ -35,8 +35,8 @@ test_that("for its variances the fit equals mgcv's with fixed penalties", {
     effects <- summary(fit)$effects[8 * stage - 7:0, ]
     term <- factor(attr(x, "term"), effects$term)
     degrees <- tapply(1 - diag(theirs$Vp) * diag(penalty$x[[1]]), term, sum)
-    prior <- 0.02 / 6^(lengths(strsplit(effects$term, ":")) - 1)
-    expect_ratio(effects$sd^2, (tapply(coef(theirs)^2, term, sum) + prior) / (degrees + 0.5), within = 0.4)
+    prior <- ifelse(grepl(":", effects$term), 0.01, 0.02)
+    expect_ratio(effects$sd^2, (tapply(coef(theirs)^2, term, sum) + prior) / (degrees + 0.5), within = 0.2)
     expect_lt(max(abs(effects$shrinkage - (1 - degrees / effects$cells))), 0.1)
   }
 })

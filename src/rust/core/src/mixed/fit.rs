@@ -44,13 +44,16 @@ pub struct Solution {
 impl Mixed<'_> {
     pub fn fit(&mut self, monitor: &Monitor) -> Result<Solution> {
         let (width, pairs) = (self.keys.len(), self.pair_ratios());
-        let terms = self.nesting.terms.iter();
+        let orders = || self.nesting.terms.iter().map(|term| term.variables);
+        let search =
+            |order: usize| Search::new(order, orders().filter(|&other| other == order).count());
         let mut searches: Vec<Search> =
-            terms.flat_map(|term| vec![Search::new(term.variables); width]).collect();
-        let mut estimates = self.independent(searches.iter().map(Search::start).collect());
+            orders().flat_map(|order| vec![search(order); width]).collect();
+        let mut estimates =
+            Estimates::independent(width, searches.iter().map(Search::start).collect());
         let mut coefficients = vec![0.0; self.matrix.columns() * width];
         let (mut probes, mut work) = (Probes::new(self), Workspace::new(self));
-        self.update_shares(
+        self.update_dependence(
             || vec![Lanes::default(); coefficients.len()],
             &mut estimates.dependence,
         );
@@ -80,7 +83,10 @@ impl Mixed<'_> {
                 .iter_mut()
                 .zip(&factors)
                 .for_each(|(variance, factor)| *variance *= factor);
-            self.update_shares(|| probes.errors(self, &estimates.variances), &mut next.dependence);
+            self.update_dependence(
+                || probes.errors(self, &estimates.variances),
+                &mut next.dependence,
+            );
             next.update_precisions(&pairs);
 
             // Terms that can stand in for each other trade variance slowly, which alters no table. So
@@ -111,8 +117,8 @@ impl Mixed<'_> {
     /// independent, and whose linear predictors are those of the observations.
     pub fn with_dependence(&self, variances: Vec<f64>, monitor: &Monitor) -> Result<Estimates> {
         const ROUNDS: usize = 6;
-        let mut estimates = self.independent(variances);
-        if !self.has_groups() {
+        let mut estimates = Estimates::independent(self.keys.len(), variances);
+        if !self.has_groups() && self.has_equal_weights() {
             return Ok(estimates);
         }
         let precisions = self.precisions(&estimates.precisions);
@@ -128,22 +134,12 @@ impl Mixed<'_> {
                 &mut work,
                 monitor,
             )?;
-            self.update_shares(
+            self.update_dependence(
                 || probes.errors(self, &estimates.variances),
                 &mut estimates.dependence,
             );
         }
         Ok(estimates)
-    }
-
-    fn independent(&self, variances: Vec<f64>) -> Estimates {
-        let dependence =
-            |k| Dependence { dispersion: self.dispersion(k), shares: Default::default() };
-        Estimates {
-            precisions: variances.iter().map(|variance| variance.recip()).collect(),
-            variances,
-            dependence: (0..self.keys.len()).map(dependence).collect(),
-        }
     }
 
     fn gradient(&self, coefficients: &[f64], precisions: &[f64]) -> Vec<f64> {
@@ -224,6 +220,14 @@ impl Mixed<'_> {
 }
 
 impl Estimates {
+    fn independent(predictors: usize, variances: Vec<f64>) -> Self {
+        Self {
+            precisions: variances.iter().map(|variance| variance.recip()).collect(),
+            variances,
+            dependence: vec![Dependence { dispersion: 1.0, shares: [0.0; 2] }; predictors],
+        }
+    }
+
     fn update_precisions(&mut self, pairs: &[[f64; 2]]) {
         let effects = pairs
             .iter()

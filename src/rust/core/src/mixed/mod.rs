@@ -10,6 +10,7 @@
 //! from their prior and noise e like the residuals, a fit gives H^-1 X'(WXu + e), and its error is
 //! H^-1 (X'e - Pu).
 
+mod dependence;
 mod errors;
 mod fit;
 mod likelihood;
@@ -21,10 +22,10 @@ mod probes;
 mod search;
 mod system;
 
+pub use dependence::{Dependence, Unit};
 pub use errors::{Errors, Simulation};
 pub use fit::{Estimates, Solution, USUAL_ROUNDS};
 pub use nesting::Nesting;
-pub use noise::{Dependence, Unit};
 
 use likelihood::Likelihood;
 use matrix::Matrix;

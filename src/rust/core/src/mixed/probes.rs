@@ -4,7 +4,7 @@
 //! So each round need only refine the fits of the last, and the rounds converge. The first lane of a
 //! block is kept free for a Newton step on the real data, which then costs nothing.
 
-use super::noise::simulated_mean;
+use super::dependence::simulated_mean;
 use super::search::ComponentSums;
 use super::system::{System, Workspace};
 use super::{Estimates, Mixed};

@@ -1,17 +1,26 @@
 //! The search for the variance of one component, which is the effects u of one term in one predictor.
 //!
-//! For a term of m variables, the variance s is the fixed point of Fellner and Schall's update with a
-//! weak prior:
+//! The variance s is the fixed point of Fellner and Schall's update with a weak prior:
 //!
-//! s = (sum of u^2 + PRIOR_SQUARES / PRIOR_DECAY^(m - 1)) / (degrees + PRIOR_DEGREES).
+//! s = (sum of u^2 + prior squares) / (degrees + PRIOR_DEGREES).
 //!
-//! The degrees of freedom are the expected sum of u^2 over s.
+//! The degrees of freedom are the expected sum of u^2 over s. The prior keeps a variance off zero,
+//! where its effects could never move again.
 
-/// These constants keep a variance off zero, where its effects could never move again. A large
-/// programme has hundreds of terms of many variables, so their priors must be the smaller ones.
-const PRIOR_SQUARES: f64 = 0.02;
-const PRIOR_DECAY: f64 = 6.0;
 const PRIOR_DEGREES: f64 = 0.5;
+
+/// Returns the prior squares of a term with so many `variables`, in a model with so many `alike` terms of
+/// that many variables.
+///
+/// A large programme has hundreds of terms that the data say little about, and their priors would add
+/// up to more noise than there is. So a term of m variables is sure of only 0.02 / 6^(m - 1). That is too
+/// little where a few such terms must hold all interactions of their order. So they also share a
+/// budget, of which each gets at most 0.01.
+fn prior_squares(variables: usize, alike: usize) -> f64 {
+    let order = variables as i32 - 1;
+    let share = 0.64 / 4.0_f64.powi(order) / alike as f64;
+    share.min(0.01).max(0.02 / 6.0_f64.powi(order))
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Search {
@@ -32,9 +41,9 @@ pub(super) struct ComponentSums {
 }
 
 impl Search {
-    pub fn new(variables: usize) -> Self {
-        let prior_squares = PRIOR_SQUARES / PRIOR_DECAY.powi(variables as i32 - 1);
-        Self { prior_squares, last_step: 0.0, boost: 1.0 }
+    /// The arguments are those of [`prior_squares`].
+    pub fn new(variables: usize, alike: usize) -> Self {
+        Self { prior_squares: prior_squares(variables, alike), last_step: 0.0, boost: 1.0 }
     }
 
     /// Returns the variance that the prior gives without any data.
