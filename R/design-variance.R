@@ -213,7 +213,8 @@ survey_covariances <- function(basis, totals, statistics, pairs, block = 32L) {
   if (is.null(pairs)) {
     return(covariance_of(seq_len(rows_height(statistics))))
   }
-  blocks <- split(seq_along(pairs$first), (seq_along(pairs$first) - 1L) %/% block)
+  sorted <- order(pairs$second)
+  blocks <- split(sorted, (seq_along(pairs$first) - 1L) %/% block)
   covariances <- with_progress(lapply(seq_along(blocks), function(i) {
     if (i > 1L) {
       show_progress((i - 1) / length(blocks))
@@ -222,7 +223,7 @@ survey_covariances <- function(basis, totals, statistics, pairs, block = 32L) {
     selected <- unique(c(both))
     covariance_of(selected)[matrix(match(both, selected), ncol = 2L)]
   }))
-  unlist(covariances)
+  unlist(covariances)[order(sorted)]
 }
 
 survey_covariance <- function(through, contributions) {

@@ -13,7 +13,7 @@ code_model <- function(terms, data, source, extra = list()) {
   keys <- keys[!vapply(seq_along(keys), is_repeat, logical(1))]
   distinct <- rows_look_distinct(keys, nrow(data))
   pattern <- if (distinct) as_codes(seq_len(nrow(data)), nrow(data)) else code_patterns(keys, nrow(data))
-  per_pattern <- \(values) if (distinct) values else lapply(values, take_values, pattern$first)
+  per_pattern <- \(values) if (distinct) values else lapply(values, take_scattered, pattern$first)
   rows_of <- \(patterns) which(pattern$codes %in% patterns)
   inputs <- check_complete(per_pattern(inputs), rows_of, source)
   values <- c(per_pattern(plain), lapply(bases, evaluate_basis, inputs, source))
@@ -22,6 +22,14 @@ code_model <- function(terms, data, source, extra = list()) {
     values = check_complete(values[names(terms$variables)], rows_of, source),
     extra = per_pattern(extra)
   )
+}
+
+# As `take_values()`, but quicker for millions of scattered rows of a factor.
+take_scattered <- function(x, rows) {
+  if (!is.factor(x) || length(rows) < 1e5) {
+    return(take_values(x, rows))
+  }
+  structure(call_core("take_codes", column = as_codes(x), rows = as_codes(rows, length(x))), levels = levels(x), class = class(x))
 }
 
 # Merging rows is not worth its cost if nearly all of an evenly spaced probe differ.

@@ -105,10 +105,8 @@ cell_variances.vcensus_uncertainty_replicates <- function(uncertainty, layout) {
 #' @export
 cell_variances.vcensus_uncertainty_linearized <- function(uncertainty, layout) {
   covariances <- function(first, second) {
-    sorted <- order(second)
-    pairs <- list(first = first[sorted], second = second[sorted])
-    found <- linearized_covariances(uncertainty$basis, uncertainty$totals, uncertainty$statistics, pairs)
-    found[order(sorted)]
+    pairs <- list(first = first, second = second)
+    linearized_covariances(uncertainty$basis, uncertainty$totals, uncertainty$statistics, pairs)
   }
   cells <- seq_len(layout$cells)
   if (is.null(layout$denominator)) {

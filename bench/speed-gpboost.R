@@ -4,9 +4,9 @@ source("bench/census-workload.R")
 
 inputs <- programme_workload(20000 / 340472)
 design <- update(inputs$simple, degree = factor(as.integer(education) >= 5))
-tables <- lapply(programme_tables[c(1, 24)], update, ~ . - education + degree)
+tables <- ~ region + sex + age + marital + household + degree
 impute <- \() mass_impute(degree ~ region + sex + age, inputs$population, design, ~person, tables = tables, seed = 1)
-ours <- report("Two tables, 20,000 respondents: fit, errors and draws, seconds", seconds(impute()))
+ours <- report("One table, 20,000 respondents: fit, errors and draws, seconds", seconds(impute()))
 
 effects <- summary(impute())$effects
 sample <- design$variables

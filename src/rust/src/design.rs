@@ -29,7 +29,7 @@ fn design<'r>(record: &Record<'r>) -> Result<Design<'r>> {
     })
 }
 
-pub fn linearized(record: &Record) -> Result<Linearized> {
+fn linearized(record: &Record) -> Result<Linearized> {
     Ok(Linearized {
         loadings: record.sparse_rows("loadings")?,
         direct: record.unit_rows("direct")?,
@@ -40,7 +40,7 @@ pub fn linearized(record: &Record) -> Result<Linearized> {
 pub fn moments(arguments: &Record, session: &Session) -> Result<Value> {
     let (design, shared) = (design(&arguments.record("design")?)?, arguments.unit_rows("shared")?);
     let moments = session.run(|monitor| Basis::new(&design, &shared).moments(monitor))?;
-    Ok(fields! { gram: moments.gram, projections: moments.projections })
+    Ok(fields! { gram: moments.gram.into_owned(), projections: moments.projections })
 }
 
 pub fn transform(arguments: &Record, session: &Session) -> Result<Value> {
@@ -54,7 +54,7 @@ pub fn covariances(arguments: &Record, session: &Session) -> Result<Value> {
     let (design, shared) = (design(&arguments.record("design")?)?, arguments.unit_rows("shared")?);
     let stored = arguments.record("moments")?;
     let moments = Moments {
-        gram: stored.reals("gram")?.to_vec(),
+        gram: stored.reals("gram")?.into(),
         projections: stored.reals("projections")?.to_vec(),
         transform: stored.optional("transform", Record::sparse_rows)?.as_ref().map(Transform::new),
     };

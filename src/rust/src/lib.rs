@@ -36,6 +36,7 @@ fn routine(name: &str) -> Option<Routine> {
         "code_patterns" => patterns::code_patterns,
         "grid_cells" => patterns::grid_cells,
         "link_ids" => patterns::link_ids,
+        "take_codes" => patterns::take_codes,
         "sum_by" => patterns::sum_by,
         "multiply_rows" => patterns::multiply_rows,
         "model_rows" => regression::model_rows,

@@ -70,6 +70,12 @@ pub fn grid_cells(arguments: &Record, session: &Session) -> Result<Value> {
     })
 }
 
+/// Returns some `rows` of a `column` of codes. Scattered reads are several times slower in R.
+pub fn take_codes(arguments: &Record, session: &Session) -> Result<Value> {
+    let (column, rows) = (arguments.codes("column")?, arguments.codes("rows")?);
+    session.run(|_| Ok(column.taken(rows).into()))
+}
+
 pub fn sum_by(arguments: &Record, _: &Session) -> Result<Value> {
     let (values, counts) = (arguments.amounts("values")?, arguments.amounts("counts")?);
     Ok(arguments.codes("groups")?.sums(|row| values.at(row) * counts.at(row)).into())

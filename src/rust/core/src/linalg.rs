@@ -12,7 +12,7 @@ pub const COLLINEAR: f64 = 1e-10;
 const DROPPED_PIVOT: f64 = 1e100;
 
 /// Adds `factor` times `source` to `target`.
-#[inline]
+#[inline(always)]
 pub fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
     for (target, source) in target.iter_mut().zip(source) {
         *target += factor * source;

@@ -1,5 +1,7 @@
 //! The columns that all statistics share, and their sums of squares under the design.
 
+use std::borrow::Cow;
+
 use rayon::prelude::*;
 
 use super::{Adjustment, Design, Partition, Transform};
@@ -20,10 +22,10 @@ pub struct Basis<'a> {
 }
 
 /// The moments are what every table needs from the basis, so they are computed once per fit.
-pub struct Moments {
+pub struct Moments<'a> {
     /// The Gram matrix is the design covariance of the basis' totals before calibration, stored row
     /// after row.
-    pub gram: Vec<f64>,
+    pub gram: Cow<'a, [f64]>,
     /// Each calibration adds the rows of A' times the basis, with A as in [`Adjustment`].
     pub projections: Vec<f64>,
     /// Where there is a transform, loadings and the Gram matrix refer to its combinations of the
@@ -84,10 +86,10 @@ impl<'a> Basis<'a> {
         }
     }
 
-    pub fn moments(&self, monitor: &Monitor) -> Result<Moments> {
+    pub fn moments(&self, monitor: &Monitor) -> Result<Moments<'static>> {
         let steps = &self.design.adjustments.steps;
         let projections = steps.par_iter().flat_map_iter(|step| self.projection(step)).collect();
-        Ok(Moments { gram: self.gram(monitor)?, projections, transform: None })
+        Ok(Moments { gram: self.gram(monitor)?.into(), projections, transform: None })
     }
 
     fn projection(&self, step: &Adjustment) -> Vec<f64> {

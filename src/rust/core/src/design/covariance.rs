@@ -19,7 +19,7 @@ const PANEL: usize = 64;
 
 pub struct Covariances<'a> {
     basis: &'a Basis<'a>,
-    moments: &'a Moments,
+    moments: &'a Moments<'a>,
     totals: &'a Linearized,
     statistics: &'a SparseRows,
     direct: DirectSums,
@@ -61,7 +61,7 @@ impl<'a> Covariances<'a> {
     /// Each of the `statistics` is a linear combination of the `totals`.
     pub fn new(
         basis: &'a Basis<'a>,
-        moments: &'a Moments,
+        moments: &'a Moments<'a>,
         totals: &'a Linearized,
         statistics: &'a SparseRows,
     ) -> Self {
@@ -77,9 +77,29 @@ impl<'a> Covariances<'a> {
         this
     }
 
-    /// Returns the covariance of each pair of statistics. Pairs that share their second statistic
-    /// should stand together, so that it is prepared only once.
+    /// Returns the covariance of each pair of statistics.
+    ///
+    /// A batch costs the square of the number of columns on which it loads. So the pairs are sorted by
+    /// the columns of their second statistic, which also brings together those that share it.
     pub fn of_pairs(&self, pairs: &[(usize, usize)], monitor: &Monitor) -> Result<Vec<f64>> {
+        let key = |&index: &usize| {
+            let first_total = self.statistics.row(pairs[index].1).columns.first();
+            (
+                first_total.map(|&total| self.totals.loadings.row(total as usize).columns),
+                pairs[index].1,
+            )
+        };
+        let mut order: Vec<usize> = (0..pairs.len()).collect();
+        order.par_sort_by_key(key);
+        let sorted: Vec<(usize, usize)> = order.iter().map(|&index| pairs[index]).collect();
+        let mut covariances = vec![0.0; pairs.len()];
+        for (index, covariance) in order.into_iter().zip(self.of_sorted_pairs(&sorted, monitor)?) {
+            covariances[index] = covariance;
+        }
+        Ok(covariances)
+    }
+
+    fn of_sorted_pairs(&self, pairs: &[(usize, usize)], monitor: &Monitor) -> Result<Vec<f64>> {
         monitor.expect(pairs.len());
         let workspaces = Workspaces::default();
         let prepare = |needed: &[usize], reach| {

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use super::{Chances, Population};
 use crate::lanes::vectorized;
-use crate::patterns::{BLOCK, Codes, Margins, Members};
+use crate::patterns::{BLOCK, Codes, Margins};
 use crate::random::{Purpose, Seed};
 use crate::rounding::Balancer;
 use crate::{Monitor, Result};
@@ -79,7 +79,7 @@ struct Batch {
 
 impl Draws<'_> {
     /// Calls `keep(row, category, count)` for each category that a row's units drew. The rounding
-    /// cannot be split over threads, so the others prepare the next batch meanwhile.
+    /// cannot be split over threads, so the others keep the last batch and prepare the next meanwhile.
     fn run(
         &self,
         mut rows: Vec<u32>,
@@ -93,43 +93,51 @@ impl Draws<'_> {
         // the tables that are not balanced.
         rows.shuffle(&mut stream);
         if self.balance.by_pattern {
-            let members = Members::new(self.pattern.levels, rows.len(), |turn| {
-                self.pattern.get(rows[turn] as usize)
-            });
-            rows = (0..members.groups())
-                .flat_map(|pattern| members.of(pattern))
-                .map(|turn| rows[turn])
-                .collect();
+            let mut turns: Vec<(i32, u32)> =
+                rows.par_iter().map(|&row| (self.pattern.codes[row as usize], row)).collect();
+            turns.par_sort_by_key(|turn| turn.0);
+            rows = turns.into_iter().map(|turn| turn.1).collect();
         }
         let mut balancer =
             Balancer::new(self.balance.margins.cells(), self.balance.weights.clone(), categories);
         let mut batches = rows.chunks(BATCH_NUMBERS.div_ceil(categories + margins));
         monitor.expect(batches.len());
-        let mut prepare_next = || batches.next().map(|rows| (rows, self.prepare(rows)));
-        let mut current = prepare_next();
-        while let Some((rows, batch)) = current {
+        let mut current = batches.next().map(|rows| (rows, self.prepare(rows)));
+        let mut drawn: Vec<(u32, u32, u64)> = Vec::new();
+        loop {
+            let earlier = std::mem::take(&mut drawn);
             let round = || {
+                let Some((rows, batch)) = &current else { return };
+                let inputs =
+                    batch.probabilities.chunks(categories).zip(batch.cells.chunks(margins));
                 vectorized(
                     #[inline(always)]
                     || {
-                        let inputs =
-                            batch.probabilities.chunks(categories).zip(batch.cells.chunks(margins));
                         for (&row, (probabilities, cells)) in rows.iter().zip(inputs) {
                             let size = self.sizes.map_or(1.0, |sizes| sizes[row as usize]);
-                            let counts = balancer.round(cells, size, probabilities, &mut stream);
                             for (category, count) in
-                                counts.enumerate().filter(|(_, count)| *count > 0)
+                                (0..).zip(balancer.round(cells, size, probabilities, &mut stream))
                             {
-                                keep(row as usize, category, count);
+                                if count > 0 {
+                                    drawn.push((row, category, count));
+                                }
                             }
                         }
                     },
-                )
+                );
             };
-            current = rayon::join(round, &mut prepare_next).1;
+            let meanwhile = || {
+                earlier.into_iter().for_each(|(row, category, count)| {
+                    keep(row as usize, category as usize, count)
+                });
+                batches.next().map(|rows| (rows, self.prepare(rows)))
+            };
+            let next = rayon::join(round, meanwhile).1;
+            if std::mem::replace(&mut current, next).is_none() {
+                return Ok(());
+            }
             monitor.step()?;
         }
-        Ok(())
     }
 
     fn prepare(&self, rows: &[u32]) -> Batch {

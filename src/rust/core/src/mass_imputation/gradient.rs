@@ -38,12 +38,25 @@ impl Gradient {
     }
 
     /// Adds the derivative of `amounts * p`, which is `amounts * p * score * x`.
+    #[inline(always)]
     pub fn add(&mut self, prediction: &Prediction, amounts: PerValue) {
-        let stages = self.modelled - 1;
-        for (value, amount) in amounts.iter().enumerate().take(self.values) {
-            for (category, probability) in prediction.categories.iter().enumerate() {
-                let target =
-                    &mut self.block[(value * self.modelled + category) * stages..][..stages];
+        // The compiler unrolls the loops where it knows the numbers of values and categories.
+        match (self.values, self.modelled) {
+            (1, 3) => self.add_sized(prediction, &amounts[..1], 3),
+            (1, 4) => self.add_sized(prediction, &amounts[..1], 4),
+            (1, 5) => self.add_sized(prediction, &amounts[..1], 5),
+            (1, 6) => self.add_sized(prediction, &amounts[..1], 6),
+            (values, modelled) => self.add_sized(prediction, &amounts[..values], modelled),
+        }
+    }
+
+    #[inline(always)]
+    fn add_sized(&mut self, prediction: &Prediction, amounts: &[f64], modelled: usize) {
+        let stages = modelled - 1;
+        let block = &mut self.block[..amounts.len() * modelled * stages];
+        for (value, amount) in amounts.iter().enumerate() {
+            for (category, probability) in prediction.categories[..modelled].iter().enumerate() {
+                let target = &mut block[(value * modelled + category) * stages..][..stages];
                 prediction.scaled_scores(category, amount * probability, target);
             }
         }
@@ -51,7 +64,7 @@ impl Gradient {
             if !std::mem::replace(&mut self.touched[column], true) {
                 self.columns.push(column);
             }
-            add_scaled(&mut self.sums[column * self.block.len()..], x, &self.block);
+            add_scaled(&mut self.sums[column * block.len()..][..block.len()], x, block);
         }
     }
 

@@ -13,6 +13,7 @@ use super::model::{PRELOADED, Prediction};
 use super::scatter::Scatter;
 use super::table::{Imputed, PerValue, Sums};
 use super::{Model, Population, Respondents};
+use crate::lanes::vectorized;
 use crate::linalg::add_scaled;
 use crate::patterns::{Amounts, Members, Table};
 use crate::sparse::{SparseRows, UnitRows};
@@ -204,9 +205,14 @@ impl Linearizer<'_> {
                 monitor.check()?;
                 let batch: Vec<_> = imputed.by_ref().take(PRELOADED).collect();
                 self.model.specification.preload(batch.iter().map(|(pattern, _)| *pattern));
-                batch
-                    .iter()
-                    .for_each(|(pattern, sums)| self.add_imputed(*pattern, sums, &mut work));
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for (pattern, sums) in &batch {
+                            self.add_imputed(*pattern, sums, &mut work);
+                        }
+                    },
+                );
             }
             let pattern = |class: usize| self.population.pattern.at(self.class_rows[class]);
             self.model.specification.preload(self.domain_classes.of(domain).map(pattern));
@@ -241,6 +247,7 @@ impl Linearizer<'_> {
         part.sums.extend(work.sums.iter_mut().map(std::mem::take));
     }
 
+    #[inline(always)]
     fn add_imputed(&self, pattern: usize, sums: &Sums, work: &mut DomainWorkspace) {
         let prediction = work.prediction.at(pattern);
         for (totals, value) in work.sums.chunks_mut(self.table.categories).zip(sums.values) {

@@ -226,13 +226,14 @@ impl<'a> Prediction<'a> {
 
     /// Sets `target` to `factor` times a category's `score` at every stage. The stages that the
     /// category never reaches keep their value, which must be zero.
-    #[inline]
+    #[inline(always)]
     pub fn scaled_scores(&self, category: usize, factor: f64, target: &mut [f64]) {
         let (reached, own) = match self.model.specification.family {
             Family::ContinuationRatio => (category + 1, Some(category)),
             Family::Multinomial => (target.len(), category.checked_sub(1)),
         };
-        for (target, chance) in target.iter_mut().zip(&self.stages).take(reached) {
+        let chances = &self.stages[..target.len()];
+        for (target, chance) in target.iter_mut().zip(chances).take(reached) {
             *target = -factor * chance;
         }
         if let Some(stage) = own.filter(|&stage| stage < target.len()) {

@@ -49,6 +49,15 @@ impl Codes<'_> {
         std::hint::black_box(rows.map(|row| self.codes[row]).max());
     }
 
+    /// Returns the codes in some `rows`.
+    pub fn taken(&self, rows: Codes) -> Vec<i32> {
+        rows.codes
+            .par_iter()
+            .with_min_len(BLOCK)
+            .map(|&row| self.codes[(row - 1) as usize])
+            .collect()
+    }
+
     /// Lists the rows of each level.
     pub fn members(&self) -> Members {
         Members::new(self.levels, self.rows(), |row| self.get(row))

@@ -11,6 +11,7 @@
 
 use rand::RngExt;
 
+use crate::lanes::vectorized;
 use crate::random::Stream;
 
 /// With this many bits, any count below 2^53 fits in 64.
@@ -65,11 +66,11 @@ impl Balancer {
         probabilities: &[f64],
         stream: &mut Stream,
     ) -> impl Iterator<Item = u64> {
-        self.set_fractions(size, probabilities, stream.random());
-        let mut masks = ByBit::default();
+        let (shift, mut masks) = (stream.random(), ByBit::default());
         for mask in &mut masks.0[..BITS] {
             *mask = stream.random::<u16>() as i16;
         }
+        self.set_fractions(size, probabilities, shift);
         // The compiler unrolls the loops over categories where it knows their number.
         match self.own.len() {
             2 => self.clear_bits(cells, masks, &mut [ByBit::default(); 2]),
@@ -154,23 +155,8 @@ fn clear_bit(bit: usize, mask: u16, own: &mut [ByBit], fractions: &mut [u64]) {
 /// branch depends on the data.
 #[inline(always)]
 fn clear_few(masks: ByBit, own: &mut [ByBit], fractions: &mut [u64]) {
-    let worths = ByBit(std::array::from_fn(|bit| i16::from(bit < BITS) << bit));
-    // Each category has the set of those that rank below it. `planes` has those with the bit set.
-    let (mut below, mut planes) = ([ByBit::default(); FEW], ByBit::default());
-    for later in 0..own.len() {
-        let fraction = fractions[later] as i16;
-        planes = planes.zip(worths, |set, worth| set | (fraction & worth).min(1) << later);
-        for earlier in 0..later {
-            let deciding = (earlier ^ later).ilog2();
-            let lead = own[earlier].zip(own[later], i16::saturating_sub);
-            let is_below =
-                lead.zip(masks, |lead, mask| lead.saturating_sub(!mask >> deciding & 1) >> 15);
-            below[later] =
-                below[later].zip(is_below, |set, is_below| set | is_below & 1 << earlier);
-            below[earlier] =
-                below[earlier].zip(is_below, |set, is_below| set | !is_below & 1 << later);
-        }
-    }
+    let mut below = [ByBit::default(); FEW];
+    let planes = rank(masks, own, fractions, &mut below[..own.len()]);
     // A count that goes up carries into the next bit.
     let (mut up, mut down, mut carry) = (ByBit::default(), ByBit::default(), 0);
     for bit in 0..BITS {
@@ -186,6 +172,37 @@ fn clear_few(masks: ByBit, own: &mut [ByBit], fractions: &mut [u64]) {
         *own = up.zip(down, |up, down| (up >> category & 1) - (down >> category & 1));
         *fraction = ((*fraction >> BITS) + (carry >> category & 1) as u64) << BITS;
     }
+}
+
+/// Gives each category the set of those that rank `below` it, and returns the set of those that have
+/// each bit set. Inlined, the compiler would drop the unused lanes and with them the vector instructions.
+#[inline(never)]
+fn rank(masks: ByBit, surpluses: &[ByBit], fractions: &[u64], below: &mut [ByBit]) -> ByBit {
+    vectorized(
+        #[inline(always)]
+        || {
+            let worths = ByBit(std::array::from_fn(|bit| i16::from(bit < BITS) << bit));
+            let mut planes = ByBit::default();
+            for (later, (&surplus, &fraction)) in surpluses.iter().zip(fractions).enumerate() {
+                let (mut own, member) = (ByBit::default(), 1 << later);
+                planes = planes.zip(worths, |set, worth| {
+                    set | (fraction as i16 & worth).wrapping_neg() >> 15 & member
+                });
+                for (earlier, (&other, others)) in
+                    surpluses.iter().zip(&mut below[..later]).enumerate()
+                {
+                    let deciding = (earlier ^ later).ilog2();
+                    let lead = other.zip(surplus, i16::saturating_sub);
+                    let is_below = lead
+                        .zip(masks, |lead, mask| lead.saturating_sub(!mask >> deciding & 1) >> 15);
+                    own = own.zip(is_below, |set, is_below| set | is_below & 1 << earlier);
+                    *others = others.zip(is_below, |set, is_below| set | !is_below & member);
+                }
+                below[later] = own;
+            }
+            planes
+        },
+    )
 }
 
 #[cfg(test)]
