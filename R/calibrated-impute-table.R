@@ -12,7 +12,8 @@ fit_for_tables.vcensus_calibrated_imputation <- function(fit, requests, options)
   targets_in <- \(requests) intersect(names(fit$targets), as.character(unlist(lapply(requests, request_columns))))
   if (options$variance != "none") {
     fit$hole_class <- hole_classes(fit, targets_in(requests))
-    tested <- targets_in(Filter(\(x) length(x$hierarchies) > 0L || !is_declared(x, declared_sets(fit$tables)), requests))
+    sets <- declared_sets(fit$tables)
+    tested <- targets_in(Filter(\(x) length(x$hierarchies) > 0L || !is_declared(x, sets), requests))
     fit$fitted <- lapply(rlang::set_names(as.character(tested)), fitted_probabilities, fit)
   }
   fit

@@ -81,8 +81,9 @@ saved_model <- function(target) {
   )
 }
 
-# The regression with this `index` fits some `stages`. Its `placement` takes gradients by the model's coefficients to its
-# own free ones, `scores` has a row for each respondent, and `hessian(step)` gives H at the weights w + step (w^2 - w).
+# The regression with this `index` fits some `stages`. Its `placement` takes gradients by the model's coefficients to
+# its own free ones, and `scores` has a row for each respondent. `hessian(step)` gives H at the weights
+# w + step (w^2 - w).
 saved_regression <- function(target, model, index, stages) {
   categories <- ncol(model$p)
   is_multinomial <- target$model$family == "multinomial"
@@ -103,7 +104,10 @@ saved_regression <- function(target, model, index, stages) {
   precisions <- c(numeric(length(is_free) - length(precisions)), precisions)[is_free]
   x <- Matrix::kronecker(model$x, Matrix::Diagonal(length(predicted)))[, c(is_free), drop = FALSE]
   places <- matrix(seq_len(nrow(x)), length(predicted))
-  by_unit <- \(rows, values) sparse_matrix(col(places[, rows, drop = FALSE]), places[, rows], t(values), length(rows), nrow(x))
+  by_unit <- function(patterns, values) {
+    own <- places[, patterns, drop = FALSE]
+    sparse_matrix(c(col(own)), c(own), t(values), length(patterns), nrow(x))
+  }
   means <- by_unit(seq_len(nrow(q)), q[, predicted]) %*% x
 
   hessian <- function(step) {

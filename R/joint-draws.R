@@ -42,7 +42,8 @@ draw_step <- function(state, steps, laws, index, linked, seed) {
   if (!is.null(balance)) {
     balance$margins$variables <- lapply(balance$margins$variables, select_codes, row)
   }
-  arguments <- c(chances, list(balance = core_balance(balance), seed = seed, .phase = paste("Drawing", step_label(step))))
+  phase <- paste("Drawing the values of", step_label(step))
+  arguments <- c(chances, list(balance = core_balance(balance), seed = seed, .phase = phase))
   if (kinds == 1L) {
     state$kind <- 1L
   } else {

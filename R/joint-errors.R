@@ -29,7 +29,8 @@ joint_errors <- function(fit, tables, options) {
 # The errors that the steps with random effects give a table's totals, in the replicates of some `blocks`.
 mixed_step_errors <- function(table, fit, blocks) {
   of_step <- \(step, gradients, own) gradient_errors(step$target, gradients, own$blocks[blocks])
-  Reduce(`+`, Map(of_step, fit$steps[mixed_steps(fit$steps)], table$details$linear$of_estimate$gradients, fit$replicates))
+  gradients <- table$details$linear$of_estimate$gradients
+  Reduce(`+`, Map(of_step, fit$steps[mixed_steps(fit$steps)], gradients, fit$replicates))
 }
 
 # Adds those errors to the `rest` of a table's uncertainty. The replicates come a few blocks at a time, to save memory.

@@ -42,7 +42,8 @@ rounding_variance <- function(names, balance) {
   } else if (is.null(balance$sizes) || length(names) <= 2L) {
     variance(1)
   } else {
-    cells <- vapply(widest_margins(unique(lapply(wider, sort))), \(set) prod(balance$sizes[setdiff(set, names)]), numeric(1))
+    finest <- widest_margins(unique(lapply(wider, sort)))
+    cells <- vapply(finest, \(set) prod(balance$sizes[setdiff(set, names)]), numeric(1))
     variance(max(balance$weights)) * min(cells)
   }
 }

@@ -51,6 +51,8 @@ bootstrap_residuals <- function(fit, tables, options) {
   residuals <- lapply(unname(tables), scaled_residuals, fit$scales$represented)
   replicates <- replicate_contributions(residuals, resampling_frame(fit$sample), options$plan, noise = \() 0)
   found <- surviving_replicates(replicates, options$plan)
-  errors <- \(table, index) imputation_errors(found$totals(index), found$population, fit$degrees, table$details$statistics)
+  errors <- function(table, index) {
+    imputation_errors(found$totals(index), found$population, fit$degrees, table$details$statistics)
+  }
   Map(errors, tables, seq_along(tables))
 }

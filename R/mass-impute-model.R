@@ -164,12 +164,14 @@ model_groups <- function(factors, sampled, needed) {
 
 # The target's `estimates`, and the respondents' `scores` with their `inverse_information`.
 fit_imputation <- function(target, count, sample, stream) {
-  weighed <- if (has_effects(target)) effects_sample(target, sample)
+  weighted <- if (has_effects(target)) effects_sample(target, sample)
   fitted <- call_core(
-    "imputation_fit", !!!core_imputation(target, count), effects = if (has_effects(target)) core_effects(target, weighed),
+    "imputation_fit", !!!core_imputation(target, count),
+    effects = if (has_effects(target)) core_effects(target, weighted),
     .phase = paste("Fitting the model of", target$variable$name)
   )
-  estimates <- new_model_estimates(fitted, if (has_effects(target)) new_effect_estimates(fitted$effects, weighed, stream))
+  effects <- if (has_effects(target)) new_effect_estimates(fitted$effects, weighted, stream)
+  estimates <- new_model_estimates(fitted, effects)
   note_sparse_fits(target, estimates)
   note_missing_fpc(target$respondents, sample)
   list(estimates = estimates, scores = fitted$scores, inverse_information = fitted$inverse_information)

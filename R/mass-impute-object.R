@@ -110,8 +110,8 @@ new_model_estimates <- function(fitted, effects = NULL) {
 
 # What is kept of the core's fit of the random effects.
 #
-# - `estimates` has the `variances` and `precisions` of each term in each linear predictor. For each predictor it has the
-#   `dispersions` of the residuals, and the `cluster_shares` and `household_shares` of their variance.
+# - `estimates` has the `variances` and `precisions` of each term in each linear predictor. For each predictor it has
+#   the `dispersions` of the residuals, and the `cluster_shares` and `household_shares` of their variance.
 # - `degrees` are those of freedom, also by term and predictor. Each term has a number of `sampled_cells`.
 # - `sample` comes from `new_effects_sample()`.
 # - `replicates` are the core's blocks of simulated errors, which `with_replicates()` draws from the `stream`.

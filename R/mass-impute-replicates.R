@@ -3,12 +3,13 @@
 
 replicates_per_block <- 16L
 
-# The simulation error of a standard error is about 1 / sqrt(2 B) with B replicates: at most 5%, and 1% in a small model.
-# Their number follows from the work that one replicate takes.
+# The simulation error of a standard error is about 1 / sqrt(2 B) with B replicates: at most 5%, and 1% in a small
+# model. Their number follows from the work that one replicate takes.
 default_replicate_count <- function(target) {
   stages <- max(length(stage_labels(target)), 1L)
   rows <- length(target$respondents$weight) + target$patterns$count
-  work <- as.double(rows) * (length(target$patterns$effects$subsets) + 1) * stages + length(target$estimates$coefficients)
+  lookups <- as.double(rows) * (length(target$patterns$effects$subsets) + 1) * stages
+  work <- lookups + length(target$estimates$coefficients)
   replicates_per_block * min(max(round(1e8 / work / replicates_per_block), 13), 313)
 }
 

@@ -33,8 +33,8 @@ sampled_target <- function(target) {
   replace(target, "patterns", list(select_patterns(target$patterns, kept)))
 }
 
-# What `plain_sums()` gives, for a model with random effects. The `scatter` has the core's moments, and the table's known
-# `variables` and summed `values` by record.
+# What `plain_sums()` gives, for a model with random effects. The `scatter` has the core's moments, and the table's
+# known `variables` and summed `values` by record.
 effects_sums <- function(fit, table, statistics, options) {
   target <- target_of(fit)
   coded <- table$coded
@@ -116,12 +116,11 @@ simulated_table_uncertainty <- function(table, model, scatter, fit, count) {
     t(table$estimate + both - rowMeans(both))
   }
   rest <- if (rows_height(moments$matrix) > 0L) {
-    cell_uncertainty(scatter_errors(list(covariance = moments$matrix, statistics = table$details$statistics), NA), table)
+    independent <- list(covariance = moments$matrix, statistics = table$details$statistics)
+    cell_uncertainty(scatter_errors(independent, fit$degrees), table)
   }
-  simulated_uncertainty(
-    count, model$mean_squares, factors * cell_variances_of(moments, layout, slopes), changes, rest, factors, fit$degrees,
-    replicates
-  )
+  added <- factors * cell_variances_of(moments, layout, slopes)
+  simulated_uncertainty(count, model$mean_squares, added, changes, rest, factors, fit$degrees, replicates)
 }
 
 # The variances of the cells, from the `variances` of the statistics and the `covariances` of the ratios' two parts.
@@ -141,7 +140,9 @@ cell_variances_of <- function(moments, layout, slopes) {
 scatter_factors <- function(table, fit) {
   target <- target_of(fit)
   domains <- table$details$scatter$domains
-  is_ratio <- length(table$details$scatter$values) == 2L && !all(vapply(table$details$scatter$values, is.null, logical(1)))
+  # A ratio of records' values varies through their spread within its cell, which no balance removes.
+  values <- table$details$scatter$values
+  is_ratio <- length(values) == 2L && !all(vapply(values, is.null, logical(1)))
   cell <- table$map$cell[!duplicated(table$map$cell)]
   domain <- table$map$domain[!duplicated(table$map$cell)]
   by_tier(table, function(tier) {

@@ -57,7 +57,11 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   completed <- tally_categories(coded, target$draws, fit$count)
   sizes <- completed$sizes[table$map$domain]
   statistics <- tier_statistics(table, imputed_tiers(table, names(fit$targets)))
-  sums <- if (has_effects(target)) effects_sums(fit, table, statistics, options) else plain_sums(fit, table, sizes, options)
+  sums <- if (has_effects(target)) {
+    effects_sums(fit, table, statistics, options)
+  } else {
+    plain_sums(fit, table, sizes, options)
+  }
   linear <- sums$linear
   uses_weights <- options$correct_bias || options$variance == "bootstrap" && !has_effects(target)
   known <- tally_categories(coded, target$records$known, fit$count)

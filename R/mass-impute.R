@@ -63,8 +63,8 @@
 #'
 #' The fit keeps *replicates*, each of which is the error of a fit to simulated effects and residuals. They follow from
 #' `seed`, so separate calls of [census_table()] agree. There are 208 in a large model and up to 5,008 in a small one,
-#' which leaves a standard error a simulation error of at most 5% and 1%. To their mean square a cell adds the scatter of
-#' its true values, times the design effect of the clusters, and the noise that the draws leave. The bootstrap finds its
+#' so a standard error has a simulation error of at most 5% and 1%. To their mean square a cell adds the scatter of its
+#' true values, times the design effect of the clusters, and the noise that the draws leave. The bootstrap finds its
 #' standard errors in the same way from `replicates` of them, and also gives [replicates()] and percentile intervals.
 #' The double sum is refused.
 #'
@@ -78,8 +78,8 @@
 #' With `balance`, the draws are coordinated so that each cell of the declared tables and their margins is within a
 #' few persons of its expected count. Published numbers then hardly depend on the seed. Where the tables have over 64
 #' margins, the tables themselves and their margins of one or two known variables are balanced. Each unit is still drawn
-#' with its own probabilities, so other tables get no bias. Without `tables`, the cells of the model's terms are balanced
-#' within the groups of `by`. Standard errors of balanced tables leave out the noise that the balance removes.
+#' with its own probabilities, so other tables get no bias. Without `tables`, the cells of the model's terms are
+#' balanced within the groups of `by`. Standard errors of balanced tables leave out the noise that the balance removes.
 #'
 #' @section Sparse data:
 #' Maximum likelihood is used where it exists. Under separation, or where no respondent of some level reaches
@@ -139,7 +139,8 @@
 #'   targets their own models, and leaves the others at the default.
 #' @param edits Rules on the targets and the population's columns: see [edit_rules()]. A forbidden
 #'   category has probability zero in the fit, the draws and every variance.
-#' @param seed A seed for the draws, and for the replicates of declared tables. A unit's draw follows from the ids, not from the row order.
+#' @param seed A seed for the draws, and for the replicates of declared tables. A unit's draw follows from the ids,
+#'   not from the row order.
 #' @param tables The tables to be published: a formula or a list of them, written as for [census_table()]. Their
 #'   variables must be categorical. With `count` or a database they are kept without `keep`.
 #' @param hierarchies A list of hierarchies, named by variable: see [census_table()]. A table with such a variable is

@@ -29,7 +29,8 @@ take_scattered <- function(x, rows) {
   if (!is.factor(x) || length(rows) < 1e5) {
     return(take_values(x, rows))
   }
-  structure(call_core("take_codes", column = as_codes(x), rows = as_codes(rows, length(x))), levels = levels(x), class = class(x))
+  codes <- call_core("take_codes", column = as_codes(x), rows = as_codes(rows, length(x)))
+  structure(codes, levels = levels(x), class = class(x))
 }
 
 # Merging rows is not worth its cost if nearly all of an evenly spaced probe differ.

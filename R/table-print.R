@@ -54,12 +54,12 @@ screenful <- function(cells, digits) {
 table_heading <- function(table) {
   count <- table$uncertainty[["count"]] %||% nrow(table$uncertainty$replicates)
   noun <- if (table$variance == "between") "imputation" else "replicate"
+  source <- if (table$variance == "linearization") " of the fit"
   c(
     paste0("<vcensus table> ", table$layout$measure, ", ", counted(table$layout$cells, "cell")),
     paste0(
       "Estimator: ", table$method, ". Variance: ", table$variance,
-      if (!is.null(count)) paste0(" (", counted(count, noun), if (table$variance == "linearization") " of the fit", ")"),
-      "."
+      if (!is.null(count)) paste0(" (", counted(count, noun), source, ")"), "."
     ),
     table$assumed
   )

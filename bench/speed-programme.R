@@ -23,7 +23,8 @@ gaps <- (diag(6)[file$education, ] - predict(whole$fit)) * file$education_imp
 distance <- \(variables) sqrt(mean(rowsum(gaps, as.integer(interaction(file[variables])))^2))
 finest <- lapply(programme_tables[c(1, 12, 24)], \(formula) setdiff(all.vars(formula), "education"))
 report("  balanced cells from their expected counts, root mean square", range(sapply(finest, distance)), at_most = 3)
-report("    margins of one or two variables", range(sapply(list("region", c("age", "industry")), distance)), at_most = 5)
+margins <- list("region", c("age", "industry"))
+report("    margins of one or two variables", range(sapply(margins, distance)), at_most = 5)
 rm(whole, file, gaps)
 
 work <- function(inputs) {

@@ -49,7 +49,7 @@ unbiased in every cell but differs from the tabulation of \code{\link[=completed
 
 \item{max_cv}{Cells with this coefficient of variation or more are marked as imprecise. \code{0.2} is 20\%.}
 
-\item{seed}{A seed for the bootstrap.}
+\item{seed}{A seed for the bootstrap. A mass imputation with declared tables uses its own by default.}
 
 \item{margins}{Whether to add the totals along every variable.}
 

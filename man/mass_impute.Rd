@@ -53,7 +53,8 @@ targets their own models, and leaves the others at the default.}
 \item{edits}{Rules on the targets and the population's columns: see \code{\link[=edit_rules]{edit_rules()}}. A forbidden
 category has probability zero in the fit, the draws and every variance.}
 
-\item{seed}{A seed for the draws. A unit's draw follows from the ids, not from the row order.}
+\item{seed}{A seed for the draws, and for the replicates of declared tables. A unit's draw follows from the ids,
+not from the row order.}
 
 \item{tables}{The tables to be published: a formula or a list of them, written as for \code{\link[=census_table]{census_table()}}. Their
 variables must be categorical. With \code{count} or a database they are kept without \code{keep}.}
@@ -120,31 +121,44 @@ effects. If the formula has a declared factor with such a level, the terms with 
 shrinkage. With \code{edits}, the continuation-ratio model also gives separate effects to units for which the rules allow
 different categories. Those terms have \code{(rules)} in their name.
 
-Standard errors are then root mean squared errors, which include the error of shrinkage. \strong{They promise coverage on
+The model must describe the units that were not sampled, so a respondent of weight \eqn{w} counts as \eqn{w - 1}.
+Members of a household or cluster are alike, and the fit estimates by how much. So \strong{give the design its clusters},
+and its households as a further stage if you have them, as in \code{svydesign(~ cluster + household)}. If the formula has
+every margin of the declared tables, nothing is random, and the fit is the same as without them.
+
+Time and memory grow in proportion to the number of tables, so one fit can serve a whole programme of them.
+}
+
+\section{Errors of declared tables}{
+
+Standard errors are root mean squared errors, which include the error of shrinkage. \strong{They promise coverage on
 average over a table's cells}: about 95\% of the cells have their true value in their 95\% interval, but a cell that
-is unlike its margins is covered less often. Where a table's variables nearly determine the target, as occupation
-does social grade, errors are skewed and the average can fall to 90\%. The promise holds for counts and shares in the
-declared tables and their margins. It holds for totals and means if the formula has the summed variable, or that
-variable is unrelated to the target within cells.
+is unlike its margins is covered less often. Where errors are skewed the average can fall to 90\%. That happens for a
+rare value that whole households share, and where a table's variables nearly determine the target. The promise holds
+for counts and shares in the declared tables and their margins. It holds for totals and means if the formula has the
+summed variable, or that variable is unrelated to the target within cells.
 
-The standard errors treat the variances of the effects as known. With only a few hundred respondents those variances
-are poorly estimated, and average coverage can fall to 88\%.
+The fit keeps \emph{replicates}, each of which is the error of a fit to simulated effects and residuals. They follow from
+\code{seed}, so separate calls of \code{\link[=census_table]{census_table()}} agree. There are 208 in a large model and up to 5,008 in a small one,
+so a standard error has a simulation error of at most 5\% and 1\%. To their mean square a cell adds the scatter of its
+true values, times the design effect of the clusters, and the noise that the draws leave. The bootstrap finds its
+standard errors in the same way from \code{replicates} of them, and also gives \code{\link[=replicates]{replicates()}} and percentile intervals.
+The double sum is refused.
 
-With gradient \eqn{g}, the negative Hessian \eqn{H}, the precisions \eqn{P} of the effects and the variance \eqn{B}
-of the weighted score, a cell's mean squared error is \eqn{g' H^{-1} (P + B) H^{-1} g}. To this come the scatter of
-the true values, \eqn{\sum h_i^2 p_i (1 - p_i)}, and the noise of the draws. Weights are scaled to Kish's effective
-sample size. Clusters, strata and calibration enter through the products of different respondents' scores. Where
-cells times sampled units exceed 50 million, cells of like size share one design effect, and \code{\link[=diagnostics]{diagnostics()}} says so.
-The bootstrap moves the coefficients by one Newton step for each resample and adds a draw of the shrinkage error. The
-double sum is refused.
+The replicates allow for weights and clusters in every cell. In a clustered sample they also let small cells differ
+more from their margins than large ones do. What strata and calibration gain is allowed for in each category's
+overall level only, and for at most 31 categories. So errors are on the large side where strata go with the target
+within areas. The variances of the effects count as known. With only a few hundred respondents they are poorly
+estimated, and average coverage can fall to 88\%.
 }
 
 \section{Balanced draws}{
 
 With \code{balance}, the draws are coordinated so that each cell of the declared tables and their margins is within a
-person or two of its expected count. Published numbers then hardly depend on the seed. Each unit is still drawn with
-its own probabilities, so other tables get no bias. Without \code{tables}, the cells of the model's terms are balanced
-within the groups of \code{by}. Standard errors of balanced tables leave out the noise that the balance removes.
+few persons of its expected count. Published numbers then hardly depend on the seed. Where the tables have over 64
+margins, the tables themselves and their margins of one or two known variables are balanced. Each unit is still drawn
+with its own probabilities, so other tables get no bias. Without \code{tables}, the cells of the model's terms are
+balanced within the groups of \code{by}. Standard errors of balanced tables leave out the noise that the balance removes.
 }
 
 \section{Sparse data}{

@@ -26,7 +26,7 @@ weight zero.}
 \item{replicates, populations}{For the bootstrap only: the number of replicates from each
 \link[=pseudo_bootstrap]{pseudo-population}, and the number of pseudo-populations.}
 
-\item{seed}{A seed for the bootstrap.}
+\item{seed}{A seed for the bootstrap. A mass imputation with declared tables uses its own by default.}
 }
 \value{
 A \link[=vcensus_table]{table} with a cell for each element of the statistic.

@@ -112,6 +112,8 @@ set \code{options(vcensus.ids_per_query = )} to a smaller number.
 \item 50,000,000 patterns times combinations of targets
 \item 8 known variables in a declared table
 \item 5,000,000 declared cells and margins
+\item 300,000,000 patterns times categories
+\item 2,000,000,000 coefficients times replicates
 \item 10,000 joint classes
 \item 4,000 latent class parameters
 \item 500,000,000 cells times replicates

@@ -168,8 +168,6 @@ fewer imputed variables.
 Merge categories.
 \item \code{not_mcar}: Missing values depend on other variables, which the bootstrap allows for. It cannot allow for a
 dependence on the missing values themselves, so judge whether that is likely.
-\item \code{pooled_design_effect}: A table is so large that cells of like size share one design effect. Make a smaller table
-for cells that need their own.
 \item \code{undefined}: A ratio has the denominator zero, and is \code{NA}. Merge categories.
 \item \code{undefined_replicates}: A ratio has no value in some replicates, and its standard error rests on the others. Use
 linearisation, or merge categories.

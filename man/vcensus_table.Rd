@@ -95,8 +95,8 @@ small beside the error of a direct estimate, so declare every table that you pub
 
 \section{Summary}{
 
-\code{summary()} counts the cells by status. For the bootstrap it holds \code{monte_carlo_error}, the
-standard deviation of each cell's standard error over repeated bootstraps. After \code{\link[=mass_impute]{mass_impute()}} it
+\code{summary()} counts the cells by status. For the bootstrap and for a mass imputation with declared tables it holds
+\code{monte_carlo_error}, the standard deviation of each cell's standard error over seeds. After \code{\link[=mass_impute]{mass_impute()}} it
 holds \code{condition}, each cell's predicted less its observed sample count, which the double sum takes to be zero.
 }
 

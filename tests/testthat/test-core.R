@@ -2,8 +2,8 @@ large <- synthetic_census(150000, seed = 4)
 large_design <- survey::svydesign(~1, fpc = ~size, data = cbind(large[1:9000, ], size = 150000))
 large$education[!large$in_register] <- NA
 
-large_results <- function() {
-  fit <- impute(education ~ age + income, large, large_design, by = ~sex)
+large_results <- function(tables = NULL) {
+  fit <- impute(education ~ age + income, large, large_design, by = ~sex, tables = tables)
   c(list(completed(fit), vcov(fit)), lapply(c("linearization", "bootstrap"), function(variance) {
     tabulated(fit, ~ region + education, variance = variance, replicates = 8, seed = 1)
   }))
@@ -14,6 +14,31 @@ test_that("results are identical on one and two threads", {
     withr::with_options(list(vcensus.threads = 1), large_results()),
     withr::with_options(list(vcensus.threads = 2), large_results())
   )
+})
+
+test_that("results of declared tables are identical on one and three threads", {
+  tables <- list(~ region + sex + education, ~ income_group + age + education)
+  expect_identical(
+    withr::with_options(list(vcensus.threads = 1), large_results(tables)),
+    withr::with_options(list(vcensus.threads = 3), large_results(tables))
+  )
+})
+
+test_that("a job has one progress bar, which names its phase and is closed at the end", {
+  state <- \() list(bars = cli::cli_progress_num(), phase = job$phase, share = job$share)
+  states <- with_progress({
+    set_phase("Counting", part = 2, parts = 4)
+    show_progress(0.5)
+    with_progress(show_progress(0.2))
+    first <- state()
+    set_phase("Checking")
+    show_progress(0.1)
+    list(first, state())
+  })
+  expect_identical(states[[1]], list(bars = 1L, phase = "Counting", share = 0.375))
+  expect_identical(states[[2]], list(bars = 1L, phase = "Checking", share = 0.1))
+  expect_error(with_progress(c(show_progress(0), stop("halted"))), "halted")
+  expect_identical(state(), list(bars = 0L, phase = NULL, share = NULL))
 })
 
 test_that("fits and tables survive saving", {

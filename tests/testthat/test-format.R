@@ -13,8 +13,9 @@ has_random_effects <- function(object) {
 
 expect_saved_values <- function(object, values, file) {
   found <- saved_values(object)
-  if (startsWith(file, "format-2") && has_random_effects(object)) {
-    # Its standard errors now come from replicates, and allow for clusters in another way. Five replicates say little.
+  if (has_random_effects(object)) {
+    # Replicates may change between releases, and format 2 allowed for clusters in another way. The bootstrap's five
+    # replicates say too little to be compared.
     ratios <- na.omit(found$tables$linearization$se / values$tables$linearization$se)
     expect_ratio(ratios, 1, within = 0.25)
     kept <- \(table) table[setdiff(names(table), c("se", "cv", "status", "reason"))]

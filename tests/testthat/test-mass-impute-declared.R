@@ -231,7 +231,7 @@ test_that("a programme with many margins is balanced on its tables and on their 
   }
   # A margin of three variables is not balanced itself, but its finest cells are.
   whole <- tabulated(fit, reformulate(c(sets[[1]], "education")), margins = TRUE)
-  margin <- subset(whole, d == "Total" & e == "Total" & a != "Total" & b != "Total" & c != "Total" & education != "Total")
+  margin <- subset(whole, d == "Total" & e == "Total" & rowSums(whole[1:6] == "Total") == 2)
   expect_equal(tabulated(fit, ~ a + b + c + education)$se, margin$se, tolerance = 1e-6)
 })
 

@@ -1,6 +1,7 @@
 test_that("standard errors equal the formulas within their simulation error", {
   zone <- zoned_persons$zone
-  unequal <- withr::with_seed(1, survey::svydesign(~1, weights = ~w, data = cbind(people[1:1500 * 4, ], w = runif(1500, 2, 6))))
+  weights <- withr::with_seed(1, runif(1500, 2, 6))
+  unequal <- survey::svydesign(~1, weights = weights, data = people[1:1500 * 4, ])
   for (design in c(designs[c("stratified", "calibrated", "raked")], list(unequal))) {
     fit <- impute_declared(design, balance = FALSE)
     table <- census_table(fit, ~ zone + education)
@@ -39,14 +40,16 @@ test_that("separate calls agree, and the replicates of margins add up", {
     expect_equal(whole$se[margin], tabulated(fit, ~ region + education, variance = variance)$se, tolerance = 1e-6)
   }
   tables <- census_table(fit, variance = "bootstrap", replicates = 30, margins = TRUE)
-  is_low <- \(table, level) table$education == "low" & apply(cell_levels(table) == level, 1, sum) == ncol(cell_levels(table)) - (level == "total")
-  national <- replicates(tables[[1]])[, is_low(tables[[1]], "total")]
-  expect_equal(rowSums(replicates(tables[[2]])[, is_low(tables[[2]], "finest")]), national, tolerance = 1e-6)
+  national <- replicates(tables[[1]])[, "Total:Total:Total:low"]
+  finest <- with(tables[[2]], zone != "Total" & sex != "Total" & education == "low")
+  expect_equal(rowSums(replicates(tables[[2]])[, finest]), national, tolerance = 1e-6)
   expect_gt(sd(national), 20)
 })
 
 test_that("the replicates follow from the fit's seed, and their number from its size", {
-  fit <- \(seed) quietly(mass_impute(education ~ sex, persons, designs$stratified, ~person, tables = ~ age + education, seed = seed))
+  fit <- function(seed) {
+    quietly(mass_impute(education ~ sex, persons, designs$stratified, ~person, tables = ~ age + education, seed = seed))
+  }
   tables <- lapply(list(fit(1), fit(1), fit(2)), census_table)
   expect_identical(tables[[1]], tables[[2]])
   expect_false(identical(tables[[1]]$se, tables[[3]]$se))
@@ -77,7 +80,8 @@ test_that("households that share their value get the errors of a sample of house
   data <- household_population()
   homes <- transform(data[data$street %% 8 == 0, ], w = 8)
   fit <- \(design, target = "poor") {
-    impute(reformulate("sex", target), data[c("person", "area", "sex")], design, tables = reformulate(c("area", target)))
+    table <- reformulate(c("area", target))
+    impute(reformulate("sex", target), data[c("person", "area", "sex")], design, tables = table)
   }
   shares <- \(fit) unlist(target_of(fit)$estimates$effects$estimates[c("cluster_shares", "household_shares")])
   by_home <- fit(survey::svydesign(~home, weights = ~w, data = homes))
@@ -87,7 +91,8 @@ test_that("households that share their value get the errors of a sample of house
 
   # A fit to one member of each household has the same information, and counts a quarter as many units.
   heads <- \(x) x[x$person %% 4 == 0, ]
-  single <- impute(poor ~ 1, heads(data)[c("person", "area")], survey::svydesign(~1, weights = ~w, data = heads(homes)), tables = ~ area + poor)
+  design <- survey::svydesign(~1, weights = ~w, data = heads(homes))
+  single <- impute(poor ~ 1, heads(data)[c("person", "area")], design, tables = ~ area + poor)
   for (other in list(by_home, by_street)) {
     expect_ratio(summary(other)$effects$sd, summary(single)$effects$sd, within = 0.15)
     expect_ratio(tabulated(other)$se, 4 * tabulated(single)$se, within = 0.15)

@@ -119,7 +119,7 @@ fn check(cluster_size: usize, order: &[usize]) {
         // The loadings on a transform are those on the shared rows times its inverse.
         let transform = Transform::new(&SparseRows::from_dense(&[2.0, 1.0, 1.0, 1.0], 2));
         let inverse = SparseRows::from_dense(&[1.0, -1.0, -1.0, 2.0], 2);
-        moments.gram = transform.of_gram(&moments.gram);
+        moments.gram = transform.of_gram(&moments.gram).into();
         moments.transform = Some(transform);
         let transformed = Linearized {
             loadings: totals.loadings.times(&inverse),

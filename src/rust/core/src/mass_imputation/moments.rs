@@ -96,7 +96,7 @@ pub fn moments(
             }
         };
     monitor.expect(domains);
-    let batch_size = (BATCH_NUMBERS / size).max(rayon::current_num_threads().min(8));
+    let batch_size = (BATCH_NUMBERS / size).max(4);
     for first in (0..domains).step_by(batch_size) {
         let batch = first..domains.min(first + batch_size);
         let mut products = vec![0.0; batch.len() * size];

@@ -11,6 +11,7 @@
 use super::Mixed;
 use crate::lanes::{LANES, Lanes, Value, vectorized};
 use crate::linalg::add_scaled;
+use crate::{Monitor, Result};
 
 /// Units are grouped at two levels: in clusters, and within those in households.
 pub(super) const LEVELS: usize = 2;
@@ -167,11 +168,11 @@ impl Mixed<'_> {
 
     /// For each term and level, sums w_i w_j over the ordered pairs of units that share both a group
     /// and a cell, and divides that by the sum of w^2.
-    pub(super) fn pair_ratios(&self) -> Vec<[f64; LEVELS]> {
+    pub(super) fn pair_ratios(&self, monitor: &Monitor) -> Result<Vec<[f64; LEVELS]>> {
         let nesting = &self.matrix.nesting;
         let mut ratios = vec![[0.0; LEVELS]; nesting.terms.len()];
         if !self.has_groups() {
-            return ratios;
+            return Ok(ratios);
         }
         let squares: f64 = self.units.iter().map(|unit| unit.weight.powi(2)).sum();
         let mut weights = vec![0.0; nesting.cells()];
@@ -179,13 +180,14 @@ impl Mixed<'_> {
             let cell = |unit: &Unit| self.matrix.places(unit.row as usize)[position];
             (term, self.units.iter().map(cell).collect::<Vec<u32>>())
         });
-        let ends: [Vec<usize>; LEVELS] =
+        let group_sizes: [Vec<usize>; LEVELS] =
             std::array::from_fn(|level| self.groups(level).map(<[Unit]>::len).collect());
         for table in tables {
             // Each pending term comes with every unit's cell in it.
             let mut pending = vec![table];
             while let Some((term, cells)) = pending.pop() {
-                for (ratio, sizes) in ratios[term].iter_mut().zip(&ends) {
+                monitor.check()?;
+                for (ratio, sizes) in ratios[term].iter_mut().zip(&group_sizes) {
                     let mut first = 0;
                     for &size in sizes {
                         for (unit, &cell) in self.units[first..][..size].iter().zip(&cells[first..])
@@ -209,7 +211,7 @@ impl Mixed<'_> {
                 }
             }
         }
-        ratios
+        Ok(ratios)
     }
 }
 

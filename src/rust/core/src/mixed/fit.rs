@@ -43,7 +43,7 @@ pub struct Solution {
 
 impl Mixed<'_> {
     pub fn fit(&mut self, monitor: &Monitor) -> Result<Solution> {
-        let (width, pairs) = (self.keys.len(), self.pair_ratios());
+        let (width, pairs) = (self.keys.len(), self.pair_ratios(monitor)?);
         let orders = || self.nesting.terms.iter().map(|term| term.variables);
         let search =
             |order: usize| Search::new(order, orders().filter(|&other| other == order).count());

@@ -173,7 +173,12 @@ fn pairs_are_counted_within_the_cells_of_every_term() {
         unit.groups = [Some(unit.row / 30), Some(unit.row / 3)];
     }
     let nesting = Nesting::new(&margins);
-    for (term, ratios) in Mixed::new(&nesting, observations).pair_ratios().iter().enumerate() {
+    for (term, ratios) in Mixed::new(&nesting, observations)
+        .pair_ratios(&Monitor::default())
+        .unwrap()
+        .iter()
+        .enumerate()
+    {
         let pairs = |size: usize| {
             let all = (0..ROWS).flat_map(|i| (i / size * size..i).map(move |j| (i, j)));
             2.0 * all.filter(|&(i, j)| margins.cell(term, i) == margins.cell(term, j)).count()
