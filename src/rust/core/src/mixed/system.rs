@@ -8,6 +8,8 @@ use crate::{Error, Monitor, Result};
 
 /// A solution usually takes under 30 iterations.
 const MAX_ITERATIONS: usize = 2000;
+/// A squared residual below this is no error at all. Its unit is the variance of the solution.
+const SOLVED: f64 = 1e-14;
 
 pub(super) struct System<'a> {
     pub mixed: &'a Mixed<'a>,
@@ -55,9 +57,10 @@ impl System<'_> {
         tolerance: f64,
         monitor: &Monitor,
     ) -> Result<()> {
+        self.remove_common_scores(&mut work.residual);
         let mut squares =
             self.preconditioner.apply(&mut work.residual, &mut work.direction, Lanes::default());
-        let goal = squares.times(tolerance * tolerance);
+        let goal = squares.map(|start| (start * tolerance * tolerance).max(SOLVED));
         for _ in 0..MAX_ITERATIONS {
             let is_open: [bool; LANES] = std::array::from_fn(|j| squares.0[j] > goal.0[j]);
             if !is_open.contains(&true) {
@@ -82,6 +85,19 @@ impl System<'_> {
             );
         }
         Err(Error::NoConvergence)
+    }
+
+    /// Where a fixed column is free in a predictor for every outcome, H is singular, and a system has a
+    /// solution only if that column's entries of the right `side` add up to zero. They do but for rounding
+    /// errors, which this removes.
+    fn remove_common_scores(&self, side: &mut [Lanes]) {
+        let width = self.mixed.keys.len();
+        for (scores, free) in side.chunks_mut(width).zip(self.mixed.free.chunks(width)) {
+            if width > 1 && !free.contains(&false) {
+                let sum = scores.iter().fold(Lanes::default(), |sum, score| sum + *score);
+                scores.iter_mut().for_each(|score| *score += sum.times(-1.0 / width as f64));
+            }
+        }
     }
 
     /// Completes the product of H and the direction d from the row sums, and returns d'Hd.
