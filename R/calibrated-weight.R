@@ -65,7 +65,8 @@ weight_sources <- function(formula, population, design, id, register, count, kee
     model <- code_weighting_model(terms, sources)
     sources <- model_response(sources, model$terms, model$pattern)
     note_weight_total(sources$sample)
-    uneven_response <- has_uneven_response(sources, model$terms, model$pattern)
+    uneven_response <- has_uneven_response(sources, model$terms, model$pattern) |
+      has_selective_answers(sources, targets, model$terms, model$pattern)
     weighting <- c(specify_weighting(model, sources), method)
     new_reweighting(
       sources$data, sources$count, sources$frequencies, rows = c(sources$sampled$row, which(sources$in_register)),
@@ -83,7 +84,7 @@ weight_sources <- function(formula, population, design, id, register, count, kee
 # - `sample` is the design without its data: see `link_sources()`.
 # - `weighting` is the calibration problem of `specify_weighting()`, with its `method` and `lower` and `upper` bounds.
 # - `weights` has the calibrated weight of each respondent.
-# - `uneven_response` says whether strata differ in response in a way that the model does not explain.
+# - `uneven_response` says whether response differs by stratum or by answer in a way that the model does not explain.
 # - `formula` is the user's model, or NULL in a fit of format 1.
 new_reweighting <- function(data, count, frequencies, rows, targets, sample, weighting, weights, uneven_response,
                             formula = NULL) {

@@ -15,9 +15,12 @@ core_terms <- function(terms) {
   lapply(terms, \(term) list(factors = lapply(term$factors, variable)))
 }
 
+core_amounts <- function(values) {
+  lapply(values, \(amounts) list(amounts = amounts))
+}
+
 core_table <- function(coded) {
-  values <- lapply(coded$values, \(amounts) list(amounts = amounts))
-  list(domain = coded$domain, values = values, categories = coded$categories)
+  list(domain = coded$domain, values = core_amounts(coded$values), categories = coded$categories)
 }
 
 core_margins <- function(margins) {
@@ -95,9 +98,51 @@ core_effects <- function(target, sample) {
 
 core_fitted_effects <- function(target) {
   estimates <- target$estimates
-  c(core_imputation(target, NULL), list(
+  c(core_imputation(among_respondents(target), NULL), list(
     penalised = estimates$penalised, unseen = estimates$unseen, effects = core_effects(target, estimates$effects$sample)
   ))
+}
+
+core_step <- function(step) {
+  terms <- step$patterns$terms %||% step$donors$matching$terms
+  factors <- as.character(unlist(lapply(terms, \(term) rlang::names2(term$factors))))
+  restrictions <- step$patterns$restrictions
+  rules <- step$donors$rules %||% if (!is.null(restrictions)) list(
+    class = restrictions$class, allowed = restrictions$categories
+  )
+  c(if (takes_donors(step)) core_donors(step) else core_regression(step), list(
+    kinds = step$values$kind$levels, parents = step$parents, rules = rules,
+    lookups = lapply(step$lookups, \(x) list(known = x$known, parents = x$parents, pattern = x$pattern)),
+    factor_lookups = lookup_numbers(step, factors), class_lookup = lookup_numbers(step, rule_class_name)
+  ))
+}
+
+core_regression <- function(step) {
+  list(
+    specification = core_imputation_model(step), coefficients = step$estimates$coefficients,
+    effect_lookups = lookup_numbers(step, as.character(names(step$patterns$effects$variables))),
+    thin = !has_effects(step) & respondents_per_coefficient(step) < fewest_per_coefficient
+  )
+}
+
+core_donors <- function(step) {
+  donors <- step$donors
+  matching <- donors$matching
+  value <- donated_values(step)
+  sorted <- order(donors$members$pool, kinds_of(step, value), method = "radix")
+  members <- lapply(donors$members, `[`, sorted)
+  pools <- donors$pool$levels
+  list(
+    donors = list(
+      class = donors$class, pool = donors$pool, own_pool = as_codes(members$pool, pools),
+      kind = as_codes(kinds_of(step, value[sorted]), step$values$kind$levels),
+      unit = select_codes(step$respondents$unit, members$donor), value = as_codes(value[sorted], step$records$known$levels),
+      share = members$share, slope = matching$slope[sorted], coarser = tabulate(donors$pool$codes[donors$bin], pools) == 0L
+    ),
+    matching = if (!is.null(matching)) {
+      c(list(terms = core_terms(matching$terms)), matching[c("coefficients", "starts", "upper", "lowest", "highest", "mean_rows")])
+    }
+  )
 }
 
 core_residuals <- function(residuals) {

@@ -6,10 +6,6 @@ sparse_matrix <- function(row, column, value, height, width) {
   Matrix::sparseMatrix(row, column, x = rep_len(as.double(value), length(row)), dims = c(height, width))
 }
 
-zero_matrix <- function(height, width) {
-  sparse_matrix(integer(), integer(), numeric(), height, width)
-}
-
 as_columns <- function(rows) {
   Matrix::sparseMatrix(rows$columns, p = rows$starts, x = rows$values, dims = c(rows$width, rows_height(rows)))
 }
@@ -22,10 +18,4 @@ as_sparse_rows <- function(x) {
 scale_columns <- function(x, factors) {
   x@x <- x@x * rep(factors, diff(x@p))
   x
-}
-
-# Matrices of the same `width`, below each other.
-stack_matrices <- function(matrices, width) {
-  matrices <- Filter(Negate(is.null), matrices)
-  if (length(matrices) == 0L) zero_matrix(0L, width) else Reduce(rbind, matrices)
 }

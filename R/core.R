@@ -15,13 +15,7 @@ call_core <- function(routine, ..., .phase = NULL) {
   if (outcome$cause == "interrupt") {
     if (inherits(poller$caught, "error")) stop(poller$caught) else rlang::interrupt()
   }
-  advice <- switch(outcome$cause,
-    convergence = "Use a simpler model.",
-    size = "Use fewer rules, or rules on fewer variables.",
-    threads = "Lower {.code options(vcensus.threads)}.",
-    "This is a bug in vcensus, unless the object was changed by hand."
-  )
-  fail(outcome$cause, c("{outcome$message}", i = advice))
+  fail(outcome$cause, c("{outcome$message}", i = "{outcome$remedy}"))
 }
 
 thread_count <- function() {

@@ -38,19 +38,6 @@ with_transform <- function(basis, transform) {
   basis
 }
 
-# The same basis without its finite population correction in each unit's own square. A model takes a respondent's value
-# to be random even where everybody was sampled.
-under_model <- function(basis, sample) {
-  factors <- inclusion_fractions(sample) * response_chances(sample)
-  if (!is.null(basis$survey)) {
-    basis$survey$response_factors <- factors + (basis$survey$response_factors %||% 0)
-    return(basis)
-  }
-  basis$design$partitions <- add_unit_factors(basis$design$partitions, factors)
-  basis$moments$gram <- call_core("design_moments", design = core_design(basis$design), shared = basis$shared)$gram
-  with_transform(basis, basis$transform)
-}
-
 # A basis without a design, whose shared columns have a known covariance matrix.
 given_covariance_basis <- function(shared, covariance = NULL) {
   list(
@@ -92,34 +79,37 @@ add_unit_factors <- function(partitions, factors) {
   replace(partitions, index, list(list(groups = NULL, factors = factors + (partitions[index][[1]]$factors %||% 0))))
 }
 
-# A stratum with n of N units adds (1 - n / N) n / (n - 1) times the squares of its units' totals
-# around their mean, times the sampling fractions of the earlier stages.
+# A stratum with n of N units adds (1 - n / N) n / (n - 1) times the squares of its units' totals around their mean,
+# times the sampling fractions that the earlier stages have `reached`. This returns that factor for every unit.
+stage_scales <- function(stage, reached) {
+  lonely <- lonely_units(stage)
+  n <- stage$sampled
+  scale <- reached * ifelse(is_certain(stage$fraction), 0, 1 - stage$fraction) * n / pmax(n - 1, 1)
+  if (lonely_psu_option() != "adjust") {
+    scale[lonely] <- 0
+  }
+  if (lonely_psu_option() != "average") {
+    return(scale)
+  }
+  others <- stage$stratum$levels - length(unique(stage$stratum$codes[lonely]))
+  if (others == 0L) {
+    fail("design", "Every stratum has only one sampling unit, so there is no variance to average.")
+  }
+  scale * stage$stratum$levels / others
+}
+
 stage_partitions <- function(stage, reached, is_first) {
   lonely <- lonely_units(stage)
   if (!core_knows_stage(stage, length(lonely) > 0L, is_first)) {
     return(NULL)
   }
   n <- stage$sampled
-  scale <- reached * ifelse(is_certain(stage$fraction), 0, 1 - stage$fraction) * n / pmax(n - 1, 1)
-  centring <- -scale / n
-  if (lonely_psu_option() == "adjust") {
-    centring[lonely] <- 0
-  } else {
-    scale[lonely] <- centring[lonely] <- 0
-  }
-  strata <- stage$stratum$levels
-  averaging <- if (lonely_psu_option() == "average") {
-    strata / (strata - length(unique(stage$stratum$codes[lonely])))
-  } else {
-    1
-  }
-  if (!is.finite(averaging)) {
-    fail("design", "Every stratum has only one sampling unit, so there is no variance to average.")
-  }
+  scale <- stage_scales(stage, reached)
+  centring <- replace(-scale / n, lonely, 0)
   single <- stage$psu$levels == length(n)
   partitions <- list(
-    list(groups = if (!single) stage$psu, factors = averaging * if (single) scale else scale[stage$psu$first]),
-    list(groups = stage$stratum, factors = averaging * centring[stage$stratum$first])
+    list(groups = if (!single) stage$psu, factors = if (single) scale else scale[stage$psu$first]),
+    list(groups = stage$stratum, factors = centring[stage$stratum$first])
   )
   is_centred <- length(lonely) > 0L && lonely_psu_option() == "adjust" && lonely_centre() == "mean"
   c(partitions, if (is_centred) mean_centring(stage, lonely, scale))

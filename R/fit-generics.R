@@ -67,7 +67,7 @@ fitted_units <- function(fit) {
 
 #' @export
 fitted_units.vcensus_mass_imputation <- function(fit) {
-  length(target_of(fit)$respondents$weight)
+  length(unique(unlist(lapply(fit$steps, \(step) step$respondents$unit$codes))))
 }
 
 #' @export

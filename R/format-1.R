@@ -19,7 +19,7 @@ from_format_1.vcensus_mass_imputation <- function(x) {
   respondents <- function(old) {
     new_respondents(old$respondents$unit, old$respondents$row, old$respondents$weight, old$respondents$uplift)
   }
-  target <- new_imputation_target(
+  target <- list(
     variable = x$target,
     model = new_imputation_model(
       coded$family, model$terms, model$levels, model$columns, model$by, model$groups, upgraded(model$edits)
@@ -35,7 +35,7 @@ from_format_1.vcensus_mass_imputation <- function(x) {
     )
   }
   attach_diagnostics(x$diagnostics, result = new_mass_imputation(
-    x$data, x$population$count, x$frequencies, x$sample, x$degrees, list(target), condensed
+    x$data, x$population$count, x$frequencies, x$sample, list(step_of_target(target)), condensed = condensed
   ))
 }
 

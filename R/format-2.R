@@ -1,4 +1,4 @@
-# Objects of format 2, which release 0.2.0 saved. Format 3 differs only in models with random effects.
+# Objects of format 2, which release 0.2.0 saved. Format 3 differs only in mass imputations and their tables.
 
 from_format_2 <- function(x) {
   if (inherits(attr(x, "parts", exact = TRUE)$uncertainty, "vcensus_uncertainty_shrinkage")) {
@@ -7,16 +7,37 @@ from_format_2 <- function(x) {
   if (!is_fit(x)) {
     return(structure(x, format_version = format_version))
   }
-  x$format_version <- format_version
-  if (inherits(x, "vcensus_joint_imputation")) {
-    x$independent_basis <- NULL
-    for (index in mixed_steps(x$steps)) {
-      x$steps[[index]]$target <- effects_of_format_2(x$steps[[index]]$target, x$sample, new_stream(0, index))
-    }
-  } else if (inherits(x, "vcensus_mass_imputation") && has_effects(target_of(x))) {
-    x$targets[[1]] <- effects_of_format_2(target_of(x), x$sample, target_of(x)$stream)
+  if (!inherits(x, "vcensus_mass_imputation")) {
+    return(replace(x, "format_version", format_version))
   }
-  x
+  fit <- if (is.null(x$steps)) {
+    target <- x$targets[[1]]
+    step <- step_of_target(if (has_effects(target)) effects_of_format_2(target, x$sample, target$stream) else target)
+    new_mass_imputation(x$data, x$count, x$frequencies, x$sample, list(step), x$hierarchies, x$condensed)
+  } else {
+    steps_of_format_2(x)
+  }
+  kept <- c("tables", "formula", "diagnostics")
+  replace(fit, kept, lapply(kept, \(name) x[[name]]))
+}
+
+# In formats 1 and 2, a fit of one regression had a `target` in place of a step.
+step_of_target <- function(target) {
+  variable <- target$variable
+  respondents <- do.call(new_respondents, target$respondents)
+  variables <- list(c(variable, list(units = respondents$unit$codes)))
+  by_name <- \(x) rlang::set_names(x, variable$name)
+  values <- new_step_values(
+    by_name(variables), by_name(list(seq_along(variable$categories))), respondents$row$codes, by_name(list(integer()))
+  )
+  planned <- list(
+    names = variable$name, family = target$model$family, values = values, parents = integer(), stream = target$stream
+  )
+  regression <- new_regression(variable, target$model, target$patterns, target$estimates, target$basis)
+  new_fitted_step(
+    planned, target$records, respondents, list(new_lookup()), target$model$groupings, target$balance, regression,
+    draws = target$draws
+  )
 }
 
 # Format 2 had a coefficient for every cell of every margin, which are now summed into the tables. Its model was fitted

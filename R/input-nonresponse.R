@@ -55,6 +55,70 @@ model_response <- function(sources, terms, pattern, group = NULL) {
   sources
 }
 
+# Each unit's chance of response to the last of some `steps`, given its values in the earlier ones. It is one for all
+# units but the respondents. The chances are modelled by main effects. `sources` have the `data`, the `sample` and all
+# the `sampled` units, with the fully known `variables` of the models.
+step_response <- function(steps, sources) {
+  step <- steps[[length(steps)]]
+  has_answered <- is_surveyed(step, sources$sampled$row)
+  is_asked <- has_answered | is.na(known_values(step, sources$sampled$row))
+  if (all(has_answered[is_asked])) {
+    return(rep(1, length(sources$sample$weights)))
+  }
+  asked <- lapply(sources$sampled, `[`, is_asked)
+  columns <- intersect(unlist(lapply(sources$variables, all.vars)), names(sources$data))
+  values <- lapply(sources$variables, unchecked_value, take_rows(unclass(sources$data)[columns], asked$row))
+  for (earlier in head(steps, -1L)) {
+    known <- lapply(earlier$values$codes, `[`, known_values(earlier, asked$row))
+    is_registered <- !is.na(known[[1]]) & !is_surveyed(earlier, asked$row)
+    values <- c(values, lapply(c(known, list(is_registered + 0L)), response_classes))
+  }
+  names(values) <- sprintf("x%d", seq_along(values))
+  pattern <- code_patterns(unlist(lapply(values, matrix_columns), recursive = FALSE), length(asked$row))
+  terms <- coded_terms(main_effects(values), lapply(values, take_values, pattern$first))
+  part <- \(kept) list(unit = asked$unit[kept], row = which(kept))
+  answers <- has_answered[is_asked]
+  units <- list(sample = sources$sample, sampled = part(answers), nonrespondents = part(!answers))
+  model_response(units, terms, pattern)$sample$response
+}
+
+# The codes of a target as a factor. Over 50 of them are merged into bands, and a missing value is a level of its own.
+response_classes <- function(codes) {
+  if (length(unique(codes)) > 50L) {
+    codes <- value_bands(codes, codes[!is.na(codes)])
+  }
+  code_factor(code_patterns(list(codes)))
+}
+
+# A sampled unit stands for others in a step if it answered that step, and has all the earlier ones too. Its weight is
+# divided by the product of its `chances` of response so far. Returns, for each step, the units that each of the
+# `sampled` ones has so `represented`, and the `sample` with the register and the respondents of the last step.
+chained_response <- function(steps, chances, linked) {
+  sample <- linked$sample
+  unit <- linked$sampled$unit
+  row <- linked$sampled$row
+  total <- sum(linked[["count"]] %||% nrow(linked$data))
+  represented <- list()
+  has_all <- TRUE
+  chance <- 1
+  for (index in seq_along(steps)) {
+    step <- steps[[index]]
+    has_all <- has_all & !is.na(known_values(step, row))
+    chance <- chance * ifelse(has_all, chances[[index]][unit], 1)
+    weights <- (has_all & is_surveyed(step, row)) * sample$weights[unit] / chance
+    if (!any(weights > 0)) {
+      targets <- step_names(steps[seq_len(index)])
+      fail("sample", "No sampled unit has all of {.var {targets}}, so the bias of their tables cannot be checked.")
+    }
+    outside <- total - sum(sum_by(step$records$known, linked[["count"]])) + length(step$values$surveyed)
+    represented[[index]] <- weights * (outside / sum(weights))
+  }
+  sample$sizes <- c(register = total - outside, outside = outside)
+  sample$part[unit] <- ifelse(weights > 0, sample_parts[["outside"]], sample_parts[["other"]])
+  sample$response <- if (any(chance < 1)) replace(rep(1, length(sample$weights)), unit, chance)
+  list(represented = represented, sample = sample)
+}
+
 # Calibration makes up for nonresponse only as far as its `terms` explain it. This says whether it would leave some
 # stratum a tenth too large or too small, well beyond chance.
 has_uneven_response <- function(sources, terms, pattern) {
@@ -62,15 +126,47 @@ has_uneven_response <- function(sources, terms, pattern) {
     return(FALSE)
   }
   units <- response_units(sources, pattern)
-  strata <- code_patterns(list(response_strata(sources$sample$design, units$unit, rep(1L, nrow(units)))))
-  chances <- fitted_response(cbind(units, stratum = 1L), terms)
-  gaps <- sum_by(strata, units$weight * (units$responded / chances - 1))
-  se <- sqrt(sum_by(strata, units$weight^2 * (1 / chances - 1)))
-  p_values <- stats::p.adjust(2 * stats::pnorm(-abs(divide_or_zero(gaps, se))), "holm")
-  uneven <- any(p_values < 0.001 & abs(gaps) > 0.1 * sum_by(strata, units$weight))
+  gaps <- response_gaps(units, response_strata(sources$sample$design, units$unit, rep(1L, nrow(units))), terms)
+  uneven <- any(gaps$p_values < 0.001 & abs(gaps$shares) > 0.1)
   note("uneven_response", if (uneven) "model", "Response differs between the strata in a way that the model does not
        explain, so estimates may be biased. Add the strata to the model.")
   uneven
+}
+
+# Weighting uses only the units that answered all `targets`. This says whether, among those who answered one of them,
+# answering the others depends on that answer in a way that the model's `terms` do not explain.
+has_selective_answers <- function(sources, targets, terms, pattern) {
+  if (is.null(sources$nonrespondents) || length(targets) == 1L) {
+    return(FALSE)
+  }
+  units <- response_units(sources, pattern)
+  is_selective <- function(name) {
+    answers <- take_values(sources$sample$data[[name]], units$unit)
+    own <- which(is_known(answers))
+    if (all(units$responded[own])) {
+      return(FALSE)
+    }
+    answers <- as_model_value(plain_column(take_values(answers, own), name), name)
+    classes <- response_classes(code_patterns(list(answers))$codes)
+    any(response_gaps(units[own, ], classes, terms)$p_values < 0.01 / length(targets))
+  }
+  selective <- Filter(is_selective, targets)
+  note("uneven_response", selective, "Whether a unit answered the other targets depends on its answer to this one, so
+       estimates are biased. Weight this target alone, or give `mass_impute()` a formula for each.")
+  length(selective) > 0L
+}
+
+# If response followed the model's `terms`, the respondents among the `units` would stand for each of some `classes`.
+# This returns the `shares` by which they miss them, with their `p_values` after Holm's correction.
+response_gaps <- function(units, classes, terms) {
+  classes <- code_patterns(list(classes))
+  chances <- fitted_response(cbind(units, stratum = 1L), terms)
+  gaps <- sum_by(classes, units$weight * (units$responded / chances - 1))
+  se <- sqrt(sum_by(classes, units$weight^2 * (1 / chances - 1)))
+  list(
+    shares = gaps / sum_by(classes, units$weight),
+    p_values = stats::p.adjust(2 * stats::pnorm(-abs(divide_or_zero(gaps, se))), "holm")
+  )
 }
 
 # The classes that get an intercept of their own: the design's strata within groups. Small strata are

@@ -1,8 +1,9 @@
 # What the draws of a mass imputation are balanced on.
 
 # The draws are balanced on the declared tables, or else on the factors of each term within the groups. The result has
-# the target's `balance`, and the `coded` margins by pattern.
-specify_balance <- function(declared, terms, values, groups, group) {
+# the target's `balance`, and the `coded` margins by pattern. Sets that are not the user's own tables do not count as
+# `is_declared`.
+specify_balance <- function(declared, terms, values, groups, group, is_declared = length(declared$sets) > 0L) {
   sets <- coded_sets <- declared$sets
   factors <- declared$factors
   if (length(sets) == 0L) {
@@ -16,15 +17,13 @@ specify_balance <- function(declared, terms, values, groups, group) {
   margins <- all_margins(coded_sets)
   is_finest <- margins %in% widest_margins(margins)
   # Every balanced margin costs time, and leaves the others a little further from their expected counts.
-  sizes <- if (length(declared$sets) > 0L && length(margins) > 64L) vapply(factors, nlevels, integer(1))
+  sizes <- if (is_declared && length(margins) > 64L) vapply(factors, nlevels, integer(1))
   is_kept <- is.null(sizes) | is_finest | lengths(margins) <= 2L
   is_finest <- is_finest[is_kept]
   # A person more or less matters most in the finest cells, so their margins share about a third of all the weight.
   weights <- ifelse(is_finest, as.integer(ceiling((sum(!is_finest) + 1) / sum(is_finest) / 2)), 1L)
   # Turns by pattern are quicker. A call without tables keeps its shuffled turns, so that its seed gives the same file.
-  coded <- list(
-    margins = new_coded_margins(margins[is_kept], factors), weights = weights, by_pattern = length(declared$sets) > 0L
-  )
+  coded <- list(margins = new_coded_margins(margins[is_kept], factors), weights = weights, by_pattern = is_declared)
   list(balance = new_balance(sets, weights, sizes), coded = coded)
 }
 

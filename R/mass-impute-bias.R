@@ -1,35 +1,54 @@
 # The model bias of a mass-imputed table, and its tests.
 
-# `errors` are those of the bias, or NULL without variances. `fails_test()` says whether the model fails its test in a
-# tier.
-imputation_bias <- function(table, errors, degrees, options, fails_test) {
+# A bias of half a standard error takes a 95% interval's coverage down to 92%.
+harmful_bias <- 0.5
+
+# - `bias` has that of each of a table's totals, and `totals` their expected size.
+# - For each cell, `se` is the standard error of its bias, or NULL without variances. It has a number of `observed`
+#   respondents against an `expected` one, and `is_imputed` says whether the model expects any imputed unit there.
+new_bias_evidence <- function(bias, totals, se, observed, expected, is_imputed) {
+  list(bias = bias, totals = totals, se = se, observed = observed, expected = expected, is_imputed = is_imputed)
+}
+
+# The `estimate` and `se` of each cell's bias, and the flags of the cells where it is `significant` and where the model
+# has `failed`. `fails_test()` says whether the model fails its test in a tier, and `cure()` is as in `failed_tiers()`.
+imputation_bias <- function(table, evidence, degrees, options, fails_test, cure = declaring_cure) {
   layout <- table$layout
-  linear <- table$details$linear
-  changes <- multiply_rows(table$details$statistics, linear$bias)
+  statistics <- table$details$statistics
+  changes <- multiply_rows(statistics, evidence$bias)
   # What is left of an exact zero after the iterations is no bias, and further down no standard error of it.
-  changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(table$details$statistics), abs(linear$expected))] <- 0
+  changes[abs(changes) < 1e-8 * multiply_rows(abs_rows(statistics), abs(evidence$totals))] <- 0
   bias <- drop(cell_changes(layout, cell_slopes(layout, table$values), changes))
-  if (is.null(errors)) {
+  if (is.null(evidence$se)) {
     return(list(estimate = bias, se = rep(NA_real_, layout$cells), significant = FALSE, failed = FALSE))
   }
-  se <- standard_errors(cell_variances(cell_uncertainty(errors, table), layout))
+  se <- replace(evidence$se, is.na(bias), NA)
   se[which(bias == 0 & se < 1e-6 * table$se)] <- 0
-  observed <- sum_by_cell(table, linear$respondents)
-  expected <- sum_by_cell(table, linear$expected_respondents)
   # The standard errors of a declared table already hold the bias of shrinkage.
   is_tested <- \(tier) !options$correct_bias && !tier$is_declared
-  # In the model's own margins a bias is known so precisely that it can be significant and yet harm no interval.
-  matters <- is.na(table$se) | abs(bias) > table$se / 10
+  matters <- is.na(table$se) | abs(bias) > harmful_bias * table$se
   significant_in <- function(tier) {
     at <- tier$position
-    is_tested(tier) & matters[at] & is_significant(bias[at], se[at], observed[at], expected[at], degrees)
+    is_tested(tier) & matters[at] & is_significant(bias[at], se[at], evidence$observed[at], evidence$expected[at], degrees)
   }
-  significant <- by_tier(table, significant_in)
-  fails <- \(tier) any(significant_in(tier)) || is_tested(tier) && fails_test(tier)
-  failed <- failed_tiers(table, fails)
-  # A table rests on the model wherever the model expects some imputed unit.
-  is_imputed <- sum_by_cell(table, abs(linear$expected)) > 0
-  list(estimate = bias, se = se, significant = significant, failed = failed & is_imputed)
+  fails <- function(tier) {
+    at <- tier$position
+    is_tested(tier) && may_be_harmful(bias[at], se[at], table$se[at]) && (any(significant_in(tier)) || fails_test(tier))
+  }
+  failed <- failed_tiers(table, fails, cure) & evidence$is_imputed
+  list(estimate = bias, se = se, significant = by_tier(table, significant_in) & failed, failed = failed)
+}
+
+# A large sample detects a bias that harms no interval. This estimates the mean square of some cells' true `bias`, in
+# units of their standard errors `se`, and says whether that may be harmful within twice its own standard error.
+may_be_harmful <- function(bias, bias_se, se) {
+  kept <- which(se > 0 & !is.na(bias_se))
+  if (length(kept) == 0L || any(se == 0 & bias != 0, na.rm = TRUE)) {
+    return(TRUE)
+  }
+  noise <- (bias_se[kept] / se[kept])^2
+  squares <- (bias[kept] / se[kept])^2 - noise
+  mean(squares) + 2 * sqrt(sum(2 * noise^2 + 4 * noise * pmax(squares, 0))) / length(kept) > harmful_bias^2
 }
 
 fails_imputation_test <- function(table, tier, fit) {

@@ -49,8 +49,15 @@ unsampled_gap <- function(table, fit, options) {
 # are resampled.
 bootstrap_residuals <- function(fit, tables, options) {
   residuals <- lapply(unname(tables), scaled_residuals, fit$scales$represented)
-  replicates <- replicate_contributions(residuals, resampling_frame(fit$sample), options$plan, noise = \() 0)
-  found <- surviving_replicates(replicates, options$plan)
+  matrices <- lapply(residuals, \(own) as_columns(own$rows))
+  totals <- function(multipliers) {
+    total <- \(own, rows) as.vector(rows %*% sum_by(as_codes(own$class, ncol(rows)), own$scale, multipliers))
+    if (!is.null(multipliers)) Map(total, residuals, matrices)
+  }
+  plan <- options$plan
+  scheme <- list(wanted = seq_len(replicate_count(plan)), frame = resampling_frame(fit$sample), plan = plan)
+  resampled <- replicate_in_batches(scheme, \(part) call_core("resample_multipliers", !!!part), totals)
+  found <- surviving_replicates(resampled$replicates, plan)
   errors <- function(table, index) {
     imputation_errors(found$totals(index), found$population, fit$degrees, table$details$statistics)
   }

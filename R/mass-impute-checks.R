@@ -32,7 +32,7 @@ rests_on_thin_model <- function(table, fit) {
 respondents_per_coefficient <- function(target) {
   rows <- target$respondents$row$codes
   groups <- max(length(target$model$groups), 1L)
-  group <- unclass(target$patterns$group$codes)[target$records$pattern$codes[rows]] %||% rep(1L, length(rows))
+  group <- unclass(target$patterns$group$codes)[respondent_patterns(target)$codes] %||% rep(1L, length(rows))
   group <- as_codes(group, groups)
   stages <- length(stage_labels(target))
   category <- target$records$known$codes[rows]

@@ -43,7 +43,7 @@ with_condensed <- function(fit, condensed) {
   if (!is.null(condensed)) {
     fit[c("data", "count")] <- condensed[c("data", "count")]
     fit$evaluated <- condensed$evaluated
-    fit$targets[[1]][c("records", "respondents", "draws")] <- condensed[c("records", "respondents", "draws")]
+    fit$steps[[1]][c("records", "respondents", "draws")] <- condensed[c("records", "respondents", "draws")]
   }
   fit
 }
@@ -52,7 +52,7 @@ with_condensed <- function(fit, condensed) {
 # `x > median(x)` may depend on all rows, so only bare columns will do.
 outside_variables <- function(request, fit) {
   is_outside <- function(variable) {
-    !is.null(variable) && !identical(all.vars(variable), names(fit$targets)) &&
+    !is.null(variable) && !identical(all.vars(variable), step_names(fit$steps)) &&
       !(rlang::quo_is_symbol(variable) && variable_name(variable) %in% names(fit$condensed$data))
   }
   lapply(request[c("variables", "values")], \(x) unname(lapply(Filter(is_outside, x), variable_key, fit$data)))

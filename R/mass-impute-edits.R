@@ -1,6 +1,6 @@
 # Edit rules in mass imputation: each record has a class, which allows some of the categories.
 
-# In a joint imputation the `target` has the `open` values of the later targets. The rules were checked on all the data
+# With several steps the `target` has the `open` values of the later targets. The rules were checked on all the data
 # before, and a step sees only some of it.
 bind_target_edits <- function(edits, target, data, source, strict = TRUE) {
   open <- c(rlang::set_names(list(typed_values(target)), target$name), target$open)

@@ -54,7 +54,7 @@ areas_in_clusters <- function(target, sample) {
   if (inherits(sample$design, "svyrep.design")) {
     variables <- target$patterns$effects$variables
     area <- variables[[which.max(vapply(variables, `[[`, numeric(1), "levels"))]]
-    unclass(area$codes)[target$records$pattern$codes[target$respondents$row$codes]]
+    unclass(area$codes)[respondent_patterns(target)$codes]
   }
 }
 

@@ -8,25 +8,25 @@ completed.vcensus_mass_imputation <- function(x, i = 1) { # nolint: object_name_
 
 # The fit's own records with their targets and flags.
 filled_records <- function(x) {
-  UseMethod("filled_records")
-}
-
-#' @export
-filled_records.vcensus_mass_imputation <- function(x) { # nolint: object_name_linter.
-  target <- target_of(x)
-  variable <- target$variable
-  values <- new_factor(match(variable$categories, variable$levels)[target$draws$codes], variable$levels)
-  columns <- rlang::set_names(list(as_type_of(values, variable$template)), variable$name)
-  data <- fill_in(x$data, columns, list(is.na(target$records$known$codes)))
-  if (!is.null(variable$observed)) {
-    data[[variable$name]] <- with_observed_codes(data[[variable$name]], variable$observed, target$respondents$row$codes)
+  columns <- imputed <- list()
+  for (step in x$steps) {
+    columns <- c(columns, take_rows(step$values$table, step$draws$codes))
+    imputed <- c(imputed, lapply(step$values$filled, \(rows) replace(is.na(step$records$known$codes), rows, TRUE)))
+  }
+  data <- fill_in(x$data, columns, imputed)
+  sampled <- x$chain$sampled %||% lapply(target_of(x)$respondents[c("unit", "row")], `[[`, "codes")
+  for (variable in unlist(lapply(x$steps, \(step) step$values$variables), recursive = FALSE)) {
+    if (!is.null(variable$observed)) {
+      rows <- sampled$row[match(variable$units, sampled$unit)]
+      data[[variable$name]] <- with_observed_codes(data[[variable$name]], variable$observed, rows)
+    }
   }
   data
 }
 
 # The rows of `completed()`, without the work where they are those of the population.
 completed_records <- function(fit) {
-  if (is.null(fit$frequencies) && is.null(fit$steps)) fit$data else completed(fit)
+  if (is.null(fit$frequencies) && is_one_regression(fit$steps)) fit$data else completed(fit)
 }
 
 #' The model behind a mass imputation
@@ -80,6 +80,15 @@ predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("pr
   probabilities[coded$pattern$codes, , drop = FALSE]
 }
 
+# The regression that `predict()` is asked for by the name of its `target`.
+predicted_target <- function(fit, target) {
+  steps <- Filter(Negate(takes_donors), fit$steps)
+  if (length(steps) == 0L) {
+    fail("argument", c("Donors give values, and no probabilities to predict.", i = "Use {.fn completed}."))
+  }
+  steps[[match(choose_option(target, "target", step_names(steps)), step_names(steps))]]
+}
+
 # The model's `patterns` in other data, and each row's `pattern`. Those with a level that the model lacks are `unknown`.
 recode_model <- function(target, data, strict) {
   model <- target$model
@@ -112,89 +121,4 @@ recode_model <- function(target, data, strict) {
     count, coded_terms(model$terms, values$values), group, restrictions, coded_effects(model$effects, declared$values)
   )
   list(patterns = patterns, pattern = coded$pattern, unknown = unknown)
-}
-
-# The coefficients in the user's order, each with its `position` in the core's.
-coefficient_grid <- function(target) {
-  groups <- target$model$groups
-  labels <- list(term = target$model$columns, stage = stage_labels(target), group = groups %||% "")
-  grid <- expand.grid(labels, stringsAsFactors = FALSE, KEEP.OUT.ATTRS = FALSE)
-  positions <- array(seq_len(nrow(grid)), lengths(labels)[c(2, 1, 3)])
-  grid$position <- c(aperm(positions, c(2, 1, 3)))
-  grid$name <- do.call(paste, c(grid[c(if (!is.null(groups)) "group", "stage", "term")], sep = ":"))
-  grid$position[!target$estimates$free[grid$position]] <- NA
-  grid
-}
-
-#' @rdname predict.vcensus_mass_imputation
-#' @export
-coef.vcensus_mass_imputation <- function(object, ...) {
-  target <- target_of(upgraded(object))
-  grid <- coefficient_grid(target)
-  rlang::set_names(target$estimates$coefficients[grid$position], grid$name)
-}
-
-#' @rdname predict.vcensus_mass_imputation
-#' @export
-vcov.vcensus_mass_imputation <- function(object, ...) {
-  object <- upgraded(object)
-  target <- target_of(object)
-  grid <- coefficient_grid(target)
-  is_mixed <- has_effects(target) && nrow(grid) > 0L
-  covariance <- if (is_mixed) fixed_covariance(target, target$basis, object$sample) else coefficient_covariance(target)
-  covariance <- covariance[grid$position, grid$position, drop = FALSE]
-  dimnames(covariance) <- list(grid$name, grid$name)
-  covariance
-}
-
-#' @rdname predict.vcensus_mass_imputation
-#' @export
-print.vcensus_mass_imputation <- function(x, ...) {
-  print_fit(x, imputation_heading(upgraded(x)))
-}
-
-imputation_heading <- function(fit) {
-  target <- target_of(fit)
-  respondents <- length(target$respondents$weight)
-  groups <- length(target$model$groups)
-  categories <- counted(length(target$variable$levels), "category", "categories")
-  c(
-    paste0("<vcensus mass imputation> ", target$variable$name, ", ", categories),
-    paste0(
-      "Model: ", chartr("_", "-", target$model$family), ", ",
-      counted(sum(target$estimates$free), "coefficient"), if (groups > 0L) paste(" in", counted(groups, "group")), "."
-    ),
-    declared_heading(fit),
-    paste0(
-      "Units: ", big(fit$sample$sizes[["register"]]), " from the register, ", big(respondents),
-      " from the survey, ", big(fit$sample$sizes[["outside"]] - respondents), " imputed."
-    )
-  )
-}
-
-declared_heading <- function(fit) {
-  target <- target_of(fit)
-  tables <- length(declared_formulas(fit$tables))
-  c(
-    if (tables > 0L) {
-      paste0(
-        "Declared: ", counted(tables, "table"), ", with ", counted(length(target$model$effects$margins), "random term"),
-        "."
-      )
-    },
-    if (!is.null(target$balance)) paste0("Draws: balanced on ", counted(length(target$balance$weights), "margin"), ".")
-  )
-}
-
-#' @rdname predict.vcensus_mass_imputation
-#' @export
-summary.vcensus_mass_imputation <- function(object, ...) {
-  object <- upgraded(object)
-  target <- target_of(object)
-  coefficients <- coefficient_grid(target)[c(if (!is.null(target$model$groups)) "group", "stage", "term")]
-  coefficients$estimate <- unname(coef(object))
-  coefficients$se <- unname(sqrt(diag(vcov(object))))
-  tables <- list(coefficients = coefficients)
-  tables$effects <- if (has_effects(target)) effects_summary(target)
-  new_fit_summary(imputation_heading(object), tables, object)
 }

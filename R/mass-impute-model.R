@@ -71,8 +71,8 @@ keep_register_values <- function(known, sources, name) {
 }
 
 # Returns the `target` as far as it is known before the fit, the `sources` with the chances of response, and the
-# `balancing` from `specify_balance()` if `balance` asks for it. `unsampled()` flags the patterns with a level or a
-# group that no respondent has, which the model cannot predict.
+# `balancing` from `specify_balance()` if `balance` asks for it. For each factor and for the groups, `unsampled()`
+# flags the patterns with a level that no respondent has.
 specify_imputation <- function(terms, groups, family, sources, variable, edits, declared, hierarchies, balance) {
   data <- sources$data
   source <- source_of(sources, "population")
@@ -124,7 +124,7 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
   unsampled <- function() {
     group <- code_patterns(coded$extra[seq_along(groups)], patterns$count)$codes
     factors <- lapply(Filter(is.factor, coded$values[names(terms$variables)]), as.integer)
-    Reduce(`|`, lapply(c(factors, list(group)), \(x) !x %in% x[sampled]))
+    lapply(c(factors, list(`(group)` = group)), \(x) !x %in% x[sampled])
   }
   list(sources = sources, target = target, balancing = balancing, unsampled = unsampled)
 }

@@ -3,35 +3,64 @@
 # - `data` holds the population's records, and `count` the number of units that each stands for, or NULL for one.
 # - `frequencies` describes the frequency table that the records came from, if any: see `describe_frequencies()`.
 # - `sample` is the design without its data: see `link_sources()`. It has `degrees` of freedom.
-# - `targets` lists the imputed variables in the order of their imputation.
-# - `condensed` is a short version of the records for tables of the model's own variables, or NULL.
+# - `steps` come from `new_fitted_step()`, in the order of their imputation.
+# - `hierarchies` are the default ones of its tables, or NULL.
+# - `condensed` is a short version of the records of one regression, for tables of the model's own variables, or NULL.
+# - `chain` comes from `new_chain()`, and is NULL for one regression.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
 # - `formula` is the user's model, or NULL in a fit of format 1. `mass_impute()` fills in both.
-# - `hierarchies` are the default ones of its tables, or NULL.
-new_mass_imputation <- function(data, count, frequencies, sample, degrees, targets, condensed, hierarchies = NULL) {
-  names(targets) <- vapply(targets, \(target) target$variable$name, character(1))
+new_mass_imputation <- function(data, count, frequencies, sample, steps, hierarchies = NULL, condensed = NULL,
+                                chain = NULL) {
   new_result(list(
-    data = data, count = count, frequencies = frequencies, sample = sample, degrees = degrees, targets = targets,
-    condensed = condensed, tables = NULL, formula = NULL, hierarchies = hierarchies
+    data = data, count = count, frequencies = frequencies, sample = sample, degrees = design_degrees(sample),
+    steps = steps, hierarchies = hierarchies, condensed = condensed, chain = chain, tables = NULL, formula = NULL
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }
 
-# One imputed variable.
+# What the tables of several steps or of donors need beyond the steps themselves.
 #
-# - `variable` has its `name`, its `levels` in the user's order and a `template` of its type. Its `categories` are the
-#   levels in the order of the codes, of which the first `modelled` occur among the respondents. Where codes
-#   share a label, `observed` has the respondents' own values.
-# - `model`, `patterns`, `records`, `respondents`, `estimates` and `stream` come from the constructors below.
-# - `basis` holds the respondents' scores, prepared for design variances: see `linearization_basis()`. Without
-#   random effects its transform is the inverse information, so that a total's loadings are its gradient.
-# - `draws` has the code of every record's category, observed or imputed.
+# - `sampled` has the `unit` in the design and the record's `row` of every sampled unit.
+# - `represented` has, for each step, the number of units that each of those stands for: see `chained_response()`.
+# - `class` has the codes of the records' classes, with the `first` record of each.
+# - `basis` is prepared for the variances of the design: see `linearization_basis()`.
+# - `rules` are the edit rules on the kinds of all steps, or NULL.
+# - `declared` names the fully known variables of the declared tables.
+new_chain <- function(sampled, represented, class, basis, rules, declared) {
+  list(sampled = sampled, represented = represented, class = class, basis = basis, rules = rules, declared = declared)
+}
+
+# One formula of a mass imputation. The code for regressions alone calls such a step its `target`.
+#
+# - `names`, `family`, `values`, `parents` and `stream` are as in `new_planned_step()`.
+# - `records` and `respondents` come from the constructors below, and `lookups` from `new_lookup()`.
+# - `groupings` lists the levels of the hierarchies in its declared tables: see `with_groupings()`.
 # - `balance` comes from `new_balance()`, and is NULL for independent draws.
-new_imputation_target <- function(variable, model, patterns, records, respondents, estimates, basis, draws, stream,
-                                  balance = NULL) {
-  list(
-    variable = variable, model = model, patterns = patterns, records = records, respondents = respondents,
-    estimates = estimates, basis = basis, draws = draws, stream = stream, balance = balance
-  )
+# - A regression has the fields of `new_regression()`, and else there are `donors` from `new_donors()`.
+# - `influence` comes from `new_influence()`. It is NULL for a hot deck, with random effects and in a fit of one step,
+#   whose `basis` holds the same.
+# - `draws` has the code of every record's value, observed or imputed. `draw_steps()` fills it in.
+new_fitted_step <- function(planned, records, respondents, lookups, groupings, balance, regression, donors = NULL,
+                            influence = NULL, draws = NULL) {
+  c(planned[c("names", "family", "values", "parents", "stream")], regression %||% new_regression(), list(
+    records = records, respondents = respondents, lookups = lookups, groupings = groupings, balance = balance,
+    donors = donors, influence = influence, draws = draws
+  ))
+}
+
+# - `variable` has the target's `name`, its `levels` in the user's order and a `template` of its type. Its `categories`
+#   are the levels in the order of the codes, of which the first `modelled` occur among the respondents. Where codes
+#   share a label, `observed` has the respondents' own values.
+# - `model`, `patterns` and `estimates` come from the constructors below.
+# - `basis` holds the respondents' scores, prepared for design variances: see `linearization_basis()`. Without random
+#   effects its transform is the inverse information, so that a total's loadings are its gradient. Only a fit of one
+#   step has it.
+new_regression <- function(variable = NULL, model = NULL, patterns = NULL, estimates = NULL, basis = NULL) {
+  list(variable = variable, model = model, patterns = patterns, estimates = estimates, basis = basis)
+}
+
+# The errors of a step's coefficients are the sparse rows `inverse` times those of the sum of the unit rows `scores`.
+new_influence <- function(scores, inverse) {
+  list(scores = scores, inverse = inverse)
 }
 
 # The draws are balanced on some `sets` of variable names and on their margins, each of which has one of the `weights`.
@@ -75,7 +104,8 @@ new_model_patterns <- function(count, terms, group, restrictions, effects = NULL
   list(count = count, terms = terms, group = group, restrictions = restrictions, effects = effects)
 }
 
-# The codes of each record's `pattern`, and of its category where that is `known` from the register or the survey.
+# The codes of each record's `pattern`, and of its value where that is `known` from the register or the survey. In a step
+# with parents, the pattern is that of the known covariates alone.
 new_target_records <- function(pattern, known) {
   list(pattern = pattern, known = known)
 }
@@ -85,8 +115,26 @@ new_target_records <- function(pattern, known) {
 # - `unit` is each one's row in the design, and `row` its record in the population.
 # - `weight` is the design's weight, scaled to add up to the population outside the register. The model uses it.
 # - `uplift` is NULL without nonresponse. Else `weight * uplift` is the number of units that a respondent represents.
-new_respondents <- function(unit, row, weight, uplift) {
-  list(unit = unit, row = row, weight = weight, uplift = uplift)
+# - `pattern` has the codes of their patterns in the model, or is NULL if those are the patterns of their records.
+new_respondents <- function(unit, row, weight, uplift, pattern = NULL) {
+  list(unit = unit, row = row, weight = weight, uplift = uplift, pattern = pattern)
+}
+
+# The same respondents, as the `rows` of a population with `count` records.
+at_rows <- function(respondents, rows, count) {
+  new_respondents(respondents$unit, as_codes(rows, count), respondents$weight, respondents$uplift)
+}
+
+respondent_patterns <- function(step) {
+  step$respondents$pattern %||% select_codes(step$records$pattern, step$respondents$row$codes)
+}
+
+# The step with the respondents' records as its whole population.
+among_respondents <- function(step) {
+  rows <- step$respondents$row$codes
+  step$records <- new_target_records(respondent_patterns(step), select_codes(step$records$known, rows))
+  step$respondents <- at_rows(step$respondents, seq_along(rows), length(rows))
+  step
 }
 
 represented_units <- function(respondents) {
@@ -138,7 +186,7 @@ new_condensed_records <- function(data, count, records, respondents, draws) {
   list(data = data, count = count, records = records, respondents = respondents, draws = draws)
 }
 
-# A fit has one target.
+# The step of a fit with one regression.
 target_of <- function(fit) {
-  fit$targets[[1]]
+  fit$steps[[1]]
 }

@@ -36,19 +36,19 @@ plot.vcensus_mass_imputation <- function(x, ...) {
 direct_comparison <- function(fit, formula) {
   # Each respondent's weight needs a row of its own, which the condensed records lack.
   fit$condensed <- NULL
-  table <- tabulate_request(fit, table_request(formula))
-  is_joint <- inherits(fit, "vcensus_joint_imputation")
   weights <- fit$count %||% rep(1, nrow(fit$data))
-  if (is_joint) {
-    represented <- fit$represented[fit$sampled$unit]
-    is_known <- Reduce(`&`, lapply(fit$steps, \(step) !is.na(step$known$codes)))
-    weights <- replace(weights * is_known, fit$sampled$row[represented > 0], represented[represented > 0])
-    drawn <- known <- drawn_categories(table, fit)
-  } else {
+  if (is_one_regression(fit$steps)) {
+    table <- tabulate_request(fit, table_request(formula))
     target <- target_of(fit)
     weights[target$respondents$row$codes] <- represented_units(target$respondents)
     drawn <- target$draws
     known <- target$records$known
+  } else {
+    table <- step_tabulation(table_request(formula), fit)
+    represented <- fit$chain$represented[[max(table$drawn$used, 1L)]]
+    is_known <- Reduce(`&`, lapply(fit$steps[table$drawn$used], \(step) !is.na(step$records$known$codes)), TRUE)
+    weights <- replace(weights * is_known, fit$chain$sampled$row[represented > 0], represented[represented > 0])
+    drawn <- known <- table$drawn$category
   }
   cells <- \(category, count) sum_by_cell(table, tally_categories(table$coded, category, count)$totals)
   list(imputed = cells(drawn, fit$count), direct = cells(known, weights))

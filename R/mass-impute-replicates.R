@@ -44,15 +44,14 @@ table_replicates <- function(target, fit, options) {
   } else {
     size <- wanted * length(target$estimates$coefficients)
     check_size(size, "coefficients times replicates", "The bootstrap", "Use fewer replicates.")
-    simulate_replicates(target, fit$sample, fit$basis %||% target$basis, wanted, options$plan$seed)
+    simulate_replicates(target, fit$sample, fit$chain$basis %||% target$basis, wanted, options$plan$seed)
   }
   list(count = wanted, blocks = blocks)
 }
 
 # The seed of a fit's own replicates, or NULL if it has none.
 replicates_seed <- function(fit) {
-  targets <- c(fit[["targets"]], lapply(fit[["steps"]], `[[`, "target"))
-  if (inherits(fit, "vcensus_mass_imputation")) Find(has_effects, targets)$estimates$effects$stream$seed
+  Find(has_effects, fit[["steps"]])$estimates$effects$stream$seed
 }
 
 simulate_replicates <- function(target, sample, basis, count, seed) {
@@ -112,7 +111,7 @@ has_independent_units <- function(design) {
 # Each respondent's weighted `residuals` in all stages, and the `information` of an intercept in each stage.
 intercept_scores <- function(target) {
   rows <- target$respondents$row$codes
-  patterns <- select_patterns(target$patterns, target$records$pattern$codes[rows])
+  patterns <- select_patterns(target$patterns, respondent_patterns(target)$codes)
   p <- matrix(pattern_probabilities(target, patterns), nrow = length(rows), byrow = TRUE)
   observed <- outer(target$records$known$codes[rows], seq_len(ncol(p)), `==`)
   weight <- target$estimates$effects$sample$weight
@@ -136,14 +135,6 @@ matrix_power <- function(x, power) {
   parts <- eigen(x, symmetric = TRUE)
   powers <- ifelse(parts$values > 1e-10 * max(parts$values, 0), abs(parts$values)^power, 0)
   parts$vectors %*% (powers * t(parts$vectors))
-}
-
-# The errors of some totals in each replicate of the `blocks`, from their `gradients` by the target's coefficients.
-gradient_errors <- function(target, gradients, blocks) {
-  errors <- call_core(
-    "effects_gradient_errors", specification = core_imputation_model(target), gradients = gradients, blocks = blocks
-  )
-  matrix(errors, rows_height(gradients))
 }
 
 # The mean squared errors and products of the fixed coefficients, as a matrix in the core's order.

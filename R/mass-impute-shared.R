@@ -23,7 +23,7 @@ share_records <- function(fit, requests) {
 can_share <- function(outside, fit) {
   keys <- c(outside$variables, outside$values)
   columns <- unlist(lapply(keys, \(key) all.vars(key$expression)))
-  length(keys) > 0L && length(outside$values) < 2L && !any(columns %in% names(fit$targets))
+  length(keys) > 0L && length(outside$values) < 2L && !any(columns %in% step_names(fit$steps))
 }
 
 # NULL where the records would not become five times fewer.

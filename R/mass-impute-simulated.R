@@ -13,7 +13,7 @@ for_simulated_tables <- function(fit, requests, options) {
   fit <- with_condensed(fit, if (all(vapply(requests, is_inside, logical(1)))) fit$condensed)
   fit["condensed"] <- list(NULL)
   if (uses_replicates(options)) {
-    fit$targets[[1]] <- with_replicates(target_of(fit), fit$sample, target_of(fit)$basis)
+    fit$steps[[1]] <- with_replicates(target_of(fit), fit$sample, target_of(fit)$basis)
   }
   fit$probabilities <- pattern_probabilities(target_of(fit))
   fit$sampled <- sampled_target(target_of(fit))
@@ -51,7 +51,7 @@ effects_sums <- function(fit, table, statistics, options) {
     with_matrix = keeps_covariances(table$layout) && nrow(table$map)^2 / coded$domain$levels <= 5e7
   )
   linear$expected <- moments$expected
-  records <- list(variables = table$factors[domain_names(table$request, names(fit$targets))], values = coded$values)
+  records <- list(variables = table$factors[domain_names(table$request, step_names(fit$steps))], values = coded$values)
   list(linear = linear, scatter = if (uses_replicates(options)) c(moments, records))
 }
 

@@ -1,13 +1,19 @@
-# Tables of a mass-imputed population.
+# Tables of a mass-imputed population. One regression has exact formulas, and all other fits go to `step-table.R`.
 
 # nolint start: object_name_linter.
 #' @export
 variance_methods.vcensus_mass_imputation <- function(fit) {
-  c("linearization", if (target_of(fit)$model$family != "multinomial") "double_sum", "bootstrap")
+  c("linearization", if (is_one_regression(fit$steps) && target_of(fit)$family != "multinomial") "double_sum", "bootstrap")
 }
 
 #' @export
 fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
+  fit$clusters <- if (options$variance != "none") sample_clusters(fit$sample$design)
+  if (!is_one_regression(fit$steps)) {
+    seed <- fit$steps[[1]]$stream$seed
+    fit$multipliers <- if (options$variance != "none") design_multipliers(fit$sample, fit$chain$basis, seed)
+    return(fit)
+  }
   if (options$variance == "double_sum" && options$correct_bias) {
     fail("argument", c(
       "The double sum is a variance of the imputed table, not of the corrected one.",
@@ -27,15 +33,19 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
   fit$shared_records <- share_records(fit, requests)
   fit$scales <- residual_scales(target$respondents)
   fit$thin_groups <- thin_groups(target_of(with_condensed(fit, fit$condensed)), options)
-  fit$clusters <- if (options$variance != "none") sample_clusters(fit$sample$design)
   fit$stage_covariance <- if (options$variance == "double_sum") stage_covariance(target)
   fit
 }
 
 #' @export
 table_records.vcensus_mass_imputation <- function(fit) {
-  drawn <- lapply(fit$targets, `[[`, "variable")
+  drawn <- unlist(lapply(fit$steps, \(step) step$values$variables), recursive = FALSE)
   new_table_records(fit$data, source_of(fit, "population"), drawn = drawn, evaluated = fit$evaluated)
+}
+
+#' @export
+count_tables.vcensus_mass_imputation <- function(fit, requests, options) {
+  if (is_one_regression(fit$steps)) NextMethod() else count_step_tables(fit, requests, options)
 }
 
 #' @export
@@ -43,20 +53,17 @@ tabulate_request.vcensus_mass_imputation <- function(fit, request) {
   new_tabulation(request, table_records(condensed_for(fit, request)))
 }
 
-# The details are the core's `linear` sums, the `scatter` of the totals, the coded `respondents`, the `known` totals,
-# the flags of `impossible` cells and of those from a `thin` model and, where the weights must be checked, the
-# `imputed_sizes` of the domains. `statistics` are those of the table that have any error.
 #' @export
 estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   fit <- condensed_for(fit, table$request)
   target <- target_of(fit)
   coded <- table$coded
   table <- with_declared_tiers(
-    table, fit, names(fit$targets), target$model, \(levels, tier) rounding_variance(levels, target$balance)
+    table, fit, step_names(fit$steps), target$model, \(levels, tier) rounding_variance(levels, target$balance)
   )
   completed <- tally_categories(coded, target$draws, fit$count)
   sizes <- completed$sizes[table$map$domain]
-  statistics <- tier_statistics(table, imputed_tiers(table, names(fit$targets)))
+  statistics <- tier_statistics(table, imputed_tiers(table, step_names(fit$steps)))
   sums <- if (has_effects(target)) {
     effects_sums(fit, table, statistics, options)
   } else {
@@ -66,7 +73,7 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   uses_weights <- options$correct_bias || options$variance == "bootstrap" && !has_effects(target)
   known <- tally_categories(coded, target$records$known, fit$count)
   totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
-  table <- with_totals(table, totals, list(
+  table <- with_totals(table, totals, new_regression_details(
     linear = linear, scatter = sums$scatter, statistics = statistics,
     respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
@@ -79,6 +86,9 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
 
 #' @export
 estimate_errors.vcensus_mass_imputation <- function(fit, tables, options) {
+  if (!is_one_regression(fit$steps)) {
+    return(step_errors(fit, tables, options))
+  }
   if (has_effects(target_of(fit)) && !options$correct_bias) {
     return(simulated_imputations(fit, tables, options))
   }
@@ -91,13 +101,20 @@ estimate_errors.vcensus_mass_imputation <- function(fit, tables, options) {
 
 #' @export
 describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
+  if (!is_one_regression(fit$steps)) {
+    return(describe_step_cells(fit, table, options))
+  }
   linear <- table$details$linear
   n_sample <- sum_by_cell(table, linear$respondents)
+  expected <- sum_by_cell(table, linear$expected_respondents)
   target <- target_of(fit)
-  errors <- if (options$variance != "none") {
-    residual_errors(table, fit, linear$bias_loadings, fit$scales$bias)
+  bias_se <- if (options$variance != "none") {
+    errors <- residual_errors(table, fit, linear$bias_loadings, fit$scales$bias)
+    standard_errors(cell_variances(cell_uncertainty(errors, table), table$layout))
   }
-  bias <- imputation_bias(table, errors, fit$degrees, options, \(tier) fails_imputation_test(table, tier, fit))
+  is_imputed <- sum_by_cell(table, abs(linear$expected)) > 0
+  evidence <- new_bias_evidence(linear$bias, linear$expected, bias_se, n_sample, expected, is_imputed)
+  bias <- imputation_bias(table, evidence, fit$degrees, options, \(tier) fails_imputation_test(table, tier, fit))
   domain <- table$details$respondents$domain
   sizes <- table$details$imputed_sizes
   uneven <- if (!is.null(sizes)) {
@@ -107,7 +124,7 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
     significant_bias = bias$significant, failed_fit = bias$failed, few_per_coefficient = table$details$thin,
     uneven_weights = uneven %||% FALSE
   )
-  condition <- sum_by_cell(table, linear$expected_respondents) - n_sample
+  condition <- expected - n_sample
   new_cell_description(
     method = imputation_method(options),
     n_sample = as.integer(n_sample), flags = c(table$details$impossible, doubts),
@@ -117,6 +134,17 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
   )
 }
 # nolint end
+
+# - `linear` has the core's sums, and `scatter` that of the totals. `statistics` are those of the table with any error.
+# - `respondents` are the coded records of those, and `known` has the totals of all observed units.
+# - `impossible` and `thin` flag the cells in which no unit can fall, and those from a model with too few respondents.
+# - `imputed_sizes` has the imputed units in each domain, where the weights must be checked.
+new_regression_details <- function(linear, scatter, statistics, respondents, impossible, known, imputed_sizes, thin) {
+  list(
+    linear = linear, scatter = scatter, statistics = statistics, respondents = respondents, impossible = impossible,
+    known = known, imputed_sizes = imputed_sizes, thin = thin
+  )
+}
 
 imputation_method <- function(options) {
   if (options$correct_bias) "mass imputation, corrected for bias" else "mass imputation"

@@ -183,7 +183,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
                         seed = NULL, tables = NULL, hierarchies = NULL, balance = !is.null(tables)) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
-  steps <- plan_steps(formula, model, register)
+  steps <- step_requests(formula, model, register)
   targets <- step_names(steps)
   groups <- if (!is.null(by)) formula_variables(by, "by")
   id <- if (!missing(id)) id
@@ -202,65 +202,12 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
   columns <- c(unlist(covariates), all.vars(by), edit_variables(edits), unlist(lapply(table_variables, all.vars)))
   with_diagnostics(with_progress({
     set_phase("Reading the data", parts = Inf)
-    step <- steps[[1]]
-    is_joint <- length(steps) > 1L || takes_donors(step)
-    fit <- if (is_joint) {
-      linked <- link_steps(steps, columns, population, design, id, count, keep)
-      impute_jointly(steps, linked, id, by, edits, formulas, hierarchies, balance, seed)
-    } else {
-      linked <- link_sources(targets, columns, population, design, id, step$register, count, keep)
-      impute_target(step, linked, id, by, edits, formulas, hierarchies, balance, seed)
-    }
+    linked <- link_steps(steps, columns, population, design, id, count, keep)
+    fit <- impute_steps(plan_imputation(steps, linked, id, by, edits, formulas, hierarchies, balance, seed))
     if (!is.null(fit$frequencies$link)) {
       fit$frequencies$link$seed <- seed
     }
-    given <- list(formula = if (length(steps) > 1L) formula else step$formula, tables = tables)
+    given <- list(formula = if (length(steps) > 1L) formula else steps[[1]]$formula, tables = tables)
     replace(fit, names(given), detached_formulas(given, c(names(linked$data), targets)))
   }))
-}
-
-# The mass imputation of one categorical target by a regression.
-impute_target <- function(step, sources, id, by, edits, formulas, hierarchies, balance, seed) {
-  name <- step$names
-  sources <- drop_nonrespondents(sources, name, "They are imputed too.")
-  if (balance || length(formulas) > 0L) {
-    sources <- with_sorted_sample(sources)
-  }
-  variable <- read_target(name, sources, step$family)
-  terms <- model_terms(step$formula, sources$data, exclude = c(name, all.vars(id), all.vars(by)))
-  declared <- read_declared(
-    formulas, name, length(variable$categories), sources$data, source_of(sources, "population"), sources$count
-  )
-  groups <- if (!is.null(by)) lapply(formula_variables(by, "by"), fix_constants, names(sources$data))
-  known <- c(name, names(sources$data), names(declared$factors), sources$frequencies$dropped)
-  hierarchies <- as_hierarchies(hierarchies, known)
-  specified <- specify_imputation(terms, groups, step$family, sources, variable, edits, declared, hierarchies, balance)
-  impute_population(specified, hierarchies, new_stream(seed))
-}
-
-# Balanced draws pass a difference in the last digit of a probability on to other units. So the respondents get an order
-# that ignores the order of the rows, which makes every sum over them the same to the last digit.
-with_sorted_sample <- function(sources) {
-  sources$sampled <- lapply(sources$sampled, `[`, order(sources$sample$order[sources$sampled$unit]))
-  sources
-}
-
-# Fits the model of the `specified` target, and draws its values.
-impute_population <- function(specified, hierarchies, stream) {
-  sources <- specified$sources
-  known <- specified$target
-  sample <- without_data(sources$sample)
-  fitted <- fit_imputation(known, sources$count, sample, stream)
-  basis <- with_transform(linearization_basis(sample, fitted$scores), fitted$inverse_information)
-  drawn <- draw_imputations(c(known, fitted["estimates"]), sources, specified$balancing$coded, stream)
-  target <- new_imputation_target(
-    known$variable, known$model, known$patterns, drawn$records, drawn$respondents, fitted$estimates, basis,
-    drawn$draws, stream, specified$balancing$balance
-  )
-  target <- with_replicates(target, sample, basis)
-  condensed <- condense_records(target, drawn$data)
-  new_mass_imputation(
-    drawn$data, drawn$count, drawn$frequencies, sample, design_degrees(sample), list(target), condensed,
-    hierarchies = if (length(hierarchies) > 0L) hierarchies
-  )
 }

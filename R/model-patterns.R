@@ -9,8 +9,7 @@ code_model <- function(terms, data, source, extra = list()) {
   inputs <- Map(\(x, name) as_model_value(expression_codes(x, name), name), unclass(data)[columns], columns)
 
   keys <- unlist(lapply(c(extra, plain, inputs), matrix_columns), recursive = FALSE)
-  is_repeat <- \(index) any(vapply(keys[seq_len(index - 1L)], identical, logical(1), keys[[index]]))
-  keys <- keys[!vapply(seq_along(keys), is_repeat, logical(1))]
+  keys <- keys[!is_repeated(keys)]
   distinct <- rows_look_distinct(keys, nrow(data))
   pattern <- if (distinct) as_codes(seq_len(nrow(data)), nrow(data)) else code_patterns(keys, nrow(data))
   per_pattern <- \(values) if (distinct) values else lapply(values, take_scattered, pattern$first)
@@ -22,6 +21,12 @@ code_model <- function(terms, data, source, extra = list()) {
     values = check_complete(values[names(terms$variables)], rows_of, source),
     extra = per_pattern(extra)
   )
+}
+
+# As `duplicated()` for a list of long vectors, which that function would read whole to hash them.
+is_repeated <- function(columns) {
+  repeats <- \(index) any(vapply(columns[seq_len(index - 1L)], identical, logical(1), columns[[index]]))
+  vapply(seq_along(columns), repeats, logical(1))
 }
 
 # As `take_values()`, but quicker for millions of scattered rows of a factor.

@@ -80,12 +80,10 @@ cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) {
 
 # The bootstrap of an imputation. Only the spread of the `replicates` within each pseudo-`population` counts.
 # `statistics` sums their rows into the statistics of the table. A `gap` describes totals that the pseudo-populations
-# lack: see `with_linearized_gap()`. A `scatter` has linearised `errors`, and `draws` of them that `statistics` sums:
-# see `with_known_scatter()`.
-imputation_errors <- function(replicates, population, degrees, statistics, gap = NULL, scatter = NULL) {
+# lack: see `with_linearized_gap()`.
+imputation_errors <- function(replicates, population, degrees, statistics, gap = NULL) {
   new_errors("imputation", list(
-    replicates = replicates, population = population, degrees = degrees, statistics = statistics, gap = gap,
-    scatter = scatter
+    replicates = replicates, population = population, degrees = degrees, statistics = statistics, gap = gap
   ))
 }
 
@@ -93,29 +91,13 @@ imputation_errors <- function(replicates, population, degrees, statistics, gap =
 #' @export
 cell_uncertainty.vcensus_imputation_errors <- function(errors, table) {
   group <- match(errors$population, sort(unique(errors$population)))
-  deviations <- function(statistics, replicates) {
-    statistics <- multiply_rows(statistics, replicates)
-    centred <- statistics - t(group_means(t(statistics), group))[, group, drop = FALSE]
-    cell_changes(table$layout, cell_slopes(table$layout, table$values), centred)
-  }
-  changes <- deviations(errors$statistics, errors$replicates)
-  scatter <- errors$scatter
-  if (!is.null(scatter)) {
-    variances <- cell_variances(cell_uncertainty(scatter$errors, table), table$layout)
-    noise <- deviations(scatter$statistics, scatter$draws)
-    changes <- with_known_scatter(changes, noise, variances * (length(group) - max(group)))
-  }
+  statistics <- multiply_rows(errors$statistics, errors$replicates)
+  centred <- statistics - t(group_means(t(statistics), group))[, group, drop = FALSE]
+  changes <- cell_changes(table$layout, cell_slopes(table$layout, table$values), centred)
   reason <- "Imputation replicates are centred on the estimate, so they hold no bias to correct."
   intervals <- interval_rules(errors$degrees, refused = c(bc = reason, bca = reason))
   uncertainty <- bootstrap_uncertainty(t(table$estimate + changes), errors$population, table$estimate, intervals)
   if (is.null(errors$gap)) uncertainty else with_linearized_gap(uncertainty, errors$gap, table)
-}
-
-# Adds simulated `noise` to each cell's `changes`, and scales the result so that the noise adds exactly the `squares`
-# that it should. A cell's standard error then does not depend on which other cells were simulated with it.
-with_known_scatter <- function(changes, noise, squares) {
-  both <- changes + noise
-  both * sqrt(divide_or_zero(rowSums(changes^2) + squares, rowSums(both^2)))
 }
 
 # A cell gets the variance of the `linearized` errors if some of its totals are `imputed` and none is `sampled`.

@@ -113,8 +113,9 @@ sample_clusters <- function(design) {
   if (clusters$levels < length(clusters$codes)) clusters[c("codes", "levels")]
 }
 
-# For each cell, whether the model `fails()` its test in the cell's tier. The first tier that fails is reported.
-failed_tiers <- function(table, fails) {
+# For each cell, whether the model `fails()` its test in the cell's tier. The first tier that fails is reported, with
+# the `cure()` for its request.
+failed_tiers <- function(table, fails, cure = declaring_cure) {
   first <- NULL
   failed <- by_tier(table, function(tier) {
     failed <- fails(tier)
@@ -122,22 +123,25 @@ failed_tiers <- function(table, fails) {
     failed
   })
   if (!is.null(first)) {
-    note_misfit(first)
+    note_misfit(first, cure)
   }
   failed
 }
 
-# Says that the model failed its test for a `request`, and how to declare that table.
-note_misfit <- function(request) {
-  cure <- paste("~", paste(vapply(request$variables, quoted_name, character(1)), collapse = " + "))
+note_misfit <- function(request, cure = declaring_cure) {
+  note("model_bias", request$name, "The model does not fit the sample in this table. {cure(request)}")
+}
+
+# Says how to declare the table of a `request`.
+declaring_cure <- function(request) {
+  formula <- paste("~", paste(vapply(request$variables, quoted_name, character(1)), collapse = " + "))
   advice <- c(
     if (!counts_units(request)) " The model may also need the summed variable.",
     if (length(request$grouped) > 0L) {
       paste0(" It needs the groups of ", request$grouped[1], " too: as a variable, or in `mass_impute(hierarchies =)`.")
     }
   )
-  note("model_bias", request$name, "The model does not fit the sample in this table. Fit again with
-       `tables = {cure}`.{paste(advice, collapse = '')}")
+  paste0("Fit again with `tables = ", formula, "`.", paste(advice, collapse = ""))
 }
 
 quoted_name <- function(variable) {

@@ -8,6 +8,7 @@ cell_reasons <- c(
   empty_domain = "structural_zero",
   edit_rule = "structural_zero",
   no_sampled_unit = "no_sample",
+  no_like_donor = "model_bias",
   significant_bias = "model_bias",
   failed_fit = "model_bias",
   few_per_coefficient = "model_bias",

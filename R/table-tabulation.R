@@ -8,10 +8,7 @@ make_tables <- function(fit, requests, options) {
   with_progress({
     set_phase("Counting the cells", parts = Inf)
     fit <- fit_for_tables(fit, requests, options)
-    tables <- lapply(seq_along(requests), function(index) {
-      set_phase("Counting the cells", index, length(requests))
-      estimate_totals(fit, tabulate_request(fit, requests[[index]]), options)
-    })
+    tables <- count_tables(fit, requests, options)
     set_phase("Computing standard errors")
     errors <- if (options$variance == "none") list(no_errors()) else estimate_errors(fit, tables, options)
     finish <- function(table, errors, index) {
@@ -36,6 +33,19 @@ fit_for_tables <- function(fit, requests, options) {
 #' @export
 fit_for_tables.default <- function(fit, requests, options) {
   fit
+}
+
+# The tabulations of all requests with their totals. By default each is made alone, by the next three generics.
+count_tables <- function(fit, requests, options) {
+  UseMethod("count_tables")
+}
+
+#' @export
+count_tables.default <- function(fit, requests, options) {
+  lapply(seq_along(requests), function(index) {
+    set_phase("Counting the cells", index, length(requests))
+    estimate_totals(fit, tabulate_request(fit, requests[[index]]), options)
+  })
 }
 
 # The records that tables count, from `new_table_records()`.
@@ -72,7 +82,7 @@ describe_cells <- function(fit, table, options) {
 # Gives a tabulation its `totals`, with a column for each imputation if there are several, and the `details` that the
 # estimator needs later. The columns of the records are dropped, because a list of tables would hold many of them.
 with_totals <- function(table, totals, details = list()) {
-  table[c("coded", "factors", "listed", "parts")] <- NULL
+  table[c("coded", "factors", "listed", "drawn")] <- NULL
   table$totals <- as.matrix(totals)
   table$values <- multiply_rows(table$statistics, table$totals)
   estimate <- rowMeans(cell_values(table$layout, table$values), na.rm = TRUE)

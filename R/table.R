@@ -79,7 +79,7 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   check_flag(margins, "margins")
   check_number(max_cv, "max_cv")
   check_whole_number(min_sample, "min_sample", min = 0)
-  if (identical(variance, "double_sum") && inherits(x, "vcensus_joint_imputation")) {
+  if (identical(variance, "double_sum") && inherits(x, "vcensus_mass_imputation") && !is_one_regression(x$steps)) {
     fail("argument", c(
       "The double sum holds the error of one regression, so it does not suit several targets or donors.",
       i = "Use {.val linearization} or {.val bootstrap}."

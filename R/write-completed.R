@@ -84,7 +84,7 @@ numbered <- function(columns, prefix) {
 # `names`.
 completed_outcomes <- function(fit) {
   filled <- filled_records(fit)
-  targets <- c(names(fit$targets), step_names(fit$steps))
+  targets <- step_names(fit$steps)
   names <- c(targets, paste0(targets, "_imp"))
   storable <- \(x) if (is.factor(x)) as.character(x) else if (is_labelled(x)) as.vector(unclass(x)) else x
   list(

@@ -147,9 +147,10 @@ The double sum is refused.
 
 The replicates allow for weights and clusters in every cell. In a clustered sample they also let small cells differ
 more from their margins than large ones do. What strata and calibration gain is allowed for in each category's
-overall level only, and for at most 31 categories. So errors are on the large side where strata go with the target
-within areas. The variances of the effects count as known. With only a few hundred respondents they are poorly
-estimated, and average coverage can fall to 88\%.
+overall level only, and for at most 31 categories. The variances of the effects count as known. With only a few
+hundred respondents they are poorly estimated, and average coverage can fall to 88\%. The effects of different stages
+count as independent. Where an area shifts all of an ordered target up or down, the first and last categories are
+therefore covered less often than the middle ones, down to 85\% in small areas. \code{model = "multinomial"} suffers less.
 }
 
 \section{Balanced draws}{

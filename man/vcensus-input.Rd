@@ -109,7 +109,8 @@ set \code{options(vcensus.ids_per_query = )} to a smaller number.
 \item 200,000,000 cells times categories
 \item 20,000,000 domains times categories
 \item 200,000,000 totals times margins
-\item 50,000,000 patterns times combinations of targets
+\item 100 formulas
+\item 20,000,000 combinations of covariates
 \item 8 known variables in a declared table
 \item 5,000,000 declared cells and margins
 \item 300,000,000 patterns times categories
@@ -118,6 +119,7 @@ set \code{options(vcensus.ids_per_query = )} to a smaller number.
 \item 4,000 latent class parameters
 \item 500,000,000 cells times replicates
 \item 50,000 jackknife replicates
+\item 2,000 units in a factored design
 \item 20,000 cells in a covariance matrix
 \item 100 levels of nesting
 \item 100,000 names in one rule

@@ -13,7 +13,7 @@ use crate::value::{Value, fields};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Returns `list(value =)` or `list(cause =, message =)`. No error or panic may reach extendr, which
+/// Returns `list(value =)` or `list(cause =, message =, remedy =)`. No error or panic may reach extendr, which
 /// would use its text as a C format string.
 pub fn guard(routine: impl FnOnce() -> Result<Value>) -> Robj {
     let outcome = catch_unwind(AssertUnwindSafe(|| Ok(fields! { value: routine()? }.into_r())));
@@ -27,7 +27,8 @@ pub fn guard(routine: impl FnOnce() -> Result<Value>) -> Robj {
             )
         }
     };
-    fields! { cause: failure.cause().to_string(), message: failure.to_string() }.into_r()
+    let (cause, remedy) = (failure.cause().to_string(), failure.remedy().to_string());
+    fields! { cause: cause, message: failure.to_string(), remedy: remedy }.into_r()
 }
 
 pub struct Session {

@@ -2,7 +2,7 @@
 //! its tables.
 
 use vcensus_core::mass_imputation::{
-    self as core, Block, CellSums, Classes, EffectEstimates, Effects, FittedEffects, Propagation,
+    self as core, Block, CellErrors, CellSums, Classes, EffectEstimates, Effects, FittedEffects, Propagation,
     Source, Statistics,
 };
 use vcensus_core::mixed::{Dependence, Estimates};
@@ -112,7 +112,7 @@ pub fn replicates(arguments: &Record, session: &Session) -> Result<Value> {
     })
 }
 
-fn blocks<'r>(arguments: &Record<'r>, name: &str) -> Result<Vec<Block<'r>>> {
+pub fn blocks<'r>(arguments: &Record<'r>, name: &str) -> Result<Vec<Block<'r>>> {
     arguments.each(name, |block| {
         Ok(Block {
             fixed: block.reals("fixed")?.into(),
@@ -120,14 +120,6 @@ fn blocks<'r>(arguments: &Record<'r>, name: &str) -> Result<Vec<Block<'r>>> {
             steps: block.reals("steps")?.into(),
             common: block.reals("common")?.into(),
         })
-    })
-}
-
-pub fn gradient_errors(arguments: &Record, session: &Session) -> Result<Value> {
-    let (specification, blocks) = (specification(arguments)?, blocks(arguments, "blocks")?);
-    let gradients = arguments.borrowed_rows("gradients")?;
-    session.run(|monitor| {
-        core::gradient_errors(&specification, gradients, &blocks, monitor).map(Value::from)
     })
 }
 
@@ -157,14 +149,8 @@ pub fn propagate(arguments: &Record, session: &Session) -> Result<Value> {
     let (specification, population) = (specification(arguments)?, population(arguments)?);
     let variables = arguments.each("variables", Record::as_codes)?;
     let values = arguments.each("values", |value| value.amounts("amounts"))?;
-    let tables = arguments.each("tables", |table| {
-        Ok(CellSums {
-            variables: table.indices("variables")?,
-            statistics: table.borrowed_rows("statistics")?,
-            slopes: table.borrowed_rows("slopes")?,
-            kept: table.size("kept")?,
-        })
-    })?;
+    let tables = arguments.each("tables", cell_sums)?;
+    let table_variables = arguments.each("tables", |table| table.indices("variables"))?;
     let blocks = arguments.optional("blocks", blocks)?;
     let source = match &blocks {
         Some(blocks) => Source::Coefficients(blocks),
@@ -188,13 +174,24 @@ pub fn propagate(arguments: &Record, session: &Session) -> Result<Value> {
             levels: variables.iter().map(|variable| variable.levels).collect(),
             values: values.len(),
             categories,
+            variables: table_variables,
             tables: &tables,
         };
         propagation.run(source, replicates, monitor)
     })?;
-    Ok(Value::list(
-        errors
-            .into_iter()
-            .map(|own| fields! { mean_squares: own.mean_squares, errors: own.errors }),
-    ))
+    Ok(Value::list(errors))
+}
+
+pub fn cell_sums<'r>(table: &Record<'r>) -> Result<CellSums<'r>> {
+    Ok(CellSums {
+        statistics: table.borrowed_rows("statistics")?,
+        slopes: table.borrowed_rows("slopes")?,
+        kept: table.size("kept")?,
+    })
+}
+
+impl From<CellErrors> for Value {
+    fn from(cells: CellErrors) -> Self {
+        fields! { mean_squares: cells.mean_squares, errors: cells.errors }
+    }
 }

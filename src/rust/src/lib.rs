@@ -19,6 +19,8 @@ mod record;
 mod regression;
 mod resampling;
 mod rounding;
+mod step_tables;
+mod steps;
 mod value;
 mod weighting;
 
@@ -42,7 +44,6 @@ fn routine(name: &str) -> Option<Routine> {
         "model_rows" => regression::model_rows,
         "model_totals" => regression::model_totals,
         "model_predictors" => regression::model_predictors,
-        "model_means" => regression::model_means,
         "logit_probabilities" => regression::logit_probabilities,
         "design_moments" => design::moments,
         "design_transform" => design::transform,
@@ -50,6 +51,7 @@ fn routine(name: &str) -> Option<Routine> {
         "design_contributions" => design::contributions,
         "lack_of_fit" => lack_of_fit::test,
         "resample_multipliers" => resampling::multipliers,
+        "resample_changes" => resampling::changes,
         "edits_completable" => edits::completable,
         "edits_implied" => edits::implied,
         "adjust_probabilities" => rounding::adjust,
@@ -62,16 +64,18 @@ fn routine(name: &str) -> Option<Routine> {
         "imputation_draw_units" => mass_imputation::draw_units,
         "imputation_draw_counts" => mass_imputation::draw_counts,
         "imputation_draw_donors" => mass_imputation::draw_donors,
-        "imputation_scores" => mass_imputation::scores,
         "imputation_tally" => mass_imputation::tally,
         "imputation_linearize" => mass_imputation::linearize,
         "imputation_scatter" => mass_imputation::scatter,
         "imputation_bootstrap" => mass_imputation::bootstrap,
         "effects_dependence" => effects::dependence,
         "effects_replicates" => effects::replicates,
-        "effects_gradient_errors" => effects::gradient_errors,
         "effects_moments" => effects::moments,
         "effects_propagate" => effects::propagate,
+        "steps_chances" => steps::chances,
+        "steps_reachable" => steps::reachable,
+        "steps_sums" => step_tables::sums,
+        "steps_errors" => step_tables::errors,
         "weighting_calibrate" => weighting::calibrate,
         "weighting_replicate_weights" => weighting::replicate_weights,
         "weighting_replicate_totals" => weighting::replicate_totals,

@@ -92,13 +92,6 @@ pub fn predict(arguments: &Record, session: &Session) -> Result<Value> {
     session.run(|monitor| model.probabilities(monitor).map(Value::from))
 }
 
-pub fn scores(arguments: &Record, session: &Session) -> Result<Value> {
-    let specification = specification(arguments)?;
-    let model = model(arguments, &specification)?;
-    let pairs = arguments.indices("pattern")?.into_iter().zip(arguments.indices("category")?);
-    session.run(|_| Ok(model.scores(pairs).into()))
-}
-
 /// Lets `draw` use the listed `probabilities` if the arguments have them, and else the model.
 fn with_chances(arguments: &Record, draw: impl FnOnce(Chances) -> Result<Value>) -> Result<Value> {
     match arguments.optional("probabilities", Record::reals)? {

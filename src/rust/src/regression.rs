@@ -35,12 +35,6 @@ pub fn model_predictors(arguments: &Record, session: &Session) -> Result<Value> 
     session.run(|_| Ok(matrix.predictors(patterns, coefficients).into()))
 }
 
-pub fn model_means(arguments: &Record, session: &Session) -> Result<Value> {
-    let (matrix, pattern) = (model_matrix(arguments)?, arguments.codes("pattern")?);
-    let group = arguments.codes("group")?;
-    session.run(|_| Ok(matrix.group_means(pattern, group).into()))
-}
-
 pub fn logit_probabilities(arguments: &Record, session: &Session) -> Result<Value> {
     let rows = arguments.sparse_rows("rows")?;
     let outcomes = Outcomes {

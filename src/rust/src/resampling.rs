@@ -1,7 +1,8 @@
 //! These routines read a sampling frame, and replicate statistics by the bootstrap or the
 //! jackknife.
 
-use vcensus_core::resampling::{Frame, Plan, Response, Scheme};
+use vcensus_core::lanes::LANES;
+use vcensus_core::resampling::{Frame, Multipliers, Plan, Response, Scheme, Stage};
 
 use crate::boundary::Session;
 use crate::design::adjustments;
@@ -58,4 +59,36 @@ pub fn reweigh(
 
 pub fn multipliers(arguments: &Record, session: &Session) -> Result<Value> {
     reweigh(arguments, session, &frame(arguments)?, |multipliers| Some(multipliers.to_vec()))
+}
+
+pub fn design_multipliers<'r>(arguments: &Record<'r>) -> Result<Multipliers<'r>> {
+    let record = arguments.record("multipliers")?;
+    let stages = record.each("stages", |stage| {
+        Ok(Stage {
+            psu: stage.codes("psu")?,
+            stratum: stage.codes("stratum")?,
+            deviation: stage.reals("deviation")?,
+            centring: stage.reals("centring")?,
+        })
+    })?;
+    let root = record.optional("root", Record::reals)?.unwrap_or_default();
+    let bootstrap = record.optional("frame", |record, _| Ok((frame(record)?, plan(record)?)))?;
+    let calibrations = adjustments(&record.record("adjustments")?)?;
+    Ok(Multipliers::new((record.size("units")?, stages, root), calibrations, bootstrap, record.seed()?))
+}
+
+/// Returns the change in every unit's multiplier, one of the `replicates` after another.
+pub fn changes(arguments: &Record, session: &Session) -> Result<Value> {
+    let (multipliers, replicates) = (design_multipliers(arguments)?, arguments.size("replicates")?);
+    session.run(|monitor| {
+        let (mut all, mut changes) = (Vec::new(), Vec::new());
+        for first in (0..replicates).step_by(LANES) {
+            multipliers.changes(first / LANES, &mut changes);
+            for lane in 0..LANES.min(replicates - first) {
+                all.extend(changes.iter().map(|change| change.0[lane]));
+            }
+            monitor.check()?;
+        }
+        Ok(all.into())
+    })
 }

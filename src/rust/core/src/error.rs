@@ -14,6 +14,16 @@ pub enum Error {
     HardEdits,
     #[error("The elimination gives more than {MAX_IMPLIED} implied rules, which is the limit.")]
     TooManyEdits,
+    #[error("The rules leave some units only combinations of the targets that no respondent has.")]
+    NoCompletion,
+    #[error(
+        "Some units know a later target and lack the earlier ones that it uses. Those have too many combinations to be drawn given the later one."
+    )]
+    TooManyCompletions,
+    #[error("The table combines too many donated values of different formulas.")]
+    TooManyOutcomes,
+    #[error("There is no memory left for a further {0} MB.")]
+    OutOfMemory(usize),
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

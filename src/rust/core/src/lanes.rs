@@ -60,6 +60,15 @@ impl Lanes {
     }
 }
 
+impl Lanes<f64> {
+    /// Gives every lane plus or minus a `size`, as its own one of the `bits` says.
+    #[inline(always)]
+    pub fn signed(bits: u32, size: f64) -> Self {
+        let bits = u64::from(bits);
+        Self(std::array::from_fn(|lane| f64::from_bits(size.to_bits() ^ (bits >> lane << 63))))
+    }
+}
+
 macro_rules! lane_by_lane {
     ($operation:ident, $method:ident) => {
         impl<T: Copy + $operation<Output = T>> $operation for Lanes<T> {

@@ -9,6 +9,7 @@ pub mod ascent;
 mod error;
 pub mod lanes;
 pub mod linalg;
+mod memory;
 mod monitor;
 pub mod random;
 pub mod sparse;

@@ -23,6 +23,15 @@ impl Monitor {
         self.check()
     }
 
+    /// Does the same for the step with this `number` among very many, of which only some are reported.
+    #[inline]
+    pub fn step_every(&self, number: usize) -> Result<()> {
+        if number % 64 == 63 {
+            self.done.fetch_add(64, Relaxed);
+        }
+        self.check()
+    }
+
     /// Fails if the work should stop.
     pub fn check(&self) -> Result<()> {
         if self.cancelled.load(Relaxed) {

@@ -19,6 +19,8 @@ pub enum Purpose {
     Shrinkage = 7,
     Donor = 8,
     Scatter = 9,
+    Completion = 10,
+    Multiplier = 11,
 }
 
 #[derive(Clone, Copy)]

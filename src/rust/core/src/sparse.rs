@@ -349,6 +349,26 @@ impl UnitRows {
         }
         sums
     }
+
+    /// Sums each column over the units, whose rows count with these `factors`.
+    pub fn column_sums(&self, factors: &[Lanes<f64>]) -> Vec<Lanes<f64>> {
+        let mut classes = vec![Lanes::default(); self.rows.height()];
+        let mut sums = vec![Lanes::default(); self.rows.width];
+        vectorized(
+            #[inline(always)]
+            || {
+                for (unit, &scale) in self.scale.iter().enumerate().filter(|own| *own.1 != 0.0) {
+                    classes[self.class[unit] as usize] += factors[unit].times(scale);
+                }
+                for (row, class) in self.rows.rows().zip(&classes) {
+                    for (column, value) in row.entries() {
+                        sums[column] += class.times(value);
+                    }
+                }
+            },
+        );
+        sums
+    }
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use rayon::prelude::*;
 
 use super::{Chances, Population};
 use crate::lanes::vectorized;
+use crate::memory::filled;
 use crate::patterns::{BLOCK, Codes, Margins};
 use crate::random::{Purpose, Seed};
 use crate::rounding::Balancer;
@@ -56,7 +57,7 @@ pub fn balance_counts(
     monitor: &Monitor,
 ) -> Result<Vec<f64>> {
     let categories = chances.categories();
-    let mut counts = vec![0.0; sizes.len() * categories];
+    let mut counts = filled(0.0, sizes.len() * categories)?;
     let draws = Draws { chances, balance, pattern, sizes: Some(sizes) };
     let keep =
         |row: usize, category: usize, count| counts[row * categories + category] = count as f64;

@@ -5,6 +5,7 @@ use rayon::prelude::*;
 
 use super::model::{PRELOADED, Prediction};
 use super::{Model, Population};
+use crate::memory::filled;
 use crate::patterns::{BLOCK, Codes, MISSING};
 use crate::random::{Purpose, Seed, category_at, multinomial};
 use crate::{Monitor, Result};
@@ -179,7 +180,7 @@ pub fn draw_counts(
     monitor: &Monitor,
 ) -> Result<Vec<f64>> {
     let categories = chances.categories();
-    let mut counts = vec![0.0; sizes.len() * categories];
+    let mut counts = filled(0.0, sizes.len() * categories)?;
     counts.par_chunks_mut(BLOCK * categories).enumerate().try_for_each(|(block, counts)| {
         let mut stream = seed.stream(Purpose::Imputation, block);
         let mut reader = chances.reader();

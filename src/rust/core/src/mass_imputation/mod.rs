@@ -16,6 +16,7 @@ mod pass;
 mod propagation;
 mod replicates;
 mod scatter;
+pub mod steps;
 mod support;
 mod table;
 
@@ -29,7 +30,7 @@ pub use linearization::{Estimand, Linearization, Request, TotalSums, linearize};
 pub use model::{Family, Model, Restrictions, Specification};
 pub use moments::{Moments, Statistics, moments};
 pub use propagation::{CellErrors, CellSums, Propagation, Source};
-pub use replicates::{Block, FittedEffects, Replicates, gradient_errors};
+pub use replicates::{Block, FittedEffects, Replicates};
 pub use scatter::Scatter;
 pub use table::{Tally, tally};
 

@@ -6,9 +6,9 @@
 use rayon::prelude::*;
 
 use crate::lanes::vectorized;
+use crate::memory::filled;
 use crate::patterns::{Codes, Margins};
 use crate::regression::{ModelMatrix, linear_predictors, softmax};
-use crate::sparse::SparseRows;
 use crate::{Monitor, Result};
 
 /// Scattered patterns are read into the cache this many at a time.
@@ -120,7 +120,7 @@ impl Model<'_> {
     /// Returns the probabilities of all categories, pattern after pattern.
     pub fn probabilities(self, monitor: &Monitor) -> Result<Vec<f64>> {
         let categories = self.specification.categories;
-        let mut all = vec![0.0; self.specification.patterns * categories];
+        let mut all = filled(0.0, self.specification.patterns * categories)?;
         let tables = self.specification.tables();
         all.par_chunks_mut(TOGETHER * categories).enumerate().try_for_each(|(block, part)| {
             let patterns = block * TOGETHER..block * TOGETHER + part.len() / categories;
@@ -138,15 +138,6 @@ impl Model<'_> {
             monitor.check()
         })?;
         Ok(all)
-    }
-
-    /// Returns a row of [`Prediction::scores`] for each pair of a pattern and a category.
-    pub fn scores(self, pairs: impl Iterator<Item = (usize, usize)>) -> SparseRows {
-        let (mut rows, mut prediction) =
-            (SparseRows::new(self.coefficients.len()), Prediction::new(self));
-        pairs
-            .for_each(|(pattern, category)| rows.push_row(prediction.at(pattern).scores(category)));
-        rows
     }
 }
 
@@ -198,13 +189,19 @@ impl<'a> Prediction<'a> {
         specification.fill_fixed_row(pattern, &mut self.row);
         let first = specification.fixed_columns();
         self.row.extend(cells.iter().map(|&cell| (first + cell as usize, 1.0)));
+        self.predict_row(specification.allowed(pattern));
+    }
+
+    /// Evaluates the model at `row`, where the rules leave the `allowed` categories.
+    #[inline]
+    pub fn predict_row(&mut self, allowed: Option<&[bool]>) {
         linear_predictors(self.row.iter().copied(), self.model.coefficients, &mut self.stages);
-        match specification.family {
-            Family::ContinuationRatio => self.chain_stages(specification.allowed(pattern)),
+        match self.model.specification.family {
+            Family::ContinuationRatio => self.chain_stages(allowed),
             Family::Multinomial => {
                 self.categories[0] = 0.0;
                 self.categories[1..].copy_from_slice(&self.stages);
-                softmax(&mut self.categories, specification.allowed(pattern));
+                softmax(&mut self.categories, allowed);
                 self.stages.copy_from_slice(&self.categories[1..]);
             }
         }

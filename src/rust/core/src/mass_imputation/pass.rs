@@ -12,6 +12,7 @@ use std::ops::Range;
 
 use super::{Block, Family, Propagation, Source};
 use crate::lanes::{LANES, Lanes, Value, vectorized};
+use crate::memory::filled;
 use crate::patterns::{Codes, Margins};
 use crate::random::{Purpose, Stream};
 use crate::{Monitor, Result};
@@ -127,23 +128,23 @@ struct Move {
 }
 
 impl<'a> Pass<'a> {
-    pub fn new(job: &'a Propagation, model: &'a Grid, domains: &'a Grid) -> Self {
+    pub fn new(job: &'a Propagation, model: &'a Grid, domains: &'a Grid) -> Result<Self> {
         let stages = job.specification.stages();
-        Self {
+        Ok(Self {
             job,
             model,
             domains,
-            multiples: vec![[0; LANES]; model.places.len() * stages],
+            multiples: filled([0; LANES], model.places.len() * stages)?,
             run: None,
             fixed: vec![Lanes::default(); stages],
-            totals: vec![Lanes::default(); domains.places.len() * job.values * job.categories],
+            totals: filled(Lanes::default(), domains.places.len() * job.values * job.categories)?,
             partial: PartialSums {
                 size: job.values * job.categories,
                 starts: vec![0; domains.places.len()],
                 reached: Vec::new(),
                 sums: Vec::new(),
             },
-        }
+        })
     }
 
     /// Returns the errors of the totals in the block with this `number`.

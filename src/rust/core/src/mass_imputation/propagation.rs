@@ -12,6 +12,7 @@ use super::pass::{CHUNK, Grid, Pass};
 use super::{Block, Classes, Specification};
 use crate::lanes::{LANES, Lanes};
 use crate::linalg::{add_scaled, long_dot};
+use crate::memory::{filled, with_room};
 use crate::random::Seed;
 use crate::sparse::BorrowedRows;
 use crate::{Monitor, Result};
@@ -30,8 +31,6 @@ pub enum Source<'a> {
 
 /// This says how small changes in a table's totals change its cells.
 pub struct CellSums<'a> {
-    /// A domain is a cell of these variables, of which the first changes fastest.
-    pub variables: Vec<usize>,
     /// Each statistic is a sum of totals, and each cell has a row of `slopes` by the statistics.
     pub statistics: BorrowedRows<'a>,
     pub slopes: BorrowedRows<'a>,
@@ -46,6 +45,34 @@ pub struct CellErrors {
     pub errors: Vec<f64>,
 }
 
+impl CellSums<'_> {
+    /// Turns the errors of a block's `totals` into its part of the cells' errors. Its lanes are the first
+    /// of these `replicates`, whose range ends at the number of all replicates.
+    pub(super) fn errors(&self, totals: &[Lanes<f64>], replicates: Range<usize>) -> CellErrors {
+        let cells = self.slopes.times_lanes(&self.statistics.times_lanes(totals));
+        let used = replicates.len().min(LANES);
+        let mean_square = |cell: &Lanes<f64>| long_dot(&cell.0[..used], &cell.0[..used]) / replicates.end as f64;
+        let kept = self.kept.saturating_sub(replicates.start).min(LANES);
+        CellErrors {
+            mean_squares: cells.iter().map(mean_square).collect(),
+            errors: (0..kept).flat_map(|lane| cells.iter().map(move |cell| cell.0[lane])).collect(),
+        }
+    }
+}
+
+impl CellErrors {
+    /// Makes room for all replicates of some `cells`.
+    pub(super) fn new(cells: &CellSums) -> Result<Self> {
+        let count = cells.slopes.height();
+        Ok(Self { mean_squares: filled(0.0, count)?, errors: with_room(count * cells.kept)? })
+    }
+
+    pub(super) fn append(&mut self, block: Self) {
+        add_scaled(&mut self.mean_squares, 1.0, &block.mean_squares);
+        self.errors.extend(block.errors);
+    }
+}
+
 pub struct Propagation<'a> {
     pub specification: &'a Specification<'a>,
     /// Each pattern has a probability for every category of the model.
@@ -56,6 +83,8 @@ pub struct Propagation<'a> {
     /// Each domain has a total for so many values and categories.
     pub values: usize,
     pub categories: usize,
+    /// A table's domains are the cells of these variables, of which the first changes fastest.
+    pub variables: Vec<Vec<usize>>,
     pub tables: &'a [CellSums<'a>],
 }
 
@@ -76,7 +105,7 @@ impl Propagation<'_> {
         let domains = Grid::new(
             &self.classes.table_codes,
             self.levels.iter().copied(),
-            self.tables.iter().map(|table| table.variables.clone()).collect(),
+            self.variables.clone(),
         );
         let blocks: Vec<usize> = (0..replicates.div_ceil(LANES)).collect();
         monitor.expect(blocks.len() * self.classes.sizes.len().div_ceil(CHUNK));
@@ -84,13 +113,9 @@ impl Propagation<'_> {
         let affordable = (WORKING_BYTES / size_of::<Lanes<f64>>() / size.max(1)).max(1);
         let together = rayon::current_num_threads().min(affordable).min(blocks.len());
         let mut passes: Vec<Pass> =
-            (0..together).map(|_| Pass::new(self, &model, &domains)).collect();
+            (0..together).map(|_| Pass::new(self, &model, &domains)).collect::<Result<_>>()?;
 
-        let empty = |table: &CellSums| CellErrors {
-            mean_squares: vec![0.0; table.slopes.height()],
-            errors: Vec::with_capacity(table.slopes.height() * table.kept),
-        };
-        let mut all: Vec<CellErrors> = self.tables.iter().map(empty).collect();
+        let mut all: Vec<CellErrors> = self.tables.iter().map(CellErrors::new).collect::<Result<_>>()?;
         let of_block = |(pass, &block): (&mut Pass, &usize)| {
             let totals = pass.run(source, block, monitor)?;
             self.cell_errors(totals, &domains, block * LANES..replicates, monitor)
@@ -99,17 +124,13 @@ impl Propagation<'_> {
             for parts in
                 passes.par_iter_mut().zip(batch).map(of_block).collect::<Result<Vec<_>>>()?
             {
-                for (whole, part) in all.iter_mut().zip(parts) {
-                    add_scaled(&mut whole.mean_squares, 1.0, &part.mean_squares);
-                    whole.errors.extend(part.errors);
-                }
+                all.iter_mut().zip(parts).for_each(|(whole, part)| whole.append(part));
             }
         }
         Ok(all)
     }
 
-    /// Turns one block's `totals` into its part of each table's errors. Its lanes are the first of
-    /// these `replicates`, whose range ends at the number of all replicates.
+    /// Turns one block's `totals` into its part of each table's errors.
     fn cell_errors(
         &self,
         totals: &[Lanes<f64>],
@@ -121,18 +142,7 @@ impl Propagation<'_> {
         let of_table = |(table, own): (&CellSums, Range<usize>)| {
             let of_domain = |&place: &u32| &totals[place as usize * size..][..size];
             let totals = domains.places[own].iter().map(of_domain).collect::<Vec<_>>().concat();
-            let cells = table.slopes.times_lanes(&table.statistics.times_lanes(&totals));
-            let used = replicates.len().min(LANES);
-            let mean_square = |cell: &Lanes<f64>| {
-                long_dot(&cell.0[..used], &cell.0[..used]) / replicates.end as f64
-            };
-            let kept = table.kept.saturating_sub(replicates.start).min(LANES);
-            monitor.check().map(|()| CellErrors {
-                mean_squares: cells.iter().map(mean_square).collect(),
-                errors: (0..kept)
-                    .flat_map(|lane| cells.iter().map(move |cell| cell.0[lane]))
-                    .collect(),
-            })
+            monitor.check().map(|()| table.errors(&totals, replicates.clone()))
         };
         self.tables.iter().zip(domains.margins.ranges()).map(of_table).collect()
     }

@@ -17,7 +17,6 @@ use crate::lanes::{LANES, Lanes, Value};
 use crate::mixed::{Errors, Estimates, Simulation};
 use crate::patterns::Margins;
 use crate::random::Seed;
-use crate::sparse::BorrowedRows;
 use crate::{Monitor, Result};
 
 /// Each cell takes this many bytes in one stage of a block.
@@ -58,6 +57,20 @@ impl Block<'_> {
             std::array::from_fn(|j| i16::from_le_bytes([bytes[2 * j], bytes[2 * j + 1]]))
         };
         self.cells[stage * size..][..size].chunks_exact(CELL_BYTES).map(read)
+    }
+
+    /// Overwrites `errors` with those of all the model's coefficients.
+    pub(super) fn unpack(&self, specification: &Specification, errors: &mut [Lanes<f64>]) {
+        let first_table = specification.tables().ranges().next().map_or(0, |cells| cells.end);
+        for stage in 0..self.stages() {
+            let fixed = (0..specification.fixed_columns()).map(|column| self.fixed_error(stage, column));
+            // Every unit lies in one cell of the first table, so those cells can carry the common error.
+            let common = |cell| if cell < first_table { self.common_error(stage) } else { Lanes::default() };
+            let error = |multiples| Lanes(multiples).map(f64::from).times(self.steps[stage]);
+            let cells = self.cell_multiples(stage).enumerate().map(|(cell, x)| error(x) + common(cell));
+            let own = errors[stage..].iter_mut().step_by(self.stages());
+            own.zip(fixed.chain(cells)).for_each(|(own, x)| *own = x);
+        }
     }
 
     /// `cells` has the errors of all the `tables`.
@@ -203,40 +216,4 @@ impl Regressions<'_> {
         let residuals = &errors.residuals[errors.residuals.len() - stages..];
         (block, residuals.iter().flat_map(|sums| sums.0).collect())
     }
-}
-
-/// Returns the `gradients` by the model's coefficients times the errors of those, one replicate of the
-/// `blocks` after another.
-pub fn gradient_errors(
-    specification: &Specification,
-    gradients: BorrowedRows,
-    blocks: &[Block],
-    monitor: &Monitor,
-) -> Result<Vec<f64>> {
-    monitor.expect(blocks.len());
-    let first_table = specification.tables().ranges().next().map_or(0, |cells| cells.end);
-    let of_block = |block: &Block| {
-        let stages = block.stages();
-        let mut errors = vec![Lanes::default(); gradients.width];
-        for stage in 0..stages {
-            let fixed =
-                (0..specification.fixed_columns()).map(|column| block.fixed_error(stage, column));
-            // Every unit lies in one cell of the first table, so those cells can carry the common error.
-            let common = |cell| {
-                if cell < first_table { block.common_error(stage) } else { Lanes::default() }
-            };
-            let error = |multiples| Lanes(multiples).map(f64::from).times(block.steps[stage]);
-            let cells =
-                block.cell_multiples(stage).enumerate().map(|(cell, x)| error(x) + common(cell));
-            errors[stage..]
-                .iter_mut()
-                .step_by(stages)
-                .zip(fixed.chain(cells))
-                .for_each(|(own, x)| *own = x);
-        }
-        let products: Vec<f64> =
-            gradients.times_lanes(&errors).iter().flat_map(|own| own.0).collect();
-        monitor.step().map(|()| crate::linalg::transposed(&products, LANES))
-    };
-    Ok(blocks.par_iter().map(of_block).collect::<Result<Vec<_>>>()?.concat())
 }

@@ -129,9 +129,19 @@ impl<'a> Margins<'a> {
     /// Returns a row's cell in one margin.
     #[inline]
     pub fn cell(&self, margin: usize, row: usize) -> usize {
+        self.cell_at(margin, |_| row)
+    }
+
+    /// Does the same where each variable is read in a `row` of its own.
+    #[inline]
+    pub fn cell_at(&self, margin: usize, row: impl Fn(usize) -> usize) -> usize {
         let Margin { cells, strides } = &self.margins[margin];
-        cells.start
-            + strides.iter().map(|&(v, stride)| self.variables[v].at(row) * stride).sum::<usize>()
+        let offset = |&(v, stride): &(usize, usize)| self.variables[v].at(row(v)) * stride;
+        cells.start + strides.iter().map(offset).sum::<usize>()
+    }
+
+    pub fn first_cell(&self, margin: usize) -> usize {
+        self.margins[margin].cells.start
     }
 
     /// Lists a row's cell in each margin.

@@ -1,13 +1,16 @@
-//! The pseudo-population bootstrap (Kuijvenhoven and Scholtus, 2010), and the jackknife.
+//! The pseudo-population bootstrap (Kuijvenhoven and Scholtus, 2010), the jackknife, and multipliers
+//! that have the variance of any design.
 //!
 //! A pseudo-population is a number of copies of each primary sampling unit (PSU), and a resample is
 //! the number of those copies that were drawn. No unit is ever copied.
 
 mod jackknife;
+mod multipliers;
 mod pseudo_population;
 mod scheme;
 mod stratum;
 
+pub use multipliers::{Multipliers, Stage};
 pub use pseudo_population::{PseudoPopulation, Resample};
 pub use scheme::{Replicated, Scheme};
 

@@ -1,43 +1,48 @@
 # The values that the register and the survey give for the targets of a step.
 
-# Gives a step its values.
+# A value of a step is a distinct combination of its targets' known values.
 #
 # - `variables` describes each target, as `read_target()` or `read_number()` does. Any `observed` values come with their
 #   `units`.
-# - An atom is a distinct combination of the targets' known values. `codes` has each target's code in every atom, and
-#   `atoms` its value in the user's type.
-# - `known` has each record's atom, where the register or the survey gives it.
-# - `respondents` are the `unit` and the `row` of those who gave all the targets. `surveyed` has the rows of all whose
-#   atom comes from the survey, and `filled` the rows of each target that `with_partial_answers()` imputed.
-read_step <- function(step, sources, edits, stream) {
+# - `codes` has each target's code in every value, and `table` is a data frame of the values in the user's types.
+# - `kind` has the code of each value's kind, and the `first` value of each: see `step-kinds.R`.
+# - `surveyed` has the records whose value comes from the survey. `filled` has, for each target, those of them for which
+#   `with_partial_answers()` imputed it.
+new_step_values <- function(variables, codes, surveyed, filled, kind = NULL) {
+  table <- new_frame(Map(\(x, codes) take_values(typed_values(x), codes), variables, codes))
+  list(
+    variables = variables, codes = codes, table = table, kind = kind %||% code_patterns(list(seq_len(nrow(table)))),
+    surveyed = surveyed, filled = filled
+  )
+}
+
+# Returns a step's `values`, and the code of each record's value where the register or the survey has made it `known`.
+read_step_values <- function(request, sources, earlier, edits, stream) {
   read <- function(name) {
     own <- replace(sources, "sampled", list(answering(sources, name)))
-    variable <- if (is_donated_number(step, name, own)) read_number(name, own) else read_target(name, own, step$family)
+    is_number <- is_donated_number(request, name, own)
+    variable <- if (is_number) read_number(name, own) else read_target(name, own, request$family)
     variable$units <- if (!is.null(variable$observed)) own$sampled$unit
     variable
   }
-  responding <- drop_nonrespondents(sources, step$names, "They are imputed too.")
-  variables <- lapply(rlang::set_names(step$names), read)
-  known <- lapply(variables, \(variable) variable$known$codes)
-  step$respondents <- responding$sampled
-  completed <- with_partial_answers(known, step, sources, edits, stream)
-  step$filled <- Map(\(x, y) sources$sampled$row[is.na(x) & !is.na(y)], completed$before, completed$after)
-  if (length(unlist(step$filled)) > 0L) {
-    known <- Map(\(codes, after) replace(codes, sources$sampled$row, after), known, completed$after)
-  }
-  step$surveyed <- sources$sampled$row[!is.na(completed$after[[1]])]
-  if (length(known) == 1L) {
-    step$known <- variables[[1]]$known
-    step$codes <- rlang::set_names(list(seq_len(step$known$levels)), step$names)
+  variables <- lapply(rlang::set_names(request$names), read)
+  rows <- sources$sampled$row
+  before <- lapply(variables, \(variable) variable$known$codes[rows])
+  if (length(variables) == 1L) {
+    after <- before
+    known <- variables[[1]]$known
+    codes <- lapply(variables, \(variable) seq_len(known$levels))
   } else {
-    rows <- which(!is.na(known[[1]]))
-    atoms <- code_patterns(lapply(known, `[`, rows))
-    step$known <- as_codes(replace(known[[1]], rows, atoms$codes), atoms$levels)
-    step$codes <- lapply(known, `[`, rows[atoms$first])
+    after <- with_partial_answers(before, request, sources, earlier, edits, stream)
+    by_target <- Map(\(variable, own) replace(variable$known$codes, rows, own), variables, after)
+    present <- which(!is.na(by_target[[1]]))
+    distinct <- code_patterns(lapply(by_target, `[`, present))
+    known <- as_codes(replace(by_target[[1]], present, distinct$codes), distinct$levels)
+    codes <- lapply(by_target, `[`, present[distinct$first])
   }
-  step$variables <- lapply(variables, \(variable) variable[names(variable) != "known"])
-  step$atoms <- new_frame(Map(\(x, codes) take_values(typed_values(x), codes), step$variables, step$codes))
-  step
+  filled <- Map(\(x, y) rows[is.na(x) & !is.na(y)], before, after)
+  variables <- lapply(variables, \(variable) variable[names(variable) != "known"])
+  list(values = new_step_values(variables, codes, rows[!is.na(after[[1]])], filled), known = known)
 }
 
 # The sampled units that have a value for one target.
@@ -47,6 +52,9 @@ answering <- function(sources, name) {
 
 # A labelled column holds numbers unless all its values have labels.
 is_donated_number <- function(step, name, sources) {
+  if (!takes_donors(step)) {
+    return(FALSE)
+  }
   observed <- take_values(sources$sample$data[[name]], sources$sampled$unit)
   listed <- if (any(sources$in_register)) sources$data[[name]]
   is_plain <- \(x) is.numeric(unclass(x)) && is.null(dim(x)) && (!is.object(x) || is_labelled(x))
@@ -56,7 +64,7 @@ is_donated_number <- function(step, name, sources) {
   if (step$family == "matching" && !is_number) {
     fail("type", c("Matching needs a number, and {.var {name}} is none.", i = "Use {.code model = \"hot_deck\"}."))
   }
-  takes_donors(step) && is_number
+  is_number
 }
 
 # A numeric target from both sources: its distinct `values`, and their codes for the records where it is `known`.
@@ -83,21 +91,21 @@ read_number <- function(name, sources) {
 }
 
 # A unit that answered only some of a hot deck's variables keeps those, and gets the others from one donor. That donor
-# agrees with it in its answers and in the model's fully known variables, as far as any does. Returns the sampled units'
-# `known` codes `before` and `after`.
-with_partial_answers <- function(known, step, sources, edits, stream) {
-  before <- after <- lapply(known, `[`, sources$sampled$row)
+# agrees with it in its answers and in the model's fully known variables, as far as any does. `before` has the sampled
+# units' codes in each target, and the result has them afterwards.
+with_partial_answers <- function(before, step, sources, earlier, edits, stream) {
+  after <- before
   answered <- code_patterns(lapply(before, \(codes) as.integer(is.na(codes))))
   count <- Reduce(`+`, lapply(before, Negate(is.na)))
-  partial <- count > 0L & count < length(known)
+  partial <- count > 0L & count < length(before)
   if (any(partial)) {
     check_partial_answers(step, edits, sum(partial))
-    columns <- setdiff(intersect(all.vars(step$formula[[3]]), names(sources$data)), step$earlier)
+    columns <- setdiff(intersect(all.vars(step$formula[[3]]), names(sources$data)), earlier)
     classes <- Map(as_category, take_rows(unclass(sources$data)[columns], sources$sampled$row), columns)
   }
   # These draws must not share their random numbers with those of any step.
   seed <- stream_seed(stream) + 2^48
-  donors <- which(count == length(known))
+  donors <- which(count == length(before))
   weight <- sources$sample$weights[sources$sampled$unit[donors]]
   for (units in split(which(partial), answered$codes[partial])) {
     given <- Filter(\(codes) !is.na(codes[units[1]]), before)
@@ -108,7 +116,7 @@ with_partial_answers <- function(known, step, sources, edits, stream) {
     donor <- draw_donors(pool, rep(NA_integer_, length(units)), members, seq_along(units) - 1L, seed)
     after <- lapply(after, \(codes) replace(codes, units, ifelse(is.na(codes[units]), codes[donor], codes[units])))
   }
-  list(before = before, after = after)
+  after
 }
 
 check_partial_answers <- function(step, edits, count) {

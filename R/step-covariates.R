@@ -1,0 +1,225 @@
+# The rows on which a step's model is specified.
+#
+# A step without parents has the population's own records. For any other step, a record's covariates are not all known,
+# and their combinations may be too many to list. So its model is specified on a few made-up rows, each with a pattern of
+# the known covariates and a kind of every parent. They hold each value of each variable at least once, and lookups tell
+# the core in which row to find it. The respondents follow as rows of their own.
+
+# Up to about this many combinations of covariates are checked for levels that the sample lacks. Beyond that, a random
+# sample of them is.
+checked_combinations <- 3e5
+
+# - `sources` have those rows as their data, and `known` has the code of each one's value, or NA if it is imputed.
+# - `terms`, `groups` and `declared` are the step's model as it applies to those rows. Some of their variables have
+#   become columns there, and `originals` lists what those were.
+# - `pattern` has each real record's pattern of the known covariates, and `class` its class. Both are NULL without parents.
+# - `lookups` come from `new_lookup()`, with the number of a row in place of each pattern.
+new_step_covariates <- function(sources, known, terms, groups, declared, originals = NULL, pattern = NULL, class = NULL,
+                                lookups = list(new_lookup())) {
+  list(
+    sources = sources, known = known, terms = terms, groups = groups, declared = declared, originals = originals,
+    pattern = pattern, class = class, lookups = lookups
+  )
+}
+
+# A lookup serves the `variables` with some names, and the first lookup of a step also serves all others. They depend
+# only on the kinds of some `parents`, and on the `known` code of each pattern of the known covariates. `pattern` has a
+# pattern of the model for every combination of those, the first of which changes fastest.
+new_lookup <- function(variables = character(), known = NULL, parents = integer(), pattern = NULL) {
+  list(variables = variables, known = known, parents = parents, pattern = pattern)
+}
+
+# The number of the lookup that serves each of the variables with these `names`.
+lookup_numbers <- function(step, names) {
+  grouped <- vapply(step$groupings, `[[`, character(1), "name")
+  names <- plain_names(ifelse(names %in% names(grouped), grouped[names], names))
+  number <- \(name) Position(\(lookup) name %in% lookup$variables, step$lookups, nomatch = 1L)
+  vapply(names, number, integer(1), USE.NAMES = FALSE)
+}
+
+# `sources` have the respondents on whom the model rests, and `class` has the records' classes in the `earlier` steps.
+step_covariates <- function(step, sources, plan, earlier, class) {
+  declared <- declared_for_step(step, plan$declared)
+  if (length(step$parents) == 0L) {
+    return(new_step_covariates(sources, step$records$known, step$terms, plan$groups, declared))
+  }
+  records <- known_columns(step, plan, declared)
+  class <- refined_class(class, step, records$pattern)
+  parents <- earlier[step$parents]
+  respondents <- sources$sampled$row
+  lookups <- step_lookups(step, plan, records)
+  made <- covering_rows(
+    needed_rows(step, earlier, records$pattern, class, plan$linked$sampled$row), lookups, step, earlier, respondents[1],
+    records$pattern
+  )
+  rows <- c(records$pattern$first[made$pattern], respondents)
+  of_parent <- function(parent, kinds) {
+    values <- parent$values$kind$first[c(kinds, kinds_of(parent, known_values(parent, respondents)))]
+    parent_columns(step, parent, values, c(plan$columns, step_names(plan$steps)))
+  }
+  drawn <- unlist(unname(Map(of_parent, parents, made$kinds)), recursive = FALSE)
+  data <- c(take_rows(records$columns, rows), drawn[!duplicated(names(drawn))])
+  tabled <- lapply(step$tabled, tabled_factor, data, parents)
+  declared$factors <- c(take_rows(declared$factors, rows), tabled)
+
+  variables <- c(step$terms$variables, plan$groups)
+  origin <- if (is.null(sources$frequencies)) rows
+  sources[c("data", "count", "frequencies")] <- list(new_frame(data, length(rows)), NULL, list(origin = origin))
+  sources$sampled$row <- length(made$pattern) + seq_along(respondents)
+  # Only the rows in which something is imputed must be predictable, so the others are given some value.
+  known <- c(ifelse(made$is_imputed, NA_integer_, 1L), known_values(step, respondents))
+  terms <- replace(step$terms, "variables", list(in_made_rows(step$terms$variables, names(data), plan)))
+  new_step_covariates(
+    sources, as_codes(known, step$records$known$levels), terms, in_made_rows(plan$groups, names(data), plan), declared,
+    variables[names(variables) %in% names(data)], records$pattern, class, made$lookups
+  )
+}
+
+# What a step needs of the records: their `columns`, and their `pattern` in those. A variable that is a category becomes
+# a column under its own text, so that `cut()` keeps the breaks that it has in the population.
+known_columns <- function(step, plan, declared) {
+  data <- plan$linked$data
+  source <- source_of(plan$linked, "population")
+  variables <- step$terms$variables
+  known <- without_targets(variables, step_names(plan$steps))
+  categories <- c(Filter(\(variable) is.factor(unchecked_value(variable, data)), known), plan$groups)
+  categories <- lapply(categories[!duplicated(names(categories))], category_variable, data, source)
+  raw <- intersect(unlist(lapply(variables[!names(variables) %in% names(categories)], all.vars)), plan$columns)
+  ruled <- if (has_rules(step, plan)) intersect(edit_variables(plan$edits), plan$columns)
+  keys <- c(
+    categories, column_keys(unclass(data)[raw]), declared$factors,
+    if (length(ruled) > 0L) lapply(plan$rules$columns, `[[`, "codes")
+  )
+  columns <- c(unclass(data)[union(raw, ruled)], categories)
+  list(columns = columns[!duplicated(names(columns))], pattern = code_patterns(keys[!is_repeated(keys)], nrow(data)))
+}
+
+column_keys <- function(columns) {
+  keys <- Map(\(x, name) matrix_columns(as_model_value(expression_codes(x, name), name)), columns, names(columns))
+  unlist(keys, recursive = FALSE)
+}
+
+# The lookups of a step, as yet without their rows. A hot deck's pool depends on all its variables at once.
+step_lookups <- function(step, plan, records) {
+  first <- records$pattern$first
+  whole <- as_codes(seq_along(first), length(first))
+  if (step$family == "hot_deck") {
+    return(list(new_lookup(known = whole, parents = step$parents)))
+  }
+  coded <- \(keys) if (length(keys) > 0L) code_patterns(keys)[c("codes", "levels")]
+  of_variable <- function(variable, name) {
+    columns <- take_rows(unclass(plan$linked$data)[intersect(all.vars(variable), plan$columns)], first)
+    new_lookup(plain_names(name), coded(column_keys(columns)), steps_using(plan$steps, all.vars(variable)))
+  }
+  variables <- c(using_targets(step$terms$variables, step_names(plan$steps)), step$tabled)
+  variables <- variables[!duplicated(plain_names(names(variables)))]
+  ruled <- if (has_rules(step, plan)) intersect(step$parents, steps_using(plan$steps, edit_variables(plan$edits)))
+  # The classes of matching follow from the rules and the groups together.
+  keys <- c(lapply(plan$rules$columns, `[[`, "codes"), records$columns[names(plan$groups)])
+  of_rules <- if (length(ruled) > 0L) list(new_lookup(rule_class_name, coded(lapply(keys, `[`, first)), ruled))
+  c(list(new_lookup(known = whole)), unname(Map(of_variable, variables, names(variables))), of_rules)
+}
+
+# The combinations in which a step is imputed or is evidence on a parent, also for the `sampled` records before they
+# answered. Each has its `pattern`, the `kinds` of the parents, and says whether the step `is_imputed` there.
+needed_rows <- function(step, earlier, pattern, class, sampled) {
+  steps <- c(earlier, list(replace(step, "records", list(new_target_records(pattern, step$records$known)))))
+  unanswered <- \(own) replace(known_values(own, sampled), is_surveyed(own, sampled), NA)
+  parts <- list(new_classes(steps, class$first), new_classes(steps, sampled, lapply(steps, unanswered)))
+  parts[[2]] <- select_classes(parts[[2]], distinct_classes(parts[[2]])$first)
+  of_part <- function(classes) {
+    classes <- select_classes(classes, which(lacks_any(classes, c(step$parents, length(steps)))))
+    count <- length(classes$kinds[[1]]$codes)
+    found <- call_core(
+      "steps_reachable", steps = lapply(earlier, core_step), wanted = step$parents,
+      classes = c(lapply(classes, head, -1L), list(draws = rep(ceiling(checked_combinations / count), count)))
+    )
+    list(
+      pattern = classes$patterns[[length(steps)]]$codes[found$class], kinds = found$kinds,
+      is_imputed = is.na(classes$kinds[[length(steps)]]$codes)[found$class]
+    )
+  }
+  needed <- do.call(Map, c(list(c), lapply(parts, of_part)))
+  needed$kinds <- matrix_columns(t(matrix(needed$kinds, length(step$parents))))
+  needed
+}
+
+# Adds to the `needed` rows one for every entry of the `lookups`, and merges equal rows. The result also has those
+# lookups with their rows. What an entry leaves open is taken from the record of a `respondent`.
+covering_rows <- function(needed, lookups, step, earlier, respondent, pattern) {
+  usual <- lapply(earlier[step$parents], \(parent) kinds_of(parent, known_values(parent, respondent)))
+  of_lookup <- function(lookup) {
+    known <- if (!is.null(lookup$known)) match(seq_len(lookup$known$levels), lookup$known$codes)
+    levels <- lapply(earlier[lookup$parents], \(parent) seq_len(parent$values$kind$levels))
+    check_size(
+      max(length(known), 1) * prod(lengths(levels)), "combinations of covariates",
+      paste("The model of", step_label(step)),
+      "Its donor classes, its rules or one of its variables join too many. Use fewer, or group them with `cut()`."
+    )
+    grid <- expand.grid(c(list(known %||% pattern$codes[respondent]), levels), KEEP.OUT.ATTRS = FALSE)
+    kinds <- replace(lapply(usual, rep, nrow(grid)), match(lookup$parents, step$parents), grid[-1])
+    c(grid[1], kinds)
+  }
+  parts <- c(list(c(list(needed$pattern), needed$kinds)), lapply(lookups, of_lookup))
+  columns <- unname(do.call(Map, c(list(c), lapply(parts, unname))))
+  rows <- code_patterns(columns)
+  own <- split(rows$codes, factor(rep(seq_along(parts), vapply(parts, \(x) length(x[[1]]), 1L)), seq_along(parts)))
+  list(
+    pattern = columns[[1]][rows$first], kinds = lapply(columns[-1], `[`, rows$first),
+    is_imputed = tabulate(own[[1]][needed$is_imputed], rows$levels) > 0L,
+    lookups = Map(\(lookup, rows) replace(lookup, "pattern", list(rows)), lookups, own[-1])
+  )
+}
+
+# The columns that a step's model takes from some `values` of a `parent`. The fit knows these `columns` in all.
+parent_columns <- function(step, parent, values, columns) {
+  categories <- lapply(using_targets(step$terms$variables, parent$names), category_of_values, parent, columns)
+  own <- c(parent$values$table, Filter(Negate(is.null), categories))
+  as.list(take_rows(own[!duplicated(names(own))], values))
+}
+
+# A declared table's `variable` in the made-up rows of `data`. If one of the `parents` settles it, it keeps the levels
+# that it has among that step's values.
+tabled_factor <- function(variable, data, parents) {
+  x <- category_variable(variable, new_frame(data), "population")
+  own <- parents[steps_using(parents, all.vars(variable))]
+  if (length(own) > 1L) x else with_levels(x, levels(category_variable(variable, own[[1]]$values$table, "population")))
+}
+
+# The `variables` as they must be evaluated in made-up rows with these `columns`. A summary such as `mean(x)` is fixed
+# at its value in the population.
+in_made_rows <- function(variables, columns, plan) {
+  prepare <- function(variable, name) {
+    if (name %in% columns) {
+      rlang::quo_set_expr(variable, as.name(name))
+    } else if (any(all.vars(variable) %in% step_names(plan$steps)) || !is.null(plan$linked$frequencies)) {
+      variable
+    } else {
+      with_fixed_summaries(variable, plan$linked$data, "population")
+    }
+  }
+  if (!is.null(variables)) Map(prepare, variables, names(variables))
+}
+
+# Puts the `originals` back for the variables that stood as columns in the made-up rows.
+with_original_variables <- function(variables, originals) {
+  original <- \(variable) (if (rlang::quo_is_symbol(variable)) originals[[variable_name(variable)]]) %||% variable
+  if (!is.null(variables)) lapply(variables, original)
+}
+
+has_rules <- function(step, plan) {
+  any(step$names %in% edit_variables(plan$edits))
+}
+
+# The tables that name a step, with its earlier targets among their variables.
+declared_for_step <- function(step, declared) {
+  usable <- c(names(declared$factors), names(step$tabled))
+  of_table <- function(formula) {
+    variables <- formula_variables(formula, "tables")
+    joined <- unlist(lapply(variables[!names(variables) %in% usable], all.vars))
+    as.character(union(intersect(names(variables), usable), intersect(joined, names(step$tabled))))
+  }
+  sets <- lapply(step$tables, of_table)
+  known <- intersect(names(declared$factors), unlist(sets))
+  list(variables = c(declared$variables[known], step$tabled), factors = declared$factors[known], sets = sets)
+}

@@ -1,0 +1,126 @@
+# Fitting the planned steps. All models are fitted before any value is drawn, because a later target that is known is
+# evidence on the earlier ones.
+
+impute_steps <- function(plan) {
+  is_alone <- is_one_regression(plan$steps)
+  steps <- balancings <- chances <- list()
+  class <- NULL
+  for (index in seq_along(plan$steps)) {
+    planned <- plan$steps[[index]]
+    # The first regression models response by its own terms, when it has coded them.
+    is_own <- index == 1L && !takes_donors(planned)
+    chances[index] <- list(if (!is_own) step_response(plan$steps[seq_len(index)], response_data(plan, index)))
+    sources <- if (is_own) planned$sources else fitting_sources(planned, steps, chances)
+    covariates <- step_covariates(planned, sources, plan, steps, class)
+    fitted <- about_step(planned, plan, fit_step(planned, covariates, plan, index))
+    chances[[index]] <- chances[[index]] %||% response_chances(fitted$sample)
+    steps[[index]] <- fitted$step
+    balancings[index] <- list(fitted$balancing)
+    class <- if (!is_alone) covariates$class %||% refined_class(class, planned, fitted$step$records$pattern)
+  }
+  response <- if (!is_alone) chained_response(steps, chances, plan$linked)
+  sample <- without_data(response$sample %||% fitted$sample)
+  basis <- if (!is_alone) linearization_basis(sample, no_unit_rows(0L, length(sample$weights)))
+  drawn <- draw_steps(steps, balancings, class, plan)
+  steps <- lapply(drawn$steps, \(step) with_replicates(step, sample, basis %||% step$basis))
+  new_mass_imputation(
+    drawn$data, drawn$count, drawn$frequencies, sample, steps, if (length(plan$hierarchies) > 0L) plan$hierarchies,
+    condensed = if (is_alone) condense_records(steps[[1]], drawn$data),
+    chain = if (!is_alone) {
+      new_chain(drawn$sampled, response$represented, drawn$class, basis, drawn$rules, names(plan$declared$factors))
+    }
+  )
+}
+
+# What the response model of the step with this `index` may use: see `step_response()`.
+response_data <- function(plan, index) {
+  variables <- c(unlist(lapply(plan$steps[seq_len(index)], \(step) step$terms$variables)), plan$groups)
+  variables <- without_targets(variables[!duplicated(names(variables))], step_names(plan$steps))
+  c(plan$linked[c("data", "sample", "sampled")], list(variables = variables))
+}
+
+# A model rests on the respondents whose parents are all known. `chances` has those of response to each step so far.
+fitting_sources <- function(step, earlier, chances) {
+  sources <- step$sources
+  parents <- earlier[step$parents]
+  is_fitted <- Reduce(`&`, lapply(parents, \(parent) !is.na(known_values(parent, sources$sampled$row))), TRUE)
+  if (!any(is_fitted)) {
+    fail("sample", "No sampled unit has {.var {step$names}} and also {.var {step_names(parents)}}.")
+  }
+  sources$sample$part[sources$sampled$unit[!is_fitted]] <- sample_parts[["other"]]
+  sources$sampled <- lapply(sources$sampled, `[`, is_fitted)
+  sources$nonrespondents <- NULL
+  response <- Reduce(`*`, chances[c(step$parents, length(chances))])
+  sources$sample$response <- if (any(response < 1)) response
+  sources
+}
+
+# With several steps, the notes on a model say which one they are about.
+about_step <- function(step, plan, code) {
+  withCallingHandlers(code, vcensus_note = function(event) {
+    if (length(plan$steps) > 1L && !all(event$rows$where == step_label(step))) {
+      event$rows$where <- paste0(step_label(step), ": ", event$rows$where)
+      rlang::cnd_signal(event)
+    }
+  })
+}
+
+# Returns the fitted `step` without its draws, the `sample` as it sees it, and its `balancing` or NULL.
+fit_step <- function(planned, covariates, plan, index) {
+  fitted <- (if (takes_donors(planned)) fit_donors else fit_regression)(planned, covariates, plan, index)
+  pattern <- fitted$pattern
+  respondents <- imputation_respondents(fitted$sources)
+  lookups <- covariates$lookups
+  if (length(planned$parents) > 0L) {
+    respondents$pattern <- select_codes(pattern, respondents$row$codes)
+    linked <- plan$linked$sampled
+    respondents$row <- as_codes(linked$row[match(respondents$unit$codes, linked$unit)], nrow(plan$linked$data))
+    lookups <- with_model_patterns(lookups, pattern, fitted$unsampled())
+  }
+  records <- new_target_records(covariates$pattern %||% pattern, planned$records$known)
+  list(
+    step = new_fitted_step(
+      planned, records, respondents, lookups, fitted$groupings, fitted$balancing$balance, fitted$regression,
+      fitted$donors, fitted$influence
+    ),
+    sample = fitted$sources$sample, balancing = fitted$balancing
+  )
+}
+
+# Replaces the rows of some `lookups` by their `pattern` in the model. `unsampled` flags, for each variable, the
+# patterns with a level that no respondent has. The model cannot predict those.
+with_model_patterns <- function(lookups, pattern, unsampled) {
+  number <- lookup_numbers(list(lookups = lookups), as.character(names(unsampled)))
+  convert <- function(lookup, index) {
+    own <- pattern$codes[lookup$pattern]
+    own[Reduce(`|`, lapply(unsampled[number == index], `[`, own), FALSE)] <- NA
+    replace(lookup, "pattern", list(as_codes(own, pattern$levels)))
+  }
+  Map(convert, lookups, seq_along(lookups))
+}
+
+# Returns what `fit_donors()` does, with a `regression` in place of donors.
+fit_regression <- function(step, covariates, plan, index) {
+  is_alone <- is_one_regression(plan$steps)
+  variable <- c(step$values$variables[[1]], list(known = covariates$known))
+  variable$open <- if (!is_alone) open_values(plan$edits, lapply(plan$steps[-seq_len(index)], kind_values))
+  edits <- if (is_alone || has_rules(step, plan)) plan$edits else as_edit_rules(list())
+  specified <- specify_imputation(
+    covariates$terms, covariates$groups, step$family, covariates$sources, variable, edits, covariates$declared,
+    plan$hierarchies, plan$balance
+  )
+  target <- specified$target
+  sample <- without_data(specified$sources$sample)
+  fitted <- fit_imputation(target, specified$sources$count, sample, step$stream)
+  model <- target$model
+  model$terms$variables <- with_original_variables(model$terms$variables, covariates$originals)
+  model["by"] <- list(with_original_variables(model$by, covariates$originals))
+  model$effects$variables <- with_original_variables(model$effects$variables, covariates$originals)
+  basis <- if (is_alone) with_transform(linearization_basis(sample, fitted$scores), fitted$inverse_information)
+  list(
+    regression = new_regression(target$variable, model, target$patterns, fitted$estimates, basis),
+    influence = if (!is_alone && !has_effects(target)) new_influence(fitted$scores, fitted$inverse_information),
+    pattern = target$records$pattern, sources = specified$sources, groupings = model$groupings,
+    balancing = specified$balancing, unsampled = specified$unsampled
+  )
+}

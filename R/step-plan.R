@@ -1,0 +1,211 @@
+# A mass imputation is a list of steps, one for each formula, which are imputed in order. This file plans them: it finds
+# what each step is about and which earlier steps it uses, before any model is fitted.
+
+regression_families <- c("continuation_ratio", "multinomial")
+imputation_families <- c(regression_families, "hot_deck", "matching")
+
+takes_donors <- function(step) {
+  !step$family %in% regression_families
+}
+
+# One categorical target with a regression is the case of Scholtus and Daalmans, which has exact formulas.
+is_one_regression <- function(steps) {
+  length(steps) == 1L && !takes_donors(steps[[1]])
+}
+
+# For each formula its target `names`, the `formula`, the model's `family` and the `register`.
+step_requests <- function(formula, model, register) {
+  formulas <- if (rlang::is_bare_list(formula) && length(formula) > 0L) unname(formula) else list(formula)
+  names <- lapply(formulas, target_names)
+  all <- unlist(names)
+  if (anyDuplicated(all)) {
+    fail("formula", "{.arg formula} has two models for {.var {all[duplicated(all)]}}.")
+  }
+  check_size(length(formulas), "formulas", "The imputation", "Impute the others in a further call.")
+  models <- by_step(listed_models(model, names), names, "model")
+  plan <- function(formula, own, model, register, index) {
+    later <- intersect(all.vars(formula[[3]]), unlist(names[-seq_len(index)]))
+    if (length(later) > 0L) {
+      fail("formula", c("The model of {.var {own}} uses {.var {later}}, which is imputed later.", i = "Reorder them."))
+    }
+    family <- choose_option(model, "model", imputation_families)
+    if (length(own) > 1L && family != "hot_deck") {
+      fail("formula", c(
+        "The left side of {.arg formula} must name one variable, unless {.arg model} is {.val hot_deck}.",
+        i = "For several targets, give a list of formulas."
+      ))
+    }
+    list(names = own, formula = formula, family = family, register = register)
+  }
+  Map(plan, formulas, names, models, by_step(register, names, "register"), seq_along(names))
+}
+
+# A vector with a model for each formula gives them in their order. Release 0.1.0 had the names of its two models as the
+# default, so for one formula that vector still means the default.
+listed_models <- function(model, names) {
+  if (!is.character(model) || length(model) == 1L || !is.null(names(model))) {
+    return(model)
+  }
+  if (identical(model, imputation_families) || identical(model, regression_families) && length(names) == 1L) {
+    return(NULL)
+  }
+  if (length(model) != length(names)) {
+    fail("argument", c(
+      "{.arg model} has {counted(length(model), 'value')} for {counted(length(names), 'formula')}.",
+      i = "Give one of {.or {.val {imputation_families}}}, one for each formula, or a list that is named by target."
+    ))
+  }
+  rlang::set_names(as.list(model), vapply(names, `[`, character(1), 1L))
+}
+
+# An `argument` that holds for all steps or is named by target, as a list with an element for each step.
+by_step <- function(x, names, argument) {
+  if (!rlang::is_bare_list(x) && is.null(names(x))) {
+    return(rep(list(x), length(names)))
+  }
+  if (length(x) > 0L && (!rlang::is_named(x) || !all(names(x) %in% unlist(names)))) {
+    fail("argument", "The names of {.arg {argument}} must be targets, which are {.var {unlist(names)}}.")
+  }
+  own <- function(names) {
+    found <- unique(unname(as.list(x)[names(x) %in% names]))
+    if (length(found) > 1L) {
+      fail("argument", "{.arg {argument}} has different values for {.var {names}}, which are imputed together.")
+    }
+    found[1][[1]]
+  }
+  lapply(names, own)
+}
+
+step_names <- function(steps) {
+  unlist(lapply(steps, `[[`, "names"))
+}
+
+step_label <- function(step) {
+  paste(step$names, collapse = " + ")
+}
+
+# The numbers of the steps that have some of the `columns` as targets.
+steps_using <- function(steps, columns) {
+  which(vapply(steps, \(step) any(step$names %in% columns), logical(1)))
+}
+
+# Links the sources once for all steps. With ids, several targets count as ordinary columns here, because each has its
+# own register. Without ids a sampled unit's values in the register cannot be looked up, so the targets must share it.
+link_steps <- function(steps, columns, population, design, id, count, keep) {
+  targets <- step_names(steps)
+  if (is_one_regression(steps)) {
+    return(link_sources(targets, columns, population, design, id, steps[[1]]$register, count, keep))
+  }
+  check_columns(targets, read_design(design)$data, "design")
+  registers <- lapply(steps, `[[`, "register")
+  lapply(registers, formula_expression, "register")
+  if (is.null(count)) {
+    columns <- c(columns, targets, unlist(lapply(registers, all.vars)))
+    return(link_sources(character(), columns, population, design, id, NULL, NULL, keep))
+  }
+  listed <- intersect(targets, names(column_template(population, "population")))
+  if (length(unique(lapply(registers, deparse1))) > 1L || !length(listed) %in% c(0L, length(targets))) {
+    fail("argument", c(
+      "With {.arg count}, the targets must all have the same register.",
+      i = "Without ids, the values that a sampled unit has in a register cannot be found. Give unit rows and {.arg id}."
+    ))
+  }
+  link_sources(targets, columns, population, design, id, registers[[1]], count, keep)
+}
+
+# The `linked` sources as one step sees them, with its own register and respondents. A register that was given for all
+# steps does not apply to a target that the population lacks.
+step_sources <- function(step, linked, is_shared) {
+  is_listed <- any(step$names %in% names(linked$data))
+  register <- if (is_listed || !is_shared) formula_expression(step$register, "register")
+  linked$in_register <- register_rows(step$names, linked$data, register, source_of(linked, "population"))
+  linked$sampled <- lapply(linked$sampled, `[`, !linked$in_register[linked$sampled$row])
+  with_sample_parts(linked, step$names)
+}
+
+# What all steps of a fit share.
+#
+# - `linked` has the population and the sample: see `link_sources()`.
+# - `columns` names the columns of the population that are no targets, and `groups` lists the variables of `by`.
+# - `edits` are the user's rules. `rules` has them bound to the kinds of all steps, or is NULL.
+# - `declared` has the fully known variables of the declared tables: see `read_declared()`.
+# - `steps` come from `new_planned_step()`.
+new_imputation_plan <- function(linked, columns, groups, edits, rules, declared, hierarchies, balance, steps) {
+  list(
+    linked = linked, columns = columns, groups = groups, edits = edits, rules = rules, declared = declared,
+    hierarchies = hierarchies, balance = balance, steps = steps
+  )
+}
+
+# - `names` are those of the targets, and `family` is the name of the model.
+# - `sources` have the step's own register, respondents and nonrespondents.
+# - `values` come from `new_step_values()`, and `records` has the code of each record's `known` value.
+# - `terms` are those of the formula. `tables` are the declared tables that name a target of the step, and `tabled`
+#   lists their variables that use earlier targets.
+# - `parents` has the numbers of the earlier steps that the formula, those tables or the rules use.
+# - `stream` comes from `new_stream()`.
+new_planned_step <- function(request, sources, values, known, links, stream) {
+  list(
+    names = request$names, family = request$family, sources = sources, values = values,
+    records = new_target_records(NULL, known), terms = links$terms, tables = links$tables, tabled = links$tabled,
+    parents = links$parents, stream = stream
+  )
+}
+
+# The arguments are those of `mass_impute()`, with its declared tables as a list of `formulas`.
+plan_imputation <- function(requests, linked, id, by, edits, formulas, hierarchies, balance, seed) {
+  targets <- step_names(requests)
+  is_alone <- is_one_regression(requests)
+  if (!is_alone || balance || length(formulas) > 0L) {
+    linked <- with_sorted_sample(linked)
+  }
+  is_shared <- length(requests) > 1L && length(unique(lapply(requests, `[[`, "register"))) == 1L
+  plan_step <- function(request, index) {
+    sources <- if (is_alone) linked else step_sources(request, linked, is_shared)
+    responding <- drop_nonrespondents(sources, request$names, "They are imputed too.")
+    stream <- new_stream(seed, index)
+    read <- read_step_values(request, sources, step_names(requests[seq_len(index - 1L)]), edits, stream)
+    links <- step_links(requests, index, linked$data, c(all.vars(id), all.vars(by)), formulas, edits)
+    new_planned_step(request, responding, read$values, read$known, links, stream)
+  }
+  steps <- Map(plan_step, requests, seq_along(requests))
+  steps <- if (is_alone) steps else with_kinds(steps, formulas, edits, linked)
+  most <- max(vapply(steps, \(step) step$values$kind$levels, numeric(1)))
+  declared <- read_declared(formulas, targets, most, linked$data, source_of(linked, "population"), linked$count)
+  groups <- if (!is.null(by)) lapply(formula_variables(by, "by"), fix_constants, names(linked$data))
+  known <- c(targets, names(linked$data), names(declared$factors), linked$frequencies$dropped)
+  new_imputation_plan(
+    linked, setdiff(names(linked$data), targets), groups, edits, if (!is_alone) check_known_targets(edits, steps, linked),
+    declared, as_hierarchies(hierarchies, known), balance, steps
+  )
+}
+
+# Balanced draws pass a difference in the last digit of a probability on to other units. So the respondents get an order
+# that ignores the order of the rows, which makes every sum over them the same to the last digit.
+with_sorted_sample <- function(sources) {
+  sources$sampled <- lapply(sources$sampled, `[`, order(sources$sample$order[sources$sampled$unit]))
+  sources
+}
+
+# The `terms`, `tables`, `tabled` variables and `parents` of the step with this `index`. The `excluded` columns are no
+# part of a `.` in its formula.
+step_links <- function(requests, index, data, excluded, formulas, edits) {
+  request <- requests[[index]]
+  targets <- step_names(requests)
+  earlier <- as.character(step_names(requests[seq_len(index - 1L)]))
+  columns <- c(as.list(data)[!names(data) %in% targets], rlang::rep_named(earlier, list(logical())))
+  terms <- model_terms(request$formula, columns, exclude = excluded)
+  tables <- Filter(\(formula) any(request$names %in% all.vars(formula)), formulas)
+  variables <- using_targets(unlist(lapply(tables, formula_variables, "tables")), earlier)
+  tabled <- lapply(without_targets(variables, setdiff(targets, earlier)), fix_constants, targets)
+  ruled <- steps_using(requests, edit_variables(edits))
+  used <- unlist(lapply(c(terms$variables, variables), all.vars))
+  parents <- c(steps_using(requests, used), if (index %in% ruled) ruled)
+  # A variable that joins an earlier target with this one cannot be a covariate, so that target takes its place.
+  joined <- Filter(\(name) name %in% unlist(lapply(variables[!names(variables) %in% names(tabled)], all.vars)), earlier)
+  tabled <- c(tabled, lapply(rlang::set_names(joined), \(name) rlang::new_quosure(as.name(name), baseenv())))
+  list(
+    terms = terms, tables = tables, tabled = tabled[!duplicated(names(tabled))],
+    parents = sort(unique(parents[parents < index]))
+  )
+}

@@ -1,0 +1,127 @@
+//! Random changes in the weights of a sample, for replicates of linearised statistics.
+//!
+//! A unit's multiplier is one plus its change. The changes have mean zero, and the weighted total of any
+//! variable changes with the variance that the design gives it.
+
+use rand::RngExt;
+
+use super::{Frame, Plan, PseudoPopulation, Resample};
+use crate::design::{Adjustment, Adjustments};
+use crate::lanes::{LANES, Lanes, Value, vectorized};
+use crate::linalg::{Cholesky, transposed};
+use crate::patterns::Codes;
+use crate::random::{Purpose, Seed, Stream};
+use crate::regression::weighted_gram;
+
+/// In a stage of sampling, all units of a sampling unit get the same change.
+pub struct Stage<'a> {
+    pub psu: Codes<'a>,
+    /// Each sampling unit has a stratum, and gets plus or minus its `deviation`.
+    pub stratum: Codes<'a>,
+    pub deviation: &'a [f64],
+    /// Each stratum then takes this share of the sum of its changes off every one of them.
+    pub centring: &'a [f64],
+}
+
+impl Stage<'_> {
+    #[inline(always)]
+    fn add_to(&self, stream: &mut Stream, changes: &mut [Lanes<f64>]) {
+        let (mut own, mut sums) = (Vec::with_capacity(self.deviation.len()), vec![Lanes::default(); self.stratum.levels]);
+        for (psu, &deviation) in self.deviation.iter().enumerate() {
+            own.push(stream.random());
+            sums[self.stratum.at(psu)] += Lanes::signed(own[psu], deviation);
+        }
+        for (unit, change) in changes.iter_mut().enumerate() {
+            let (psu, stratum) = (self.psu.at(unit), self.stratum.at(self.psu.at(unit)));
+            *change += Lanes::signed(own[psu], self.deviation[psu]) - sums[stratum].times(self.centring[stratum]);
+        }
+    }
+}
+
+pub struct Multipliers<'a> {
+    units: usize,
+    stages: Vec<Stage<'a>>,
+    /// Each column of this matrix has a change for every unit, and is added with a random sign.
+    root: &'a [f64],
+    /// These calibrations apply to the changes from the stages, each with the factor of its A'B.
+    adjustments: Adjustments<'a>,
+    factors: Vec<Cholesky>,
+    /// The bootstrap adds the changes of its resamples.
+    bootstrap: Option<(Frame<'a>, Plan)>,
+    seed: Seed,
+}
+
+impl<'a> Multipliers<'a> {
+    pub fn new(
+        (units, stages, root): (usize, Vec<Stage<'a>>, &'a [f64]),
+        adjustments: Adjustments<'a>,
+        bootstrap: Option<(Frame<'a>, Plan)>,
+        seed: Seed,
+    ) -> Self {
+        let factor = |Adjustment { outer, inner }: &Adjustment| {
+            let weights = outer.class_sums(|unit| outer.scale[unit] * inner[unit]);
+            Cholesky::new(weighted_gram(&outer.rows, |class| weights[class]), 1e-10)
+        };
+        let factors = adjustments.steps.iter().map(factor).collect();
+        Self { units, stages, root, adjustments, factors, bootstrap, seed }
+    }
+
+    /// Overwrites `changes` with those of every unit in one `block` of replicates. Returns the numbers of
+    /// the resamples that could not be calibrated.
+    pub fn changes(&self, block: usize, changes: &mut Vec<Lanes<f64>>) -> Vec<usize> {
+        let mut stream = self.seed.stream(Purpose::Multiplier, block);
+        changes.clear();
+        changes.resize(self.units, Lanes::default());
+        vectorized(
+            #[inline(always)]
+            || {
+                for stage in &self.stages {
+                    stage.add_to(&mut stream, changes);
+                }
+                for column in self.root.chunks_exact(self.units) {
+                    let signs = Lanes::signs(&mut stream).widened();
+                    for (change, &own) in changes.iter_mut().zip(column) {
+                        *change += signs.times(own);
+                    }
+                }
+            },
+        );
+        for &step in self.adjustments.order.iter().rev() {
+            self.calibrate(step, changes);
+        }
+        self.bootstrap.as_ref().map_or(Vec::new(), |(frame, plan)| add_resamples(frame, *plan, block, changes))
+    }
+
+    /// A calibration takes contributions z to R z, so it takes the changes e to R'e = e - A (B'A)^-1 B'e.
+    fn calibrate(&self, step: usize, changes: &mut [Lanes<f64>]) {
+        let Adjustment { outer, inner } = &self.adjustments.steps[step];
+        let sums: Vec<f64> = outer.column_sums(changes).iter().flat_map(|sums| sums.0).collect();
+        let mut solutions = transposed(&sums, LANES);
+        self.factors[step].solve(&mut solutions);
+        let of_class = |row: crate::sparse::Row| {
+            Lanes(std::array::from_fn(|lane| row.dot(&solutions[lane * outer.rows.width..])))
+        };
+        let fitted: Vec<Lanes<f64>> = outer.rows.rows().map(of_class).collect();
+        for (unit, change) in changes.iter_mut().enumerate().filter(|own| outer.scale[own.0] != 0.0) {
+            *change += fitted[outer.class[unit] as usize].times(-inner[unit]);
+        }
+    }
+}
+
+fn add_resamples(frame: &Frame, plan: Plan, block: usize, changes: &mut [Lanes<f64>]) -> Vec<usize> {
+    let wanted: Vec<usize> = (block * LANES..plan.populations * plan.replicates).take(LANES).collect();
+    let (mut resample, mut failed) = (Resample::default(), Vec::new());
+    for wanted in wanted.chunk_by(|a, b| a / plan.replicates == b / plan.replicates) {
+        let population = PseudoPopulation::new(frame, plan.seed, wanted[0] / plan.replicates);
+        for &replicate in wanted {
+            if !population.draw(replicate, &mut resample) {
+                failed.push(replicate);
+                continue;
+            }
+            for (change, multiplier) in changes.iter_mut().zip(&resample.multipliers) {
+                change.0[replicate % LANES] += multiplier - 1.0;
+            }
+        }
+    }
+    failed
+}

@@ -1,0 +1,97 @@
+//! These routines take the steps of a mass imputation to the totals of tables and their errors.
+
+use vcensus_core::mass_imputation::steps::{
+    Population, Residuals, Step, StepErrors, StepValues, Table, TableSums, Tables, Variation, table_sums,
+};
+use vcensus_core::patterns::Amounts;
+
+use crate::boundary::Session;
+use crate::effects::{blocks, cell_sums};
+use crate::failure::Result;
+use crate::patterns::margins;
+use crate::record::Record;
+use crate::resampling::design_multipliers;
+use crate::steps::{classes, step};
+use crate::value::{Value, fields};
+
+fn amounts<'r>(record: &Record<'r>, name: &str) -> Result<Vec<Amounts<'r>>> {
+    record.each(name, |value| value.amounts("amounts"))
+}
+
+fn tables<'r>(arguments: &Record<'r>, steps: &'r [Step<'r>]) -> Result<Tables<'r>> {
+    let values = arguments.each("values", |own| {
+        Ok(StepValues { category: own.codes("category")?, amounts: amounts(own, "amounts")? })
+    })?;
+    let tables = arguments.each("tables", |table| {
+        Ok(Table {
+            domains: table.size("domains")?,
+            offsets: table.each("offsets", |own| Ok((own.size("step")? - 1, own.integers("offsets")?)))?,
+            category: table.codes("category")?,
+            amounts: amounts(table, "amounts")?,
+        })
+    })?;
+    Ok(Tables::new(steps, values, tables))
+}
+
+fn population<'r>(arguments: &Record<'r>, name: &str) -> Result<Population<'r>> {
+    let record = arguments.record(name)?;
+    Ok(Population {
+        classes: classes(&record)?,
+        seed: record.seed()?,
+        records: record.codes("class")?.members(),
+        domains: margins(&record, "domains")?,
+        categories: record.each("categories", Record::as_codes)?,
+        units: record.amounts("units")?,
+        sums: amounts(&record, "sums")?,
+        products: amounts(&record, "products")?,
+    })
+}
+
+pub fn sums(arguments: &Record, session: &Session) -> Result<Value> {
+    let steps = arguments.each("steps", step)?;
+    let (tables, population) = (tables(arguments, &steps)?, population(arguments, "population")?);
+    let with_covariances = arguments.flag("with_covariances")?;
+    let sums = session.run(|monitor| table_sums(&tables, &population, with_covariances, monitor))?;
+    let of_table = |own: TableSums| {
+        fields! { totals: own.totals, units: own.units, covariances: own.covariances }
+    };
+    Ok(Value::list(sums.into_iter().map(of_table)))
+}
+
+fn step_errors<'r>(record: &Record<'r>) -> Result<StepErrors<'r>> {
+    Ok(if record.has("blocks") {
+        StepErrors::Simulated(blocks(record, "blocks")?)
+    } else if record.has("scores") {
+        StepErrors::Design { scores: record.unit_rows("scores")?, inverse: record.borrowed_rows("inverse")? }
+    } else {
+        StepErrors::None
+    })
+}
+
+fn residuals<'r>(arguments: &Record<'r>, name: &str) -> Result<Residuals<'r>> {
+    let record = arguments.record(name)?;
+    Ok(Residuals {
+        means: record.borrowed_rows("means")?,
+        rows: record.borrowed_rows("rows")?,
+        amounts: amounts(&record, "amounts")?,
+    })
+}
+
+pub fn errors(arguments: &Record, session: &Session) -> Result<Value> {
+    let steps = arguments.each("steps", step)?;
+    let (tables, cells) = (tables(arguments, &steps)?, arguments.each("cells", cell_sums)?);
+    let (everybody, sample) = (arguments.optional("population", population)?, arguments.optional("sample", population)?);
+    let residuals = arguments.optional("residuals", residuals)?;
+    let variation = Variation {
+        multipliers: &design_multipliers(arguments)?,
+        steps: &arguments.each("errors", step_errors)?,
+        population: everybody.as_ref(),
+        sample: sample.as_ref().zip(residuals.as_ref()),
+        is_simulated: arguments.flag("is_simulated")?,
+        scatter: arguments.number("scatter")?,
+        seed: arguments.seed()?,
+    };
+    let replicates = arguments.size("replicates")?;
+    let (errors, failed) = session.run(|monitor| variation.run((&tables, &cells), replicates, monitor))?;
+    Ok(fields! { tables: Value::list(errors), failed: Value::positions(failed) })
+}

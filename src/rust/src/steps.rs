@@ -1,0 +1,94 @@
+//! These routines read the steps of a mass imputation, and give what their fits and draws need.
+
+use vcensus_core::mass_imputation::steps::{
+    self as core, Classes, Donors, Lookup, Matching, Method, Pools, Regression, Rules, Step,
+};
+
+use crate::boundary::Session;
+use crate::failure::Result;
+use crate::mass_imputation::specification;
+use crate::record::Record;
+use crate::regression::model_matrix;
+use crate::value::{Value, fields};
+
+pub fn step<'r>(record: &Record<'r>) -> Result<Step<'r>> {
+    let lookup = |lookup: &Record<'r>| {
+        Ok(Lookup {
+            known: lookup.optional("known", Record::codes)?,
+            parents: lookup.indices("parents")?,
+            pattern: lookup.optional("pattern", Record::codes)?,
+        })
+    };
+    let rules = |record: &Record<'r>, name: &str| {
+        let rules = record.record(name)?;
+        Ok(Rules { class: rules.codes("class")?, allowed: rules.flags("allowed")? })
+    };
+    let method = match record.optional("donors", Record::record)? {
+        Some(pools) => Method::Donors(Pools::new(donors(&pools)?, record.optional("matching", matching)?)),
+        None => Method::Regression(Regression {
+            specification: specification(record)?,
+            coefficients: record.reals("coefficients")?,
+            effect_lookups: record.indices("effect_lookups")?,
+            thin: record.flags("thin")?,
+        }),
+    };
+    Ok(Step {
+        kinds: record.size("kinds")?,
+        parents: record.indices("parents")?,
+        lookups: record.each("lookups", lookup)?,
+        factor_lookups: record.indices("factor_lookups")?,
+        class_lookup: record.size("class_lookup")? - 1,
+        rules: record.optional("rules", rules)?,
+        method,
+    })
+}
+
+fn donors<'r>(record: &Record<'r>) -> Result<Donors<'r>> {
+    Ok(Donors {
+        class: record.codes("class")?,
+        pool: record.codes("pool")?,
+        own_pool: record.codes("own_pool")?,
+        kind: record.codes("kind")?,
+        unit: record.codes("unit")?,
+        value: record.codes("value")?,
+        share: record.reals("share")?,
+        slope: record.optional("slope", Record::reals)?,
+        coarser: record.flags("coarser")?,
+    })
+}
+
+fn matching<'r>(arguments: &Record<'r>, name: &str) -> Result<Matching<'r>> {
+    let record = arguments.record(name)?;
+    Ok(Matching {
+        matrix: model_matrix(&record)?,
+        coefficients: record.reals("coefficients")?,
+        starts: record.integers("starts")?,
+        upper: record.reals("upper")?,
+        lowest: record.reals("lowest")?,
+        highest: record.reals("highest")?,
+        mean_rows: record.borrowed_rows("mean_rows")?,
+    })
+}
+
+pub fn classes<'r>(arguments: &Record<'r>) -> Result<Classes<'r>> {
+    let record = arguments.record("classes")?;
+    Ok(Classes {
+        patterns: record.each("patterns", Record::as_codes)?,
+        kinds: record.each("kinds", Record::as_codes)?,
+        draws: record.reals("draws")?,
+    })
+}
+
+pub fn chances(arguments: &Record, session: &Session) -> Result<Value> {
+    let (steps, classes) = (arguments.each("steps", step)?, classes(arguments)?);
+    let index = arguments.size("index")? - 1;
+    let found = session.run(|monitor| core::step_chances(&steps, &classes, index, monitor))?;
+    Ok(fields! { probabilities: found.probabilities, places: found.places })
+}
+
+pub fn reachable(arguments: &Record, session: &Session) -> Result<Value> {
+    let (steps, classes) = (arguments.each("steps", step)?, classes(arguments)?);
+    let wanted = arguments.indices("wanted")?;
+    let found = session.run(|monitor| core::reachable(&steps, &classes, &wanted, monitor))?;
+    Ok(fields! { class: Value::positions(found.class), kinds: Value::positions(found.kinds) })
+}
