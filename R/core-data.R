@@ -72,11 +72,6 @@ empty_rows <- function(height, width) {
   sparse_rows(integer(), integer(), numeric(), height, width)
 }
 
-# The same matrix with so many rows of zeros below it.
-with_empty_rows <- function(rows, count) {
-  replace(rows, "starts", list(c(rows$starts, rep(length(rows$values), count))))
-}
-
 identity_rows <- function(size, width = size) {
   sparse_rows(seq_len(size), seq_len(size), 1, size, width)
 }
@@ -100,20 +95,14 @@ entry_rows <- function(rows) {
   rep(seq_len(rows_height(rows)), diff(rows$starts))
 }
 
+# The `selected` rows of a matrix, where NA gives a row of zeros.
 select_rows <- function(rows, selected) {
-  sizes <- diff(rows$starts)[selected]
-  entries <- sequence(sizes, rows$starts[selected] + 1L)
-  rows[c("starts", "columns", "values")] <-
-    list(c(0L, cumsum(sizes)), rows$columns[entries], rows$values[entries])
-  rows
+  call_core("select_rows", rows = rows, selected = as_codes(as.integer(selected), rows_height(rows)))
 }
 
-# The product of two sparse matrices. A column may occur more than once in a row, where it stands for the sum.
-combine_rows <- function(weights, rows) {
-  product <- select_rows(rows, weights$columns)
-  product$values <- product$values * rep(weights$values, diff(product$starts))
-  product$starts <- product$starts[weights$starts + 1L]
-  product
+# Some matrices side by side. They have the same height, unless they stand on the `diagonal`.
+join_rows <- function(matrices, diagonal = FALSE) {
+  call_core("join_rows", matrices = lapply(matrices, \(rows) list(rows = rows)), diagonal = diagonal)
 }
 
 # The product of sparse rows and a vector or matrix, as a matrix.
@@ -123,47 +112,6 @@ multiply_rows <- function(rows, x) {
   product <- call_core("multiply_rows", rows = rows, dense = x, columns = ncol(x))
   dim(product) <- c(rows_height(rows), ncol(x))
   product
-}
-
-# The same matrix with only the entries that are flagged as `kept`.
-keep_entries <- function(rows, kept) {
-  if (all(kept)) {
-    return(rows)
-  }
-  list(
-    starts = c(0L, cumsum(kept))[rows$starts + 1L], columns = rows$columns[kept], values = rows$values[kept],
-    width = rows$width
-  )
-}
-
-# The same matrix with zeros in the rows that are not flagged as `kept`.
-keep_rows <- function(rows, kept) {
-  if (all(kept)) {
-    return(rows)
-  }
-  starts <- c(0L, cumsum(diff(rows$starts) * kept))
-  replace(select_rows(rows, which(kept)), "starts", list(starts))
-}
-
-# Two matrices of the same height, side by side.
-rows_beside <- function(left, right) {
-  if (left$width == 0L) {
-    return(right)
-  }
-  sorted <- order(c(entry_rows(left), entry_rows(right)), method = "radix")
-  list(
-    starts = left$starts + right$starts, columns = c(left$columns, right$columns + as.integer(left$width))[sorted],
-    values = c(left$values, right$values)[sorted], width = left$width + right$width
-  )
-}
-
-# The block-diagonal matrix of two matrices.
-diagonal_rows <- function(first, second) {
-  list(
-    starts = c(first$starts, second$starts[-1] + length(first$values)),
-    columns = c(first$columns, second$columns + as.integer(first$width)), values = c(first$values, second$values),
-    width = first$width + second$width
-  )
 }
 
 unit_rows <- function(rows, class, scale) {

@@ -120,7 +120,7 @@ bootstrap_multipliers <- function(sample, plan, is_modelled) {
   new_multipliers(length(sample$weights), plan$seed, list(kept), frame = frame, plan = plan)
 }
 
-# A matrix with the change in each unit's multiplier in so many `replicates`.
-multiplier_changes <- function(multipliers, replicates) {
-  matrix(call_core("resample_changes", multipliers = multipliers, replicates = replicates), multipliers$units)
+# A matrix with a standard normal draw for each of some `sources` of error in each of so many `replicates`.
+standard_normals <- function(sources, replicates, seed) {
+  matrix(call_core("resample_normals", sources = sources, replicates = replicates, seed = seed), sources)
 }

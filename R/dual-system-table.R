@@ -92,11 +92,9 @@ with_model_errors <- function(errors, tables, fit, options) {
   sources <- sum(source_counts(fit))
   if (options$variance == "jackknife") {
     draws <- matrix(0, sources, min(sources, 500))
-    draws[cbind(seq_len(sources), rep_len(seq_len(ncol(draws)), sources))] <- with_seed(
-      1, sample(c(-1, 1), sources, TRUE)
-    )
+    draws[cbind(seq_len(sources), rep_len(seq_len(ncol(draws)), sources))] <- sign(standard_normals(sources, 1L, 1))
   } else {
-    draws <- with_seed(options$plan$seed, matrix(stats::rnorm(sources * ncol(errors[[1]]$replicates)), sources))
+    draws <- standard_normals(sources, ncol(errors[[1]]$replicates), options$plan$seed)
     draws <- draws - rowMeans(draws)
   }
   changes <- ratio_changes(fit, draws)

@@ -79,7 +79,8 @@ pattern_counts <- function(counts, multipliers = 1, rest = counts$rest) {
 
 # The counts of the patterns in `m` resamples, one after another. Each draws n - 1 of a stratum's n clusters with
 # replacement (Rao and Wu, 1988). Error rates are as uncertain in a large sample of a small population as in any other,
-# so there is no finite population correction.
+# so there is no finite population correction. These resamples decide the imputed files, which a seed must give in every
+# release. So they keep R's generator, and do not come from the core as other multipliers do.
 resampled_counts <- function(counts, survey, m, seed) {
   strata <- split(seq_len(survey$cluster$levels), survey$stratum$codes[!duplicated(survey$cluster$codes)])
   in_stratum <- \(n) if (n == 1L) 1 else tabulate(sample.int(n, n - 1L, replace = TRUE), n) * n / (n - 1)

@@ -30,7 +30,7 @@ bootstrap_refits <- function(fit, tables, options) {
   errors <- function(table, index) {
     statistics <- lapply(ways[[index]], \(way) tier_statistics(table, which(is_balanced(table) == way)))
     imputation_errors(
-      found$totals(owner == index), found$population, fit$degrees, Reduce(rows_beside, statistics),
+      found$totals(owner == index), found$population, fit$degrees, join_rows(statistics),
       unsampled_gap(table, fit, options)
     )
   }

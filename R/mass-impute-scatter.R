@@ -102,11 +102,11 @@ joined_scatter <- function(table, parts) {
     domain <- table$map$domain[rows$columns]
     rows$columns <- rows$columns + (part$domain$codes[domain] - domain) * block
     rows$width <- part$domain$levels * block
-    keep_entries(rows, !duplicated(part$domain$codes)[domain])
+    replace(rows, "values", list(rows$values * !duplicated(part$domain$codes)[domain]))
   }
   list(
-    covariance = Reduce(diagonal_rows, lapply(parts, `[[`, "covariance"), empty_rows(0L, 0L)),
-    statistics = Reduce(rows_beside, lapply(parts, statistics), empty_rows(rows_height(table$statistics), 0L))
+    covariance = join_rows(lapply(parts, `[[`, "covariance"), diagonal = TRUE),
+    statistics = join_rows(c(list(empty_rows(rows_height(table$statistics), 0L)), lapply(parts, statistics)))
   )
 }
 
@@ -122,7 +122,7 @@ with_scatter <- function(errors, scatter) {
   totals <- errors$totals
   added <- scatter$covariance$width
   totals$direct$rows$width <- totals$direct$rows$width + added
-  totals$loadings <- with_empty_rows(totals$loadings, added)
-  totals$extra <- diagonal_rows(totals$extra, scatter$covariance)
-  linearized_errors(errors$basis, totals, errors$degrees, rows_beside(errors$statistics, scatter$statistics))
+  totals$loadings$starts <- c(totals$loadings$starts, rep(length(totals$loadings$values), added))
+  totals$extra <- join_rows(list(totals$extra, scatter$covariance), diagonal = TRUE)
+  linearized_errors(errors$basis, totals, errors$degrees, join_rows(list(errors$statistics, scatter$statistics)))
 }

@@ -104,7 +104,7 @@ coefficient_basis <- function(fit) {
   }
   shared <- unit_rows(as_sparse_rows(Reduce(rbind, Map(of_part, parts, relative))), class$codes, weights)
   inverses <- lapply(parts, \(part) replace(part$inverse, "width", rows_height(part$inverse)))
-  with_transform(linearization_basis(fit$sample, shared), Reduce(diagonal_rows, inverses))
+  with_transform(linearization_basis(fit$sample, shared), join_rows(inverses, diagonal = TRUE))
 }
 
 donor_summary <- function(step) {

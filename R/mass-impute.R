@@ -13,11 +13,12 @@
 #'
 #' Every standard error holds the errors of all the models. Rules between targets hold in every record. A declared table
 #' shapes the regression of each target that it names, by its fully known variables and the earlier targets. An
-#' expression in a table may use the targets of one formula only.
+#' expression in a table may use the targets of several formulas, as in `total = ~ I(hours * (job == "manual"))`.
 #'
-#' The work grows with the number of patterns, which are the distinct combinations of the covariates, times the
-#' combinations of the targets. For millions of units, group any continuous covariate. With `count`, all targets must
-#' have the same register.
+#' A target's chance of response may depend on the earlier targets, so put first those that are best answered. Time and
+#' memory grow in proportion to the number of targets, also with continuous covariates. Only a unit that knows a later
+#' target and lacks earlier ones costs the product of their categories, so put the targets with a register first too.
+#' With `count`, all targets must have the same register.
 #'
 #' @section Donors:
 #' With `model = "hot_deck"` the right side of the formula gives the classes, and a unit takes its value from a
@@ -30,10 +31,11 @@
 #' are sorted by their predictions into bins, and a unit draws from the bin of its own prediction. With \eqn{n} donors a
 #' bin has at least \eqn{n^{0.4}} of them, and there are at most 500 bins.
 #'
-#' A donated number can be summed with `total` or `denominator`, or grouped as in `cut(hours, c(0, 20, 40, 99))`. Check
-#' the `bias` of such tables, because `tables` does not shape classes or bins: put the table's variables in the formula.
-#' A cell gets the status `model_bias` if a tenth of its imputed units come from classes with a single donor. From a
-#' frequency table or a database, a donated target can have at most 500 values.
+#' A donated number can be summed with `total` or `denominator`, or grouped as in `cut(hours, c(0, 20, 40, 99))`.
+#' `tables` does not shape classes or bins, so put a table's variables in the formula. Where they are lacking, the
+#' warning shows that formula. A cell gets the status `model_bias` if a tenth of its imputed units come from classes with
+#' a single donor. It also does if enough of them to move it lie in a class without donors, or are predicted beyond every
+#' donor. From a frequency table or a database, a donated target can have at most 500 values.
 #'
 #' @section Declared tables:
 #' An imputed file is right only for the tables that its model holds. Name those that you will publish in `tables`,
@@ -104,9 +106,10 @@
 #'   are shifted to centre on the estimate. A domain without sampled units is absent from the
 #'   pseudo-population, so its cells get the linearised variance.
 #'
-#' With several targets or donors, the linearisation has one such term for each model. A hot deck's term is that of its
-#' classes' weighted means, and matching adds that of its coefficients. The bootstrap then resamples these linearised
-#' contributions instead of imputing again, and the double sum is refused.
+#' With several targets or donors, the linearised errors come from replicates that follow from `seed`. Each changes the
+#' weights at random with the design's variance, and with them every model and every donor's chance. There are 208 in a
+#' large fit and up to 5,008 in a small one. The bootstrap takes those changes from its resamples instead of imputing
+#' again, and the double sum is refused.
 #'
 #' The analytical variances are large-sample results. With fewer than 20 respondents for each coefficient they are more
 #' than about 5% too small, and the cells get the status `model_bias`. A formula with fewer terms cures that.
@@ -116,8 +119,9 @@
 #' larger. Tables therefore report `bias`, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 #' with weights scaled to the population outside the register, and [adjusted for nonresponse][vcensus-input].
 #' An undeclared table is [tested against the sample][vcensus_table], as a whole and through its margins, and each
-#' cell's bias is tested at 5% after Holm's correction, unless it is under a tenth of the standard error. If either test
-#' fails, every cell with imputed units gets the status `model_bias`, and the warning shows the `tables` that cure it.
+#' cell's bias is tested at 5% after Holm's correction. A large sample detects a bias that harms no interval, so a failed
+#' test counts only if the root mean square of the biases may be over half a standard error. Then every cell with imputed
+#' units gets the status `model_bias`, and the warning shows the `tables` that cure it. Each margin is judged alone.
 #' With `correct_bias = TRUE` a table holds the expected imputed total less the bias instead, which is noisier, may be
 #' negative and matches no file.
 #'
@@ -137,7 +141,7 @@
 #' @param keep With `count` or a database, the table variables that are needed beyond the model's.
 #' @param model The continuation-ratio model takes the categories in their order. The multinomial
 #'   model needs no order. `"hot_deck"` and `"matching"` use donors. A list such as `list(hours = "matching")` gives
-#'   targets their own models, and leaves the others at the default.
+#'   targets their own models, and leaves the others at the default. A vector gives one for each formula.
 #' @param edits Rules on the targets and the population's columns: see [edit_rules()]. A forbidden
 #'   category has probability zero in the fit, the draws and every variance.
 #' @param seed A seed for the draws, and for the replicates of declared tables. A unit's draw follows from the ids,

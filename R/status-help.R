@@ -24,15 +24,19 @@
 #'   hierarchy.
 #'
 #' With the status `model_bias`:
-#' - `significant_bias`: After [mass_impute()], the cell's `bias` is significant. Declare the table in `tables`, put a
-#'   summed variable in the formula, or use `correct_bias = TRUE`.
-#' - `failed_fit`: The model does not fit the sample somewhere in this table. Declare the table in `tables`.
+#' - `no_like_donor`: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
+#'   model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
+#' - `significant_bias`: After [mass_impute()], the cell's `bias` is significant and over half its standard error.
+#'   Declare the table in `tables`, put a summed variable in the formula, or use `correct_bias = TRUE`.
+#' - `failed_fit`: The model does not fit the sample somewhere in this table. Declare the table in `tables`. For donors,
+#'   put its variables in their formula.
 #' - `few_per_coefficient`: The model of [mass_impute()] is too large for its sample, or its classes have too few
 #'   donors, so `se` is too small. Use fewer terms.
 #' - `uneven_weights`: The respondents' weights are far from the number of units that they should stand for. Adjust
 #'   them for nonresponse, or keep the nonrespondents in the design: see [vcensus-input].
 #' - `uneven_response`: The strata differ in response, and the model of [calibrated_weight()] does not explain it. Add
-#'   the strata to the model.
+#'   the strata to the model. Or, with several targets, answering one depends on the answer to another. Weight each
+#'   target alone, or use [mass_impute()].
 #' - `incomplete_variance`: The cell lies in classes of [dual_system()] that have one sampling unit, or were mostly
 #'   sampled, so the variance misses most of its error. Use coarser classes in `by`.
 #' - `excess_holes`: After [calibrated_impute()], the cell had more missing values than the bootstrap gives it. Add the
@@ -56,8 +60,9 @@
 #' - `not_recorded`: That release kept no reason for its statuses. Make the table again from the fit.
 #'
 #' @section Kinds of diagnostic:
-#' The kinds `excess_holes`, `few_per_coefficient`, `invalid_variance`, `misfit`, `not_identified`, `swapped_labels`,
-#' `uneven_response`, `uneven_weights` and `weakly_identified` announce the reason of the same name. The others follow.
+#' The kinds `excess_holes`, `few_per_coefficient`, `invalid_variance`, `misfit`, `no_like_donor`, `not_identified`,
+#' `swapped_labels`, `uneven_response`, `uneven_weights` and `weakly_identified` announce the reason of the same name.
+#' The others follow.
 #'
 #' About the data and the arguments:
 #' - `id_column`: A column differs in every row, so the default models leave it out. Name it in `formulas` if it is no
@@ -83,6 +88,8 @@
 #' - `unused_formula`: A variable has a formula but no missing values. Leave the formula out.
 #'
 #' About the design:
+#' - `approximate_design`: A large sample with joint probabilities or two phases counts as drawn with replacement in the
+#'   errors of several targets or donors. Make the design with [survey::svydesign()] and its strata instead.
 #' - `later_stages`: Only whole primary sampling units are resampled, which leaves out part of the variance within them.
 #'   Use linearisation where the estimator has it.
 #' - `lonely_psu`: A stratum has one sampling unit, and adds no variance. Merge it with another.

@@ -102,5 +102,6 @@ tier_factors <- function(table, tier, factors) {
 
 # The entries of the table's statistics that belong to some `tiers`, which are given by their numbers.
 tier_statistics <- function(table, tiers) {
-  keep_rows(table$statistics, table$statistic_tier %in% tiers)
+  is_kept <- table$statistic_tier %in% tiers
+  if (all(is_kept)) table$statistics else select_rows(table$statistics, replace(seq_along(is_kept), !is_kept, NA))
 }

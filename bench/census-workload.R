@@ -85,8 +85,8 @@ tabulate_main_effects <- function(inputs) {
   census_table(mass_impute(model, inputs$population, inputs$simple, ~person, seed = 1), national_tables)
 }
 
-# The census workload with three more variables that only the survey has: an occupation (9) that goes with education, an
-# activity (3) that goes with both, and hours worked.
+# The census workload with more variables that only the survey has: an occupation (9) that goes with education, an
+# activity (3) that goes with both, hours worked, and a health, a tenure and a way of travel (5 each).
 working_workload <- function(scale = 1) {
   inputs <- census_workload(scale, function(persons) {
     set.seed(4)
@@ -95,9 +95,11 @@ working_workload <- function(scale = 1) {
     occupation <- findInterval(0.6 * education + 0.3 * as.integer(persons$sex) + noise(), seq(0, 5.25, 0.75)) + 1L
     activity <- findInterval(0.2 * occupation - 0.3 * as.integer(persons$age) + noise(), c(-1, 0.5)) + 1L
     hours <- pmax(round(20 + 2 * education + persons$income / 1e4 + 4 * noise(), 1), 0)
-    cbind(persons, occupation = factor(occupation), activity = factor(activity), hours)
+    fifths <- \(x) factor(findInterval(x - mean(x) + noise(), c(-1.5, -0.5, 0.5, 1.5)))
+    more <- list(health = fifths(0.5 * activity), tenure = fifths(0.3 * education), travel = fifths(0.2 * occupation))
+    cbind(persons, occupation = factor(occupation), activity = factor(activity), hours, more)
   })
-  inputs$population[c("occupation", "activity", "hours")] <- NULL
+  inputs$population[c("occupation", "activity", "hours", "health", "tenure", "travel")] <- NULL
   inputs
 }
 

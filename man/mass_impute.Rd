@@ -48,7 +48,7 @@ values. It may be a list that is named by target.}
 
 \item{model}{The continuation-ratio model takes the categories in their order. The multinomial
 model needs no order. \code{"hot_deck"} and \code{"matching"} use donors. A list such as \code{list(hours = "matching")} gives
-targets their own models, and leaves the others at the default.}
+targets their own models, and leaves the others at the default. A vector gives one for each formula.}
 
 \item{edits}{Rules on the targets and the population's columns: see \code{\link[=edit_rules]{edit_rules()}}. A forbidden
 category has probability zero in the fit, the draws and every variance.}
@@ -84,11 +84,12 @@ Bayes' rule. For that purpose a known number is grouped into at most ten bands.
 
 Every standard error holds the errors of all the models. Rules between targets hold in every record. A declared table
 shapes the regression of each target that it names, by its fully known variables and the earlier targets. An
-expression in a table may use the targets of one formula only.
+expression in a table may use the targets of several formulas, as in \code{total = ~ I(hours * (job == "manual"))}.
 
-The work grows with the number of patterns, which are the distinct combinations of the covariates, times the
-combinations of the targets. For millions of units, group any continuous covariate. With \code{count}, all targets must
-have the same register.
+A target's chance of response may depend on the earlier targets, so put first those that are best answered. Time and
+memory grow in proportion to the number of targets, also with continuous covariates. Only a unit that knows a later
+target and lacks earlier ones costs the product of their categories, so put the targets with a register first too.
+With \code{count}, all targets must have the same register.
 }
 
 \section{Donors}{
@@ -103,10 +104,11 @@ average.
 are sorted by their predictions into bins, and a unit draws from the bin of its own prediction. With \eqn{n} donors a
 bin has at least \eqn{n^{0.4}} of them, and there are at most 500 bins.
 
-A donated number can be summed with \code{total} or \code{denominator}, or grouped as in \code{cut(hours, c(0, 20, 40, 99))}. Check
-the \code{bias} of such tables, because \code{tables} does not shape classes or bins: put the table's variables in the formula.
-A cell gets the status \code{model_bias} if a tenth of its imputed units come from classes with a single donor. From a
-frequency table or a database, a donated target can have at most 500 values.
+A donated number can be summed with \code{total} or \code{denominator}, or grouped as in \code{cut(hours, c(0, 20, 40, 99))}.
+\code{tables} does not shape classes or bins, so put a table's variables in the formula. Where they are lacking, the
+warning shows that formula. A cell gets the status \code{model_bias} if a tenth of its imputed units come from classes with
+a single donor. It also does if enough of them to move it lie in a class without donors, or are predicted beyond every
+donor. From a frequency table or a database, a donated target can have at most 500 values.
 }
 
 \section{Declared tables}{
@@ -188,9 +190,10 @@ are shifted to centre on the estimate. A domain without sampled units is absent 
 pseudo-population, so its cells get the linearised variance.
 }
 
-With several targets or donors, the linearisation has one such term for each model. A hot deck's term is that of its
-classes' weighted means, and matching adds that of its coefficients. The bootstrap then resamples these linearised
-contributions instead of imputing again, and the double sum is refused.
+With several targets or donors, the linearised errors come from replicates that follow from \code{seed}. Each changes the
+weights at random with the design's variance, and with them every model and every donor's chance. There are 208 in a
+large fit and up to 5,008 in a small one. The bootstrap takes those changes from its resamples instead of imputing
+again, and the double sum is refused.
 
 The analytical variances are large-sample results. With fewer than 20 respondents for each coefficient they are more
 than about 5\% too small, and the cells get the status \code{model_bias}. A formula with fewer terms cures that.
@@ -202,8 +205,9 @@ No variance includes the bias of a model that lacks a table's variables, and tha
 larger. Tables therefore report \code{bias}, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 with weights scaled to the population outside the register, and \link[=vcensus-input]{adjusted for nonresponse}.
 An undeclared table is \link[=vcensus_table]{tested against the sample}, as a whole and through its margins, and each
-cell's bias is tested at 5\% after Holm's correction, unless it is under a tenth of the standard error. If either test
-fails, every cell with imputed units gets the status \code{model_bias}, and the warning shows the \code{tables} that cure it.
+cell's bias is tested at 5\% after Holm's correction. A large sample detects a bias that harms no interval, so a failed
+test counts only if the root mean square of the biases may be over half a standard error. Then every cell with imputed
+units gets the status \code{model_bias}, and the warning shows the \code{tables} that cure it. Each margin is judged alone.
 With \code{correct_bias = TRUE} a table holds the expected imputed total less the bias instead, which is noisier, may be
 negative and matches no file.
 }

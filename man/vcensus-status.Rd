@@ -36,15 +36,19 @@ hierarchy.
 
 With the status \code{model_bias}:
 \itemize{
-\item \code{significant_bias}: After \code{\link[=mass_impute]{mass_impute()}}, the cell's \code{bias} is significant. Declare the table in \code{tables}, put a
-summed variable in the formula, or use \code{correct_bias = TRUE}.
-\item \code{failed_fit}: The model does not fit the sample somewhere in this table. Declare the table in \code{tables}.
+\item \code{no_like_donor}: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
+model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
+\item \code{significant_bias}: After \code{\link[=mass_impute]{mass_impute()}}, the cell's \code{bias} is significant and over half its standard error.
+Declare the table in \code{tables}, put a summed variable in the formula, or use \code{correct_bias = TRUE}.
+\item \code{failed_fit}: The model does not fit the sample somewhere in this table. Declare the table in \code{tables}. For donors,
+put its variables in their formula.
 \item \code{few_per_coefficient}: The model of \code{\link[=mass_impute]{mass_impute()}} is too large for its sample, or its classes have too few
 donors, so \code{se} is too small. Use fewer terms.
 \item \code{uneven_weights}: The respondents' weights are far from the number of units that they should stand for. Adjust
 them for nonresponse, or keep the nonrespondents in the design: see \link{vcensus-input}.
 \item \code{uneven_response}: The strata differ in response, and the model of \code{\link[=calibrated_weight]{calibrated_weight()}} does not explain it. Add
-the strata to the model.
+the strata to the model. Or, with several targets, answering one depends on the answer to another. Weight each
+target alone, or use \code{\link[=mass_impute]{mass_impute()}}.
 \item \code{incomplete_variance}: The cell lies in classes of \code{\link[=dual_system]{dual_system()}} that have one sampling unit, or were mostly
 sampled, so the variance misses most of its error. Use coarser classes in \code{by}.
 \item \code{excess_holes}: After \code{\link[=calibrated_impute]{calibrated_impute()}}, the cell had more missing values than the bootstrap gives it. Add the
@@ -75,8 +79,9 @@ In a table that release 0.1.0 saved:
 
 \section{Kinds of diagnostic}{
 
-The kinds \code{excess_holes}, \code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{not_identified}, \code{swapped_labels},
-\code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce the reason of the same name. The others follow.
+The kinds \code{excess_holes}, \code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{no_like_donor}, \code{not_identified},
+\code{swapped_labels}, \code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce the reason of the same name.
+The others follow.
 
 About the data and the arguments:
 \itemize{
@@ -105,6 +110,8 @@ column, if you want to keep them.
 
 About the design:
 \itemize{
+\item \code{approximate_design}: A large sample with joint probabilities or two phases counts as drawn with replacement in the
+errors of several targets or donors. Make the design with \code{\link[survey:svydesign]{survey::svydesign()}} and its strata instead.
 \item \code{later_stages}: Only whole primary sampling units are resampled, which leaves out part of the variance within them.
 Use linearisation where the estimator has it.
 \item \code{lonely_psu}: A stratum has one sampling unit, and adds no variance. Merge it with another.

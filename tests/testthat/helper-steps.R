@@ -1,11 +1,11 @@
 # The small population with three more variables: a `job` that goes with education, `hours` and a `commute`.
 
-workers <- withr::with_seed(21, {
+workers <- withr::with_seed(21, local({
   chance <- plogis(-1.5 + 0.6 * as.integer(people$education) + 0.4 * (people$sex == "male"))
   job <- factor(rbinom(6000, 2, chance), labels = c("manual", "clerical", "professional"))
   hours <- round(pmax(rnorm(6000, 22 + 5 * as.integer(job) + 3 * (people$sex == "male") + people$income, 7), 1), 1)
   data.frame(people, job, hours, commute = factor(rbinom(6000, 1, plogis(hours / 10 - 3.5)), labels = c("walk", "car")))
-})
+}))
 
 # Education has its selective register, and a second register knows the job of a third, which overlaps it in part.
 listed_workers <- transform(persons, job = replace(workers$job, person %% 3 != 0, NA))
@@ -34,4 +34,31 @@ numerical_errors <- function(expected, direct, scatter, design, classes = seq_le
   }
   slopes <- do.call(rbind, lapply(which(!duplicated(classes)), slope))[match(classes, unique(classes)), , drop = FALSE]
   unname(sqrt(diag(vcov(survey::svytotal(slopes + direct / weights, design))) + scatter))
+}
+
+# Calls without declared tables, whose files a seed must give in every release.
+seeded_steps <- function() {
+  holed <- with_columns(worker_designs$stratified, function(sample) {
+    transform(sample, job = replace(job, person %% 5 == 0, NA), hours = replace(round(hours), person %% 11 == 0, NA))
+  })
+  partly <- transform(listed_workers, hours = replace(round(workers$hours), workers$person %% 4 != 0, NA))
+  counts <- as.data.frame(table(persons[c("region", "sex", "age")]), responseName = "n")
+  counted <- \(...) quietly(mass_impute(..., population = counts, design = holed, count = ~n, seed = 1))
+  three <- c(two_targets, hours ~ job + sex)
+  rules <- edit_rules(if (job == "manual" & age == "old") hours <= 70)
+  list(
+    evidence = impute_workers(design = holed),
+    continuous = impute_workers(list(education ~ income, job ~ poly(income, 2) + education * sex), model = "multinomial"),
+    balanced = impute_workers(three, partly, holed, model = list(hours = "matching"), balance = TRUE),
+    deck = impute_workers(hours + job ~ sex + age, persons, holed, model = "hot_deck", balance = TRUE),
+    rules = impute_workers(three, partly, holed, model = list(hours = "hot_deck"), edits = rules, by = ~region),
+    counts = counted(three, model = list(hours = "hot_deck")),
+    matched_counts = counted(list(hours ~ age + region, job ~ sex), model = list(hours = "matching"), balance = TRUE)
+  )
+}
+
+# A number that changes with any value of a file.
+checksum <- function(file) {
+  numbers <- unlist(lapply(file[intersect(c("education", "job", "hours", "n"), names(file))], as.numeric))
+  sum(numbers * (seq_along(numbers) %% 1009), na.rm = TRUE)
 }

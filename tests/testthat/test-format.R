@@ -7,17 +7,23 @@ with_earlier_statuses <- function(table, earlier) {
   replace(table, "status", list(replace(table$status, flagged, earlier$status[flagged])))
 }
 
-has_random_effects <- function(object) {
-  class(object)[1] == "vcensus_mass_imputation" && !is.null(summary(object)$effects)
+# The variance by which the standard errors of an object with random effects are compared, or NULL without them.
+simulated_variance <- function(object) {
+  if (class(object)[1] == "vcensus_mass_imputation" && !is.null(summary(object)$effects)) {
+    "linearization"
+  } else if (inherits(object, "vcensus_dual_system") && length(object$parts$effects) > 0L) {
+    "jackknife"
+  }
 }
 
 expect_saved_values <- function(object, values, file) {
   found <- saved_values(object)
-  if (has_random_effects(object)) {
+  variance <- simulated_variance(object)
+  if (!is.null(variance)) {
     # Replicates may change between releases, and format 2 allowed for clusters in another way. The bootstrap's five
     # replicates say too little to be compared.
-    ratios <- na.omit(found$tables$linearization$se / values$tables$linearization$se)
-    expect_ratio(ratios, 1, within = 0.25)
+    ratios <- na.omit(found$tables[[variance]]$se / values$tables[[variance]]$se)
+    expect_ratio(ratios, 1, within = if (variance == "jackknife") 1e-4 else 0.25)
     kept <- \(table) table[setdiff(names(table), c("se", "cv", "status", "reason"))]
     found$tables <- lapply(found$tables, kept)
     values$tables <- lapply(values$tables, kept)

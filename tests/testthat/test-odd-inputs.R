@@ -257,8 +257,9 @@ is_valid_table <- function(x) {
 is_valid_fit <- function(x) {
   is_filled <- \(codes) length(codes) > 0 && !anyNA(codes)
   switch(class(x)[1],
-    vcensus_mass_imputation = all_finite(target_of(x)$estimates$coefficients) && is_filled(target_of(x)$draws$codes),
-    vcensus_joint_imputation = all(vapply(x$steps, \(step) is_filled(step$draws$codes), TRUE)),
+    vcensus_mass_imputation = all(vapply(x$steps, function(step) {
+      all(is.finite(step$estimates$coefficients)) && is_filled(step$draws$codes)
+    }, TRUE)),
     vcensus_reweighting = length(x$weights) > 0 && all_finite(x$weights),
     vcensus_dual_system = all_finite(x$ratios[x$class$codes[x$counts > 0]]),
     vcensus_calibrated_imputation = all(vapply(x$targets, \(target) is_filled(target$codes), TRUE)),

@@ -1,3 +1,5 @@
+# Fits of this size have some 5,000 replicates, so a standard error has a simulation error of 1%.
+
 design <- worker_designs$clustered
 donors <- design$variables
 rows <- match(donors$person, workers$person)
@@ -17,11 +19,11 @@ test_that("a hot deck has the errors of its classes' weighted means", {
     unname(sqrt(diag(vcov(survey::svytotal(z, design))) + colSums(recipients * class_means(residuals^2))))
   }
   table <- tabulated(fit, ~region, total = ~hours)
-  expect_equal(table$se, expected_errors(donors$hours))
+  expect_ratio(table$se, expected_errors(donors$hours), 0.035)
   expect_equal(table$estimate, unname(c(tapply(completed(fit)$hours, workers$region, sum))))
-  expect_equal(tabulated(fit, ~ region + cut(hours, c(0, 35, 99)))$se[1:3], expected_errors(donors$hours <= 35))
+  expect_ratio(tabulated(fit, ~ region + cut(hours, c(0, 35, 99)))$se[1:3], expected_errors(donors$hours <= 35), 0.035)
   long <- tabulated(fit, ~ region + I(hours > 35), total = ~hours)
-  expect_equal(long$se[4:6], expected_errors(donors$hours * (donors$hours > 35)))
+  expect_ratio(long$se[4:6], expected_errors(donors$hours * (donors$hours > 35)), 0.035)
   residuals <- donors$hours - class_means(donors$hours)[class[rows]]
   expect_equal(table$bias, unname(c(rowsum((1 - 6000 / nrow(donors)) * residuals, donors$region))))
   means <- \(...) tabulated(fit, ~region, total = ~hours, denominator = ~1, ...)$se
@@ -111,6 +113,9 @@ test_that("a table of a donated number by a variable outside its model shows its
   truth <- unname(c(tapply(workers$hours, workers$sex, mean)))
   expect_lt(max(abs(table$estimate - table$bias - truth)), 1)
   expect_gt(min(abs(table$estimate - truth)), 1)
+  advice <- diagnostics(quietly(census_table(fit, ~sex, total = ~hours, denominator = ~1)))$message
+  cure <- as.formula(sub(".*`(.*)`.*", "\\1", advice))
+  expect_setequal(tabulated(impute_workers(cure, model = "hot_deck"), ~sex, total = ~hours)$status, "ok")
 })
 
 test_that("a donated target's column without any value is no register", {
@@ -120,4 +125,39 @@ test_that("a donated target's column without any value is no register", {
       expect_identical(hours(transform(persons, hours = empty)), hours(persons))
     }
   }
+})
+
+test_that("units of a class without donors are flagged in every table and margin that they move", {
+  lacking <- update(design, hours = replace(hours, sex == "male" & age == "old", NA))
+  fit <- impute_workers(hours ~ sex + age, design = lacking, model = "hot_deck")
+  table <- tabulated(fit, ~sex, total = ~hours, margins = TRUE)
+  expect_identical(table$reason %in% "no_like_donor", c(FALSE, TRUE, TRUE))
+  expect_setequal(tabulated(fit, ~ region + I(hours > 35))$reason, "no_like_donor")
+  chained <- list(hours ~ sex + age, commute ~ I(hours > 35), education ~ sex)
+  fit <- impute_workers(chained, design = lacking, model = list(hours = "hot_deck"))
+  expect_setequal(tabulated(fit, ~commute)$reason, "no_like_donor")
+  expect_false("no_like_donor" %in% tabulated(fit, ~education)$reason)
+})
+
+test_that("predictions beyond every donor are flagged, and the few that chance gives are not", {
+  steep <- update(design, hours = hours + 8 * income)
+  means <- function(design) {
+    tabulated(impute_workers(hours ~ income, design = design, model = "matching"), ~ I(income > 3), total = ~hours)
+  }
+  expect_false("no_like_donor" %in% means(steep)$reason)
+  expect_identical(means(update(steep, hours = replace(hours, income > 4, NA)))$reason, c(NA, "no_like_donor"))
+})
+
+test_that("an expression may join donated numbers with the targets of other formulas", {
+  rounded <- update(design, hours = round(hours), rate = round(income))
+  fit <- impute_workers(
+    list(job ~ sex, hours ~ job, rate ~ age), design = rounded, model = list(hours = "hot_deck", rate = "hot_deck")
+  )
+  joined <- tabulated(fit, ~sex, total = ~ I(hours * (job == "manual")))
+  expect_equal(joined[c("estimate", "se", "bias")], tabulated(fit, ~ sex + job, total = ~hours)[1:2, c("estimate", "se", "bias")])
+  both <- quietly(census_table(fit, ~1, total = ~ I(hours + rate)))
+  parts <- rbind(tabulated(fit, ~1, total = ~hours), tabulated(fit, ~1, total = ~rate))
+  expect_equal(c(both$estimate, both$bias), c(sum(parts$estimate), sum(parts$bias)))
+  difference <- tabulated(fit, ~1, total = ~ I(hours - rate))
+  expect_equal(both$se^2 + difference$se^2, 2 * sum(parts$se^2))
 })

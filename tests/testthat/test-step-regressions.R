@@ -6,17 +6,103 @@ test_that("a list of one formula gives exactly what the formula gives", {
   expect_identical(class(listed), class(plain))
 })
 
+test_that("seeded calls give the files of release 0.2.0", {
+  expect_equal(unname(vapply(seeded_steps(), \(fit) checksum(completed(fit)), 1)), c(13499538, 13476619, 126094104, 122130276, 126153099, 82195416, 57025229))
+})
+
+# Fits of this size have some 5,000 replicates, so a standard error has a simulation error of 1%.
+expect_like_alone <- function(fit, alone, options = list(), within = 0.04) {
+  tables <- lapply(list(fit, alone), \(fit) rlang::exec(tabulated, fit, ~ region + education, !!!options))
+  expect_equal(tables[[1]][c("estimate", "n_sample", "bias")], tables[[2]][c("estimate", "n_sample", "bias")])
+  expect_ratio(unlist(tables[[1]][c("se", "bias_se")]), unlist(tables[[2]][c("se", "bias_se")]), within)
+}
+
 test_that("the first target has the tables that it has alone", {
+  population <- transform(persons, job = replace(workers$job, !in_register, NA))
   for (design in worker_designs[c("stratified", "clustered", "calibrated")]) {
-    population <- transform(persons, job = replace(workers$job, !in_register, NA))
     joint <- impute_workers(population = population, design = design)
     alone <- impute(design = design)
     for (options in list(list(), list(total = ~income, denominator = ~1), list(correct_bias = TRUE))) {
-      tables <- lapply(list(joint, alone), \(fit) rlang::exec(tabulated, fit, ~ region + education, !!!options))
-      expect_equal(tables[[1]], tables[[2]])
+      expect_like_alone(joint, alone, options)
     }
     expect_equal(unname(vcov(joint)[1:12, 1:12]), unname(vcov(alone)))
   }
+})
+
+test_that("replicates have the variance of every kind of design", {
+  sample <- transform(worker_designs$clustered$variables[1:400, ], chance = 0.1 + 0.1 * as.integer(age), weight = 15)
+  phases <- survey::twophase(list(~1, ~1), list(NULL, ~sex), subset = ~ I(person %% 3 > 0 | sex == "male"), data = sample)
+  kinds <- c(worker_designs[c("two_stage", "post_stratified", "raked")], list(
+    subset(worker_designs$clustered, area %% 4 > 0), survey::as.svrepdesign(worker_designs$clustered),
+    update(worker_designs$stratified, education = replace(education, person %% 4 == 0, NA)),
+    survey::svydesign(~1, fpc = ~chance, pps = "brewer", data = sample),
+    survey::svydesign(~1, fpc = ~chance, pps = survey::HR(), variance = "YG", data = sample),
+    phases, survey::calibrate(phases, ~age, phase = 2)
+  ))
+  for (design in kinds) {
+    fit <- impute_workers(list(education ~ sex, job ~ sex), persons, design)
+    expect_like_alone(fit, impute(education ~ sex, design = design), within = 0.05)
+  }
+})
+
+test_that("a long chain with a continuous covariate draws its completions, and its margins still agree", {
+  design <- with_columns(worker_designs$stratified, function(sample) {
+    cbind(sample, lapply(c(a = 5, b = 7, c = 3), \(count) factor(sample$person %% count)))
+  })
+  chain <- list(education ~ income, job ~ education, a ~ job + income, b ~ a + job, c ~ a + b + education)
+  fit <- impute_workers(chain, persons, design)
+  table <- tabulated(fit, ~ sex + education + c, margins = TRUE)
+  margin <- table[table$c == "Total", ]
+  expect_equal(margin$se, tabulated(fit, ~ sex + education, margins = TRUE)$se)
+  exact <- tabulated(impute(education ~ income, design = design), ~ sex + education, margins = TRUE)
+  expect_ratio(margin$se[1:12], exact$se[1:12], 0.15)
+  expect_ratio(mean(margin$se), mean(exact$se), 0.07)
+})
+
+test_that("a later target's nonresponse leaves an earlier one alone, and is corrected by the earlier one", {
+  design <- worker_designs$stratified
+  holed <- update(design, job = replace(job, education %in% c("high", "top") & person %% 3 > 0, NA))
+  population <- persons[names(persons) != "education"]
+  fit <- impute_workers(population = population, design = holed)
+  expect_like_alone(fit, impute(population = population), list(correct_bias = TRUE))
+  # This model lacks education, so only the chances of response can put its table right.
+  fit <- impute_workers(list(education ~ sex + age, job ~ sex), population, holed)
+  distance <- \(table) max(abs(table$estimate - table(workers$job)) / table$se)
+  expect_gt(distance(tabulated(fit, ~job)), 4)
+  expect_setequal(tabulated(fit, ~job)$status, "model_bias")
+  expect_lt(distance(tabulated(fit, ~job, correct_bias = TRUE)), 2.5)
+
+  weigh <- \(design) quietly(calibrated_weight(education + job ~ sex + age, population, design, ~person))
+  reasons <- \(design) tabulated(weigh(design), ~education, variance = "none")$reason
+  expect_setequal(reasons(holed), "uneven_response")
+  expect_setequal(reasons(update(design, job = replace(job, person %% 3 == 0, NA))), NA_character_)
+})
+
+test_that("the tables of one call share their replicates", {
+  fit <- impute_workers(c(two_targets, hours ~ job), model = list(hours = "hot_deck"))
+  tables <- quietly(census_table(fit, list(~ sex + job, ~ region + education + job), total = ~hours, variance = "bootstrap"))
+  margins <- lapply(tables, \(table) rowSums(replicates(table)[, table$job == "manual"]))
+  expect_equal(margins[[1]], margins[[2]])
+  expect_ratio(apply(replicates(tables[[1]]), 2, sd), tables[[1]]$se, 0.15)
+})
+
+test_that("an expression may use the targets of several formulas, also in a declared table", {
+  formula <- ~ I(as.integer(education) == as.integer(job))
+  for (tables in list(NULL, formula)) {
+    fit <- impute_workers(list(education ~ sex + age, if (is.null(tables)) job ~ education else job ~ sex), tables = tables)
+    joint <- quietly(census_table(fit, ~ education + job))
+    same <- as.double(as.integer(joint$education) == as.integer(joint$job))
+    table <- tabulated(fit, formula)
+    expect_equal(table$estimate[2], sum(same * joint$estimate))
+    expect_ratio(table$se[2], sqrt(drop(same %*% vcov(joint) %*% same)), 0.05)
+    expect_lt(abs(table$estimate[2] - with(workers, sum(as.integer(education) == as.integer(job)))), 3 * table$se[2])
+  }
+})
+
+test_that("a vector of models gives each formula its own", {
+  fit <- impute_workers(model = c("continuation_ratio", "multinomial"))
+  expect_identical(completed(fit), completed(impute_workers(model = list(job = "multinomial"))))
+  expect_cause(impute_workers(model = c("hot_deck", "multinomial", "hot_deck")), "argument", "3 values for 2 formulas")
 })
 
 test_that("a joint table has the errors of both models, with the evidence of a known later target", {
@@ -43,7 +129,7 @@ test_that("a joint table has the errors of both models, with the evidence of a k
 
   fit <- impute_workers(list(education ~ sex, job ~ education), design = design)
   table <- tabulated(fit, ~ education + job)
-  expect_equal(table$se, expected, tolerance = 1e-5)
+  expect_ratio(table$se, expected, 0.035)
   expect_equal(table$estimate, c(table(completed(fit)[c("education", "job")])))
   expect_lt(max(abs(table$estimate - colSums(p)) / sqrt(colSums(p * (1 - p)))), 3.5)
   resampled <- tabulated(fit, ~ education + job, variance = "bootstrap", replicates = 600, seed = 1)
@@ -183,7 +269,7 @@ test_that("what cannot be done is refused with its reason", {
   expect_cause(impute_workers(by = ~education), "formula", "cannot use a target")
   fit <- impute_workers()
   expect_cause(census_table(fit, ~job, variance = "double_sum"), "argument", "one regression")
-  expect_cause(census_table(fit, ~ paste(job, education)), "formula", "different formulas")
+  expect_cause(census_table(fit, ~ paste(job, sex)), "formula", "other columns")
   expect_snapshot(fit)
 })
 

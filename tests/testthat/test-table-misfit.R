@@ -109,3 +109,16 @@ test_that("weighted counts get gamma intervals, and thin cells are imprecise", {
   expect_noted(census_table(fit, ~age, variance = "none"), "known_table")
   expect_cause(confint(census_table(impute(), ~education), type = "gamma"), "interval", "weighting")
 })
+
+test_that("a bias that is significant but small beside the standard errors is not flagged", {
+  # A saturated model under a design that is stratified by the target has a small bias, which is known precisely.
+  withr::local_seed(1)
+  population <- data.frame(id = 1:60000, area = factor(rep(1:200, 300)), y = factor(runif(60000) < 0.4))
+  chance <- c(0.08, 0.12)[population$y]
+  design <- survey::svydesign(~1, probs = ~chance, data = cbind(population, chance)[runif(60000) < chance, ])
+  table <- tabulated(quietly(mass_impute(y ~ area, population[1:2], design, ~id, seed = 1)), ~ area + y)
+  expect_gt(max(abs(table$bias) / table$bias_se), 5)
+  expect_false("model_bias" %in% table$status)
+  expect_true(may_be_harmful(rep(0.6, 100), rep(0.01, 100), rep(1, 100)))
+  expect_true(may_be_harmful(rep(0, 4), rep(3, 4), rep(1, 4)))
+})

@@ -2,8 +2,8 @@
 //! its tables.
 
 use vcensus_core::mass_imputation::{
-    self as core, Block, CellErrors, CellSums, Classes, EffectEstimates, Effects, FittedEffects, Propagation,
-    Source, Statistics,
+    self as core, Block, CellErrors, CellSums, Classes, EffectEstimates, Effects, FittedEffects,
+    Propagation, Source, Statistics,
 };
 use vcensus_core::mixed::{Dependence, Estimates};
 

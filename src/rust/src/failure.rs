@@ -32,11 +32,21 @@ impl Failure {
         match self {
             Self::Core(Error::Cancelled) => "",
             Self::Core(Error::NoConvergence) => "Use a simpler model.",
-            Self::Core(Error::HardEdits | Error::TooManyEdits) => "Use fewer rules, or rules on fewer variables.",
-            Self::Core(Error::NoCompletion) => "Fill those values in, so that they count as part of the register.",
-            Self::Core(Error::TooManyCompletions) => "Put the targets that have a register first, or leave some earlier targets out of their formulas.",
-            Self::Core(Error::TooManyOutcomes) => "Round those values, or take them from one donor.",
-            Self::Core(Error::OutOfMemory(_)) => "Use fewer variables or levels, or make fewer tables in one call.",
+            Self::Core(Error::HardEdits | Error::TooManyEdits) => {
+                "Use fewer rules, or rules on fewer variables."
+            }
+            Self::Core(Error::NoCompletion) => {
+                "Fill those values in, so that they count as part of the register."
+            }
+            Self::Core(Error::TooManyCompletions) => {
+                "Put the targets that have a register first, or leave some earlier targets out of their formulas."
+            }
+            Self::Core(Error::TooManyOutcomes) => {
+                "Round those values, or take them from one donor."
+            }
+            Self::Core(Error::OutOfMemory(_)) => {
+                "Use fewer variables or levels, or make fewer tables in one call."
+            }
             Self::Threads(_) => "Lower `options(vcensus.threads)`.",
             Self::Internal(_) => "This is a bug in vcensus, unless the object was changed by hand.",
         }

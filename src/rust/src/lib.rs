@@ -19,6 +19,7 @@ mod record;
 mod regression;
 mod resampling;
 mod rounding;
+mod sparse;
 mod step_tables;
 mod steps;
 mod value;
@@ -40,7 +41,9 @@ fn routine(name: &str) -> Option<Routine> {
         "link_ids" => patterns::link_ids,
         "take_codes" => patterns::take_codes,
         "sum_by" => patterns::sum_by,
-        "multiply_rows" => patterns::multiply_rows,
+        "multiply_rows" => sparse::multiply,
+        "select_rows" => sparse::select,
+        "join_rows" => sparse::join,
         "model_rows" => regression::model_rows,
         "model_totals" => regression::model_totals,
         "model_predictors" => regression::model_predictors,
@@ -51,7 +54,7 @@ fn routine(name: &str) -> Option<Routine> {
         "design_contributions" => design::contributions,
         "lack_of_fit" => lack_of_fit::test,
         "resample_multipliers" => resampling::multipliers,
-        "resample_changes" => resampling::changes,
+        "resample_normals" => resampling::normals,
         "edits_completable" => edits::completable,
         "edits_implied" => edits::implied,
         "adjust_probabilities" => rounding::adjust,

@@ -81,12 +81,6 @@ pub fn sum_by(arguments: &Record, _: &Session) -> Result<Value> {
     Ok(arguments.codes("groups")?.sums(|row| values.at(row) * counts.at(row)).into())
 }
 
-pub fn multiply_rows(arguments: &Record, session: &Session) -> Result<Value> {
-    let (rows, dense) = (arguments.borrowed_rows("rows")?, arguments.reals("dense")?);
-    let columns = arguments.size("columns")?;
-    session.run(|_| Ok(rows.times_dense(dense, columns).into()))
-}
-
 pub fn link_ids(arguments: &Record, session: &Session) -> Result<Value> {
     let ids = |name| arguments.items(name)?.iter().map(id_column).collect::<Result<Vec<_>>>();
     let (population, sample) = (ids("population")?, ids("sample")?);

@@ -1,8 +1,9 @@
 //! These routines read a sampling frame, and replicate statistics by the bootstrap or the
 //! jackknife.
 
-use vcensus_core::lanes::LANES;
-use vcensus_core::resampling::{Frame, Multipliers, Plan, Response, Scheme, Stage};
+use vcensus_core::resampling::{
+    Frame, Multipliers, Plan, Response, Scheme, Stage, standard_normals,
+};
 
 use crate::boundary::Session;
 use crate::design::adjustments;
@@ -74,21 +75,19 @@ pub fn design_multipliers<'r>(arguments: &Record<'r>) -> Result<Multipliers<'r>>
     let root = record.optional("root", Record::reals)?.unwrap_or_default();
     let bootstrap = record.optional("frame", |record, _| Ok((frame(record)?, plan(record)?)))?;
     let calibrations = adjustments(&record.record("adjustments")?)?;
-    Ok(Multipliers::new((record.size("units")?, stages, root), calibrations, bootstrap, record.seed()?))
+    Ok(Multipliers::new(
+        (record.size("units")?, stages, root),
+        calibrations,
+        bootstrap,
+        record.seed()?,
+    ))
 }
 
-/// Returns the change in every unit's multiplier, one of the `replicates` after another.
-pub fn changes(arguments: &Record, session: &Session) -> Result<Value> {
-    let (multipliers, replicates) = (design_multipliers(arguments)?, arguments.size("replicates")?);
-    session.run(|monitor| {
-        let (mut all, mut changes) = (Vec::new(), Vec::new());
-        for first in (0..replicates).step_by(LANES) {
-            multipliers.changes(first / LANES, &mut changes);
-            for lane in 0..LANES.min(replicates - first) {
-                all.extend(changes.iter().map(|change| change.0[lane]));
-            }
-            monitor.check()?;
-        }
-        Ok(all.into())
-    })
+pub fn normals(arguments: &Record, _: &Session) -> Result<Value> {
+    Ok(standard_normals(
+        arguments.size("sources")?,
+        arguments.size("replicates")?,
+        arguments.seed()?,
+    )?
+    .into())
 }

@@ -1,7 +1,8 @@
 //! These routines take the steps of a mass imputation to the totals of tables and their errors.
 
 use vcensus_core::mass_imputation::steps::{
-    Population, Residuals, Step, StepErrors, StepValues, Table, TableSums, Tables, Variation, table_sums,
+    Population, Residuals, Step, StepErrors, StepValues, Table, TableSums, Tables, Variation,
+    table_sums,
 };
 use vcensus_core::patterns::Amounts;
 
@@ -25,7 +26,8 @@ fn tables<'r>(arguments: &Record<'r>, steps: &'r [Step<'r>]) -> Result<Tables<'r
     let tables = arguments.each("tables", |table| {
         Ok(Table {
             domains: table.size("domains")?,
-            offsets: table.each("offsets", |own| Ok((own.size("step")? - 1, own.integers("offsets")?)))?,
+            offsets: table
+                .each("offsets", |own| Ok((own.size("step")? - 1, own.integers("offsets")?)))?,
             category: table.codes("category")?,
             amounts: amounts(table, "amounts")?,
         })
@@ -51,7 +53,8 @@ pub fn sums(arguments: &Record, session: &Session) -> Result<Value> {
     let steps = arguments.each("steps", step)?;
     let (tables, population) = (tables(arguments, &steps)?, population(arguments, "population")?);
     let with_covariances = arguments.flag("with_covariances")?;
-    let sums = session.run(|monitor| table_sums(&tables, &population, with_covariances, monitor))?;
+    let sums =
+        session.run(|monitor| table_sums(&tables, &population, with_covariances, monitor))?;
     let of_table = |own: TableSums| {
         fields! { totals: own.totals, units: own.units, covariances: own.covariances }
     };
@@ -62,7 +65,10 @@ fn step_errors<'r>(record: &Record<'r>) -> Result<StepErrors<'r>> {
     Ok(if record.has("blocks") {
         StepErrors::Simulated(blocks(record, "blocks")?)
     } else if record.has("scores") {
-        StepErrors::Design { scores: record.unit_rows("scores")?, inverse: record.borrowed_rows("inverse")? }
+        StepErrors::Design {
+            scores: record.unit_rows("scores")?,
+            inverse: record.borrowed_rows("inverse")?,
+        }
     } else {
         StepErrors::None
     })
@@ -80,7 +86,8 @@ fn residuals<'r>(arguments: &Record<'r>, name: &str) -> Result<Residuals<'r>> {
 pub fn errors(arguments: &Record, session: &Session) -> Result<Value> {
     let steps = arguments.each("steps", step)?;
     let (tables, cells) = (tables(arguments, &steps)?, arguments.each("cells", cell_sums)?);
-    let (everybody, sample) = (arguments.optional("population", population)?, arguments.optional("sample", population)?);
+    let (everybody, sample) =
+        (arguments.optional("population", population)?, arguments.optional("sample", population)?);
     let residuals = arguments.optional("residuals", residuals)?;
     let variation = Variation {
         multipliers: &design_multipliers(arguments)?,
@@ -92,6 +99,7 @@ pub fn errors(arguments: &Record, session: &Session) -> Result<Value> {
         seed: arguments.seed()?,
     };
     let replicates = arguments.size("replicates")?;
-    let (errors, failed) = session.run(|monitor| variation.run((&tables, &cells), replicates, monitor))?;
+    let (errors, failed) =
+        session.run(|monitor| variation.run((&tables, &cells), replicates, monitor))?;
     Ok(fields! { tables: Value::list(errors), failed: Value::positions(failed) })
 }

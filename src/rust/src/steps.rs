@@ -24,7 +24,10 @@ pub fn step<'r>(record: &Record<'r>) -> Result<Step<'r>> {
         Ok(Rules { class: rules.codes("class")?, allowed: rules.flags("allowed")? })
     };
     let method = match record.optional("donors", Record::record)? {
-        Some(pools) => Method::Donors(Pools::new(donors(&pools)?, record.optional("matching", matching)?)),
+        Some(pools) => Method::Donors(Box::new(Pools::new(
+            donors(&pools)?,
+            record.optional("matching", matching)?,
+        ))),
         None => Method::Regression(Regression {
             specification: specification(record)?,
             coefficients: record.reals("coefficients")?,

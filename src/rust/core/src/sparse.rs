@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use crate::lanes::{Lanes, Value, vectorized};
+use crate::patterns::Codes;
 use crate::patterns::Members;
 
 /// This sparse matrix is stored row after row. Columns ascend within a row.
@@ -183,6 +184,37 @@ impl<'a> BorrowedRows<'a> {
         entries
             .map(|(&column, &value)| (column as usize - 1, value))
             .take_while(move |x| x.0 < columns.end)
+    }
+
+    /// Returns the `selected` rows. A missing one is empty.
+    pub fn select(self, selected: Codes) -> SparseRows {
+        let mut rows = SparseRows::new(self.width);
+        let size = |row: usize| (self.starts[row + 1] - self.starts[row]) as usize;
+        rows.reserve((0..selected.rows()).filter_map(|index| selected.get(index)).map(size).sum());
+        for index in 0..selected.rows() {
+            rows.push_row(selected.get(index).into_iter().flat_map(|row| self.entries(row)));
+        }
+        rows
+    }
+
+    /// Puts some matrices side by side. On the `diagonal`, each also gets rows of its own.
+    pub fn join(matrices: &[Self], diagonal: bool) -> SparseRows {
+        let mut joined = SparseRows::new(0);
+        let mut place = |matrix: &Self| {
+            joined.width += matrix.width;
+            (joined.width - matrix.width, *matrix)
+        };
+        let placed: Vec<(usize, Self)> = matrices.iter().map(&mut place).collect();
+        joined.reserve(matrices.iter().map(|matrix| matrix.values.len()).sum());
+        for beside in placed.chunks(if diagonal { 1 } else { placed.len().max(1) }) {
+            for row in 0..beside[0].1.height() {
+                let shifted = |&(first, matrix): &(usize, Self)| {
+                    matrix.entries(row).map(move |(j, x)| (first + j, x))
+                };
+                joined.push_row(beside.iter().flat_map(shifted));
+            }
+        }
+        joined
     }
 
     pub fn height(self) -> usize {

@@ -51,7 +51,8 @@ impl CellSums<'_> {
     pub(super) fn errors(&self, totals: &[Lanes<f64>], replicates: Range<usize>) -> CellErrors {
         let cells = self.slopes.times_lanes(&self.statistics.times_lanes(totals));
         let used = replicates.len().min(LANES);
-        let mean_square = |cell: &Lanes<f64>| long_dot(&cell.0[..used], &cell.0[..used]) / replicates.end as f64;
+        let mean_square =
+            |cell: &Lanes<f64>| long_dot(&cell.0[..used], &cell.0[..used]) / replicates.end as f64;
         let kept = self.kept.saturating_sub(replicates.start).min(LANES);
         CellErrors {
             mean_squares: cells.iter().map(mean_square).collect(),
@@ -115,7 +116,8 @@ impl Propagation<'_> {
         let mut passes: Vec<Pass> =
             (0..together).map(|_| Pass::new(self, &model, &domains)).collect::<Result<_>>()?;
 
-        let mut all: Vec<CellErrors> = self.tables.iter().map(CellErrors::new).collect::<Result<_>>()?;
+        let mut all: Vec<CellErrors> =
+            self.tables.iter().map(CellErrors::new).collect::<Result<_>>()?;
         let of_block = |(pass, &block): (&mut Pass, &usize)| {
             let totals = pass.run(source, block, monitor)?;
             self.cell_errors(totals, &domains, block * LANES..replicates, monitor)

@@ -63,11 +63,14 @@ impl Block<'_> {
     pub(super) fn unpack(&self, specification: &Specification, errors: &mut [Lanes<f64>]) {
         let first_table = specification.tables().ranges().next().map_or(0, |cells| cells.end);
         for stage in 0..self.stages() {
-            let fixed = (0..specification.fixed_columns()).map(|column| self.fixed_error(stage, column));
+            let fixed =
+                (0..specification.fixed_columns()).map(|column| self.fixed_error(stage, column));
             // Every unit lies in one cell of the first table, so those cells can carry the common error.
-            let common = |cell| if cell < first_table { self.common_error(stage) } else { Lanes::default() };
+            let common =
+                |cell| if cell < first_table { self.common_error(stage) } else { Lanes::default() };
             let error = |multiples| Lanes(multiples).map(f64::from).times(self.steps[stage]);
-            let cells = self.cell_multiples(stage).enumerate().map(|(cell, x)| error(x) + common(cell));
+            let cells =
+                self.cell_multiples(stage).enumerate().map(|(cell, x)| error(x) + common(cell));
             let own = errors[stage..].iter_mut().step_by(self.stages());
             own.zip(fixed.chain(cells)).for_each(|(own, x)| *own = x);
         }

@@ -10,7 +10,7 @@ mod pseudo_population;
 mod scheme;
 mod stratum;
 
-pub use multipliers::{Multipliers, Stage};
+pub use multipliers::{Multipliers, Stage, standard_normals};
 pub use pseudo_population::{PseudoPopulation, Resample};
 pub use scheme::{Replicated, Scheme};
 

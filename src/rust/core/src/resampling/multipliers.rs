@@ -4,14 +4,18 @@
 //! variable changes with the variance that the design gives it.
 
 use rand::RngExt;
+use rand_distr::StandardNormal;
 
 use super::{Frame, Plan, PseudoPopulation, Resample};
+use crate::Result;
 use crate::design::{Adjustment, Adjustments};
 use crate::lanes::{LANES, Lanes, Value, vectorized};
 use crate::linalg::{Cholesky, transposed};
+use crate::memory::with_room;
 use crate::patterns::Codes;
 use crate::random::{Purpose, Seed, Stream};
 use crate::regression::weighted_gram;
+use crate::sparse::Row;
 
 /// In a stage of sampling, all units of a sampling unit get the same change.
 pub struct Stage<'a> {
@@ -26,14 +30,16 @@ pub struct Stage<'a> {
 impl Stage<'_> {
     #[inline(always)]
     fn add_to(&self, stream: &mut Stream, changes: &mut [Lanes<f64>]) {
-        let (mut own, mut sums) = (Vec::with_capacity(self.deviation.len()), vec![Lanes::default(); self.stratum.levels]);
+        let (mut own, mut sums) =
+            (Vec::with_capacity(self.deviation.len()), vec![Lanes::default(); self.stratum.levels]);
         for (psu, &deviation) in self.deviation.iter().enumerate() {
             own.push(stream.random());
             sums[self.stratum.at(psu)] += Lanes::signed(own[psu], deviation);
         }
         for (unit, change) in changes.iter_mut().enumerate() {
             let (psu, stratum) = (self.psu.at(unit), self.stratum.at(self.psu.at(unit)));
-            *change += Lanes::signed(own[psu], self.deviation[psu]) - sums[stratum].times(self.centring[stratum]);
+            *change += Lanes::signed(own[psu], self.deviation[psu])
+                - sums[stratum].times(self.centring[stratum]);
         }
     }
 }
@@ -89,7 +95,9 @@ impl<'a> Multipliers<'a> {
         for &step in self.adjustments.order.iter().rev() {
             self.calibrate(step, changes);
         }
-        self.bootstrap.as_ref().map_or(Vec::new(), |(frame, plan)| add_resamples(frame, *plan, block, changes))
+        self.bootstrap
+            .as_ref()
+            .map_or(Vec::new(), |(frame, plan)| add_resamples(frame, *plan, block, changes))
     }
 
     /// A calibration takes contributions z to R z, so it takes the changes e to R'e = e - A (B'A)^-1 B'e.
@@ -98,18 +106,25 @@ impl<'a> Multipliers<'a> {
         let sums: Vec<f64> = outer.column_sums(changes).iter().flat_map(|sums| sums.0).collect();
         let mut solutions = transposed(&sums, LANES);
         self.factors[step].solve(&mut solutions);
-        let of_class = |row: crate::sparse::Row| {
+        let of_class = |row: Row| {
             Lanes(std::array::from_fn(|lane| row.dot(&solutions[lane * outer.rows.width..])))
         };
         let fitted: Vec<Lanes<f64>> = outer.rows.rows().map(of_class).collect();
-        for (unit, change) in changes.iter_mut().enumerate().filter(|own| outer.scale[own.0] != 0.0) {
+        for (unit, change) in changes.iter_mut().enumerate().filter(|own| outer.scale[own.0] != 0.0)
+        {
             *change += fitted[outer.class[unit] as usize].times(-inner[unit]);
         }
     }
 }
 
-fn add_resamples(frame: &Frame, plan: Plan, block: usize, changes: &mut [Lanes<f64>]) -> Vec<usize> {
-    let wanted: Vec<usize> = (block * LANES..plan.populations * plan.replicates).take(LANES).collect();
+fn add_resamples(
+    frame: &Frame,
+    plan: Plan,
+    block: usize,
+    changes: &mut [Lanes<f64>],
+) -> Vec<usize> {
+    let wanted: Vec<usize> =
+        (block * LANES..plan.populations * plan.replicates).take(LANES).collect();
     let (mut resample, mut failed) = (Resample::default(), Vec::new());
     for wanted in wanted.chunk_by(|a, b| a / plan.replicates == b / plan.replicates) {
         let population = PseudoPopulation::new(frame, plan.seed, wanted[0] / plan.replicates);
@@ -124,4 +139,44 @@ fn add_resamples(frame: &Frame, plan: Plan, block: usize, changes: &mut [Lanes<f
         }
     }
     failed
+}
+
+/// Draws an independent standard normal change for each of some `sources` of error that no resample
+/// shows, one of the `replicates` after another.
+pub fn standard_normals(sources: usize, replicates: usize, seed: Seed) -> Result<Vec<f64>> {
+    let mut draws = with_room(sources * replicates)?;
+    for replicate in 0..replicates {
+        let mut stream = seed.stream(Purpose::Multiplier, replicate);
+        draws.extend((0..sources).map(|_| stream.sample::<f64, _>(StandardNormal)));
+    }
+    Ok(draws)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{codes, mean_and_variance};
+
+    #[test]
+    fn a_stage_gives_a_total_the_variance_of_its_clusters() {
+        let (values, totals) = ([1.0, 2.0, 9.0, 4.0, 1.0], [3.0, 9.0, 5.0]);
+        let stage = Stage {
+            psu: codes(&[1, 1, 2, 3, 3]),
+            stratum: codes(&[1, 1, 1]),
+            deviation: &[1.5_f64.sqrt(); 3],
+            centring: &[1.0 / 3.0],
+        };
+        let multipliers =
+            Multipliers::new((5, vec![stage], &[]), Adjustments::default(), None, Seed(1));
+        let (mut changes, mut errors) = (Vec::new(), Vec::new());
+        for block in 0..2000 {
+            multipliers.changes(block, &mut changes);
+            let total = |lane: usize| {
+                changes.iter().zip(values).map(|(own, x)| own.0[lane] * x).sum::<f64>()
+            };
+            errors.extend((0..LANES).map(total));
+        }
+        let expected = 3.0 * mean_and_variance(&totals).1;
+        assert!((mean_and_variance(&errors).1 / expected - 1.0).abs() < 0.03);
+    }
 }

@@ -159,7 +159,9 @@ impl<'a> Chances<'a> {
         row.iter_mut().for_each(|entry| entry.0 += group * specification.matrix.width());
         let (tables, first) = (specification.tables(), specification.fixed_columns());
         let of_variable = |variable: usize| pattern(regression.effect_lookups[variable]);
-        row.extend((0..tables.count()).map(|table| (first + tables.cell_at(table, of_variable), 1.0)));
+        row.extend(
+            (0..tables.count()).map(|table| (first + tables.cell_at(table, of_variable), 1.0)),
+        );
         prediction.predict_row(specification.allowed(pattern(step.class_lookup)));
 
         self.entries.extend(&prediction.row);
@@ -184,7 +186,8 @@ impl<'a> Chances<'a> {
             matching.matrix.fill_row_at(at, &mut self.row);
             let prediction: f64 = self.row.iter().map(|&(j, x)| x * matching.coefficients[j]).sum();
             let bins = matching.starts[class] as usize..matching.starts[class + 1] as usize;
-            evaluation.bin = bins.start + matching.upper[bins].partition_point(|&x| x <= prediction);
+            evaluation.bin =
+                bins.start + matching.upper[bins].partition_point(|&x| x <= prediction);
             if prediction < matching.lowest[class] || prediction > matching.highest[class] {
                 evaluation.doubts = UNSUPPORTED;
             }

@@ -31,9 +31,11 @@ enum Role {
 /// Overwrites `roles` with that of each step in a class, where only the `wanted` steps are needed.
 fn find_roles(steps: &[Step], known: &[Option<usize>], wanted: &[bool], roles: &mut Vec<Role>) {
     roles.clear();
-    roles.extend(known.iter().zip(wanted).map(|(known, &wanted)| {
-        if known.is_none() && wanted { Role::Free } else { Role::Idle }
-    }));
+    roles.extend(
+        known.iter().zip(wanted).map(|(known, &wanted)| {
+            if known.is_none() && wanted { Role::Free } else { Role::Idle }
+        }),
+    );
     let missing_parents = |index: usize| {
         steps[index].parents.iter().copied().filter(|&parent| known[parent].is_none())
     };
@@ -117,7 +119,13 @@ impl<'a> Completions<'a> {
 
     /// Lists the completions of a class, as far as the `wanted` steps need them. Any draws follow from
     /// the `seed` and the number of the class.
-    pub fn list(&mut self, classes: &Classes, class: usize, wanted: &[bool], seed: Seed) -> Result<()> {
+    pub fn list(
+        &mut self,
+        classes: &Classes,
+        class: usize,
+        wanted: &[bool],
+        seed: Seed,
+    ) -> Result<()> {
         self.known.clear();
         self.known.extend(classes.kinds.iter().map(|kinds| kinds.get(class)));
         find_roles(self.steps, &self.known, wanted, &mut self.roles);
@@ -133,7 +141,8 @@ impl<'a> Completions<'a> {
         }
         let free = combinations(self.steps, &self.roles, Role::Free);
         let draws = classes.draws[class];
-        self.draws = (free > 1.0 && free * self.weights.len() as f64 > 2.0 * draws).then_some(draws);
+        self.draws =
+            (free > 1.0 && free * self.weights.len() as f64 > 2.0 * draws).then_some(draws);
         let mut stream = self.draws.map(|_| seed.stream(Purpose::Completion, class));
         if let Some(stream) = &mut stream {
             self.normalize()?;
@@ -195,7 +204,10 @@ impl<'a> Completions<'a> {
                 choices.for_each(|choice| push(choice as u32, weight * chances[choice]));
             }
         }
-        self.next = (std::mem::replace(&mut self.weights, weights), std::mem::replace(&mut self.picks, picks));
+        self.next = (
+            std::mem::replace(&mut self.weights, weights),
+            std::mem::replace(&mut self.picks, picks),
+        );
     }
 
     /// Lists the numbers of the choices on which a completion's probability depends.

@@ -50,7 +50,9 @@ pub fn step_chances(
             let chances = &mut completions.chances;
             chances.clear();
             chances.at(index, classes.patterns[index].at(class), parents);
-            let found = [Some(chances.evaluations[0].bin)].into_iter().chain(chances.patterns.iter().copied());
+            let found = [Some(chances.evaluations[0].bin)]
+                .into_iter()
+                .chain(chances.patterns.iter().copied());
             for (place, found) in places.iter_mut().zip(found) {
                 *place = found.map_or(MISSING, |found| found as i32 + 1);
             }

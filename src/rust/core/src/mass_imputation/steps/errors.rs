@@ -9,11 +9,11 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use super::Method;
 use super::completions::{Completions, check_evidence};
 use super::outcomes::{Outcomes, View};
 use super::parameters::{Parameters, StepErrors};
 use super::tables::{Placed, Population, Table, Tables, per_value};
-use super::Method;
 use crate::lanes::{LANES, Lanes, Value, vectorized};
 use crate::linalg::add_scaled;
 use crate::mass_imputation::{CellErrors, CellSums, Family};
@@ -90,17 +90,25 @@ impl Variation<'_> {
         }
         let blocks: Vec<usize> = (0..replicates.div_ceil(LANES)).collect();
         let totals: usize = tables.tables.iter().map(|table| table.domains * table.block()).sum();
-        let held = totals + Parameters::count(tables) + self.sample.map_or(0, |own| own.1.rows.height());
+        let held =
+            totals + Parameters::count(tables) + self.sample.map_or(0, |own| own.1.rows.height());
         let together = blocks.len().div_ceil(rayon::current_num_threads());
         let together = together.min(WORKING_BYTES / size_of::<Errors>() / held).max(1);
         let classes: usize = populations().map(|population| population.classes.count()).sum();
         monitor.expect(blocks.len().div_ceil(together) * classes);
 
-        let (mut all, mut failed): (Vec<CellErrors>, _) = (cells.iter().map(CellErrors::new).collect::<Result<_>>()?, Vec::new());
+        let (mut all, mut failed): (Vec<CellErrors>, _) =
+            (cells.iter().map(CellErrors::new).collect::<Result<_>>()?, Vec::new());
         for batch in blocks.chunks(together * rayon::current_num_threads()) {
-            let of_task = |numbers: &[usize]| self.run_blocks((tables, cells), (numbers, replicates), monitor);
-            for (blocks, own) in batch.par_chunks(together).map(of_task).collect::<Result<Vec<_>>>()? {
-                blocks.into_iter().for_each(|parts| all.iter_mut().zip(parts).for_each(|(whole, part)| whole.append(part)));
+            let of_task = |numbers: &[usize]| {
+                self.run_blocks((tables, cells), (numbers, replicates), monitor)
+            };
+            for (blocks, own) in
+                batch.par_chunks(together).map(of_task).collect::<Result<Vec<_>>>()?
+            {
+                blocks.into_iter().for_each(|parts| {
+                    all.iter_mut().zip(parts).for_each(|(whole, part)| whole.append(part))
+                });
                 failed.extend(own.into_iter().filter(|&replicate| replicate < replicates));
             }
         }
@@ -120,10 +128,15 @@ impl Variation<'_> {
             monitor.check()?;
         }
         let (mut outcomes, mut buffers) = (Outcomes::new(tables)?, Buffers::default());
-        let parts = self.population.map(|own| (own, None)).into_iter().chain(self.sample.map(|own| (own.0, Some(own.1))));
+        let parts = self
+            .population
+            .map(|own| (own, None))
+            .into_iter()
+            .chain(self.sample.map(|own| (own.0, Some(own.1))));
         for (population, residuals) in parts {
             for class in 0..population.classes.count() {
-                let is_known = population.classes.kinds.iter().all(|kinds| kinds.get(class).is_some());
+                let is_known =
+                    population.classes.kinds.iter().all(|kinds| kinds.get(class).is_some());
                 if !is_known || residuals.is_some() {
                     outcomes.list(population, class)?;
                     let class = Class { variation: self, tables, population, outcomes: &outcomes };
@@ -143,8 +156,14 @@ impl Variation<'_> {
     }
 
     /// `changes` has the relative change in each sampled unit's weight.
-    fn start_block(&self, tables: &Tables, number: usize, changes: &mut Vec<Errors>) -> Result<Block> {
-        let of_step = |step: usize| Parameters::new(tables, step, &self.steps[step], (number, changes));
+    fn start_block(
+        &self,
+        tables: &Tables,
+        number: usize,
+        changes: &mut Vec<Errors>,
+    ) -> Result<Block> {
+        let of_step =
+            |step: usize| Parameters::new(tables, step, &self.steps[step], (number, changes));
         let parameters = (0..self.steps.len()).map(of_step).collect::<Result<_>>()?;
         let residuals = self.sample.map_or(Vec::new(), |(_, residuals)| {
             changes.extend(residuals.means.times_lanes(changes));
@@ -181,9 +200,15 @@ impl Class<'_> {
                     for placed in view.placed.chunk_by(Placed::is_alike) {
                         let mut amounts = [0.0; 2];
                         for own in placed {
-                            add_scaled(&mut amounts, 1.0, &per_value(&self.population.sums, own.record));
+                            add_scaled(
+                                &mut amounts,
+                                1.0,
+                                &per_value(&self.population.sums, own.record),
+                            );
                         }
-                        let change = |slot: usize, v: usize| buffers.slots[slot * table.amounts.len() + v].times(amounts[v]);
+                        let change = |slot: usize, v: usize| {
+                            buffers.slots[slot * table.amounts.len() + v].times(amounts[v])
+                        };
                         add_slots((table, view), placed[0], &mut block.totals[number], change);
                     }
                 }
@@ -197,7 +222,11 @@ impl Class<'_> {
             buffers.means.clear();
             buffers.means.resize(view.offsets.len(), [0.0; 2]);
             for (outcome, &slot) in view.slots.iter().enumerate() {
-                add_scaled(&mut buffers.means[slot as usize], 1.0, &self.outcomes.moments(outcome).means);
+                add_scaled(
+                    &mut buffers.means[slot as usize],
+                    1.0,
+                    &self.outcomes.moments(outcome).means,
+                );
             }
             for block in blocks.iter_mut() {
                 for placed in view.placed.chunk_by(Placed::is_alike) {
@@ -221,23 +250,34 @@ impl Class<'_> {
         buffers.scores.clear();
         buffers.shifts.clear();
         for evaluation in &chances.evaluations {
-            let (parameters, row) = (&block.parameters[evaluation.step], &chances.entries[evaluation.row.clone()]);
-            let (choices, mut shift) = (&chances.choices[evaluation.choices.clone()], Errors::default());
+            let (parameters, row) =
+                (&block.parameters[evaluation.step], &chances.entries[evaluation.row.clone()]);
+            let (choices, mut shift) =
+                (&chances.choices[evaluation.choices.clone()], Errors::default());
             match &self.tables.steps[evaluation.step].method {
                 _ if choices.is_empty() => {}
                 Method::Regression(regression) => {
-                    let stages = &chances.stages[evaluation.first_stage..][..regression.specification.stages()];
+                    let stages = &chances.stages[evaluation.first_stage..]
+                        [..regression.specification.stages()];
                     parameters.predictors(row, stages.len(), &mut buffers.predictors);
                     let kinds = choices.iter().map(|choice| choice.kind as usize);
-                    push_scores(regression.specification.family, (stages, &buffers.predictors), kinds, &mut buffers.scores);
+                    push_scores(
+                        regression.specification.family,
+                        (stages, &buffers.predictors),
+                        kinds,
+                        &mut buffers.scores,
+                    );
                 }
                 Method::Donors(pools) => {
                     if pools.matching.is_some() {
                         parameters.predictors(row, 1, &mut buffers.predictors);
-                        shift = buffers.predictors[0] - parameters.mean_predictions[pools.donors.pool.at(evaluation.bin)];
+                        shift = buffers.predictors[0]
+                            - parameters.mean_predictions[pools.donors.pool.at(evaluation.bin)];
                     }
                     for group in choices.iter().map(|choice| choice.group as usize) {
-                        buffers.scores.push(parameters.pools.groups[group] + shift.times(pools.groups[group].slope));
+                        buffers.scores.push(
+                            parameters.pools.groups[group] + shift.times(pools.groups[group].slope),
+                        );
                     }
                 }
             }
@@ -258,22 +298,28 @@ impl Class<'_> {
                 score += buffers.scores[pick];
             }
             if let Some(draws) = completions.draws.filter(|_| self.variation.is_simulated) {
-                score += Lanes::signs(&mut block.streams[0]).widened().times((weight * draws).sqrt().recip());
+                score += Lanes::signs(&mut block.streams[0])
+                    .widened()
+                    .times((weight * draws).sqrt().recip());
             }
             mean += score.times(weight);
             buffers.completions.push(score);
         }
         buffers.outcomes.clear();
         for (outcome, &completion) in outcomes.completion.iter().enumerate() {
-            let (completion, weight) = (completion as usize, completions.weights[completion as usize]);
-            let change = (buffers.completions[completion] - mean).times(weight * completions.inflation());
+            let (completion, weight) =
+                (completion as usize, completions.weights[completion as usize]);
+            let change =
+                (buffers.completions[completion] - mean).times(weight * completions.inflation());
             for v in 0..values {
                 // The product rule brings in each donating step's mean and the error of that mean.
                 let (mut change, mut product) = (change, weight);
                 for (place, &step) in outcomes.donating.iter().enumerate() {
                     let (number, share) = outcomes.share(outcome, place);
-                    let shift = buffers.shifts[completions.choice(completion, step).evaluation as usize];
-                    let own = block.parameters[step].pools.means[number * values + v] + shift.times(share.slopes[v]);
+                    let shift =
+                        buffers.shifts[completions.choice(completion, step).evaluation as usize];
+                    let own = block.parameters[step].pools.means[number * values + v]
+                        + shift.times(share.slopes[v]);
                     change = change.times(share.means[v]) + own.times(product);
                     product *= share.means[v];
                 }
@@ -302,24 +348,34 @@ impl Class<'_> {
         for placed in &outcomes.views[0].placed {
             let mut normals = || Lanes::normals(&mut block.streams[1]).widened();
             buffers.completions.clear();
-            buffers.completions.extend(all.clone().map(|outcome| normals().times(outcomes.moments(outcome).chance.sqrt())));
+            buffers.completions.extend(
+                all.clone().map(|outcome| normals().times(outcomes.moments(outcome).chance.sqrt())),
+            );
             let sum = buffers.completions.iter().fold(Errors::default(), |sum, &own| sum + own);
             buffers.outcomes.clear();
             for outcome in all.clone() {
                 let own = outcomes.moments(outcome);
                 let count = buffers.completions[outcome] - sum.times(own.chance);
-                let spread = if outcomes.donating.is_empty() { Errors::default() } else { normals() };
+                let spread =
+                    if outcomes.donating.is_empty() { Errors::default() } else { normals() };
                 for v in 0..values {
                     let mean = own.means[v] / own.chance;
                     let deviation = (own.products[2 * v] - mean * own.means[v]).max(0.0).sqrt();
-                    let squares = self.variation.scatter * self.population.products[2 * v].at(placed.record);
-                    buffers.outcomes.push((count.times(mean) + spread.times(deviation)).times(squares.sqrt()));
+                    let squares =
+                        self.variation.scatter * self.population.products[2 * v].at(placed.record);
+                    buffers
+                        .outcomes
+                        .push((count.times(mean) + spread.times(deviation)).times(squares.sqrt()));
                 }
             }
-            for (number, (table, view)) in self.tables.tables.iter().zip(&outcomes.views).enumerate() {
+            for (number, (table, view)) in
+                self.tables.tables.iter().zip(&outcomes.views).enumerate()
+            {
                 self.sum_slots(view, buffers);
                 let own = self.population.place_record(placed.record, (number, table));
-                add_slots((table, view), own, &mut block.totals[number], |slot, v| buffers.slots[slot * values + v]);
+                add_slots((table, view), own, &mut block.totals[number], |slot, v| {
+                    buffers.slots[slot * values + v]
+                });
             }
         }
     }
@@ -344,7 +400,8 @@ fn push_scores(
             loss += predictors[stage].times(stages[stage]);
         }
         passed = reached;
-        scores.push(own.and_then(|stage| predictors.get(stage)).copied().unwrap_or_default() - loss);
+        scores
+            .push(own.and_then(|stage| predictors.get(stage)).copied().unwrap_or_default() - loss);
     }
 }
 

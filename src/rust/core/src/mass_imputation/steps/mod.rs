@@ -64,7 +64,7 @@ pub struct Rules<'a> {
 
 pub enum Method<'a> {
     Regression(Regression<'a>),
-    Donors(Pools<'a>),
+    Donors(Box<Pools<'a>>),
 }
 
 pub struct Regression<'a> {

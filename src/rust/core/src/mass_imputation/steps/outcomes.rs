@@ -56,7 +56,11 @@ impl<'a> Outcomes<'a> {
             donating: Vec::new(),
             completion: Vec::new(),
             shares: Vec::new(),
-            views: tables.tables.iter().map(|own| view(own.category.rows())).collect::<Result<_>>()?,
+            views: tables
+                .tables
+                .iter()
+                .map(|own| view(own.category.rows()))
+                .collect::<Result<_>>()?,
         })
     }
 
@@ -84,7 +88,10 @@ impl<'a> Outcomes<'a> {
                 let group = self.completions.choice(completion, step).group as usize;
                 self.tables.shares[step].as_ref().map_or(0..0, |shares| shares.of_group(group))
             };
-            let count = self.donating.iter().fold(1, |count: usize, step| count.saturating_mul(shares(step).len()));
+            let count = self
+                .donating
+                .iter()
+                .fold(1, |count: usize, step| count.saturating_mul(shares(step).len()));
             if count > MOST_OUTCOMES - self.completion.len() {
                 return Err(Error::TooManyOutcomes);
             }
@@ -110,7 +117,8 @@ impl<'a> Outcomes<'a> {
             }
             is_imputed = true;
             let place = self.donating.iter().position(|&own| own == step);
-            for (outcome, (sum, &completion)) in slots.iter_mut().zip(&self.completion).enumerate() {
+            for (outcome, (sum, &completion)) in slots.iter_mut().zip(&self.completion).enumerate()
+            {
                 let category = match place {
                     Some(place) => self.share(outcome, place).1.category as usize,
                     None => {
@@ -146,7 +154,8 @@ impl<'a> Outcomes<'a> {
     #[inline]
     pub fn moments(&self, outcome: usize) -> Share {
         let chance = self.completions.weights[self.completion[outcome] as usize];
-        let mut all = Share { chance, means: [chance; 2], products: [chance; 3], ..Share::default() };
+        let mut all =
+            Share { chance, means: [chance; 2], products: [chance; 3], ..Share::default() };
         for place in 0..self.donating.len() {
             let own = self.share(outcome, place).1;
             all.chance *= own.chance;

@@ -1,8 +1,8 @@
 //! The errors of one step's parameters in a block of replicates.
 
-use super::{Method, Step};
 use super::pools::{PoolErrors, Shares};
 use super::tables::Tables;
+use super::{Method, Step};
 use crate::Result;
 use crate::lanes::{Lanes, Value, vectorized};
 use crate::mass_imputation::Block;
@@ -47,7 +47,9 @@ impl Parameters {
     ) -> Result<Self> {
         let method = &tables.steps[step].method;
         let coefficients = match (source, method) {
-            (StepErrors::Design { scores, inverse }, _) => inverse.times_lanes(&scores.column_sums(changes)),
+            (StepErrors::Design { scores, inverse }, _) => {
+                inverse.times_lanes(&scores.column_sums(changes))
+            }
             (StepErrors::Simulated(blocks), Method::Regression(regression)) => {
                 let mut errors = filled(Lanes::default(), regression.coefficients.len())?;
                 blocks[number].unpack(&regression.specification, &mut errors);
@@ -63,7 +65,8 @@ impl Parameters {
                 || pools.errors(changes, values),
             );
             if let Some(matching) = &pools.matching {
-                parameters.mean_predictions = matching.mean_rows.times_lanes(&parameters.coefficients);
+                parameters.mean_predictions =
+                    matching.mean_rows.times_lanes(&parameters.coefficients);
             }
         }
         Ok(parameters)
@@ -71,7 +74,12 @@ impl Parameters {
 
     /// Overwrites `predictors` with the errors of a `row` of the model matrix in so many `stages`.
     #[inline(always)]
-    pub fn predictors(&self, row: &[(usize, f64)], stages: usize, predictors: &mut Vec<Lanes<f64>>) {
+    pub fn predictors(
+        &self,
+        row: &[(usize, f64)],
+        stages: usize,
+        predictors: &mut Vec<Lanes<f64>>,
+    ) {
         predictors.clear();
         for stage in 0..stages {
             let mut sum = Lanes::default();

@@ -5,9 +5,9 @@
 
 use std::ops::Range;
 
+use super::Matching;
 use super::chances::{THIN, UNSUPPORTED};
 use super::tables::{PerPair, PerValue, StepValues, pairs};
-use super::Matching;
 use crate::lanes::{Lanes, Value};
 use crate::patterns::Codes;
 
@@ -85,7 +85,8 @@ impl<'a> Pools<'a> {
         for end in 1..=donors.share.len() {
             if end == donors.share.len() || key(end) != key(first) {
                 let chance: f64 = donors.share[first..end].iter().sum();
-                let moved = |donor: usize| donors.share[donor] * donors.slope.map_or(0.0, |x| x[donor]);
+                let moved =
+                    |donor: usize| donors.share[donor] * donors.slope.map_or(0.0, |x| x[donor]);
                 let slope = (first..end).map(moved).sum::<f64>() / chance;
                 starts[key(first).0 + 1] += 1;
                 groups.push(Group { kind: key(first).1 as u32, chance, slope, donors: first..end });
@@ -109,7 +110,8 @@ impl<'a> Pools<'a> {
     /// Splits the groups by the tables' categories.
     pub(super) fn shares(&self, values: &StepValues) -> Shares {
         let Donors { value, share, slope, .. } = self.donors;
-        let mut all = Shares { shares: Vec::new(), starts: vec![0], of_donor: vec![0; share.len()] };
+        let mut all =
+            Shares { shares: Vec::new(), starts: vec![0], of_donor: vec![0; share.len()] };
         let mut order = Vec::new();
         for group in &self.groups {
             let category = |donor: &usize| values.category.at(value.at(*donor));
@@ -119,7 +121,8 @@ impl<'a> Pools<'a> {
             for donors in order.chunk_by(|a, b| category(a) == category(b)) {
                 let mut sums = Share { category: category(&donors[0]) as u32, ..Share::default() };
                 for &donor in donors {
-                    let (chance, amounts) = (share[donor] / group.chance, values.at(value.at(donor)));
+                    let (chance, amounts) =
+                        (share[donor] / group.chance, values.at(value.at(donor)));
                     let moved = chance * (slope.map_or(0.0, |slope| slope[donor]) - group.slope);
                     sums.chance += chance;
                     for (v, amount) in amounts.iter().enumerate() {
@@ -154,7 +157,8 @@ impl<'a> Pools<'a> {
             for number in self.groups_of(pool) {
                 let (group, mut own) = (&self.groups[number], Lanes::default());
                 for donor in group.donors.clone() {
-                    let change = changes[unit.at(donor)].times(share[donor] / group.chance / correction);
+                    let change =
+                        changes[unit.at(donor)].times(share[donor] / group.chance / correction);
                     own += change;
                     let sums = &mut means[shares.of_donor[donor] as usize * count..][..count];
                     for (sum, amount) in sums.iter_mut().zip(values.at(value.at(donor))) {

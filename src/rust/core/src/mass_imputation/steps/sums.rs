@@ -48,7 +48,8 @@ pub fn table_sums(
     monitor.expect(classes);
     let of_task = |task: usize| {
         let mut sums: Vec<TableSums> = tables.tables.iter().map(empty).collect::<Result<_>>()?;
-        let (mut outcomes, mut adder) = (Outcomes::new(tables)?, Adder { columns, ..Adder::default() });
+        let (mut outcomes, mut adder) =
+            (Outcomes::new(tables)?, Adder { columns, ..Adder::default() });
         for class in task * classes / tasks..(task + 1) * classes / tasks {
             outcomes.list(population, class)?;
             for ((table, view), sums) in tables.tables.iter().zip(&outcomes.views).zip(&mut sums) {
@@ -99,12 +100,17 @@ impl Adder {
             sums.chance += own.chance;
             add_scaled(&mut sums.means, 1.0, &own.means);
             add_scaled(&mut sums.products, 1.0, &own.products);
-            let Some(doubts) = self.doubts.chunks_exact_mut(width).nth(slot as usize) else { continue };
+            let Some(doubts) = self.doubts.chunks_exact_mut(width).nth(slot as usize) else {
+                continue;
+            };
             doubts[0] += own.chance * f64::from(completions.has_evidence());
             for pick in completions.picks(outcomes.completion[outcome] as usize) {
-                let evaluation = &evaluations[completions.chances.choices[pick].evaluation as usize];
+                let evaluation =
+                    &evaluations[completions.chances.choices[pick].evaluation as usize];
                 for (column, doubt) in [(1, THIN), (2, UNSUPPORTED)] {
-                    if evaluation.doubts & doubt != 0 && completions.known[evaluation.step].is_none() {
+                    if evaluation.doubts & doubt != 0
+                        && completions.known[evaluation.step].is_none()
+                    {
                         doubts[2 * evaluation.step + column] += own.chance;
                     }
                 }
@@ -113,18 +119,27 @@ impl Adder {
     }
 
     /// Adds some records that are `placed` alike.
-    fn add(&mut self, population: &Population, (table, view): (&Table, &View), placed: &[Placed], sums: &mut TableSums) {
-        let total = |amounts: &Amounts| placed.iter().map(|own| amounts.at(own.record)).sum::<f64>();
+    fn add(
+        &mut self,
+        population: &Population,
+        (table, view): (&Table, &View),
+        placed: &[Placed],
+        sums: &mut TableSums,
+    ) {
+        let total =
+            |amounts: &Amounts| placed.iter().map(|own| amounts.at(own.record)).sum::<f64>();
         let (Placed { domain, offset: known, .. }, categories) = (placed[0], table.category.levels);
         let units = total(&population.units);
         self.reached.clear();
         for (number, (slot, offset)) in self.slots.iter().zip(&view.offsets).enumerate() {
-            let (category, factors) = (table.category.at(known + offset), per_value(&table.amounts, known + offset));
+            let (category, factors) =
+                (table.category.at(known + offset), per_value(&table.amounts, known + offset));
             let means = std::array::from_fn(|v| slot.means[v] * factors[v]);
             let products = std::array::from_fn(|pair| slot.products[pair] * pairs(factors)[pair]);
             self.reached.push((category, means, products));
             if view.is_imputed {
-                let own = &mut sums.units[(domain * categories + category) * self.columns..][..self.columns];
+                let own = &mut sums.units[(domain * categories + category) * self.columns..]
+                    [..self.columns];
                 own[0] += units * slot.chance;
                 if let Some(doubts) = self.doubts.chunks_exact(self.columns - 1).nth(number) {
                     add_scaled(&mut own[1..], units, doubts);
@@ -153,7 +168,9 @@ impl Adder {
                 let row = domain * block + v * categories + category;
                 let row = &mut sums.covariances[row * block + w * categories..][..categories];
                 row[*category] += factor * products[v + w];
-                self.reached.iter().for_each(|other| row[other.0] -= factor * means[v] * other.1[w]);
+                self.reached
+                    .iter()
+                    .for_each(|other| row[other.0] -= factor * means[v] * other.1[w]);
             }
         }
     }

@@ -70,7 +70,8 @@ impl<'a> Tables<'a> {
             Method::Donors(pools) => Some(pools.shares(values)),
             Method::Regression(_) => None,
         };
-        let is_used = |step| tables.iter().flat_map(|table| &table.offsets).any(|own| own.0 == step);
+        let is_used =
+            |step| tables.iter().flat_map(|table| &table.offsets).any(|own| own.0 == step);
         Self {
             shares: steps.iter().zip(&values).map(shares).collect(),
             used: (0..steps.len()).map(is_used).collect(),
