@@ -121,7 +121,7 @@ core_regression <- function(step) {
   list(
     specification = core_imputation_model(step), coefficients = step$estimates$coefficients,
     effect_lookups = lookup_numbers(step, as.character(names(step$patterns$effects$variables))),
-    thin = !has_effects(step) & respondents_per_coefficient(step) < fewest_per_coefficient
+    thin = step$thin
   )
 }
 
@@ -140,7 +140,8 @@ core_donors <- function(step) {
       share = members$share, slope = matching$slope[sorted], coarser = tabulate(donors$pool$codes[donors$bin], pools) == 0L
     ),
     matching = if (!is.null(matching)) {
-      c(list(terms = core_terms(matching$terms)), matching[c("coefficients", "starts", "upper", "lowest", "highest", "mean_rows")])
+      kept <- c("coefficients", "starts", "upper", "lowest", "highest", "mean_rows")
+      c(list(terms = core_terms(matching$terms), rows = matching$merged$rows), matching[kept])
     }
   )
 }

@@ -6,12 +6,14 @@
 
 steps_of_format_2 <- function(x) {
   steps <- list()
+  registered <- NULL
   first <- 0L
   for (index in seq_along(x$steps)) {
     old <- x$steps[[index]]
     count <- if (!has_effects(old$target)) length(c(old$target$estimates$coefficients, old$matching$coefficients))
     influence <- if (isTRUE(count > 0L)) influence_of_format_2(x$basis, first + seq_len(count))
     steps[[index]] <- step_of_format_2(old, index, x, steps, influence)
+    registered <- registered_classes(steps, x$sampled$row, registered)
     first <- first + (count %||% 0L)
   }
   variables <- lapply(as_listed(x$formula), \(formula) without_targets(model_terms(formula, x$data)$variables, step_names(steps)))
@@ -22,7 +24,7 @@ steps_of_format_2 <- function(x) {
   })
   response <- chained_response(steps, chances, x)
   basis <- linearization_basis(response$sample, no_unit_rows(0L, length(x$sample$weights)))
-  chain <- new_chain(x$sampled, response$represented, record_classes(steps), basis, x$rules, x$declared)
+  chain <- new_chain(x$sampled, response$represented, registered, basis, x$rules, x$declared)
   new_mass_imputation(x$data, x$count, x$frequencies, response$sample, steps, x$hierarchies, chain = chain)
 }
 
@@ -42,7 +44,8 @@ influence_of_format_2 <- function(basis, columns) {
 # The `old` step with this `index` in the fit `x`. The `earlier` steps are rebuilt already.
 step_of_format_2 <- function(old, index, x, earlier, influence) {
   stream <- new_stream(0, index)
-  values <- new_step_values(old$variables, old$codes, old$surveyed, old$filled, old$kind)
+  sampled <- x$sampled$row
+  values <- new_step_values(old$variables, old$codes, old$known$codes[sampled], sampled %in% old$surveyed, old$filled, old$kind)
   planned <- list(names = old$names, family = old$family, values = values, parents = old$parents, stream = stream)
   all <- x$classes$pattern[[index]]
   own <- as_codes(all[x$class$codes], max(all))
@@ -72,7 +75,7 @@ step_of_format_2 <- function(old, index, x, earlier, influence) {
   }
   new_fitted_step(
     planned, new_target_records(if (has_parents) own else pattern, old$known), respondents, list(lookup), old$groupings,
-    old$balance, if (!is.null(target)) new_regression(target$variable, target$model, target$patterns, target$estimates),
+    old$balance, if (!is.null(target)) new_regression(target, target$estimates),
     if (is.null(target)) donors_of_format_2(old, pattern, row), influence, old$draws
   )
 }

@@ -28,12 +28,13 @@ step_of_target <- function(target) {
   variables <- list(c(variable, list(units = respondents$unit$codes)))
   by_name <- \(x) rlang::set_names(x, variable$name)
   values <- new_step_values(
-    by_name(variables), by_name(list(seq_along(variable$categories))), respondents$row$codes, by_name(list(integer()))
+    by_name(variables), by_name(list(seq_along(variable$categories))), known_values(target, respondents$row$codes),
+    rep(TRUE, length(respondents$weight)), by_name(list(integer()))
   )
   planned <- list(
     names = variable$name, family = target$model$family, values = values, parents = integer(), stream = target$stream
   )
-  regression <- new_regression(variable, target$model, target$patterns, target$estimates, target$basis)
+  regression <- new_regression(target, target$estimates, target$basis)
   new_fitted_step(
     planned, target$records, respondents, list(new_lookup()), target$model$groupings, target$balance, regression,
     draws = target$draws

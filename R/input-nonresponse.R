@@ -60,8 +60,8 @@ model_response <- function(sources, terms, pattern, group = NULL) {
 # the `sampled` units, with the fully known `variables` of the models.
 step_response <- function(steps, sources) {
   step <- steps[[length(steps)]]
-  has_answered <- is_surveyed(step, sources$sampled$row)
-  is_asked <- has_answered | is.na(known_values(step, sources$sampled$row))
+  has_answered <- step$values$answered
+  is_asked <- has_answered | is.na(step$values$sampled)
   if (all(has_answered[is_asked])) {
     return(rep(1, length(sources$sample$weights)))
   }
@@ -69,8 +69,8 @@ step_response <- function(steps, sources) {
   columns <- intersect(unlist(lapply(sources$variables, all.vars)), names(sources$data))
   values <- lapply(sources$variables, unchecked_value, take_rows(unclass(sources$data)[columns], asked$row))
   for (earlier in head(steps, -1L)) {
-    known <- lapply(earlier$values$codes, `[`, known_values(earlier, asked$row))
-    is_registered <- !is.na(known[[1]]) & !is_surveyed(earlier, asked$row)
+    known <- lapply(earlier$values$codes, `[`, earlier$values$sampled[is_asked])
+    is_registered <- !is.na(known[[1]]) & !earlier$values$answered[is_asked]
     values <- c(values, lapply(c(known, list(is_registered + 0L)), response_classes))
   }
   names(values) <- sprintf("x%d", seq_along(values))
@@ -96,21 +96,20 @@ response_classes <- function(codes) {
 chained_response <- function(steps, chances, linked) {
   sample <- linked$sample
   unit <- linked$sampled$unit
-  row <- linked$sampled$row
   total <- sum(linked[["count"]] %||% nrow(linked$data))
   represented <- list()
   has_all <- TRUE
   chance <- 1
   for (index in seq_along(steps)) {
     step <- steps[[index]]
-    has_all <- has_all & !is.na(known_values(step, row))
-    chance <- chance * ifelse(has_all, chances[[index]][unit], 1)
-    weights <- (has_all & is_surveyed(step, row)) * sample$weights[unit] / chance
+    has_all <- has_all & !is.na(step$values$sampled)
+    chance <- chance * replace(chances[[index]][unit], !has_all, 1)
+    weights <- (has_all & step$values$answered) * sample$weights[unit] / chance
     if (!any(weights > 0)) {
       targets <- step_names(steps[seq_len(index)])
       fail("sample", "No sampled unit has all of {.var {targets}}, so the bias of their tables cannot be checked.")
     }
-    outside <- total - sum(sum_by(step$records$known, linked[["count"]])) + length(step$values$surveyed)
+    outside <- total - sum(sum_by(step$records$known, linked[["count"]])) + sum(step$values$answered)
     represented[[index]] <- weights * (outside / sum(weights))
   }
   sample$sizes <- c(register = total - outside, outside = outside)

@@ -1,20 +1,16 @@
 # Whether the sample can support the standard errors of a mass-imputed table.
 
+# Residuals are smaller than errors, so an analytical standard error is too small by about the share that the
+# coefficients have in the respondents. A group is thin where that share is over 5%. Models with random effects do not
+# take their variances from the residuals.
 fewest_per_coefficient <- 20
 
-# Residuals are smaller than errors, so an analytical standard error is too small by about the share that the
-# coefficients have in the respondents. This flags the groups where that share is over 5%. Models with random effects
-# do not take their variances from the residuals.
-thin_groups <- function(target, options) {
-  is_analytical <- options$variance %in% c("linearization", "double_sum") && !has_effects(target)
-  if (is_analytical) respondents_per_coefficient(target) < fewest_per_coefficient
-}
-
 # Flags the cells whose imputed units lie mostly in thin groups.
-rests_on_thin_model <- function(table, fit) {
+rests_on_thin_model <- function(table, fit, options) {
   target <- target_of(fit)
-  thin <- fit$thin_groups
-  if (!any(thin) || !target$variable$name %in% request_columns(table$request)) {
+  thin <- target$thin
+  is_analytical <- options$variance %in% c("linearization", "double_sum")
+  if (!is_analytical || !any(thin) || !target$variable$name %in% request_columns(table$request)) {
     return(FALSE)
   }
   pattern <- target$records$pattern$codes
@@ -29,7 +25,7 @@ rests_on_thin_model <- function(table, fit) {
 }
 
 # For each group, the effective number of respondents over the number of coefficients, both summed over the stages.
-respondents_per_coefficient <- function(target) {
+respondents_per_coefficient <- function(target, estimates) {
   rows <- target$respondents$row$codes
   groups <- max(length(target$model$groups), 1L)
   group <- unclass(target$patterns$group$codes)[respondent_patterns(target)$codes] %||% rep(1L, length(rows))
@@ -39,7 +35,7 @@ respondents_per_coefficient <- function(target) {
   reached <- if (target$model$family == "multinomial") stages else pmin.int(category, stages)
   weight <- target$respondents$weight
   effective <- sum_by(group, weight * reached)^2 / sum_by(group, weight^2 * reached)
-  coefficients <- colSums(matrix(target$estimates$free, ncol = groups))
+  coefficients <- colSums(matrix(estimates$free, ncol = groups))
   ifelse(coefficients > 0, effective / coefficients, Inf)
 }
 

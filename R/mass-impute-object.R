@@ -21,12 +21,15 @@ new_mass_imputation <- function(data, count, frequencies, sample, steps, hierarc
 #
 # - `sampled` has the `unit` in the design and the record's `row` of every sampled unit.
 # - `represented` has, for each step, the number of units that each of those stands for: see `chained_response()`.
-# - `class` has the codes of the records' classes, with the `first` record of each.
+# - `registered` has the records' classes, from `registered_classes()`.
 # - `basis` is prepared for the variances of the design: see `linearization_basis()`.
 # - `rules` are the edit rules on the kinds of all steps, or NULL.
 # - `declared` names the fully known variables of the declared tables.
-new_chain <- function(sampled, represented, class, basis, rules, declared) {
-  list(sampled = sampled, represented = represented, class = class, basis = basis, rules = rules, declared = declared)
+new_chain <- function(sampled, represented, registered, basis, rules, declared) {
+  list(
+    sampled = sampled, represented = represented, registered = registered, basis = basis, rules = rules,
+    declared = declared
+  )
 }
 
 # One formula of a mass imputation. The code for regressions alone calls such a step its `target`.
@@ -54,8 +57,17 @@ new_fitted_step <- function(planned, records, respondents, lookups, groupings, b
 # - `basis` holds the respondents' scores, prepared for design variances: see `linearization_basis()`. Without random
 #   effects its transform is the inverse information, so that a total's loadings are its gradient. Only a fit of one
 #   step has it.
-new_regression <- function(variable = NULL, model = NULL, patterns = NULL, estimates = NULL, basis = NULL) {
-  list(variable = variable, model = model, patterns = patterns, estimates = estimates, basis = basis)
+# - `thin` says for each group whether it has too few respondents for its coefficients. Random effects never have.
+#
+# The first three are those of a `target` from `specify_imputation()`. Without one, all fields are NULL.
+new_regression <- function(target = NULL, estimates = NULL, basis = NULL) {
+  thin <- if (!is.null(target)) {
+    !has_effects(target) & respondents_per_coefficient(target, estimates) < fewest_per_coefficient
+  }
+  list(
+    variable = target$variable, model = target$model, patterns = target$patterns, estimates = estimates, basis = basis,
+    thin = thin
+  )
 }
 
 # The errors of a step's coefficients are the sparse rows `inverse` times those of the sum of the unit rows `scores`.

@@ -126,7 +126,7 @@ imputation_heading <- function(fit) {
   }
   units <- function(step) {
     known <- sum(sum_by(step$records$known, fit$count))
-    surveyed <- length(step$values$surveyed)
+    surveyed <- sum(step$values$answered)
     paste0(
       "Units: ", big(known - surveyed), " from the register, ", big(surveyed), " from the survey, ",
       big(sum(fit$sample$sizes) - known), " imputed."

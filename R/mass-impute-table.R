@@ -32,7 +32,6 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
   }
   fit$shared_records <- share_records(fit, requests)
   fit$scales <- residual_scales(target$respondents)
-  fit$thin_groups <- thin_groups(target_of(with_condensed(fit, fit$condensed)), options)
   fit$stage_covariance <- if (options$variance == "double_sum") stage_covariance(target)
   fit
 }
@@ -78,7 +77,7 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
     respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
     known = known$totals, imputed_sizes = if (uses_weights) completed$sizes - known$sizes,
-    thin = rests_on_thin_model(table, fit)
+    thin = rests_on_thin_model(table, fit, options)
   ))
   # A programme holds dozens of tables at once, and with random effects only the statistics in the details are used.
   if (has_effects(target)) table[names(table) != "statistics"] else table

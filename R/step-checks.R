@@ -84,7 +84,7 @@ has_uneven_step_weights <- function(fit, table) {
   step <- fit$steps[[index]]
   counted <- which(fit$chain$represented[[index]] > 0)
   sampled <- lapply(fit$chain$sampled, `[`, counted)
-  is_outside <- replace(is.na(step$records$known$codes), step$values$surveyed, TRUE)
+  is_outside <- replace(is.na(step$records$known$codes), fit$chain$sampled$row[step$values$answered], TRUE)
   unit <- as_codes(sampled$unit, length(fit$sample$weights))
   has_uneven_weights(
     table, new_respondents(unit, NULL, fit$chain$represented[[index]][counted], NULL),

@@ -12,13 +12,14 @@ checked_combinations <- 3e5
 # - `sources` have those rows as their data, and `known` has the code of each one's value, or NA if it is imputed.
 # - `terms`, `groups` and `declared` are the step's model as it applies to those rows. Some of their variables have
 #   become columns there, and `originals` lists what those were.
-# - `pattern` has each real record's pattern of the known covariates, and `class` its class. Both are NULL without parents.
+# - `pattern` has each real record's pattern of the known covariates, `respondents` has the real rows of those, and
+#   `registered` comes from `registered_classes()`. These are NULL without parents.
 # - `lookups` come from `new_lookup()`, with the number of a row in place of each pattern.
-new_step_covariates <- function(sources, known, terms, groups, declared, originals = NULL, pattern = NULL, class = NULL,
-                                lookups = list(new_lookup())) {
+new_step_covariates <- function(sources, known, terms, groups, declared, originals = NULL, pattern = NULL,
+                                respondents = NULL, registered = NULL, lookups = list(new_lookup())) {
   list(
     sources = sources, known = known, terms = terms, groups = groups, declared = declared, originals = originals,
-    pattern = pattern, class = class, lookups = lookups
+    pattern = pattern, respondents = respondents, registered = registered, lookups = lookups
   )
 }
 
@@ -37,21 +38,20 @@ lookup_numbers <- function(step, names) {
   vapply(names, number, integer(1), USE.NAMES = FALSE)
 }
 
-# `sources` have the respondents on whom the model rests, and `class` has the records' classes in the `earlier` steps.
-step_covariates <- function(step, sources, plan, earlier, class) {
+# `sources` have the respondents on whom the model rests, and `registered` the classes of the `earlier` steps.
+step_covariates <- function(step, sources, plan, earlier, registered) {
   declared <- declared_for_step(step, plan$declared)
   if (length(step$parents) == 0L) {
     return(new_step_covariates(sources, step$records$known, step$terms, plan$groups, declared))
   }
   records <- known_columns(step, plan, declared)
-  class <- refined_class(class, step, records$pattern)
+  step$records$pattern <- records$pattern
+  steps <- c(earlier, list(step))
+  registered <- registered_classes(steps, plan$linked$sampled$row, registered)
   parents <- earlier[step$parents]
   respondents <- sources$sampled$row
-  lookups <- step_lookups(step, plan, records)
-  made <- covering_rows(
-    needed_rows(step, earlier, records$pattern, class, plan$linked$sampled$row), lookups, step, earlier, respondents[1],
-    records$pattern
-  )
+  needed <- needed_rows(steps, list(registered$classes, partly_answered(steps, plan$linked$sampled$row)))
+  made <- covering_rows(needed, step_lookups(step, plan, records), step, earlier, respondents[1])
   rows <- c(records$pattern$first[made$pattern], respondents)
   of_parent <- function(parent, kinds) {
     values <- parent$values$kind$first[c(kinds, kinds_of(parent, known_values(parent, respondents)))]
@@ -71,7 +71,7 @@ step_covariates <- function(step, sources, plan, earlier, class) {
   terms <- replace(step$terms, "variables", list(in_made_rows(step$terms$variables, names(data), plan)))
   new_step_covariates(
     sources, as_codes(known, step$records$known$levels), terms, in_made_rows(plan$groups, names(data), plan), declared,
-    variables[names(variables) %in% names(data)], records$pattern, class, made$lookups
+    variables[names(variables) %in% names(data)], records$pattern, respondents, registered, made$lookups
   )
 }
 
@@ -120,18 +120,16 @@ step_lookups <- function(step, plan, records) {
   c(list(new_lookup(known = whole)), unname(Map(of_variable, variables, names(variables))), of_rules)
 }
 
-# The combinations in which a step is imputed or is evidence on a parent, also for the `sampled` records before they
-# answered. Each has its `pattern`, the `kinds` of the parents, and says whether the step `is_imputed` there.
-needed_rows <- function(step, earlier, pattern, class, sampled) {
-  steps <- c(earlier, list(replace(step, "records", list(new_target_records(pattern, step$records$known)))))
-  unanswered <- \(own) replace(known_values(own, sampled), is_surveyed(own, sampled), NA)
-  parts <- list(new_classes(steps, class$first), new_classes(steps, sampled, lapply(steps, unanswered)))
-  parts[[2]] <- select_classes(parts[[2]], distinct_classes(parts[[2]])$first)
+# The combinations in which the last of some `steps` is imputed or is evidence on a parent, in any of the classes in the
+# list `parts`. Each has its `pattern`, the `kinds` of the parents, and says whether the step `is_imputed` there.
+needed_rows <- function(steps, parts) {
+  step <- steps[[length(steps)]]
+  earlier <- lapply(head(steps, -1L), core_step)
   of_part <- function(classes) {
     classes <- select_classes(classes, which(lacks_any(classes, c(step$parents, length(steps)))))
     count <- length(classes$kinds[[1]]$codes)
     found <- call_core(
-      "steps_reachable", steps = lapply(earlier, core_step), wanted = step$parents,
+      "steps_reachable", steps = earlier, wanted = step$parents,
       classes = c(lapply(classes, head, -1L), list(draws = rep(ceiling(checked_combinations / count), count)))
     )
     list(
@@ -146,7 +144,7 @@ needed_rows <- function(step, earlier, pattern, class, sampled) {
 
 # Adds to the `needed` rows one for every entry of the `lookups`, and merges equal rows. The result also has those
 # lookups with their rows. What an entry leaves open is taken from the record of a `respondent`.
-covering_rows <- function(needed, lookups, step, earlier, respondent, pattern) {
+covering_rows <- function(needed, lookups, step, earlier, respondent) {
   usual <- lapply(earlier[step$parents], \(parent) kinds_of(parent, known_values(parent, respondent)))
   of_lookup <- function(lookup) {
     known <- if (!is.null(lookup$known)) match(seq_len(lookup$known$levels), lookup$known$codes)
@@ -156,7 +154,7 @@ covering_rows <- function(needed, lookups, step, earlier, respondent, pattern) {
       paste("The model of", step_label(step)),
       "Its donor classes, its rules or one of its variables join too many. Use fewer, or group them with `cut()`."
     )
-    grid <- expand.grid(c(list(known %||% pattern$codes[respondent]), levels), KEEP.OUT.ATTRS = FALSE)
+    grid <- expand.grid(c(list(known %||% step$records$pattern$codes[respondent]), levels), KEEP.OUT.ATTRS = FALSE)
     kinds <- replace(lapply(usual, rep, nrow(grid)), match(lookup$parents, step$parents), grid[-1])
     c(grid[1], kinds)
   }
@@ -201,10 +199,14 @@ in_made_rows <- function(variables, columns, plan) {
   if (!is.null(variables)) Map(prepare, variables, names(variables))
 }
 
-# Puts the `originals` back for the variables that stood as columns in the made-up rows.
-with_original_variables <- function(variables, originals) {
+# Puts the `originals` back for those of a `model`'s variables that stood as columns in the made-up rows.
+with_original_variables <- function(model, originals) {
   original <- \(variable) (if (rlang::quo_is_symbol(variable)) originals[[variable_name(variable)]]) %||% variable
-  if (!is.null(variables)) lapply(variables, original)
+  restored <- \(variables) if (!is.null(variables)) lapply(variables, original)
+  model$terms$variables <- restored(model$terms$variables)
+  model["by"] <- list(restored(model$by))
+  model$effects$variables <- restored(model$effects$variables)
+  model
 }
 
 has_rules <- function(step, plan) {

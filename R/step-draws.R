@@ -8,14 +8,13 @@ new_draws <- function(rows, count, values) {
   list(rows = rows, count = count, values = values)
 }
 
-# Returns the population as it is afterwards: its `data`, `count` and `frequencies`, the `sampled` units, each record's
-# `class`, the `rules` and the `steps` with their `draws`.
-draw_steps <- function(steps, balancings, class, plan) {
+# Returns the population as it is afterwards: its `data`, `count` and `frequencies`, the `sampled` units, the
+# `registered` classes, the `rules` and the `steps` with their `draws`.
+draw_steps <- function(steps, balancings, registered, plan) {
   linked <- plan$linked
   rows <- if (!is.null(linked$count)) seq_along(linked$count)
   drawn <- new_draws(rows, linked$count, lapply(steps, \(step) step$records$known$codes))
-  informed <- if (length(steps) > 1L) has_evidence(new_classes(steps, class$first), steps)
-  informed <- if (any(informed)) class$codes * informed[class$codes]
+  informed <- if (length(steps) > 1L) informed_classes(steps, linked$sampled$row, registered)
   for (index in seq_along(steps)) {
     chances <- step_chances(steps, index, drawn, informed, balancings[[index]])
     drawn <- (if (is.null(rows)) draw_units else draw_counts)(steps, index, drawn, chances, linked)
@@ -23,14 +22,21 @@ draw_steps <- function(steps, balancings, class, plan) {
   steps <- Map(\(step, x) replace(step, "draws", list(as_codes(x, step$records$known$levels))), steps, drawn$values)
   population <- list(
     data = linked$data, count = drawn$count, frequencies = linked$frequencies, sampled = linked$sampled, steps = steps,
-    class = class, rules = plan$rules
+    registered = registered, rules = plan$rules
   )
   if (is.null(rows)) population else with_split_records(population, drawn$rows)
 }
 
+# The class of each record that holds evidence, and zero for the others. It is NULL if none does.
+informed_classes <- function(steps, sampled, registered) {
+  if (any(has_evidence(registered$classes, steps)) || any(has_evidence(partly_answered(steps, sampled), steps))) {
+    all <- answered_classes(steps, sampled, registered)
+    all$class$codes * has_evidence(all$classes, steps)[all$class$codes]
+  }
+}
+
 # The chances of the step with this `index`. Records with the same `group` have the same ones, and the same `bin` of
-# donors. `arguments` gives them to the core's draws. `informed` has the class of each original record that holds
-# evidence and zero for the others, or is NULL.
+# donors. `arguments` gives them to the core's draws. `informed` comes from `informed_classes()`.
 step_chances <- function(steps, index, drawn, informed, balancing) {
   step <- steps[[index]]
   present <- \(x) if (is.null(drawn$rows)) x else x[drawn$rows]
@@ -142,12 +148,16 @@ with_split_records <- function(population, rows) {
   split <- function(step) {
     step$records <- lapply(step$records, select_codes, rows)
     step$respondents$row <- as_codes(match(step$respondents$row$codes, rows), length(rows))
-    step$values$surveyed <- match(step$values$surveyed, rows)
+    if (!is.null(step$donors$matching$merged)) {
+      step$donors$matching$merged$pattern <- select_codes(step$donors$matching$merged$pattern, rows)
+    }
     step$values$filled <- lapply(step$values$filled, match, rows)
     step
   }
   population$steps <- lapply(population$steps, split)
-  population$class <- if (!is.null(population$class)) code_patterns(list(population$class$codes[rows]))
+  if (!is.null(population$registered)) {
+    population$registered$class <- select_codes(population$registered$class, rows)
+  }
   population$sampled$row <- match(population$sampled$row, rows)
   population$frequencies$origin <- population$frequencies$origin[rows]
   if (!is.null(population$rules)) {

@@ -14,72 +14,121 @@ mixed_steps <- function(steps) {
 }
 
 # A table's standard errors have a simulation error of at most 5%, and of 1% in a small fit. The number of replicates
-# follows from the work that one of them takes, which does not depend on the table.
-step_replicate_count <- function(fit, units) {
-  completions <- function(classes) {
+# follows from the work that one of them takes in the `population` and the `sample`, which does not depend on the table.
+replicates_for <- function(fit, population, sample) {
+  completions <- function(classes, draws) {
     sizes <- lapply(classes$kinds, \(kinds) 1 + (kinds$levels - 1) * is.na(kinds$codes))
-    sum(pmin(Reduce(`*`, sizes), classes$draws))
+    sum(pmin(Reduce(`*`, sizes), draws))
   }
-  work <- length(fit$sample$weights) * (length(fit$steps) + 1) + length(fit$multipliers$root) / 10 +
-    min(completions(units$population$classes), 1e9) + completions(units$sample$classes)
+  work <- length(fit$sample$weights) * (length(fit$steps) + 1) + length(fit$multipliers$root) / 10
+  if (work < 2e5) {
+    work <- work + completions(population$classes, population$fewer) + completions(sample$classes, sample$classes$draws)
+  }
   replicates_per_block * min(max(round(2.5e6 / work), 13), 313)
 }
 
-# For each table, the `mean_squares` of its cells' errors in so many `replicates`, and their `errors` in the `kept` ones.
-#
-# - `estimand` is "file", "corrected" or "bias".
-# - `blocks` has the simulated errors of each step with random effects. Without them those steps count as given.
-# - With a `scatter`, every unit also varies as so many independent draws would.
-replicated_steps <- function(fit, tables, estimand, multipliers, replicates, kept, blocks = NULL, scatter = 0) {
+# For each table its `uncertainty`, and the standard errors of its bias as `bias_se`. Those always come from the design's
+# own multipliers, and take random effects as given.
+step_errors <- function(fit, tables, options) {
+  mixed <- if (uses_replicates(options)) mixed_steps(fit$steps)
+  fit$steps[mixed] <- lapply(fit$steps[mixed], with_replicates, fit$sample, fit$chain$basis)
+  simulated <- lapply(fit$steps[mixed], table_replicates, fit, options)
+  blocks <- if (length(mixed) > 0L) replace(vector("list", length(fit$steps)), mixed, lapply(simulated, `[[`, "blocks"))
+  count <- tables[[1]]$details$units$replicates
+  own_count <- min(count, vapply(simulated, `[[`, numeric(1), "count"))
+  kept <- vapply(tables, \(table) kept_replicates(table$layout, own_count, options), numeric(1))
+  is_together <- options$variance == "linearization" && is.null(blocks)
+  estimands <- c(list(bias_estimand(fit, tables)), if (is_together) list(table_estimand(fit, tables, options, kept)))
+  found <- replicated_steps(fit, tables, estimands, fit$multipliers, count)$estimands
+  uncertainties <- if (options$variance == "bootstrap") {
+    bootstrap_steps(fit, tables, options, blocks)
+  } else {
+    if (!is_together) {
+      estimand <- table_estimand(fit, tables, options, kept, is_modelled = TRUE)
+      multipliers <- under_model(fit$multipliers, fit$sample)
+      found <- c(found, replicated_steps(fit, tables, list(estimand), multipliers, own_count, blocks)$estimands)
+    }
+    of_table <- function(table, own) {
+      step_uncertainty(table, fit, own_count, own$mean_squares, matrix(own$errors, table$layout$cells))
+    }
+    Map(of_table, tables, found[[2]])
+  }
+  errors <- function(table, uncertainty, bias) {
+    new_errors("step", list(uncertainty = uncertainty, bias_se = sqrt(without_rounding_errors(bias$mean_squares, table))))
+  }
+  Map(errors, tables, uncertainties, found[[1]])
+}
+
+#' @export
+cell_uncertainty.vcensus_step_errors <- function(errors, table) { # nolint: object_name_linter.
+  errors$uncertainty
+}
+
+# For each of the `estimands` and each table, the `mean_squares` of its cells' errors in so many `replicates`, and their
+# `errors` in the kept ones. `blocks` has the simulated errors of each step with random effects. Without them, those
+# steps count as given.
+replicated_steps <- function(fit, tables, estimands, multipliers, replicates, blocks = NULL) {
   units <- tables[[1]]$details$units
-  sample <- units$sample
+  errors <- Map(\(step, own) c(step$influence, list(blocks = own)), fit$steps, blocks %||% list(NULL))
+  call_core(
+    "steps_errors", steps = units$steps, values = units$values, tables = units$tables, estimands = estimands,
+    errors = errors, multipliers = multipliers, replicates = replicates, seed = multipliers$seed
+  )
+}
+
+# A sum whose errors are wanted in the cells of some `tables`, each of which keeps so many replicates.
+#
+# - It runs over the records of the `population`, of the `sample` or of both. The sample has `residuals`.
+# - If it `is_simulated`, it was computed from drawn completions and has their error too.
+# - With a `scatter`, every unit also varies as so many independent draws would.
+new_estimand <- function(tables, kept, population = NULL, sample = NULL, residuals = NULL, is_simulated = FALSE,
+                         scatter = 0) {
   cells <- function(table, kept) {
     slopes <- slope_rows(table$layout, cell_slopes(table$layout, table$values))
     list(statistics = table$details$statistics, slopes = slopes, kept = kept)
   }
-  errors <- \(step, blocks) c(step$influence, list(blocks = blocks))
-  sign <- switch(estimand, file = 0, corrected = -1, bias = 1)
-  has_residuals <- is.null(blocks) && scatter == 0
-  call_core(
-    "steps_errors", steps = units$steps, values = units$values, tables = units$tables,
-    cells = Map(cells, tables, kept), errors = Map(errors, fit$steps, blocks %||% list(NULL)), multipliers = multipliers,
-    population = if (estimand != "bias") units$population,
-    sample = if (has_residuals) weighted_sample(sample, sign * sample$bias),
-    residuals = if (has_residuals) sample_residuals(sample, estimand, multipliers$units),
-    is_simulated = estimand != "file", scatter = scatter, replicates = replicates, seed = multipliers$seed
-  )
-}
-
-# How the `sample`'s records follow the changes in the weights of so many `units`. The represented units are scaled to a
-# known sum, so the weighted mean of all changes comes off each unit's own.
-sample_residuals <- function(sample, estimand, units) {
-  records <- seq_along(sample$unit)
-  own <- switch(estimand, file = sample$own, corrected = sample$own - sample$bias, bias = sample$bias)
-  through_means <- if (estimand != "file") lapply(sample$weighted, `*`, if (estimand == "bias") 1 else -1)
-  means <- sample$represented[seq_along(through_means)]
-  entries <- do.call(rbind, c(list(own), through_means))
-  places <- do.call(rbind, c(list(sample$unit), as.list(units + seq_along(means))))
   list(
-    rows = list(starts = c(0L, records * nrow(entries)), columns = c(places), values = c(entries), width = units + length(means)),
-    means = list(
-      starts = c(0L, cumsum(vapply(means, \(x) length(x$unit), integer(1)))),
-      columns = as.integer(unlist(lapply(means, `[[`, "unit"))),
-      values = as.double(unlist(lapply(means, \(x) proportions(x$weight)))), width = units
-    ),
-    amounts = core_amounts(sample$factors)
+    cells = Map(cells, tables, kept), population = population, sample = sample, residuals = residuals,
+    is_simulated = is_simulated, scatter = scatter
   )
 }
 
-# The standard error of a bias always comes from the design's own multipliers, and takes random effects as given.
-with_bias_errors <- function(tables, fit, options) {
-  set_phase("Checking the models")
-  count <- step_replicate_count(fit, tables[[1]]$details$units)
-  found <- replicated_steps(fit, tables, "bias", fit$multipliers, count, 0)$tables
-  with_se <- function(table, own) {
-    table$details$bias_se <- sqrt(without_rounding_errors(own$mean_squares, table))
-    table
+bias_estimand <- function(fit, tables) {
+  sample <- tables[[1]]$details$units$sample
+  new_estimand(tables, 0, NULL, weighted_sample(sample, sample$bias), sample_residuals(fit, sample, sample$bias, 1), TRUE)
+}
+
+# The tables' own totals. If the fit `is_modelled` by random effects, its respondents' residuals do not count.
+table_estimand <- function(fit, tables, options, kept, is_modelled = FALSE) {
+  population <- tables[[1]]$details$units$population
+  sample <- tables[[1]]$details$units$sample
+  if (options$correct_bias) {
+    residuals <- sample_residuals(fit, sample, sample$own - sample$bias, -1)
+    return(new_estimand(tables, kept, population, weighted_sample(sample, -sample$bias), residuals, TRUE))
   }
-  Map(with_se, tables, found)
+  population$classes$draws <- population$fewer
+  if (is_modelled) {
+    return(new_estimand(tables, kept, population))
+  }
+  new_estimand(tables, kept, population, weighted_sample(sample), sample_residuals(fit, sample, sample$own, 0))
+}
+
+# Each entry of the `sample` counts so many `times` the change in its unit's weight. The represented units are scaled to a
+# known sum, so the weighted mean of all changes comes off each unit's own. That counts with this `sign`.
+sample_residuals <- function(fit, sample, times, sign) {
+  units <- length(fit$sample$weights)
+  represented <- if (sign != 0) sample$represented
+  through <- \(weighted) c(do.call(rbind, lapply(sample$factors, \(x) sign * sum_by(sample$record, weighted, x))))
+  through_means <- vapply(sample$weighted[seq_along(represented)], through, numeric(sample$record$levels * length(sample$factors)))
+  list(
+    unit = as_codes(sample$unit, units), record = sample$record, times = times, amounts = core_amounts(sample$factors),
+    means = list(
+      starts = (0:length(represented)) * length(fit$chain$sampled$unit),
+      columns = rep(fit$chain$sampled$unit, length(represented)),
+      values = as.double(unlist(lapply(represented, proportions))), width = units
+    ),
+    through_means = full_rows(matrix(through_means, sample$record$levels * length(sample$factors)))
+  )
 }
 
 # What is left of an exact zero in a sum of large numbers is no variance.
@@ -87,32 +136,15 @@ without_rounding_errors <- function(variances, table) {
   replace(variances, which(variances < 1e-14 * abs(table$estimate) * pmax(abs(table$estimate) * 1e-6, 1)), 0)
 }
 
-step_errors <- function(fit, tables, options) {
-  mixed <- if (uses_replicates(options)) mixed_steps(fit$steps)
-  fit$steps[mixed] <- lapply(fit$steps[mixed], with_replicates, fit$sample, fit$chain$basis)
-  simulated <- lapply(fit$steps[mixed], table_replicates, fit, options)
-  blocks <- if (length(mixed) > 0L) replace(vector("list", length(fit$steps)), mixed, lapply(simulated, `[[`, "blocks"))
-  estimand <- if (options$correct_bias) "corrected" else "file"
-  if (options$variance == "bootstrap") {
-    return(bootstrap_steps(fit, tables, options, estimand, blocks))
-  }
-  multipliers <- if (length(mixed) > 0L) under_model(fit$multipliers, fit$sample) else fit$multipliers
-  count <- step_replicate_count(fit, tables[[1]]$details$units)
-  count <- min(count, vapply(simulated, `[[`, numeric(1), "count"))
-  kept <- vapply(tables, \(table) kept_replicates(table$layout, count, options), numeric(1))
-  found <- replicated_steps(fit, tables, estimand, multipliers, count, kept, blocks)$tables
-  of_table <- \(table, own) step_uncertainty(table, fit, count, own$mean_squares, matrix(own$errors, table$layout$cells))
-  Map(of_table, tables, found)
-}
-
 # The bootstrap gives the weights the changes of its resamples. Imputing again would not do: a pseudo-population lacks
 # most combinations of several targets, and its nearest donors are copies of each other.
-bootstrap_steps <- function(fit, tables, options, estimand, blocks) {
+bootstrap_steps <- function(fit, tables, options, blocks) {
   plan <- options$plan
   count <- replicate_count(plan)
   check_replicate_sizes(tables, count)
   multipliers <- bootstrap_multipliers(fit$sample, plan, !is.null(blocks))
-  found <- replicated_steps(fit, tables, estimand, multipliers, count, count, blocks)
+  estimand <- table_estimand(fit, tables, options, count, !is.null(blocks))
+  found <- replicated_steps(fit, tables, list(estimand), multipliers, count, blocks)
   succeeded <- !seq_len(count) %in% found$failed
   population <- surviving_populations(succeeded, plan, calibration_failure)
   group <- match(population, unique(population))
@@ -121,15 +153,17 @@ bootstrap_steps <- function(fit, tables, options, estimand, blocks) {
     errors - t(group_means(t(errors), group))[, group, drop = FALSE]
   }
   is_balanced <- !any(vapply(fit$steps, \(step) is.null(step$balance), logical(1)))
-  times <- (estimand == "file") * max(1 + (!is.null(blocks)) - is_balanced, 0.01)
-  unchanged <- new_multipliers(multipliers$units, plan$seed)
-  scatter <- if (times > 0) replicated_steps(fit, tables, estimand, unchanged, count, count, scatter = times)$tables
+  scatter <- if (!options$correct_bias) {
+    times <- max(1 + (!is.null(blocks)) - is_balanced, 0.01)
+    estimand <- new_estimand(tables, count, tables[[1]]$details$units$population, scatter = times)
+    replicated_steps(fit, tables, list(estimand), new_multipliers(multipliers$units, plan$seed), count)$estimands[[1]]
+  }
   of_table <- function(table, own, scatter) {
     changes <- centred(own$errors)
     replicates <- t(table$estimate + changes + if (is.null(scatter)) 0 else centred(scatter$errors))
     step_uncertainty(table, fit, length(group), rowSums(changes^2) / (length(group) - max(group)), changes, replicates)
   }
-  Map(of_table, tables, found$tables, scatter %||% list(NULL))
+  Map(of_table, tables, found$estimands[[1]], scatter %||% list(NULL))
 }
 
 # The uncertainty of a table, whose cells have these `mean_squares` and `changes` in a `count` of replicates.

@@ -4,30 +4,30 @@
 impute_steps <- function(plan) {
   is_alone <- is_one_regression(plan$steps)
   steps <- balancings <- chances <- list()
-  class <- NULL
+  registered <- NULL
   for (index in seq_along(plan$steps)) {
     planned <- plan$steps[[index]]
     # The first regression models response by its own terms, when it has coded them.
     is_own <- index == 1L && !takes_donors(planned)
     chances[index] <- list(if (!is_own) step_response(plan$steps[seq_len(index)], response_data(plan, index)))
-    sources <- if (is_own) planned$sources else fitting_sources(planned, steps, chances)
-    covariates <- step_covariates(planned, sources, plan, steps, class)
+    sources <- if (is_own) planned$sources else fitting_sources(planned, steps, chances, plan$linked$sampled$unit)
+    covariates <- step_covariates(planned, sources, plan, steps, registered)
     fitted <- about_step(planned, plan, fit_step(planned, covariates, plan, index))
     chances[[index]] <- chances[[index]] %||% response_chances(fitted$sample)
     steps[[index]] <- fitted$step
     balancings[index] <- list(fitted$balancing)
-    class <- if (!is_alone) covariates$class %||% refined_class(class, planned, fitted$step$records$pattern)
+    registered <- if (!is_alone) covariates$registered %||% registered_classes(steps, plan$linked$sampled$row, registered)
   }
   response <- if (!is_alone) chained_response(steps, chances, plan$linked)
   sample <- without_data(response$sample %||% fitted$sample)
   basis <- if (!is_alone) linearization_basis(sample, no_unit_rows(0L, length(sample$weights)))
-  drawn <- draw_steps(steps, balancings, class, plan)
+  drawn <- draw_steps(steps, balancings, registered, plan)
   steps <- lapply(drawn$steps, \(step) with_replicates(step, sample, basis %||% step$basis))
   new_mass_imputation(
     drawn$data, drawn$count, drawn$frequencies, sample, steps, if (length(plan$hierarchies) > 0L) plan$hierarchies,
     condensed = if (is_alone) condense_records(steps[[1]], drawn$data),
     chain = if (!is_alone) {
-      new_chain(drawn$sampled, response$represented, drawn$class, basis, drawn$rules, names(plan$declared$factors))
+      new_chain(drawn$sampled, response$represented, drawn$registered, basis, drawn$rules, names(plan$declared$factors))
     }
   )
 }
@@ -39,11 +39,13 @@ response_data <- function(plan, index) {
   c(plan$linked[c("data", "sample", "sampled")], list(variables = variables))
 }
 
-# A model rests on the respondents whose parents are all known. `chances` has those of response to each step so far.
-fitting_sources <- function(step, earlier, chances) {
+# A model rests on the respondents whose parents are all known. `chances` has those of response to each step so far,
+# and `sampled` has all the fit's sampled units.
+fitting_sources <- function(step, earlier, chances, sampled) {
   sources <- step$sources
   parents <- earlier[step$parents]
-  is_fitted <- Reduce(`&`, lapply(parents, \(parent) !is.na(known_values(parent, sources$sampled$row))), TRUE)
+  has_parents <- Reduce(`&`, lapply(parents, \(parent) !is.na(parent$values$sampled)), TRUE)
+  is_fitted <- replace(logical(length(sources$sample$weights)), sampled, has_parents)[sources$sampled$unit]
   if (!any(is_fitted)) {
     fail("sample", "No sampled unit has {.var {step$names}} and also {.var {step_names(parents)}}.")
   }
@@ -73,8 +75,7 @@ fit_step <- function(planned, covariates, plan, index) {
   lookups <- covariates$lookups
   if (length(planned$parents) > 0L) {
     respondents$pattern <- select_codes(pattern, respondents$row$codes)
-    linked <- plan$linked$sampled
-    respondents$row <- as_codes(linked$row[match(respondents$unit$codes, linked$unit)], nrow(plan$linked$data))
+    respondents$row <- as_codes(covariates$respondents, nrow(plan$linked$data))
     lookups <- with_model_patterns(lookups, pattern, fitted$unsampled())
   }
   records <- new_target_records(covariates$pattern %||% pattern, planned$records$known)
@@ -112,15 +113,12 @@ fit_regression <- function(step, covariates, plan, index) {
   target <- specified$target
   sample <- without_data(specified$sources$sample)
   fitted <- fit_imputation(target, specified$sources$count, sample, step$stream)
-  model <- target$model
-  model$terms$variables <- with_original_variables(model$terms$variables, covariates$originals)
-  model["by"] <- list(with_original_variables(model$by, covariates$originals))
-  model$effects$variables <- with_original_variables(model$effects$variables, covariates$originals)
+  target$model <- with_original_variables(target$model, covariates$originals)
   basis <- if (is_alone) with_transform(linearization_basis(sample, fitted$scores), fitted$inverse_information)
   list(
-    regression = new_regression(target$variable, model, target$patterns, fitted$estimates, basis),
+    regression = new_regression(target, fitted$estimates, basis),
     influence = if (!is_alone && !has_effects(target)) new_influence(fitted$scores, fitted$inverse_information),
-    pattern = target$records$pattern, sources = specified$sources, groupings = model$groupings,
+    pattern = target$records$pattern, sources = specified$sources, groupings = target$model$groupings,
     balancing = specified$balancing, unsampled = specified$unsampled
   )
 }

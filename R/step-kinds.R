@@ -14,7 +14,8 @@ with_kinds <- function(steps, formulas, edits, linked) {
     if (takes_donors(step) && !is_few && is.null(linked$count)) {
       by_rules <- unlist(lapply(regions, \(region) lapply(region[names(region) %in% step$names], as.integer)), FALSE)
       by_variable <- \(variable) category_of_values(variable, step, columns) %||% seq_len(count)
-      keys <- c(by_rules, lapply(using_targets(variables, step$names), by_variable), evidence_keys(step, steps))
+      by_evidence <- evidence_keys(step, steps, linked$sampled$row)
+      keys <- c(by_rules, lapply(using_targets(variables, step$names), by_variable), by_evidence)
       step$values$kind <- code_patterns(keys, count)
     }
     check_kinds(step, linked)
@@ -48,9 +49,9 @@ unchecked_value <- function(variable, data) {
 
 # Where a step is known and a parent is not, the parent's draw depends on how likely the known value is. For a number
 # that is the chance of its band, of which there are up to ten with equal numbers of donors.
-evidence_keys <- function(step, steps) {
+evidence_keys <- function(step, steps, sampled) {
   known <- step$records$known$codes
-  lacks <- \(parent) anyNA(replace(parent$records$known$codes, parent$values$surveyed, NA)[!is.na(known)])
+  lacks <- \(parent) anyNA(replace(parent$records$known$codes, sampled[parent$values$answered], NA)[!is.na(known)])
   if (!any(vapply(steps[step$parents], lacks, logical(1)))) {
     return(NULL)
   }

@@ -8,7 +8,8 @@ donors_per_bin <- function(donors) {
 }
 
 # Fits the regression, and returns what `deck_classes()` does. It adds the `regression` for `new_matching()`, and the
-# `bins`: those of each class begin after its entry in `starts`, and each takes the predictions below its `upper` limit.
+# `bins`. Those of each class begin after its entry in `starts`, and each takes the predictions below its `upper` limit.
+# A prediction from its class's `lowest` to its `highest` has a donor's within a tenth of the residuals' spread.
 match_predictions <- function(step, covariates, fixed, balanced) {
   sources <- covariates$sources
   source <- source_of(sources, "population")
@@ -44,13 +45,33 @@ match_predictions <- function(step, covariates, fixed, balanced) {
   }
   rank <- sequence(diff(starts))
   keys <- take_rows(fixed, rep(class$first, diff(starts)))
-  list(
-    pattern = coded$pattern, class = class[c("codes", "levels")],
-    bin = as_codes(starts[class$codes] + bin + 1L, length(rank)),
-    keys = new_frame(c(keys, list(prediction = new_factor(rank, as.character(seq_len(max(rank))))))),
-    balanced = tail(coded$extra, length(balanced)), regression = regression,
-    bins = list(starts = starts, upper = unlist(lapply(breaks, c, Inf)))
+  margin <- sqrt(mean((y - predictions[sampled])^2)) / 10 + 10 * grain
+  limit <- \(extreme, none) vapply(unname(by_class), \(own) if (length(own) > 0L) grain * extreme(own) else none, 1)
+  bins <- list(
+    starts = starts, upper = unlist(lapply(breaks, c, Inf)), lowest = limit(min, -Inf) - margin,
+    highest = limit(max, Inf) + margin
   )
+  found <- list(
+    pattern = coded$pattern, class = class[c("codes", "levels")], bin = as_codes(starts[class$codes] + bin + 1L, length(rank)),
+    keys = new_frame(c(keys, list(prediction = new_factor(rank, as.character(seq_len(max(rank))))))),
+    balanced = tail(coded$extra, length(balanced)), regression = regression, bins = bins
+  )
+  if (length(step$parents) == 0L && count > 5000L) with_merged_patterns(found, predictions) else found
+}
+
+# A continuous covariate gives every record a pattern of its own, though all in one bin draw alike. So this merges the
+# patterns that `match_predictions()` has `found`, as far as they agree in their bin, in the balanced factors and in
+# whether their `predictions` lie beyond every donor's. Each `merged` pattern has one of its records' `rows` of the model
+# matrix, and each record keeps its own `pattern`.
+with_merged_patterns <- function(found, predictions) {
+  limit <- \(x) if (length(x) > 1L) x[found$class$codes] else x
+  is_beyond <- predictions < limit(found$bins$lowest) | predictions > limit(found$bins$highest)
+  merged <- code_patterns(c(list(found$bin$codes, as.integer(is_beyond)), found$balanced))
+  rows <- call_core("model_rows", terms = core_terms(found$regression$terms), patterns = merged$first)
+  found$merged <- list(rows = rows, pattern = found$pattern[c("codes", "levels")])
+  found$pattern <- select_codes(merged, found$pattern$codes)
+  found[c("class", "bin")] <- lapply(found[c("class", "bin")], select_codes, merged$first)
+  replace(found, "balanced", list(lapply(found$balanced, `[`, merged$first)))
 }
 
 # The weighted regression of the respondents' numbers `y`, whose patterns are the `sampled` ones. Returns its
@@ -101,22 +122,18 @@ bin_breaks <- function(x, size) {
 #
 # - `terms` and `coefficients` give a pattern's prediction. `labels` has the names of the `columns` in each of the
 #   `groups`, and their number in each term as `widths`.
-# - `starts` and `upper` describe the bins: see `match_predictions()`.
-# - In each class, a prediction from `lowest` to `highest` has a donor within a tenth of the residuals' spread.
+# - `starts`, `upper`, `lowest` and `highest` describe the bins: see `match_predictions()`.
+# - `merged` comes from `with_merged_patterns()`, or is NULL.
 # - An error in the coefficients moves a unit against the donors of its pool, by the difference between its row of the
 #   model matrix and their `mean_rows`. `slope` has the derivative of each member's log chance by such a move.
-new_matching <- function(regression, bins, pool, members, bin) {
+new_matching <- function(regression, bins, pool, members, bin, merged) {
   shares <- sparse_matrix(members$donor, members$pool, members$share, length(bin), pool$levels)
-  class <- factor(findInterval(bin - 1L, bins$starts), seq_along(bins$starts[-1]))
-  predictions <- regression$predictions
-  margin <- sqrt(mean((regression$y - predictions)^2)) / 10 + 1e-9 * max(abs(predictions))
-  limit <- \(extreme, none) as.vector(tapply(predictions, class, extreme, default = none))
-  slopes <- pool_slopes(as.vector(predictions %*% shares), pool$codes[bin], class)
-  list(
-    terms = regression$terms, coefficients = regression$coefficients, labels = regression$labels, starts = bins$starts,
-    upper = bins$upper, lowest = limit(min, -Inf) - margin, highest = limit(max, Inf) + margin,
-    mean_rows = as_sparse_rows(regression$rows %*% shares), slope = donor_slopes(slopes, members, regression$y)
-  )
+  class <- findInterval(bin - 1L, bins$starts)
+  slopes <- pool_slopes(as.vector(regression$predictions %*% shares), pool$codes[bin], class)
+  c(regression[c("terms", "coefficients", "labels")], bins, list(
+    merged = merged, mean_rows = as_sparse_rows(regression$rows %*% shares),
+    slope = donor_slopes(slopes, members, regression$y)
+  ))
 }
 
 # A matrix that turns the pools' means of anything into its derivatives by the prediction. For each pool it fits a line

@@ -164,7 +164,8 @@ plan_imputation <- function(requests, linked, id, by, edits, formulas, hierarchi
     sources <- if (is_alone) linked else step_sources(request, linked, is_shared)
     responding <- drop_nonrespondents(sources, request$names, "They are imputed too.")
     stream <- new_stream(seed, index)
-    read <- read_step_values(request, sources, step_names(requests[seq_len(index - 1L)]), edits, stream)
+    earlier <- step_names(requests[seq_len(index - 1L)])
+    read <- read_step_values(request, sources, linked$sampled$row, earlier, edits, stream)
     links <- step_links(requests, index, linked$data, c(all.vars(id), all.vars(by)), formulas, edits)
     new_planned_step(request, responding, read$values, read$known, links, stream)
   }

@@ -17,8 +17,7 @@ count_step_tables <- function(fit, requests, options) {
     details <- new_step_details(fit, table, units, expected, bias, file$sizes, options)
     with_totals(table, if (options$correct_bias) expected$totals - bias$totals else file$totals, details)
   }
-  tables <- Map(count, tables, expected, biases)
-  if (options$variance == "none") tables else with_bias_errors(tables, fit, options)
+  Map(count, tables, expected, biases)
 }
 
 # - `units` come from `counted_units()`, and `statistics` are those of the table that have any error.
@@ -26,7 +25,6 @@ count_step_tables <- function(fit, requests, options) {
 # - `known` and `sampled` have, for each cell, the units that are known to lie there, and those of them from the survey.
 # - `flags` are the reasons to doubt the cells that need no standard error, and `cases` serve the tests of fit.
 # - `design_effects` has that of the true values' scatter in each tier, which is zero without random effects.
-# - `bias_se` is filled in by `with_bias_errors()`.
 new_step_details <- function(fit, table, units, expected, bias, sizes, options) {
   is_checked <- options$variance != "none"
   counts <- known_counts(fit, table, units)
@@ -35,7 +33,7 @@ new_step_details <- function(fit, table, units, expected, bias, sizes, options) 
     expected = expected, bias = bias, known = counts$known, sampled = counts$sampled,
     flags = c(impossible_step_cells(fit, table, sizes), doubted_cells(fit, table, expected, counts$sampled, options)),
     cases = if (is_checked && !options$correct_bias) lapply(table$drawn$used, step_cases, fit, table),
-    design_effects = if (uses_replicates(options)) step_design_effects(fit, table), bias_se = NULL
+    design_effects = if (uses_replicates(options)) step_design_effects(fit, table)
   )
 }
 
@@ -45,7 +43,7 @@ describe_step_cells <- function(fit, table, options) {
   is_modelled <- \(tier) !any(vapply(fit$steps[steps_of_tier(tier, fit)], takes_donors, logical(1)))
   table$tiers <- lapply(table$tiers, \(tier) replace(tier, "is_declared", tier$is_declared && is_modelled(tier)))
   evidence <- new_bias_evidence(
-    details$bias$totals, details$expected$totals, details$bias_se, details$sampled,
+    details$bias$totals, details$expected$totals, table$bias_se, details$sampled,
     sum_by_cell(table, details$bias$imputed), sum_by_cell(table, details$expected$imputed) > 0
   )
   bias <- imputation_bias(
@@ -173,7 +171,7 @@ known_counts <- function(fit, table, units) {
   }
   surveyed <- function(targets) {
     used <- if (length(targets) > 0L) steps_using(fit$steps, targets) else TRUE
-    as.double(Reduce(`|`, units$sample$surveyed[used]))
+    as.double(Reduce(`|`, lapply(fit$steps[used], \(step) step$values$answered)))
   }
   targets <- step_names(fit$steps)
   population <- units$population

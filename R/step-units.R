@@ -11,6 +11,7 @@
 
 # - `steps`, `values` and `tables` describe the model and the tables to the core.
 # - `population` and `sample` come from `population_records()` and `sample_records()`.
+# - `replicates` is the number that the linearised errors get.
 counted_units <- function(fit, tables, options) {
   drawn <- lapply(tables, `[[`, "drawn")
   shared <- function(index) {
@@ -28,136 +29,190 @@ counted_units <- function(fit, tables, options) {
     )
   }
   of_step <- \(category, part) list(category = category, amounts = core_amounts(part$amounts))
-  domains <- table_domains(fit, tables)
-  # A corrected table is computed from the completions themselves, so it takes more of them.
-  effort <- if (options$correct_bias) 4 else 1
-  list(
+  counting <- new_counting(fit, tables, categories, options)
+  population <- population_records(fit, counting)
+  sample <- sample_records(fit, counting)
+  units <- list(
     steps = lapply(fit$steps, core_step), values = Map(of_step, categories, drawn[[1]]$parts),
-    tables = lapply(tables, of_table), population = population_records(fit, drawn[[1]], categories, domains, effort),
-    sample = sample_records(fit, drawn[[1]], categories, domains, effort)
+    tables = lapply(tables, of_table), population = population, sample = sample,
+    replicates = replicates_for(fit, population, sample)
   )
+  merged <- which(!vapply(fit$steps, \(step) is.null(step$donors$matching$merged), logical(1)))
+  if (length(merged) > 0L) with_mean_rows(units, fit, merged, counting$effort) else units
 }
 
-# The distinct fully known `variables` of some tables, and the numbers of those of each table as `subsets`.
-table_domains <- function(fit, tables) {
+# What the tables of a call need to know of a record.
+#
+# - `categories` has, for each step, the codes of its values that no table tells apart.
+# - `variables` are the distinct fully known ones of all tables, and `subsets` has the numbers of those of each.
+# - `known` has the fully known summed values, and `donated` has for each step those that its donors give.
+# - A corrected table is computed from the completions themselves, so it has a higher `effort` and draws more of them.
+new_counting <- function(fit, tables, categories, options) {
   own <- lapply(tables, \(table) unname(table$factors[domain_names(table$request, step_names(fit$steps))]))
   all <- unlist(own, recursive = FALSE)
   variables <- all[!is_repeated(all)]
   number <- \(x) Position(\(other) identical(other, x), variables)
-  list(variables = variables, subsets = lapply(own, \(factors) vapply(factors, number, integer(1))))
+  list(
+    categories = categories, variables = variables, subsets = lapply(own, \(factors) vapply(factors, number, integer(1))),
+    known = tables[[1]]$drawn$known, donated = lapply(tables[[1]]$drawn$parts, `[[`, "amounts"),
+    effort = if (options$correct_bias) 4 else 1
+  )
 }
 
-# A class draws at most 32 completions for each of its units, and fewer if that keeps all classes within the `budget`.
-# There are never fewer than eight, or than the share `least` of its units. The classes have these `sizes`, and all
-# numbers grow with the `effort`.
+# The number of completions that each of some `classes` draws if it cannot list them all. That is at most 32 for each of
+# its `sizes` in units, times the `effort`. It is fewer if that keeps all classes within the `budget`, but no fewer than
+# `least` for each unit or eight in all.
 completion_draws <- function(classes, sizes, effort, budget, least) {
-  rate <- min(32, max(budget / sum(sizes[lacks_any(classes)]), least))
-  effort * pmin(pmax(ceiling(rate * sizes), 8), 2^18)
+  rate <- max(effort * min(32, budget / sum(sizes[lacks_any(classes)])), least)
+  pmin(pmax(ceiling(rate * sizes), 8 * effort), 2^20)
 }
 
 # What the core needs of some records, which stand for these `rows` of the population and know these `values` of each
-# step. They have the codes of their `class`, and the `classes` draw their completions from the `seed`. `factors` has
-# their own factors of the summed values, as `record_factors()` gives them.
-new_counted_records <- function(rows, values, class, classes, categories, domains, seed) {
+# step. They have the codes of their `class`, and the `classes` draw their completions from the `seed`.
+new_counted_records <- function(rows, values, class, classes, counting, seed) {
+  variables <- lapply(counting$variables, \(x) select_codes(as_codes(x), rows))
   list(
     rows = rows, class = class[c("codes", "levels")], classes = classes, seed = seed,
-    categories = Map(select_codes, categories, values),
-    domains = core_margins(list(variables = lapply(domains$variables, \(x) select_codes(as_codes(x), rows)), subsets = domains$subsets))
+    categories = Map(select_codes, counting$categories, values),
+    domains = core_margins(list(variables = variables, subsets = counting$subsets))
   )
 }
 
 # Each summed value's own factor in some `rows` that know these `values`, or NULL where it is one. That is the value
-# itself if it is fully known, or if it comes from a donor and the record has it.
-record_factors <- function(drawn, rows, values) {
-  of_value <- function(index) {
-    step <- Position(\(part) !is.null(part$amounts[[index]]), drawn$parts)
+# itself if it is fully known, or if it comes from a donor and the record has it. Without `rows` all records count.
+record_factors <- function(counting, rows, values) {
+  of_value <- function(known, index) {
+    step <- Position(\(amounts) !is.null(amounts[[index]]), counting$donated)
     if (is.na(step)) {
-      return(if (is.null(rows)) drawn$known[[index]] else drawn$known[[index]][rows])
+      return(if (is.null(rows)) known else known[rows])
     }
-    amounts <- drawn$parts[[step]]$amounts[[index]][values[[step]]]
-    replace(amounts, is.na(amounts), 1)
+    given <- which(!is.na(values[[step]]))
+    replace(rep(1, length(values[[step]])), given, counting$donated[[step]][[index]][values[[step]][given]])
   }
-  lapply(seq_along(drawn$known), of_value)
+  Map(of_value, counting$known, seq_along(counting$known))
 }
 
-# The population, where the records that have the same class and lie in the same cells are merged. Each has its number
-# of `units`, the `sums` of their factors, and the sums of the `products` of those.
-population_records <- function(fit, drawn, categories, domains, effort) {
-  class <- fit$chain$class
+# The population, where the records that have the same class and lie in the same cells are merged.
+#
+# - Each has its number of `units`, the `sums` of their factors, and the sums of the `products` of those.
+# - `record` has the codes of the original records, or is NULL if they are too distinct to merge.
+# - A rare cell needs two completions for each unit to show its scatter. The errors of the models need only `fewer`.
+population_records <- function(fit, counting) {
+  all <- answered_classes(fit$steps, fit$chain$sampled$row, fit$chain$registered)
   known <- lapply(fit$steps, \(step) step$records$known$codes)
-  is_finer <- vapply(categories, `[[`, integer(1), "levels") > 1L & !vapply(fit$steps, has_own_kinds, logical(1))
-  finer <- Map(\(category, values) category$codes[values], categories[is_finer], known[is_finer])
-  is_merged <- class$levels < nrow(fit$data) / 2
-  record <- if (is_merged) code_patterns(c(list(class$codes), domains$variables, finer))
+  is_finer <- vapply(counting$categories, `[[`, integer(1), "levels") > 1L & !vapply(fit$steps, has_own_kinds, logical(1))
+  finer <- Map(\(category, values) category$codes[values], counting$categories[is_finer], known[is_finer])
+  record <- if (all$class$levels < nrow(fit$data) / 2) code_patterns(c(all$class["codes"], counting$variables, finer))
   rows <- record$first %||% seq_len(nrow(fit$data))
-  total <- function(...) {
-    factors <- Filter(Negate(is.null), list(...))
-    x <- if (length(factors) > 0L) Reduce(`*`, factors)
-    if (is_merged) sum_by(record, x, fit$count) else if (is.null(fit$count)) x else fit$count * (x %||% 1)
+  total <- function(x) {
+    if (!is.null(record)) sum_by(record, x, fit$count) else if (is.null(fit$count)) x else fit$count * (x %||% 1)
   }
-  units <- total()
-  factors <- record_factors(drawn, NULL, known)
+  units <- total(NULL)
+  factors <- record_factors(counting, NULL, known)
   sums <- lapply(factors, \(x) if (is.null(x)) units else total(x))
   product <- function(v, w) {
-    if (is.null(factors[[v]])) sums[[w]] else if (is.null(factors[[w]])) sums[[v]] else total(factors[[v]], factors[[w]])
+    if (is.null(factors[[v]])) sums[[w]] else if (is.null(factors[[w]])) sums[[v]] else total(factors[[v]] * factors[[w]])
   }
-  classes <- new_classes(fit$steps, class$first)
-  own <- select_codes(class, rows)
-  classes$draws <- completion_draws(classes, sum_by(own, units), effort, 2^21, 1 / 4)
-  seed <- fit$steps[[1]]$stream$seed
-  c(new_counted_records(rows, lapply(known, `[`, rows), own, classes, categories, domains, seed), list(
-    units = units, sums = core_amounts(sums),
+  class <- select_codes(all$class, rows)
+  sizes <- sum_by(class, units)
+  classes <- c(all$classes, list(draws = completion_draws(all$classes, sizes, counting$effort, 2^21, 2)))
+  c(new_counted_records(rows, lapply(known, `[`, rows), class, classes, counting, fit$steps[[1]]$stream$seed), list(
+    units = units, sums = core_amounts(sums), record = record, fewer = completion_draws(classes, sizes, 1, 2^19, 0),
     products = core_amounts(if (length(sums) == 1L) list(product(1, 1)) else Map(product, c(1, 1, 2), c(1, 2, 2)))
   ))
 }
 
-# The sample, with a record for each unit and each number of its first answers that the formulas above need.
+# The sample, with an entry for each unit and each number of its first answers that the formulas above need. Entries
+# that have the same class and lie in the same cells are merged into a record.
 #
-# - `unit` is the record's unit in the design, and `factors` are its own factors of the summed values.
+# - An entry has its `record`, its `unit` in the design, its `row` in the population and its own `factors` of the values.
 # - It counts `own` times in the error of the file, and `bias` times in the bias.
-# - The steps have some distinct weights `represented`. The record counts `weighted` times through each of them.
-# - `is_unanswered` flags the records that show no answer of a unit which represents others.
-# - `surveyed` says, for each step, which of the fit's sampled units answered it.
-sample_records <- function(fit, drawn, categories, domains, effort) {
+# - The steps have some distinct weights `represented`. The entry counts `weighted` times through each of them.
+# - A record's `units` are its entries that show no answer of a unit which represents others.
+sample_records <- function(fit, counting) {
   sampled <- fit$chain$sampled
   count <- length(sampled$row)
-  surveyed <- lapply(fit$steps, is_surveyed, sampled$row)
-  answers <- Reduce(`+`, surveyed, integer(count), accumulate = TRUE)
-  # A place is a unit together with a number of answers.
-  moved <- function(x, to, from, sums = numeric(count * length(answers))) {
-    up <- seq_len(count) + to * count
-    sums[up] <- sums[up] + x
-    down <- seq_len(count) + from * count
-    replace(sums, down, sums[down] - x)
+  answers <- Reduce(`+`, lapply(fit$steps, \(step) step$values$answered), integer(count), accumulate = TRUE)
+  # A place is a unit together with a number of answers. This moves a weight `x` of every unit between two of its places.
+  moved <- function(sums, x, from, to) {
+    places <- c(seq_len(count) + to * count, seq_len(count) + from * count)
+    replace(sums, places, sums[places] + c(x, -x) * (from != to))
   }
-  own <- moved(1, answers[[length(answers)]], 0L)
-  represented <- fit$chain$represented[!is_repeated(fit$chain$represented)]
-  weighted <- lapply(represented, function(weights) {
-    steps <- which(vapply(fit$chain$represented, identical, logical(1), weights))
-    Reduce(\(sums, step) moved(weights, answers[[step + 1L]], answers[[step]], sums), steps, 0 * own)
-  })
-  kept <- which(Reduce(`|`, lapply(weighted, `!=`, 0), own != 0))
+  none <- numeric(count * length(answers))
+  own <- moved(none, rep(1, count), 0L, answers[[length(answers)]])
+  # Successive steps with the same weights move them once, from before the first of them to after the last.
+  weights <- fit$chain$represented
+  ends <- which(!c(as.logical(Map(identical, head(weights, -1L), weights[-1])), FALSE))
+  weighted <- Map(\(x, from, to) moved(none, x, from, to), weights[ends], answers[c(1L, head(ends, -1L) + 1L)], answers[ends + 1L])
+  is_weighted <- Reduce(`|`, lapply(weighted, `!=`, 0))
+  kept <- which(is_weighted | own != 0)
   unit <- (kept - 1L) %% count + 1L
   shown <- (kept - 1L) %/% count
   rows <- sampled$row[unit]
-  of_step <- \(step, own, answers) replace(known_values(step, rows), own[unit] & answers[unit] > shown, NA)
-  values <- Map(of_step, fit$steps, surveyed, answers[-1])
-  classes <- new_classes(fit$steps, rows, values)
-  class <- distinct_classes(classes)
-  classes <- select_classes(classes, class$first)
-  classes$draws <- completion_draws(classes, sum_by(class), effort, 2^20, 1)
+  of_step <- \(step, answers) replace(step$values$sampled[unit], step$values$answered[unit] & answers[unit] > shown, NA)
+  values <- Map(of_step, fit$steps, answers[-1])
+
+  # Entries that lack nothing need no model, so they all get the class of the first.
+  is_open <- Reduce(`|`, lapply(values, is.na))
+  listed <- c(which(is_open), head(which(!is_open), 1L))
+  classes <- new_classes(fit$steps, rows[listed], lapply(values, `[`, listed))
+  distinct <- distinct_classes(classes)
+  class <- replace(rep(distinct$codes[length(listed)], length(rows)), listed, distinct$codes)
+  classes <- select_classes(classes, distinct$first)
+  classes$draws <- completion_draws(classes, sum_by(distinct), counting$effort, 2^20, 1)
+  categories <- Map(\(category, own) if (category$levels > 1L) category$codes[own], counting$categories, values)
+  variables <- lapply(counting$variables, \(x) unclass(x)[rows])
+  record <- code_patterns(c(list(class), variables, Filter(length, categories)))
+  first <- record$first
   weighted <- lapply(weighted, `[`, kept)
-  c(new_counted_records(rows, values, class, classes, categories, domains, fit$steps[[1]]$stream$seed + 2^48), list(
-    unit = sampled$unit[unit], factors = record_factors(drawn, rows, values), own = own[kept],
-    bias = own[kept] - Reduce(`+`, weighted), represented = lapply(represented, \(x) list(unit = sampled$unit, weight = x)),
-    weighted = weighted, is_unanswered = shown == 0L & Reduce(`|`, lapply(weighted, `!=`, 0)), surveyed = surveyed
+  seed <- fit$steps[[1]]$stream$seed + 2^48
+  c(new_counted_records(rows[first], lapply(values, `[`, first), as_codes(class[first], distinct$levels), classes, counting, seed), list(
+    record = record, unit = sampled$unit[unit], row = rows, factors = record_factors(counting, rows, values),
+    own = own[kept], bias = own[kept] - Reduce(`+`, weighted), represented = weights[ends], weighted = weighted,
+    units = sum_by(record, as.double(shown == 0L & is_weighted[kept]))
   ))
 }
 
-# The records of the `sample` for the core, where each counts with one of some `weights`.
-weighted_sample <- function(sample, weights) {
-  sums <- lapply(sample$factors, \(x) weights * (x %||% 1))
-  c(sample, list(units = as.double(sample$is_unanswered), sums = core_amounts(sums), products = list()))
+# The records of the `sample` for the core, where its entries count with some `weights`. Without those, the records have
+# no sums.
+weighted_sample <- function(sample, weights = NULL) {
+  sums <- if (!is.null(weights)) lapply(sample$factors, \(x) sum_by(sample$record, weights, x))
+  c(sample, list(sums = core_amounts(sums), products = list()))
+}
+
+# The `units` of a fit whose matching steps with these `numbers` have merged patterns. An error in the coefficients moves
+# each unit by its own covariates. So every record becomes a class, with the mean row of its units as its pattern.
+with_mean_rows <- function(units, fit, numbers, effort) {
+  parts <- units[c("population", "sample")]
+  for (name in names(parts)) {
+    own <- parts[[name]]
+    count <- length(own$rows)
+    share <- divide_or_zero(own$units %||% rep(1, count), sum_by(own$class, own$units)[own$class$codes])
+    part_of <- \(draws) pmax(ceiling(share * draws[own$class$codes]), 8 * effort)
+    own$classes <- c(select_classes(own$classes, own$class$codes), list(draws = part_of(own$classes$draws)))
+    own$fewer <- if (!is.null(own$fewer)) part_of(own$fewer)
+    parts[[name]] <- replace(own, "class", list(as_codes(seq_len(count), count)))
+  }
+  sizes <- vapply(parts, \(own) length(own$rows), integer(1))
+  for (index in numbers) {
+    step <- fit$steps[[index]]
+    matching <- step$donors$matching
+    means <- function(pattern, group, weight) {
+      as_columns(call_core("model_means", terms = core_terms(matching$terms), pattern = pattern, group = group, weight = weight))
+    }
+    rows <- cbind(
+      means(matching$merged$pattern, parts$population$record %||% parts$population$class, fit$count),
+      means(select_codes(matching$merged$pattern, parts$sample$row), parts$sample$record, NULL)
+    )
+    patterns <- unlist(lapply(parts, \(own) own$classes$patterns[[index]]$codes), use.names = FALSE)
+    step$donors$matching$merged$rows <- as_sparse_rows(rows)
+    step$donors$class <- select_codes(step$donors$class, patterns)
+    step$donors$rules$class <- if (!is.null(step$donors$rules)) select_codes(step$donors$rules$class, patterns)
+    units$steps[[index]] <- core_step(step)
+    parts$population$classes$patterns[[index]] <- as_codes(seq_len(sizes[1]), sum(sizes))
+    parts$sample$classes$patterns[[index]] <- as_codes(sizes[1] + seq_len(sizes[2]), sum(sizes))
+  }
+  replace(units, names(parts), parts)
 }
 
 # For each table, the sums over the completions of some `records`.

@@ -6,18 +6,19 @@
 #   `units`.
 # - `codes` has each target's code in every value, and `table` is a data frame of the values in the user's types.
 # - `kind` has the code of each value's kind, and the `first` value of each: see `step-kinds.R`.
-# - `surveyed` has the records whose value comes from the survey. `filled` has, for each target, those of them for which
-#   `with_partial_answers()` imputed it.
-new_step_values <- function(variables, codes, surveyed, filled, kind = NULL) {
+# - `sampled` has the code of each sampled unit's value or NA, and `answered` says whether it comes from the survey.
+# - `filled` has, for each target, the records for which `with_partial_answers()` imputed it.
+new_step_values <- function(variables, codes, sampled, answered, filled, kind = NULL) {
   table <- new_frame(Map(\(x, codes) take_values(typed_values(x), codes), variables, codes))
   list(
     variables = variables, codes = codes, table = table, kind = kind %||% code_patterns(list(seq_len(nrow(table)))),
-    surveyed = surveyed, filled = filled
+    sampled = sampled, answered = answered, filled = filled
   )
 }
 
 # Returns a step's `values`, and the code of each record's value where the register or the survey has made it `known`.
-read_step_values <- function(request, sources, earlier, edits, stream) {
+# `sampled` has the rows of all the fit's sampled units.
+read_step_values <- function(request, sources, sampled, earlier, edits, stream) {
   read <- function(name) {
     own <- replace(sources, "sampled", list(answering(sources, name)))
     is_number <- is_donated_number(request, name, own)
@@ -42,7 +43,8 @@ read_step_values <- function(request, sources, earlier, edits, stream) {
   }
   filled <- Map(\(x, y) rows[is.na(x) & !is.na(y)], before, after)
   variables <- lapply(variables, \(variable) variable[names(variable) != "known"])
-  list(values = new_step_values(variables, codes, rows[!is.na(after[[1]])], filled), known = known)
+  answered <- !is.na(known$codes[sampled]) & !sources$in_register[sampled]
+  list(values = new_step_values(variables, codes, known$codes[sampled], answered, filled), known = known)
 }
 
 # The sampled units that have a value for one target.

@@ -107,8 +107,9 @@ new_cell_description <- function(method, n_sample, flags = list(), columns = lis
   )
 }
 
-# Gives a tabulation the `uncertainty` of its cells and their `se`.
+# Gives a tabulation the `uncertainty` of its cells and their `se`. Some `errors` also bring a `bias_se`.
 with_errors <- function(table, errors) {
+  table$bias_se <- errors[["bias_se"]]
   table$uncertainty <- cell_uncertainty(errors, table)
   table$se <- replace(standard_errors(cell_variances(table$uncertainty, table$layout)), is.na(table$estimate), NA)
   table

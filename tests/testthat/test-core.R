@@ -25,7 +25,8 @@ test_that("results of declared tables are identical on one and three threads", {
 })
 
 test_that("a job has one progress bar, which names its phase and is closed at the end", {
-  state <- \() list(bars = cli::cli_progress_num(), phase = job$phase, share = job$share)
+  running <- asNamespace("vcensus")$job
+  state <- \() list(bars = cli::cli_progress_num(), phase = running$phase, share = running$share)
   states <- with_progress({
     set_phase("Counting", part = 2, parts = 4)
     show_progress(0.5)

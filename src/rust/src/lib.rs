@@ -47,6 +47,7 @@ fn routine(name: &str) -> Option<Routine> {
         "model_rows" => regression::model_rows,
         "model_totals" => regression::model_totals,
         "model_predictors" => regression::model_predictors,
+        "model_means" => regression::model_means,
         "logit_probabilities" => regression::logit_probabilities,
         "design_moments" => design::moments,
         "design_transform" => design::transform,

@@ -35,6 +35,12 @@ pub fn model_predictors(arguments: &Record, session: &Session) -> Result<Value> 
     session.run(|_| Ok(matrix.predictors(patterns, coefficients).into()))
 }
 
+pub fn model_means(arguments: &Record, session: &Session) -> Result<Value> {
+    let (matrix, pattern) = (model_matrix(arguments)?, arguments.codes("pattern")?);
+    let (group, weight) = (arguments.codes("group")?, arguments.amounts("weight")?);
+    session.run(|_| Ok(matrix.group_means(pattern, group, weight).into()))
+}
+
 pub fn logit_probabilities(arguments: &Record, session: &Session) -> Result<Value> {
     let rows = arguments.sparse_rows("rows")?;
     let outcomes = Outcomes {

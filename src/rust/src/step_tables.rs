@@ -1,8 +1,8 @@
 //! These routines take the steps of a mass imputation to the totals of tables and their errors.
 
 use vcensus_core::mass_imputation::steps::{
-    Population, Residuals, Step, StepErrors, StepValues, Table, TableSums, Tables, Variation,
-    table_sums,
+    Estimand, Population, Replication, Residuals, Step, StepErrors, StepValues, Table, TableSums,
+    Tables, table_sums,
 };
 use vcensus_core::patterns::Amounts;
 
@@ -74,32 +74,39 @@ fn step_errors<'r>(record: &Record<'r>) -> Result<StepErrors<'r>> {
     })
 }
 
-fn residuals<'r>(arguments: &Record<'r>, name: &str) -> Result<Residuals<'r>> {
-    let record = arguments.record(name)?;
-    Ok(Residuals {
-        means: record.borrowed_rows("means")?,
-        rows: record.borrowed_rows("rows")?,
-        amounts: amounts(&record, "amounts")?,
+fn estimand<'r>(record: &Record<'r>) -> Result<Estimand<'r>> {
+    let sample = |record: &Record<'r>, name: &str| {
+        let own = record.record("residuals")?;
+        let residuals = Residuals {
+            unit: own.codes("unit")?,
+            record: own.codes("record")?,
+            times: own.reals("times")?,
+            amounts: amounts(&own, "amounts")?,
+            means: own.borrowed_rows("means")?,
+            through_means: own.borrowed_rows("through_means")?,
+        };
+        Ok((population(record, name)?, residuals))
+    };
+    Ok(Estimand {
+        population: record.optional("population", population)?,
+        sample: record.optional("sample", sample)?,
+        is_simulated: record.flag("is_simulated")?,
+        scatter: record.number("scatter")?,
+        cells: record.each("cells", cell_sums)?,
     })
 }
 
 pub fn errors(arguments: &Record, session: &Session) -> Result<Value> {
     let steps = arguments.each("steps", step)?;
-    let (tables, cells) = (tables(arguments, &steps)?, arguments.each("cells", cell_sums)?);
-    let (everybody, sample) =
-        (arguments.optional("population", population)?, arguments.optional("sample", population)?);
-    let residuals = arguments.optional("residuals", residuals)?;
-    let variation = Variation {
+    let replication = Replication {
+        tables: &tables(arguments, &steps)?,
         multipliers: &design_multipliers(arguments)?,
         steps: &arguments.each("errors", step_errors)?,
-        population: everybody.as_ref(),
-        sample: sample.as_ref().zip(residuals.as_ref()),
-        is_simulated: arguments.flag("is_simulated")?,
-        scatter: arguments.number("scatter")?,
+        estimands: &arguments.each("estimands", estimand)?,
+        replicates: arguments.size("replicates")?,
         seed: arguments.seed()?,
     };
-    let replicates = arguments.size("replicates")?;
-    let (errors, failed) =
-        session.run(|monitor| variation.run((&tables, &cells), replicates, monitor))?;
-    Ok(fields! { tables: Value::list(errors), failed: Value::positions(failed) })
+    let found = session.run(|monitor| replication.run(monitor))?;
+    let estimands = Value::list(found.errors.into_iter().map(Value::list));
+    Ok(fields! { estimands: estimands, failed: Value::positions(found.failed) })
 }

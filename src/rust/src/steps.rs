@@ -28,12 +28,12 @@ pub fn step<'r>(record: &Record<'r>) -> Result<Step<'r>> {
             donors(&pools)?,
             record.optional("matching", matching)?,
         ))),
-        None => Method::Regression(Regression {
+        None => Method::Regression(Box::new(Regression {
             specification: specification(record)?,
             coefficients: record.reals("coefficients")?,
             effect_lookups: record.indices("effect_lookups")?,
             thin: record.flags("thin")?,
-        }),
+        })),
     };
     Ok(Step {
         kinds: record.size("kinds")?,
@@ -64,6 +64,7 @@ fn matching<'r>(arguments: &Record<'r>, name: &str) -> Result<Matching<'r>> {
     let record = arguments.record(name)?;
     Ok(Matching {
         matrix: model_matrix(&record)?,
+        rows: record.optional("rows", Record::borrowed_rows)?,
         coefficients: record.reals("coefficients")?,
         starts: record.integers("starts")?,
         upper: record.reals("upper")?,

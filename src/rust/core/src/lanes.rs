@@ -51,8 +51,13 @@ impl Lanes {
     /// where many are added up.
     #[inline(always)]
     pub fn signs(stream: &mut Stream) -> Self {
-        let bits: u32 = stream.random();
-        Self(std::array::from_fn(|lane| if bits & 1 << lane == 0 { 1.0 } else { -1.0 }))
+        Self::signed(stream.random(), 1.0)
+    }
+
+    /// Gives every lane plus or minus a `size`, as its own one of the `bits` says.
+    #[inline(always)]
+    pub fn signed(bits: u32, size: f32) -> Self {
+        Self(std::array::from_fn(|lane| if bits & 1 << lane == 0 { size } else { -size }))
     }
 
     pub fn normals(stream: &mut Stream) -> Self {
@@ -61,11 +66,9 @@ impl Lanes {
 }
 
 impl Lanes<f64> {
-    /// Gives every lane plus or minus a `size`, as its own one of the `bits` says.
     #[inline(always)]
-    pub fn signed(bits: u32, size: f64) -> Self {
-        let bits = u64::from(bits);
-        Self(std::array::from_fn(|lane| f64::from_bits(size.to_bits() ^ (bits >> lane << 63))))
+    pub fn narrowed(self) -> Lanes {
+        self.map(|value| value as f32)
     }
 }
 

@@ -383,12 +383,12 @@ impl UnitRows {
     }
 
     /// Sums each column over the units, whose rows count with these `factors`.
-    pub fn column_sums(&self, factors: &[Lanes<f64>]) -> Vec<Lanes<f64>> {
-        let mut classes = vec![Lanes::default(); self.rows.height()];
-        let mut sums = vec![Lanes::default(); self.rows.width];
+    pub fn column_sums(&self, factors: &[Lanes]) -> Vec<Lanes<f64>> {
+        let mut sums: Vec<Lanes> = vec![Lanes::default(); self.rows.width];
         vectorized(
             #[inline(always)]
             || {
+                let mut classes: Vec<Lanes> = vec![Lanes::default(); self.rows.height()];
                 for (unit, &scale) in self.scale.iter().enumerate().filter(|own| *own.1 != 0.0) {
                     classes[self.class[unit] as usize] += factors[unit].times(scale);
                 }
@@ -399,7 +399,7 @@ impl UnitRows {
                 }
             },
         );
-        sums
+        sums.into_iter().map(Lanes::widened).collect()
     }
 }
 

@@ -2,8 +2,8 @@
 
 use rayon::prelude::*;
 
-use crate::patterns::Codes;
-use crate::sparse::SparseRows;
+use crate::patterns::{Amounts, Codes};
+use crate::sparse::{Accumulator, SparseRows};
 
 /// One variable of a term.
 pub enum TermFactor<'a> {
@@ -113,6 +113,33 @@ impl<'a> ModelMatrix<'a> {
             entries.iter().map(|&(j, x)| x * coefficients[j]).sum()
         };
         (0..patterns).into_par_iter().map_init(Vec::new, predictor).collect()
+    }
+
+    /// Returns the mean row of each `group` of records, which each have a `pattern` and a `weight`.
+    pub fn group_means(&self, pattern: Codes, group: Codes, weight: Amounts) -> SparseRows {
+        let members = group.members();
+        let of_groups = |groups: &[usize]| {
+            let (mut means, mut sum) = (SparseRows::new(self.width), Accumulator::new(self.width));
+            let mut entries = Vec::new();
+            for &group in groups {
+                let patterns: Vec<usize> =
+                    members.of(group).map(|record| pattern.at(record)).collect();
+                let total: f64 = members.of(group).map(|record| weight.at(record)).sum();
+                self.preload(patterns.iter().copied());
+                for (record, &pattern) in members.of(group).zip(&patterns) {
+                    self.fill_row(pattern, &mut entries);
+                    let share = weight.at(record) / total;
+                    entries.iter().for_each(|&(j, x)| sum.add(j, share * x));
+                }
+                sum.finish_row(&mut means);
+            }
+            means
+        };
+        let groups: Vec<usize> = (0..group.levels).collect();
+        let mut means = SparseRows::new(self.width);
+        let parts: Vec<SparseRows> = groups.par_chunks(64).map(of_groups).collect();
+        parts.iter().for_each(|part| means.append(part));
+        means
     }
 
     /// Reads the variables of some scattered patterns into the cache. In these tight loops the

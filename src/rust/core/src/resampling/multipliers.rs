@@ -29,17 +29,20 @@ pub struct Stage<'a> {
 
 impl Stage<'_> {
     #[inline(always)]
-    fn add_to(&self, stream: &mut Stream, changes: &mut [Lanes<f64>]) {
-        let (mut own, mut sums) =
-            (Vec::with_capacity(self.deviation.len()), vec![Lanes::default(); self.stratum.levels]);
-        for (psu, &deviation) in self.deviation.iter().enumerate() {
-            own.push(stream.random());
-            sums[self.stratum.at(psu)] += Lanes::signed(own[psu], deviation);
+    fn add_to(&self, stream: &mut Stream, changes: &mut [Lanes]) {
+        let mut bits = vec![0_u32; self.deviation.len()];
+        stream.fill(&mut bits[..]);
+        let own = |psu: usize| Lanes::signed(bits[psu], self.deviation[psu] as f32);
+        let mut sums = vec![Lanes::default(); self.stratum.levels];
+        for psu in 0..bits.len() {
+            sums[self.stratum.at(psu)] += own(psu);
+        }
+        for (sum, &share) in sums.iter_mut().zip(self.centring) {
+            *sum = sum.times(share);
         }
         for (unit, change) in changes.iter_mut().enumerate() {
-            let (psu, stratum) = (self.psu.at(unit), self.stratum.at(self.psu.at(unit)));
-            *change += Lanes::signed(own[psu], self.deviation[psu])
-                - sums[stratum].times(self.centring[stratum]);
+            let psu = self.psu.at(unit);
+            *change += own(psu) - sums[self.stratum.at(psu)];
         }
     }
 }
@@ -74,7 +77,7 @@ impl<'a> Multipliers<'a> {
 
     /// Overwrites `changes` with those of every unit in one `block` of replicates. Returns the numbers of
     /// the resamples that could not be calibrated.
-    pub fn changes(&self, block: usize, changes: &mut Vec<Lanes<f64>>) -> Vec<usize> {
+    pub fn changes(&self, block: usize, changes: &mut Vec<Lanes>) -> Vec<usize> {
         let mut stream = self.seed.stream(Purpose::Multiplier, block);
         changes.clear();
         changes.resize(self.units, Lanes::default());
@@ -85,7 +88,7 @@ impl<'a> Multipliers<'a> {
                     stage.add_to(&mut stream, changes);
                 }
                 for column in self.root.chunks_exact(self.units) {
-                    let signs = Lanes::signs(&mut stream).widened();
+                    let signs = Lanes::signs(&mut stream);
                     for (change, &own) in changes.iter_mut().zip(column) {
                         *change += signs.times(own);
                     }
@@ -101,15 +104,16 @@ impl<'a> Multipliers<'a> {
     }
 
     /// A calibration takes contributions z to R z, so it takes the changes e to R'e = e - A (B'A)^-1 B'e.
-    fn calibrate(&self, step: usize, changes: &mut [Lanes<f64>]) {
+    fn calibrate(&self, step: usize, changes: &mut [Lanes]) {
         let Adjustment { outer, inner } = &self.adjustments.steps[step];
         let sums: Vec<f64> = outer.column_sums(changes).iter().flat_map(|sums| sums.0).collect();
         let mut solutions = transposed(&sums, LANES);
         self.factors[step].solve(&mut solutions);
         let of_class = |row: Row| {
             Lanes(std::array::from_fn(|lane| row.dot(&solutions[lane * outer.rows.width..])))
+                .narrowed()
         };
-        let fitted: Vec<Lanes<f64>> = outer.rows.rows().map(of_class).collect();
+        let fitted: Vec<Lanes> = outer.rows.rows().map(of_class).collect();
         for (unit, change) in changes.iter_mut().enumerate().filter(|own| outer.scale[own.0] != 0.0)
         {
             *change += fitted[outer.class[unit] as usize].times(-inner[unit]);
@@ -117,12 +121,7 @@ impl<'a> Multipliers<'a> {
     }
 }
 
-fn add_resamples(
-    frame: &Frame,
-    plan: Plan,
-    block: usize,
-    changes: &mut [Lanes<f64>],
-) -> Vec<usize> {
+fn add_resamples(frame: &Frame, plan: Plan, block: usize, changes: &mut [Lanes]) -> Vec<usize> {
     let wanted: Vec<usize> =
         (block * LANES..plan.populations * plan.replicates).take(LANES).collect();
     let (mut resample, mut failed) = (Resample::default(), Vec::new());
@@ -134,7 +133,7 @@ fn add_resamples(
                 continue;
             }
             for (change, multiplier) in changes.iter_mut().zip(&resample.multipliers) {
-                change.0[replicate % LANES] += multiplier - 1.0;
+                change.0[replicate % LANES] += (multiplier - 1.0) as f32;
             }
         }
     }
@@ -172,7 +171,7 @@ mod tests {
         for block in 0..2000 {
             multipliers.changes(block, &mut changes);
             let total = |lane: usize| {
-                changes.iter().zip(values).map(|(own, x)| own.0[lane] * x).sum::<f64>()
+                changes.iter().zip(values).map(|(own, x)| f64::from(own.0[lane]) * x).sum::<f64>()
             };
             errors.extend((0..LANES).map(total));
         }

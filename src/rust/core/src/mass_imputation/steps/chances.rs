@@ -74,7 +74,8 @@ impl Lookup<'_> {
 impl<'a> Chances<'a> {
     pub fn new(steps: &'a [Step<'a>]) -> Self {
         let prediction = |step: &'a Step<'a>| match &step.method {
-            Method::Regression(Regression { specification, coefficients, .. }) => {
+            Method::Regression(regression) => {
+                let Regression { specification, coefficients, .. } = &**regression;
                 Some(Prediction::new(Model { specification, coefficients }))
             }
             Method::Donors(_) => None,
@@ -183,7 +184,12 @@ impl<'a> Chances<'a> {
         evaluation.bin = class;
         if let Some(matching) = &pools.matching {
             let at = |factor: usize| pattern(step.factor_lookups[factor]);
-            matching.matrix.fill_row_at(at, &mut self.row);
+            if let Some(rows) = matching.rows {
+                self.row.clear();
+                self.row.extend(rows.entries(pattern(0)));
+            } else {
+                matching.matrix.fill_row_at(at, &mut self.row);
+            }
             let prediction: f64 = self.row.iter().map(|&(j, x)| x * matching.coefficients[j]).sum();
             let bins = matching.starts[class] as usize..matching.starts[class + 1] as usize;
             evaluation.bin =

@@ -9,6 +9,7 @@
 //! the sum of the steps' kinds, and not with their product.
 
 mod chances;
+mod changes;
 mod completions;
 mod draws;
 mod errors;
@@ -19,7 +20,7 @@ mod sums;
 mod tables;
 
 pub use draws::{Reachable, StepChances, reachable, step_chances};
-pub use errors::{Residuals, Variation};
+pub use errors::{Estimand, Replicated, Replication, Residuals};
 pub use parameters::StepErrors;
 pub use pools::{Donors, Pools};
 pub use sums::{TableSums, table_sums};
@@ -63,7 +64,7 @@ pub struct Rules<'a> {
 }
 
 pub enum Method<'a> {
-    Regression(Regression<'a>),
+    Regression(Box<Regression<'a>>),
     Donors(Box<Pools<'a>>),
 }
 
@@ -79,6 +80,8 @@ pub struct Regression<'a> {
 /// Predictive mean matching splits each class of donors into bins of their predictions.
 pub struct Matching<'a> {
     pub matrix: ModelMatrix<'a>,
+    /// Where a pattern stands for units with different covariates, this has their mean row instead.
+    pub rows: Option<BorrowedRows<'a>>,
     pub coefficients: &'a [f64],
     /// The bins of each class begin here, and a last number says where those of the last class end.
     pub starts: &'a [i32],

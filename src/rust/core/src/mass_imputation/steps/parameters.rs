@@ -22,10 +22,10 @@ pub enum StepErrors<'a> {
 #[derive(Default)]
 pub(super) struct Parameters {
     /// The errors of the coefficients come by column, and then by stage. They are empty if all are zero.
-    coefficients: Vec<Lanes<f64>>,
+    coefficients: Vec<Lanes>,
     pub pools: PoolErrors,
     /// In matching, each pool has the error in its donors' mean prediction.
-    pub mean_predictions: Vec<Lanes<f64>>,
+    pub mean_predictions: Vec<Lanes>,
 }
 
 impl Parameters {
@@ -43,7 +43,7 @@ impl Parameters {
         tables: &Tables,
         step: usize,
         source: &StepErrors,
-        (number, changes): (usize, &[Lanes<f64>]),
+        (number, changes): (usize, &[Lanes]),
     ) -> Result<Self> {
         let method = &tables.steps[step].method;
         let coefficients = match (source, method) {
@@ -57,16 +57,16 @@ impl Parameters {
             }
             _ => Vec::new(),
         };
-        let mut parameters = Self { coefficients, ..Self::default() };
+        let narrowed = |errors: &[Lanes<f64>]| errors.iter().map(|own| own.narrowed()).collect();
+        let mut parameters = Self { coefficients: narrowed(&coefficients), ..Self::default() };
         if let (Method::Donors(pools), Some(shares)) = (method, &tables.shares[step]) {
-            let values = (shares, &tables.values[step], tables.value_count());
             parameters.pools = vectorized(
                 #[inline(always)]
-                || pools.errors(changes, values),
+                || pools.errors(changes, shares, tables.value_count()),
             );
             if let Some(matching) = &pools.matching {
                 parameters.mean_predictions =
-                    matching.mean_rows.times_lanes(&parameters.coefficients);
+                    narrowed(&matching.mean_rows.times_lanes(&coefficients));
             }
         }
         Ok(parameters)
@@ -74,21 +74,16 @@ impl Parameters {
 
     /// Overwrites `predictors` with the errors of a `row` of the model matrix in so many `stages`.
     #[inline(always)]
-    pub fn predictors(
-        &self,
-        row: &[(usize, f64)],
-        stages: usize,
-        predictors: &mut Vec<Lanes<f64>>,
-    ) {
+    pub fn predictors(&self, row: &[(usize, f64)], stages: usize, predictors: &mut Vec<Lanes>) {
         predictors.clear();
-        for stage in 0..stages {
-            let mut sum = Lanes::default();
-            if !self.coefficients.is_empty() {
-                for &(column, x) in row {
-                    sum += self.coefficients[column * stages + stage].times(x);
-                }
+        predictors.resize(stages, Lanes::default());
+        if self.coefficients.is_empty() {
+            return;
+        }
+        for &(column, x) in row {
+            for (sum, error) in predictors.iter_mut().zip(&self.coefficients[column * stages..]) {
+                *sum += error.times(x);
             }
-            predictors.push(sum);
         }
     }
 }

@@ -63,15 +63,25 @@ pub(super) struct Share {
 pub(super) struct Shares {
     pub shares: Vec<Share>,
     starts: Vec<usize>,
-    /// Each donor lies in this share.
-    of_donor: Vec<u32>,
+    /// These come in the order of the sample, in which a replicate's changes are read quickest.
+    influences: Vec<Influence>,
+}
+
+/// A change in one `unit`'s weight moves its `group` by the `weight`, and its `share` by that times its
+/// `amounts`.
+struct Influence {
+    unit: u32,
+    group: u32,
+    share: u32,
+    weight: f64,
+    amounts: PerValue,
 }
 
 /// These are the errors of a step's pools in a block of replicates.
 #[derive(Default)]
 pub(super) struct PoolErrors {
     /// Each group has the error in the logarithm of its chance.
-    pub groups: Vec<Lanes<f64>>,
+    pub groups: Vec<Lanes>,
     /// Each share has the errors of its means.
     pub means: Vec<Lanes<f64>>,
 }
@@ -109,11 +119,14 @@ impl<'a> Pools<'a> {
 
     /// Splits the groups by the tables' categories.
     pub(super) fn shares(&self, values: &StepValues) -> Shares {
-        let Donors { value, share, slope, .. } = self.donors;
-        let mut all =
-            Shares { shares: Vec::new(), starts: vec![0], of_donor: vec![0; share.len()] };
+        let Donors { own_pool, unit, value, share, slope, .. } = self.donors;
+        let mut all = Shares {
+            shares: Vec::new(),
+            starts: vec![0],
+            influences: Vec::with_capacity(share.len()),
+        };
         let mut order = Vec::new();
-        for group in &self.groups {
+        for (number, group) in self.groups.iter().enumerate() {
             let category = |donor: &usize| values.category.at(value.at(*donor));
             order.clear();
             order.extend(group.donors.clone());
@@ -132,50 +145,50 @@ impl<'a> Pools<'a> {
                     for (sum, product) in sums.products.iter_mut().zip(pairs(amounts)) {
                         *sum += chance * product;
                     }
-                    all.of_donor[donor] = all.shares.len() as u32;
+                    all.influences.push(Influence {
+                        unit: unit.at(donor) as u32,
+                        group: number as u32,
+                        share: all.shares.len() as u32,
+                        weight: chance / self.corrections[own_pool.at(donor)],
+                        amounts,
+                    });
                 }
                 all.shares.push(sums);
             }
             all.starts.push(all.shares.len());
         }
+        all.influences.sort_unstable_by_key(|own| (own.unit, own.group));
         all
     }
 
     /// Returns the errors that follow from relative `changes` in the weights of the sampled units. The
     /// tables sum so many values.
     #[inline(always)]
-    pub(super) fn errors(
-        &self,
-        changes: &[Lanes<f64>],
-        (shares, values, count): (&Shares, &StepValues, usize),
-    ) -> PoolErrors {
-        let Donors { unit, value, share, .. } = self.donors;
-        let mut groups = vec![Lanes::default(); self.groups.len()];
+    pub(super) fn errors(&self, changes: &[Lanes], shares: &Shares, count: usize) -> PoolErrors {
+        let mut totals: Vec<Lanes<f64>> = vec![Lanes::default(); self.groups.len()];
         let mut means = vec![Lanes::default(); shares.shares.len() * count];
-        for (pool, correction) in self.corrections.iter().enumerate() {
+        for donor in &shares.influences {
+            let change = changes[donor.unit as usize].widened().times(donor.weight);
+            totals[donor.group as usize] += change;
+            for (sum, &amount) in
+                means[donor.share as usize * count..][..count].iter_mut().zip(&donor.amounts)
+            {
+                *sum += change.times(amount);
+            }
+        }
+        let mut groups = Vec::with_capacity(totals.len());
+        for pool in 0..self.corrections.len() {
             let mut whole = Lanes::default();
-            for number in self.groups_of(pool) {
-                let (group, mut own) = (&self.groups[number], Lanes::default());
-                for donor in group.donors.clone() {
-                    let change =
-                        changes[unit.at(donor)].times(share[donor] / group.chance / correction);
-                    own += change;
-                    let sums = &mut means[shares.of_donor[donor] as usize * count..][..count];
-                    for (sum, amount) in sums.iter_mut().zip(values.at(value.at(donor))) {
-                        *sum += change.times(amount);
-                    }
-                }
-                for place in shares.of_group(number) {
+            for group in self.groups_of(pool) {
+                whole += totals[group].times(self.groups[group].chance);
+                for place in shares.of_group(group) {
                     for v in 0..count {
-                        means[place * count + v] += own.times(-shares.shares[place].means[v]);
+                        means[place * count + v] +=
+                            totals[group].times(-shares.shares[place].means[v]);
                     }
                 }
-                whole += own.times(group.chance);
-                groups[number] = own;
             }
-            for number in self.groups_of(pool) {
-                groups[number] = groups[number] - whole;
-            }
+            groups.extend(self.groups_of(pool).map(|group| (totals[group] - whole).narrowed()));
         }
         PoolErrors { groups, means }
     }

@@ -51,6 +51,10 @@ pub fn table_sums(
         let (mut outcomes, mut adder) =
             (Outcomes::new(tables)?, Adder { columns, ..Adder::default() });
         for class in task * classes / tasks..(task + 1) * classes / tasks {
+            monitor.step_every(class)?;
+            if population.records.of(class).len() == 0 {
+                continue;
+            }
             outcomes.list(population, class)?;
             for ((table, view), sums) in tables.tables.iter().zip(&outcomes.views).zip(&mut sums) {
                 adder.sum_slots(&outcomes, view);
@@ -58,7 +62,6 @@ pub fn table_sums(
                     adder.add(population, (table, view), placed, sums);
                 }
             }
-            monitor.step_every(class)?;
         }
         Ok(sums)
     };

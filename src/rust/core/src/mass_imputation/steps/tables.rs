@@ -99,7 +99,7 @@ pub struct Population<'a> {
     /// Each record has this category in every step that it knows.
     pub categories: Vec<Codes<'a>>,
     /// Each record has a number of units, the sums of their own factors of the values, and the sums of
-    /// the products of those factors.
+    /// the products of those factors. Without `sums`, the records count through their residuals alone.
     pub units: Amounts<'a>,
     pub sums: Vec<Amounts<'a>>,
     pub products: Vec<Amounts<'a>>,

@@ -35,12 +35,12 @@ fn chain(length: usize) -> Vec<Step<'static>> {
             factor_lookups: vec![0],
             class_lookup: 0,
             rules: None,
-            method: Method::Regression(Regression {
+            method: Method::Regression(Box::new(Regression {
                 specification,
                 coefficients: &LOG_ODDS,
                 effect_lookups: Vec::new(),
                 thin: vec![false],
-            }),
+            })),
         }
     };
     (0..length).map(step).collect()
