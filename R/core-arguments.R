@@ -136,8 +136,12 @@ core_donors <- function(step) {
     donors = list(
       class = donors$class, pool = donors$pool, own_pool = as_codes(members$pool, pools),
       kind = as_codes(kinds_of(step, value[sorted]), step$values$kind$levels),
-      unit = select_codes(step$respondents$unit, members$donor), value = as_codes(value[sorted], step$records$known$levels),
-      share = members$share, slope = matching$slope[sorted], coarser = tabulate(donors$pool$codes[donors$bin], pools) == 0L
+      unit = select_codes(step$respondents$unit, members$donor), value = as_codes(
+        value[sorted], step$records$known$levels
+      ),
+      share = members$share, slope = matching$slope[sorted], coarser = tabulate(
+        donors$pool$codes[donors$bin], pools
+      ) == 0L
     ),
     matching = if (!is.null(matching)) {
       kept <- c("coefficients", "starts", "upper", "lowest", "highest", "mean_rows")

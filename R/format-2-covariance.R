@@ -19,7 +19,9 @@ cell_covariance.vcensus_uncertainty_shrinkage <- function(uncertainty, layout) {
     z <- call_core(
       "design_contributions", shared = design$basis$shared, transform = design$basis$transform,
       totals = core_linearized(uncertainty$linear$totals),
-      statistics = as_sparse_rows(as_columns(uncertainty$linear$statistics) %*% as_columns(uncertainty$cells)[, varying, drop = FALSE])
+      statistics = as_sparse_rows(
+        as_columns(uncertainty$linear$statistics) %*% as_columns(uncertainty$cells)[, varying, drop = FALSE]
+      )
     )
     dim(z) <- c(length(design$own), length(varying))
     for (index in seq_along(parts)) {

@@ -1,8 +1,8 @@
 # A mass imputation of format 2 with several targets or with donors, rebuilt as steps.
 #
-# Such a fit had a class of its own. Its `classes` had each record's pattern in every step. A step with parents had a row
-# of its model for each combination of a pattern and the parents' kinds, which it found by `keys`. The scores of all steps
-# stood side by side in one `basis`, and one model of response served them all.
+# Such a fit had a class of its own. Its `classes` had each record's pattern in every step. A step with parents had a
+# row of its model for each combination of a pattern and the parents' kinds, which it found by `keys`. The scores of all
+# steps stood side by side in one `basis`, and one model of response served them all.
 
 steps_of_format_2 <- function(x) {
   steps <- list()
@@ -16,7 +16,9 @@ steps_of_format_2 <- function(x) {
     registered <- registered_classes(steps, x$sampled$row, registered)
     first <- first + (count %||% 0L)
   }
-  variables <- lapply(as_listed(x$formula), \(formula) without_targets(model_terms(formula, x$data)$variables, step_names(steps)))
+  variables <- lapply(
+    as_listed(x$formula), \(formula) without_targets(model_terms(formula, x$data)$variables, step_names(steps))
+  )
   chances <- lapply(seq_along(steps), function(index) {
     known <- unlist(variables[seq_len(index)])
     known <- known[!duplicated(names(known)) & !vapply(known, \(own) is_identifier(own, x$data), logical(1))]
@@ -45,7 +47,9 @@ influence_of_format_2 <- function(basis, columns) {
 step_of_format_2 <- function(old, index, x, earlier, influence) {
   stream <- new_stream(0, index)
   sampled <- x$sampled$row
-  values <- new_step_values(old$variables, old$codes, old$known$codes[sampled], sampled %in% old$surveyed, old$filled, old$kind)
+  values <- new_step_values(
+    old$variables, old$codes, old$known$codes[sampled], sampled %in% old$surveyed, old$filled, old$kind
+  )
   planned <- list(names = old$names, family = old$family, values = values, parents = old$parents, stream = stream)
   all <- x$classes$pattern[[index]]
   own <- as_codes(all[x$class$codes], max(all))

@@ -29,7 +29,8 @@ imputation_bias <- function(table, evidence, degrees, options, fails_test, cure 
   matters <- is.na(table$se) | abs(bias) > harmful_bias * table$se
   significant_in <- function(tier) {
     at <- tier$position
-    is_tested(tier) & matters[at] & is_significant(bias[at], se[at], evidence$observed[at], evidence$expected[at], degrees)
+    is_detected <- is_significant(bias[at], se[at], evidence$observed[at], evidence$expected[at], degrees)
+    is_tested(tier) & matters[at] & is_detected
   }
   fails <- function(tier) {
     at <- tier$position

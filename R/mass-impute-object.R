@@ -116,8 +116,8 @@ new_model_patterns <- function(count, terms, group, restrictions, effects = NULL
   list(count = count, terms = terms, group = group, restrictions = restrictions, effects = effects)
 }
 
-# The codes of each record's `pattern`, and of its value where that is `known` from the register or the survey. In a step
-# with parents, the pattern is that of the known covariates alone.
+# The codes of each record's `pattern`, and of its value where that is `known` from the register or the survey. In a
+# step with parents, the pattern is that of the known covariates alone.
 new_target_records <- function(pattern, known) {
   list(pattern = pattern, known = known)
 }

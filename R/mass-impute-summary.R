@@ -19,7 +19,8 @@ vcov.vcensus_mass_imputation <- function(object, ...) {
   if (length(plain) > 0L) {
     sizes <- tabulate(grid$step[plain], length(fit$steps))
     own <- grid$position[plain] + (cumsum(sizes) - sizes)[grid$step[plain]]
-    covariance[plain, plain] <- shared_covariance(target_of(fit)$basis %||% coefficient_basis(fit), length(plain))[own, own]
+    basis <- target_of(fit)$basis %||% coefficient_basis(fit)
+    covariance[plain, plain] <- shared_covariance(basis, length(plain))[own, own]
   }
   for (index in intersect(mixed, grid$step)) {
     rows <- which(grid$step == index)
@@ -43,7 +44,8 @@ summary.vcensus_mass_imputation <- function(object, ...) {
   is_alone <- is_one_regression(fit$steps)
   coefficients <- fit_coefficients(fit)[c(if (!is_alone) "target", "group", "stage", "term", "estimate")]
   coefficients$se <- unname(sqrt(diag(vcov(fit))))
-  is_blank <- vapply(coefficients, \(x) all(x %in% ""), logical(1)) & names(coefficients) %in% c("group", if (!is_alone) "stage")
+  is_optional <- names(coefficients) %in% c("group", if (!is_alone) "stage")
+  is_blank <- is_optional & vapply(coefficients, \(x) all(x %in% ""), logical(1))
   effects <- function(step) {
     own <- effects_summary(step)
     if (is_alone) own else cbind(target = rep(step$names, nrow(own)), own)
@@ -56,7 +58,8 @@ summary.vcensus_mass_imputation <- function(object, ...) {
   new_fit_summary(imputation_heading(fit), Filter(Negate(is.null), tables), fit)
 }
 
-# A row for each coefficient, with the number of its `step` and its `position` among that step's coefficients in the core.
+# A row for each coefficient, with the number of its `step` and its `position` among that step's coefficients in the
+# core.
 fit_coefficients <- function(fit) {
   of_step <- function(step, index) {
     matching <- step$donors$matching
@@ -89,7 +92,9 @@ matching_grid <- function(labels, influence) {
   term <- as.character(unlist(lapply(terms, rep, length(groups))))
   group <- as.character(unlist(lapply(terms, \(columns) rep(groups, each = length(columns)))))
   position <- replace(seq_along(term), diff(influence$inverse$starts) == 0L, NA)
-  data.frame(term, stage = character(length(term)), group, position, name = sub("^:", "", paste(group, term, sep = ":")))
+  data.frame(
+    term, stage = character(length(term)), group, position, name = sub("^:", "", paste(group, term, sep = ":"))
+  )
 }
 
 # The scores of all steps without random effects side by side, prepared for the design's variances.
@@ -99,8 +104,8 @@ coefficient_basis <- function(fit) {
   relative <- lapply(parts, \(part) divide_or_zero(part$scores$scale, weights))
   class <- code_patterns(c(lapply(parts, \(part) part$scores$class), lapply(relative, signif, 12L)))
   of_part <- function(part, scale) {
-    columns <- as_columns(part$scores$rows)[seq_len(rows_height(part$inverse)), part$scores$class[class$first], drop = FALSE]
-    scale_columns(columns, scale[class$first])
+    columns <- as_columns(part$scores$rows)[, part$scores$class[class$first], drop = FALSE]
+    scale_columns(columns[seq_len(rows_height(part$inverse)), , drop = FALSE], scale[class$first])
   }
   shared <- unit_rows(as_sparse_rows(Reduce(rbind, Map(of_part, parts, relative))), class$codes, weights)
   inverses <- lapply(parts, \(part) replace(part$inverse, "width", rows_height(part$inverse)))
@@ -136,9 +141,13 @@ imputation_heading <- function(fit) {
     step <- target_of(fit)
     groups <- length(step$model$groups)
     return(c(
-      paste0("<vcensus mass imputation> ", step$names, ", ", counted(length(step$variable$levels), "category", "categories")),
+      paste0(
+        "<vcensus mass imputation> ", step$names, ", ", counted(length(step$variable$levels), "category", "categories")
+      ),
       paste0("Model: ", model(step), if (groups > 0L) paste(" in", counted(groups, "group")), "."),
-      if (tables > 0L) paste0("Declared: ", counted(tables, "table"), ", with ", counted(terms(step), "random term"), "."),
+      if (tables > 0L) paste0(
+        "Declared: ", counted(tables, "table"), ", with ", counted(terms(step), "random term"), "."
+      ),
       if (!is.null(step$balance)) paste0("Draws: balanced on ", counted(length(step$balance$weights), "margin"), "."),
       units(step)
     ))

@@ -3,7 +3,8 @@
 # nolint start: object_name_linter.
 #' @export
 variance_methods.vcensus_mass_imputation <- function(fit) {
-  c("linearization", if (is_one_regression(fit$steps) && target_of(fit)$family != "multinomial") "double_sum", "bootstrap")
+  has_double_sum <- is_one_regression(fit$steps) && target_of(fit)$family != "multinomial"
+  c("linearization", if (has_double_sum) "double_sum", "bootstrap")
 }
 
 #' @export

@@ -33,9 +33,9 @@
 #'
 #' A donated number can be summed with `total` or `denominator`, or grouped as in `cut(hours, c(0, 20, 40, 99))`.
 #' `tables` does not shape classes or bins, so put a table's variables in the formula. Where they are lacking, the
-#' warning shows that formula. A cell gets the status `model_bias` if a tenth of its imputed units come from classes with
-#' a single donor. It also does if enough of them to move it lie in a class without donors, or are predicted beyond every
-#' donor. From a frequency table or a database, a donated target can have at most 500 values.
+#' warning shows that formula. A cell gets the status `model_bias` if a tenth of its imputed units come from classes
+#' with a single donor. It also does if enough of them to move it lie in a class without donors, or are predicted beyond
+#' every donor. From a frequency table or a database, a donated target can have at most 500 values.
 #'
 #' @section Declared tables:
 #' An imputed file is right only for the tables that its model holds. Name those that you will publish in `tables`,
@@ -119,11 +119,11 @@
 #' larger. Tables therefore report `bias`, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 #' with weights scaled to the population outside the register, and [adjusted for nonresponse][vcensus-input].
 #' An undeclared table is [tested against the sample][vcensus_table], as a whole and through its margins, and each
-#' cell's bias is tested at 5% after Holm's correction. A large sample detects a bias that harms no interval, so a failed
-#' test counts only if the root mean square of the biases may be over half a standard error. Then every cell with imputed
-#' units gets the status `model_bias`, and the warning shows the `tables` that cure it. Each margin is judged alone.
-#' With `correct_bias = TRUE` a table holds the expected imputed total less the bias instead, which is noisier, may be
-#' negative and matches no file.
+#' cell's bias is tested at 5% after Holm's correction. A large sample detects a bias that harms no interval, so a
+#' failed test counts only if the root mean square of the biases may be over half a standard error. Then every cell with
+#' imputed units gets the status `model_bias`, and the warning shows the `tables` that cure it. Each margin is judged
+#' alone. With `correct_bias = TRUE` a table holds the expected imputed total less the bias instead, which is noisier,
+#' may be negative and matches no file.
 #'
 #' @param formula The target on the left and the model on the right. It may have interactions, functions and
 #'   splines, but no offsets or random effects. For several targets, a list of such formulas.

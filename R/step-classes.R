@@ -1,8 +1,8 @@
 # A class holds the records that have the same pattern of known covariates in every step, and the same known kinds. The
 # core completes each class once, however many units it has.
 
-# Each class has a code of one of the `patterns` and of one of the `kinds` in every step. A kind is NA where the step must
-# be imputed. Here the classes are some `rows` of the population, which know these `values` of each step.
+# Each class has a code of one of the `patterns` and of one of the `kinds` in every step. A kind is NA where the step
+# must be imputed. Here the classes are some `rows` of the population, which know these `values` of each step.
 new_classes <- function(steps, rows, values) {
   list(
     patterns = lapply(steps, \(step) select_codes(step$records$pattern, rows)),

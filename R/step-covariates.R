@@ -1,9 +1,9 @@
 # The rows on which a step's model is specified.
 #
 # A step without parents has the population's own records. For any other step, a record's covariates are not all known,
-# and their combinations may be too many to list. So its model is specified on a few made-up rows, each with a pattern of
-# the known covariates and a kind of every parent. They hold each value of each variable at least once, and lookups tell
-# the core in which row to find it. The respondents follow as rows of their own.
+# and their combinations may be too many to list. So its model is specified on a few made-up rows, each with a pattern
+# of the known covariates and a kind of every parent. They hold each value of each variable at least once, and lookups
+# tell the core in which row to find it. The respondents follow as rows of their own.
 
 # Up to about this many combinations of covariates are checked for levels that the sample lacks. Beyond that, a random
 # sample of them is.
@@ -39,12 +39,12 @@ lookup_numbers <- function(step, names) {
 }
 
 # `sources` have the respondents on whom the model rests, and `registered` the classes of the `earlier` steps.
-step_covariates <- function(step, sources, plan, earlier, registered) {
+# `records` comes from `known_covariates()`.
+step_covariates <- function(step, sources, plan, earlier, registered, records) {
   declared <- declared_for_step(step, plan$declared)
   if (length(step$parents) == 0L) {
     return(new_step_covariates(sources, step$records$known, step$terms, plan$groups, declared))
   }
-  records <- known_columns(step, plan, declared)
   step$records$pattern <- records$pattern
   steps <- c(earlier, list(step))
   registered <- registered_classes(steps, plan$linked$sampled$row, registered)
@@ -75,9 +75,20 @@ step_covariates <- function(step, sources, plan, earlier, registered) {
   )
 }
 
-# What a step needs of the records: their `columns`, and their `pattern` in those. A variable that is a category becomes
-# a column under its own text, so that `cut()` keeps the breaks that it has in the population.
-known_columns <- function(step, plan, declared) {
+# For each step with parents, the `columns` that it needs of the records and their `pattern` in those. Steps with the
+# same known covariates share their patterns.
+known_covariates <- function(plan) {
+  found <- lapply(plan$steps, \(step) if (length(step$parents) > 0L) known_columns(step, plan))
+  for (index in which(lengths(found) > 0L)) {
+    same <- Find(\(other) identical(other$keys, found[[index]]$keys), found[seq_len(index - 1L)])
+    found[[index]]$pattern <- same$pattern %||% code_patterns(found[[index]]$keys, nrow(plan$linked$data))
+  }
+  lapply(found, `[`, c("columns", "pattern"))
+}
+
+# A step's `columns`, and the `keys` that tell its patterns apart. A variable that is a category becomes a column under
+# its own text, so that `cut()` keeps the breaks that it has in the population.
+known_columns <- function(step, plan) {
   data <- plan$linked$data
   source <- source_of(plan$linked, "population")
   variables <- step$terms$variables
@@ -87,11 +98,11 @@ known_columns <- function(step, plan, declared) {
   raw <- intersect(unlist(lapply(variables[!names(variables) %in% names(categories)], all.vars)), plan$columns)
   ruled <- if (has_rules(step, plan)) intersect(edit_variables(plan$edits), plan$columns)
   keys <- c(
-    categories, column_keys(unclass(data)[raw]), declared$factors,
+    categories, column_keys(unclass(data)[raw]), declared_for_step(step, plan$declared)$factors,
     if (length(ruled) > 0L) lapply(plan$rules$columns, `[[`, "codes")
   )
   columns <- c(unclass(data)[union(raw, ruled)], categories)
-  list(columns = columns[!duplicated(names(columns))], pattern = code_patterns(keys[!is_repeated(keys)], nrow(data)))
+  list(columns = columns[!duplicated(names(columns))], keys = keys[!is_repeated(keys)])
 }
 
 column_keys <- function(columns) {

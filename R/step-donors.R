@@ -41,7 +41,9 @@ fit_donors <- function(step, covariates, plan, index) {
   members$share <- weight[members$donor]
   members$share <- members$share / sum_by(as_codes(members$pool, pools$count), members$share)[members$pool]
   pool <- as_codes(pools$pool, pools$count)
-  matching <- if (!is.null(found$regression)) new_matching(found$regression, found$bins, pool, members, bin, found$merged)
+  matching <- if (!is.null(found$regression)) {
+    new_matching(found$regression, found$bins, pool, members, bin, found$merged)
+  }
   if (!is.null(rules)) {
     rules$class <- as_codes(rules$class[found$bin$codes], ncol(rules$allowed))
   }

@@ -2,8 +2,8 @@
 # donors then draws a donor of that kind from the unit's pool.
 
 # The draws so far. A record that stands for many units is split by what they draw, so each present record comes from
-# one of the original `rows` and has a `count`. Both are NULL for unit rows. `values` has, for each step, the codes of the
-# records' values, which are NA where they are yet to be drawn.
+# one of the original `rows` and has a `count`. Both are NULL for unit rows. `values` has, for each step, the codes of
+# the records' values, which are NA where they are yet to be drawn.
 new_draws <- function(rows, count, values) {
   list(rows = rows, count = count, values = values)
 }
@@ -93,8 +93,10 @@ draw_units <- function(steps, index, drawn, chances, linked) {
     donors <- list(group = (members$pool - 1L) * count + kinds_of(step, value), weight = members$share, code = value)
     group <- ((step$donors$pool$codes[chances$bin] - 1L) * count)[chances$group$codes] + kind
     draw_donors(as_codes(group, step$donors$pool$levels * count), known, donors, linked$rank, chances$arguments$seed)
+  } else if (has_own_kinds(step) && count > 1L) {
+    kind
   } else {
-    if (has_own_kinds(step) && length(kind) == length(known)) kind else rep_len(step$values$kind$first[kind], length(known))
+    rep_len(step$values$kind$first[kind], length(known))
   }
   drawn
 }

@@ -1,8 +1,8 @@
 # The errors of tables from a fit with steps. A cell's mean squared error has two parts:
 #
 # - The mean square of what the fit's replicates do to the cell's expected value. A replicate changes the weights of the
-#   sample at random, and with them the coefficients, the donors' chances and the respondents' own residuals. A step with
-#   random effects brings the errors that it simulated instead.
+#   sample at random, and with them the coefficients, the donors' chances and the respondents' own residuals. A step
+#   with random effects brings the errors that it simulated instead.
 # - A multiple of the variance of independent draws, which the core computes from the completions.
 #
 # Once some step has random effects, all tables are judged under the models. The weights then change without a finite
@@ -27,8 +27,8 @@ replicates_for <- function(fit, population, sample) {
   replicates_per_block * min(max(round(2.5e6 / work), 13), 313)
 }
 
-# For each table its `uncertainty`, and the standard errors of its bias as `bias_se`. Those always come from the design's
-# own multipliers, and take random effects as given.
+# For each table its `uncertainty`, and the standard errors of its bias as `bias_se`. Those always come from the
+# design's own multipliers, and take random effects as given.
 step_errors <- function(fit, tables, options) {
   mixed <- if (uses_replicates(options)) mixed_steps(fit$steps)
   fit$steps[mixed] <- lapply(fit$steps[mixed], with_replicates, fit$sample, fit$chain$basis)
@@ -54,7 +54,9 @@ step_errors <- function(fit, tables, options) {
     Map(of_table, tables, found[[2]])
   }
   errors <- function(table, uncertainty, bias) {
-    new_errors("step", list(uncertainty = uncertainty, bias_se = sqrt(without_rounding_errors(bias$mean_squares, table))))
+    new_errors(
+      "step", list(uncertainty = uncertainty, bias_se = sqrt(without_rounding_errors(bias$mean_squares, table)))
+    )
   }
   Map(errors, tables, uncertainties, found[[1]])
 }
@@ -95,7 +97,9 @@ new_estimand <- function(tables, kept, population = NULL, sample = NULL, residua
 
 bias_estimand <- function(fit, tables) {
   sample <- tables[[1]]$details$units$sample
-  new_estimand(tables, 0, NULL, weighted_sample(sample, sample$bias), sample_residuals(fit, sample, sample$bias, 1), TRUE)
+  new_estimand(
+    tables, 0, NULL, weighted_sample(sample, sample$bias), sample_residuals(fit, sample, sample$bias, 1), TRUE
+  )
 }
 
 # The tables' own totals. If the fit `is_modelled` by random effects, its respondents' residuals do not count.
@@ -113,20 +117,19 @@ table_estimand <- function(fit, tables, options, kept, is_modelled = FALSE) {
   new_estimand(tables, kept, population, weighted_sample(sample), sample_residuals(fit, sample, sample$own, 0))
 }
 
-# Each entry of the `sample` counts so many `times` the change in its unit's weight. The represented units are scaled to a
-# known sum, so the weighted mean of all changes comes off each unit's own. That counts with this `sign`.
+# Each entry of the `sample` counts so many `times` the change in its unit's weight. The represented units are scaled to
+# a known sum, so the weighted mean of all changes comes off each unit's own. That counts with this `sign`.
 sample_residuals <- function(fit, sample, times, sign) {
   units <- length(fit$sample$weights)
+  sampled <- as_codes(fit$chain$sampled$unit, units)
   represented <- if (sign != 0) sample$represented
   through <- \(weighted) c(do.call(rbind, lapply(sample$factors, \(x) sign * sum_by(sample$record, weighted, x))))
-  through_means <- vapply(sample$weighted[seq_along(represented)], through, numeric(sample$record$levels * length(sample$factors)))
+  through_means <- vapply(
+    sample$weighted[seq_along(represented)], through, numeric(sample$record$levels * length(sample$factors))
+  )
   list(
     unit = as_codes(sample$unit, units), record = sample$record, times = times, amounts = core_amounts(sample$factors),
-    means = list(
-      starts = (0:length(represented)) * length(fit$chain$sampled$unit),
-      columns = rep(fit$chain$sampled$unit, length(represented)),
-      values = as.double(unlist(lapply(represented, proportions))), width = units
-    ),
+    means = full_rows(t(vapply(represented, \(x) spread_to_sample(proportions(x), sampled), numeric(units)))),
     through_means = full_rows(matrix(through_means, sample$record$levels * length(sample$factors)))
   )
 }
@@ -173,7 +176,8 @@ step_uncertainty <- function(table, fit, count, mean_squares, changes, replicate
   draws <- list(covariance = covariance, statistics = table$details$statistics)
   draws <- cell_uncertainty(scatter_errors(draws, fit$degrees), table)
   variances <- without_rounding_errors(cell_variances(draws, layout), table)
-  factors <- if (is.null(table$details$design_effects)) 0 else step_scatter_factors(table, variances / draws$slopes$numerator^2)
+  independent <- variances / draws$slopes$numerator^2
+  factors <- if (is.null(table$details$design_effects)) 0 else step_scatter_factors(table, independent)
   simulated_uncertainty(
     count, without_rounding_errors(mean_squares, table), factors * variances, changes,
     if (keeps_covariances(layout)) draws, factors, fit$degrees, replicates

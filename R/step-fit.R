@@ -5,18 +5,21 @@ impute_steps <- function(plan) {
   is_alone <- is_one_regression(plan$steps)
   steps <- balancings <- chances <- list()
   registered <- NULL
+  known <- known_covariates(plan)
   for (index in seq_along(plan$steps)) {
     planned <- plan$steps[[index]]
     # The first regression models response by its own terms, when it has coded them.
     is_own <- index == 1L && !takes_donors(planned)
     chances[index] <- list(if (!is_own) step_response(plan$steps[seq_len(index)], response_data(plan, index)))
     sources <- if (is_own) planned$sources else fitting_sources(planned, steps, chances, plan$linked$sampled$unit)
-    covariates <- step_covariates(planned, sources, plan, steps, registered)
+    covariates <- step_covariates(planned, sources, plan, steps, registered, known[[index]])
     fitted <- about_step(planned, plan, fit_step(planned, covariates, plan, index))
     chances[[index]] <- chances[[index]] %||% response_chances(fitted$sample)
     steps[[index]] <- fitted$step
     balancings[index] <- list(fitted$balancing)
-    registered <- if (!is_alone) covariates$registered %||% registered_classes(steps, plan$linked$sampled$row, registered)
+    if (!is_alone) {
+      registered <- covariates$registered %||% registered_classes(steps, plan$linked$sampled$row, registered)
+    }
   }
   response <- if (!is_alone) chained_response(steps, chances, plan$linked)
   sample <- without_data(response$sample %||% fitted$sample)

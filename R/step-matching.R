@@ -24,7 +24,9 @@ match_predictions <- function(step, covariates, fixed, balanced) {
   group <- model_groups(tail(fixed, length(covariates$groups)), sampled, needed)
   check_model_size(terms, values, max(length(group$labels), 1L))
   within <- if (!is.null(group)) list(c(group$codes, contrast = FALSE))
-  labels <- list(columns = model_column_names(terms, values), widths = term_widths(terms, values), groups = group$labels)
+  labels <- list(
+    columns = model_column_names(terms, values), widths = term_widths(terms, values), groups = group$labels
+  )
   terms <- lapply(coded_terms(terms, values), \(term) list(factors = c(term$factors, within)))
   y <- as_numbers(step$values$table[[1]], step$names, "design")[covariates$known$codes[sources$sampled$row]]
   regression <- c(linear_regression(terms, sampled, y, sources), list(terms = terms, labels = labels))
@@ -52,7 +54,9 @@ match_predictions <- function(step, covariates, fixed, balanced) {
     highest = limit(max, Inf) + margin
   )
   found <- list(
-    pattern = coded$pattern, class = class[c("codes", "levels")], bin = as_codes(starts[class$codes] + bin + 1L, length(rank)),
+    pattern = coded$pattern, class = class[c("codes", "levels")], bin = as_codes(
+      starts[class$codes] + bin + 1L, length(rank)
+    ),
     keys = new_frame(c(keys, list(prediction = new_factor(rank, as.character(seq_len(max(rank))))))),
     balanced = tail(coded$extra, length(balanced)), regression = regression, bins = bins
   )
@@ -61,8 +65,8 @@ match_predictions <- function(step, covariates, fixed, balanced) {
 
 # A continuous covariate gives every record a pattern of its own, though all in one bin draw alike. So this merges the
 # patterns that `match_predictions()` has `found`, as far as they agree in their bin, in the balanced factors and in
-# whether their `predictions` lie beyond every donor's. Each `merged` pattern has one of its records' `rows` of the model
-# matrix, and each record keeps its own `pattern`.
+# whether their `predictions` lie beyond every donor's. Each `merged` pattern has one of its records' `rows` of the
+# model matrix, and each record keeps its own `pattern`.
 with_merged_patterns <- function(found, predictions) {
   limit <- \(x) if (length(x) > 1L) x[found$class$codes] else x
   is_beyond <- predictions < limit(found$bins$lowest) | predictions > limit(found$bins$highest)
@@ -85,7 +89,9 @@ linear_regression <- function(terms, sampled, y, sources) {
   inverse <- generalised_inverse(as.matrix(Matrix::tcrossprod(scale_columns(x, sqrt(sum_by(distinct, weight))))))
   coefficients <- drop(inverse %*% as.vector(x %*% sum_by(distinct, weight, y)))
   predictions <- as.vector(coefficients %*% x)[distinct$codes]
-  scores <- unit_rows(own, spread_to_sample(distinct$codes, unit, 1L), spread_to_sample(weight * (y - predictions), unit))
+  scores <- unit_rows(
+    own, spread_to_sample(distinct$codes, unit, 1L), spread_to_sample(weight * (y - predictions), unit)
+  )
   list(
     coefficients = coefficients, influence = new_influence(scores, dense_to_rows(inverse)),
     rows = x[, distinct$codes, drop = FALSE], predictions = predictions, y = y
@@ -137,7 +143,8 @@ new_matching <- function(regression, bins, pool, members, bin, merged) {
 }
 
 # A matrix that turns the pools' means of anything into its derivatives by the prediction. For each pool it fits a line
-# through the neighbouring ones, which have these `means` of the predictions. Each donor has its `own` pool and a `class`.
+# through the neighbouring ones, which have these `means` of the predictions. Each donor has its `own` pool and a
+# `class`.
 pool_slopes <- function(means, own, class) {
   line <- function(index, pools) {
     near <- pools[abs(seq_along(pools) - index) <= ceiling(length(pools) / 8)]

@@ -1,9 +1,11 @@
 # The population and the sample of a fit with steps, as the core counts them for the tables of one call.
 #
-# Let e(k) be a unit's expected totals given its registers and its answers to the first k steps, and e(all) the same given
-# all its answers. A unit that was not sampled has e(0) throughout. With W(k) the units that it represents in step k:
+# Let e(k) be a unit's expected totals given its registers and its answers to the first k steps, and e(all) the same
+# given all its answers. A unit that was not sampled has e(0) throughout. With W(k) the units that it represents in step
+# k:
 #
-# - The file's expected totals are the sum of e(all) over the population. A sampled unit adds e(all) - e(0) to their error.
+# - The file's expected totals are the sum of e(all) over the population. A sampled unit adds e(all) - e(0) to their
+#   error.
 # - The corrected totals are the sum of e(0), plus that of W(k) (e(k) - e(k - 1)) over the sampled units and the steps.
 # - The bias is the first less the second.
 #
@@ -53,7 +55,9 @@ new_counting <- function(fit, tables, categories, options) {
   variables <- all[!is_repeated(all)]
   number <- \(x) Position(\(other) identical(other, x), variables)
   list(
-    categories = categories, variables = variables, subsets = lapply(own, \(factors) vapply(factors, number, integer(1))),
+    categories = categories, variables = variables, subsets = lapply(
+      own, \(factors) vapply(factors, number, integer(1))
+    ),
     known = tables[[1]]$drawn$known, donated = lapply(tables[[1]]$drawn$parts, `[[`, "amounts"),
     effort = if (options$correct_bias) 4 else 1
   )
@@ -100,7 +104,9 @@ record_factors <- function(counting, rows, values) {
 population_records <- function(fit, counting) {
   all <- answered_classes(fit$steps, fit$chain$sampled$row, fit$chain$registered)
   known <- lapply(fit$steps, \(step) step$records$known$codes)
-  is_finer <- vapply(counting$categories, `[[`, integer(1), "levels") > 1L & !vapply(fit$steps, has_own_kinds, logical(1))
+  is_finer <- vapply(
+    counting$categories, `[[`, integer(1), "levels"
+  ) > 1L & !vapply(fit$steps, has_own_kinds, logical(1))
   finer <- Map(\(category, values) category$codes[values], counting$categories[is_finer], known[is_finer])
   record <- if (all$class$levels < nrow(fit$data) / 2) code_patterns(c(all$class["codes"], counting$variables, finer))
   rows <- record$first %||% seq_len(nrow(fit$data))
@@ -111,7 +117,8 @@ population_records <- function(fit, counting) {
   factors <- record_factors(counting, NULL, known)
   sums <- lapply(factors, \(x) if (is.null(x)) units else total(x))
   product <- function(v, w) {
-    if (is.null(factors[[v]])) sums[[w]] else if (is.null(factors[[w]])) sums[[v]] else total(factors[[v]] * factors[[w]])
+    own <- Filter(\(index) !is.null(factors[[index]]), c(v, w))
+    if (length(own) == 2L) total(factors[[v]] * factors[[w]]) else sums[[c(own, v)[1]]]
   }
   class <- select_codes(all$class, rows)
   sizes <- sum_by(class, units)
@@ -125,7 +132,8 @@ population_records <- function(fit, counting) {
 # The sample, with an entry for each unit and each number of its first answers that the formulas above need. Entries
 # that have the same class and lie in the same cells are merged into a record.
 #
-# - An entry has its `record`, its `unit` in the design, its `row` in the population and its own `factors` of the values.
+# - An entry has its `record`, its `unit` in the design, its `row` in the population and its own `factors` of the
+#   values.
 # - It counts `own` times in the error of the file, and `bias` times in the bias.
 # - The steps have some distinct weights `represented`. The entry counts `weighted` times through each of them.
 # - A record's `units` are its entries that show no answer of a unit which represents others.
@@ -133,7 +141,8 @@ sample_records <- function(fit, counting) {
   sampled <- fit$chain$sampled
   count <- length(sampled$row)
   answers <- Reduce(`+`, lapply(fit$steps, \(step) step$values$answered), integer(count), accumulate = TRUE)
-  # A place is a unit together with a number of answers. This moves a weight `x` of every unit between two of its places.
+  # A place is a unit together with a number of answers. This moves a weight `x` of every unit between two of its
+  # places.
   moved <- function(sums, x, from, to) {
     places <- c(seq_len(count) + to * count, seq_len(count) + from * count)
     replace(sums, places, sums[places] + c(x, -x) * (from != to))
@@ -143,9 +152,13 @@ sample_records <- function(fit, counting) {
   # Successive steps with the same weights move them once, from before the first of them to after the last.
   weights <- fit$chain$represented
   ends <- which(!c(as.logical(Map(identical, head(weights, -1L), weights[-1])), FALSE))
-  weighted <- Map(\(x, from, to) moved(none, x, from, to), weights[ends], answers[c(1L, head(ends, -1L) + 1L)], answers[ends + 1L])
+  weighted <- Map(
+    \(x, from, to) moved(none, x, from, to), weights[ends], answers[c(1L, head(ends, -1L) + 1L)], answers[ends + 1L]
+  )
   is_weighted <- Reduce(`|`, lapply(weighted, `!=`, 0))
   kept <- which(is_weighted | own != 0)
+  # In the order of the design, the core reads the changes in the weights quickest.
+  kept <- kept[order(rep_len(sampled$unit, length(own))[kept], method = "radix")]
   unit <- (kept - 1L) %% count + 1L
   shown <- (kept - 1L) %/% count
   rows <- sampled$row[unit]
@@ -159,14 +172,15 @@ sample_records <- function(fit, counting) {
   distinct <- distinct_classes(classes)
   class <- replace(rep(distinct$codes[length(listed)], length(rows)), listed, distinct$codes)
   classes <- select_classes(classes, distinct$first)
-  classes$draws <- completion_draws(classes, sum_by(distinct), counting$effort, 2^20, 1)
+  classes$draws <- completion_draws(classes, sum_by(distinct), counting$effort, 2^19, 1)
   categories <- Map(\(category, own) if (category$levels > 1L) category$codes[own], counting$categories, values)
   variables <- lapply(counting$variables, \(x) unclass(x)[rows])
   record <- code_patterns(c(list(class), variables, Filter(length, categories)))
   first <- record$first
   weighted <- lapply(weighted, `[`, kept)
   seed <- fit$steps[[1]]$stream$seed + 2^48
-  c(new_counted_records(rows[first], lapply(values, `[`, first), as_codes(class[first], distinct$levels), classes, counting, seed), list(
+  class <- as_codes(class[first], distinct$levels)
+  c(new_counted_records(rows[first], lapply(values, `[`, first), class, classes, counting, seed), list(
     record = record, unit = sampled$unit[unit], row = rows, factors = record_factors(counting, rows, values),
     own = own[kept], bias = own[kept] - Reduce(`+`, weighted), represented = weights[ends], weighted = weighted,
     units = sum_by(record, as.double(shown == 0L & is_weighted[kept]))
@@ -180,8 +194,8 @@ weighted_sample <- function(sample, weights = NULL) {
   c(sample, list(sums = core_amounts(sums), products = list()))
 }
 
-# The `units` of a fit whose matching steps with these `numbers` have merged patterns. An error in the coefficients moves
-# each unit by its own covariates. So every record becomes a class, with the mean row of its units as its pattern.
+# The `units` of a fit whose matching steps with these `numbers` have merged patterns. An error in the coefficients
+# moves each unit by its own covariates. So every record becomes a class, with the mean row of its units as its pattern.
 with_mean_rows <- function(units, fit, numbers, effort) {
   parts <- units[c("population", "sample")]
   for (name in names(parts)) {
@@ -198,7 +212,9 @@ with_mean_rows <- function(units, fit, numbers, effort) {
     step <- fit$steps[[index]]
     matching <- step$donors$matching
     means <- function(pattern, group, weight) {
-      as_columns(call_core("model_means", terms = core_terms(matching$terms), pattern = pattern, group = group, weight = weight))
+      as_columns(
+        call_core("model_means", terms = core_terms(matching$terms), pattern = pattern, group = group, weight = weight)
+      )
     }
     rows <- cbind(
       means(matching$merged$pattern, parts$population$record %||% parts$population$class, fit$count),
@@ -213,48 +229,4 @@ with_mean_rows <- function(units, fit, numbers, effort) {
     parts$sample$classes$patterns[[index]] <- as_codes(sizes[1] + seq_len(sizes[2]), sum(sizes))
   }
   replace(units, names(parts), parts)
-}
-
-# For each table, the sums over the completions of some `records`.
-#
-# - `totals` are the expected ones, and `covariance` is that of independent draws, as sparse rows, if it is wanted.
-# - For each total, `imputed` has the expected units that lack a step of the table, and `informed` those of them on which
-#   there is evidence. For each step, `thin` and `unsupported` have those that it imputes with that doubt.
-expected_sums <- function(units, records, with_covariance) {
-  steps <- seq_along(units$steps)
-  values <- length(records$sums)
-  blocks <- vapply(units$tables, \(table) as.double(values * table$category$levels), numeric(1))
-  squares <- with_covariance * blocks^2 * vapply(units$tables, `[[`, numeric(1), "domains")
-  check_size(max(squares), "cells times categories", "A table", "Split it into smaller tables.")
-  of_table <- function(found, block) {
-    counts <- matrix(found$units, 2L + 2L * length(steps))
-    categories <- block / values
-    by_total <- c(matrix(seq_len(ncol(counts)), categories)[, rep(seq_len(ncol(counts) / categories), each = values)])
-    column <- \(index) if (any(counts[index, ] != 0)) counts[index, by_total]
-    list(
-      totals = found$totals, imputed = counts[1L, by_total], informed = column(2L),
-      thin = lapply(2L * steps + 1L, column), unsupported = lapply(2L * steps + 2L, column),
-      covariance = if (with_covariance) block_rows(found$covariances, block)
-    )
-  }
-  of_batch <- function(batch) {
-    records$domains$subsets <- records$domains$subsets[batch]
-    found <- call_core(
-      "steps_sums", steps = units$steps, values = units$values, tables = units$tables[batch], population = records,
-      with_covariances = with_covariance
-    )
-    Map(of_table, found, blocks[batch])
-  }
-  unlist(lapply(unname(split(seq_along(blocks), cumsum(squares) %/% 3e7)), of_batch), recursive = FALSE)
-}
-
-# A block-diagonal matrix as sparse rows, from the `entries` of its blocks of some `size`, row after row.
-block_rows <- function(entries, size) {
-  kept <- which(entries != 0) - 1L
-  row <- kept %/% size
-  count <- length(entries) / size
-  list(
-    starts = c(0L, cumsum(tabulate(row + 1L, count))), columns = as.integer(row %/% size * size + kept %% size + 1L),
-    values = entries[kept + 1L], width = count
-  )
 }

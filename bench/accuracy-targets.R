@@ -41,4 +41,44 @@ for (index in seq_along(scenes)) {
   report(paste("Declared joint tables:", labels[index]), range(rowMeans(covered)[1:2]), 0.92, 0.98)
   report("  by the bootstrap", range(rowMeans(covered)[3:4]), 0.92, 0.98)
 }
+
+# Five targets that only the survey has, each given all the earlier ones. Two of the tables join targets.
+five <- c("grade", "hours", "health", "marital_status", "occupation")
+chain <- lapply(1:5, \(k) reformulate(c("sex", "band", five[seq_len(k - 1)]), five[k]))
+declared <- c(lapply(five[1:4], \(name) reformulate(c("region", "sex", "age", name))), list(
+  ~ region + sex + occupation, ~ band + health + marital_status, ~ region + grade + hours + health
+))
+covers <- function(table, formula) {
+  truth <- c(xtabs(formula, people))
+  mean((confint(table)[, 1] <= truth & truth <= confint(table)[, 2])[truth >= 10])
+}
+known <- people[c("person", "region", "sex", "age", "band")]
+for (name in c("simple", "clustered")) {
+  set.seed(3)
+  covered <- replicate(10, {
+    mapply(covers, census_table(mass_impute(chain, known, samples[[name]](), ~person, tables = declared)), declared)
+  })
+  report(paste("Five chained targets, seven declared tables:", name), range(rowMeans(covered)), 0.92, 0.98)
+}
+
+# Everybody gives the grade, and 35% to 90% of each grade give their hours. The model of hours lacks the grade.
+set.seed(4)
+found <- replicate(300, simplify = FALSE, {
+  design <- update(samples$simple(), hours = replace(hours, runif(5000) > c(0.9, 0.7, 0.5, 0.35)[grade], NA))
+  fit <- mass_impute(list(grade ~ sex * band, hours ~ sex * band), known, design, ~person)
+  tables <- c(
+    list(census_table(fit, ~ band + grade)), census_table(
+      fit, list(~ band + grade, ~ band + hours), correct_bias = TRUE
+    )
+  )
+  list(covered = mapply(covers, tables, c(~ band + grade, ~ band + grade, ~ band + hours)),
+       flagged = c("model_bias" %in% tables[[1]]$status, "model_bias" %in% census_table(fit, ~ band + hours)$status))
+})
+covered <- rowMeans(sapply(found, `[[`, "covered"))
+flagged <- rowMeans(sapply(found, `[[`, "flagged"))
+cat("Nonresponse that depends on an earlier target\n")
+report("  coverage of the earlier target, imputed and corrected", covered[1:2], 0.92, 0.98)
+report("    its tables with a false model_bias", flagged[1], at_most = 0.1)
+report("  coverage of the later target, corrected", covered[3], 0.92, 0.98)
+report("    its imputed tables with model_bias", flagged[2], at_least = 0.9)
 finish()

@@ -10,6 +10,7 @@ for (design in c("simple", "unequal", "clustered")) {
   report(paste0("Fit and balanced draws, ", design, ", seconds"), fitting)
   report("  54,000 cells with standard errors, seconds", tabling)
   report("  together, times the floor", (fitting + tabling) / floor, at_most = 25)
+  report("    limit against regressions", (fitting + tabling) / floor, at_most = 42)
 }
 rm(fit)
 work <- function(inputs) {

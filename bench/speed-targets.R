@@ -12,21 +12,25 @@ three <- seconds(census_table(impute(formulas, by = ~income_group), joint), 3)
 report("Three targets and their joint table of 2,592 cells, seconds", three)
 report("  times one target", three / one, at_most = 4)
 
-# Each of these targets depends on all the earlier ones, and the table has the last three.
-chain <- function(inputs, count) {
+# After education, each target depends on so many of the ones before it. The table has the last three.
+chain <- function(inputs, count, depth) {
   targets <- c("education", "occupation", "activity", "health", "tenure", "travel")[seq_len(count)]
-  formulas <- lapply(seq_len(count), \(k) reformulate(c("region", "sex", "age", targets[seq_len(k - 1)]), targets[k]))
-  fit <- mass_impute(formulas, inputs$population, inputs$simple, ~person, seed = 1)
+  model <- \(k) reformulate(c(if (k == 1) "region", "sex", "age", tail(targets[seq_len(k - 1)], depth)), targets[k])
+  fit <- mass_impute(
+    lapply(seq_len(count), model), inputs$population, inputs$simple, ~person, by = ~income_group, seed = 1
+  )
   census_table(fit, reformulate(c("sex", "age", tail(targets, 3))))
 }
-times <- report("Three and six chained targets with a table, seconds", sapply(c(3, 6), \(k) seconds(chain(inputs, k), 3)))
-report("  six over three", times[2] / times[1], at_most = 2.5)
-megabytes <- function(count) {
-  work <- eval(bquote(\(inputs) .(chain)(inputs, .(count))), globalenv())
-  peak_megabytes(work, inputs[c("population", "simple")])
+for (depth in c(1, 5)) {
+  cat("Three and six chained targets, each given", if (depth == 1) "the one" else "all", "before it\n")
+  times <- report("  seconds with a table", sapply(c(3, 6), \(count) seconds(chain(inputs, count, depth), 3)))
+  report("    six over three", times[2] / times[1], at_most = 2.5)
+  report("    limit against regressions", times[2] / times[1], at_most = 5)
+  work <- \(count) eval(bquote(\(inputs) .(chain)(inputs, .(count), .(depth))), globalenv())
+  memory <- sapply(c(3, 6), \(count) peak_megabytes(work(count), inputs[c("population", "simple")]))
+  report("  peak MB above the inputs", memory)
+  report("    six over three", memory[2] / memory[1], at_most = 2.5)
 }
-memory <- report("  peak MB above the inputs", sapply(c(3, 6), megabytes))
-report("  six over three", memory[2] / memory[1], at_most = 2.5)
 
 means <- \(fit) census_table(fit, ~ region + sex + age, total = ~hours, denominator = ~1)
 classes <- hours ~ region + sex + age + income_group

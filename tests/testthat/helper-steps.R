@@ -48,7 +48,9 @@ seeded_steps <- function() {
   rules <- edit_rules(if (job == "manual" & age == "old") hours <= 70)
   list(
     evidence = impute_workers(design = holed),
-    continuous = impute_workers(list(education ~ income, job ~ poly(income, 2) + education * sex), model = "multinomial"),
+    continuous = impute_workers(
+      list(education ~ income, job ~ poly(income, 2) + education * sex), model = "multinomial"
+    ),
     balanced = impute_workers(three, partly, holed, model = list(hours = "matching"), balance = TRUE),
     deck = impute_workers(hours + job ~ sex + age, persons, holed, model = "hot_deck", balance = TRUE),
     rules = impute_workers(three, partly, holed, model = list(hours = "hot_deck"), edits = rules, by = ~region),

@@ -154,7 +154,9 @@ test_that("an expression may join donated numbers with the targets of other form
     list(job ~ sex, hours ~ job, rate ~ age), design = rounded, model = list(hours = "hot_deck", rate = "hot_deck")
   )
   joined <- tabulated(fit, ~sex, total = ~ I(hours * (job == "manual")))
-  expect_equal(joined[c("estimate", "se", "bias")], tabulated(fit, ~ sex + job, total = ~hours)[1:2, c("estimate", "se", "bias")])
+  expect_equal(
+    joined[c("estimate", "se", "bias")], tabulated(fit, ~ sex + job, total = ~hours)[1:2, c("estimate", "se", "bias")]
+  )
   both <- quietly(census_table(fit, ~1, total = ~ I(hours + rate)))
   parts <- rbind(tabulated(fit, ~1, total = ~hours), tabulated(fit, ~1, total = ~rate))
   expect_equal(c(both$estimate, both$bias), c(sum(parts$estimate), sum(parts$bias)))

@@ -7,7 +7,10 @@ test_that("a list of one formula gives exactly what the formula gives", {
 })
 
 test_that("seeded calls give the files of release 0.2.0", {
-  expect_equal(unname(vapply(seeded_steps(), \(fit) checksum(completed(fit)), 1)), c(13499538, 13476619, 126094104, 122130276, 126153099, 82195416, 57025229))
+  expect_equal(
+    unname(vapply(seeded_steps(), \(fit) checksum(completed(fit)), 1)),
+    c(13499538, 13476619, 126094104, 122130276, 126153099, 82195416, 57025229)
+  )
 })
 
 # Fits of this size have some 5,000 replicates, so a standard error has a simulation error of 1%.
@@ -31,7 +34,9 @@ test_that("the first target has the tables that it has alone", {
 
 test_that("replicates have the variance of every kind of design", {
   sample <- transform(worker_designs$clustered$variables[1:400, ], chance = 0.1 + 0.1 * as.integer(age), weight = 15)
-  phases <- survey::twophase(list(~1, ~1), list(NULL, ~sex), subset = ~ I(person %% 3 > 0 | sex == "male"), data = sample)
+  phases <- survey::twophase(
+    list(~1, ~1), list(NULL, ~sex), subset = ~ I(person %% 3 > 0 | sex == "male"), data = sample
+  )
   kinds <- c(worker_designs[c("two_stage", "post_stratified", "raked")], list(
     subset(worker_designs$clustered, area %% 4 > 0), survey::as.svrepdesign(worker_designs$clustered),
     update(worker_designs$stratified, education = replace(education, person %% 4 == 0, NA)),
@@ -80,7 +85,9 @@ test_that("a later target's nonresponse leaves an earlier one alone, and is corr
 
 test_that("the tables of one call share their replicates", {
   fit <- impute_workers(c(two_targets, hours ~ job), model = list(hours = "hot_deck"))
-  tables <- quietly(census_table(fit, list(~ sex + job, ~ region + education + job), total = ~hours, variance = "bootstrap"))
+  tables <- quietly(
+    census_table(fit, list(~ sex + job, ~ region + education + job), total = ~hours, variance = "bootstrap")
+  )
   margins <- lapply(tables, \(table) rowSums(replicates(table)[, table$job == "manual"]))
   expect_equal(margins[[1]], margins[[2]])
   expect_ratio(apply(replicates(tables[[1]]), 2, sd), tables[[1]]$se, 0.15)
@@ -89,7 +96,9 @@ test_that("the tables of one call share their replicates", {
 test_that("an expression may use the targets of several formulas, also in a declared table", {
   formula <- ~ I(as.integer(education) == as.integer(job))
   for (tables in list(NULL, formula)) {
-    fit <- impute_workers(list(education ~ sex + age, if (is.null(tables)) job ~ education else job ~ sex), tables = tables)
+    fit <- impute_workers(
+      list(education ~ sex + age, if (is.null(tables)) job ~ education else job ~ sex), tables = tables
+    )
     joint <- quietly(census_table(fit, ~ education + job))
     same <- as.double(as.integer(joint$education) == as.integer(joint$job))
     table <- tabulated(fit, formula)

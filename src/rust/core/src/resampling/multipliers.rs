@@ -40,9 +40,14 @@ impl Stage<'_> {
         for (sum, &share) in sums.iter_mut().zip(self.centring) {
             *sum = sum.times(share);
         }
-        for (unit, change) in changes.iter_mut().enumerate() {
+        // A loop of its own lets the processor overlap these scattered reads.
+        let of_unit = |unit: usize| {
             let psu = self.psu.at(unit);
-            *change += own(psu) - sums[self.stratum.at(psu)];
+            (bits[psu], self.deviation[psu] as f32, self.stratum.at(psu) as u32)
+        };
+        let by_unit: Vec<_> = (0..changes.len()).map(of_unit).collect();
+        for (change, (bits, deviation, stratum)) in changes.iter_mut().zip(by_unit) {
+            *change += Lanes::signed(bits, deviation) - sums[stratum as usize];
         }
     }
 }
