@@ -55,7 +55,9 @@ describe_cells.vcensus_calibrated_imputation <- function(fit, table, options) {
   is_tested <- \(tier) has_variance && !is_declared(tier$request, declared_sets(fit$tables))
   failed <- failed_tiers(table, \(tier) is_tested(tier) && fails_sweep_test(fit, table, tier))
   flags <- c(table$details$impossible, list(failed_fit = failed, excess_holes = excess))
-  new_cell_description("calibrated imputation", n_sample, flags, observed = n_sample)
+  new_cell_description(
+    "calibrated imputation", n_sample, flags, observed = n_sample, is_exact = exact_cells(table, names(fit$targets))
+  )
 }
 # nolint end
 

@@ -25,6 +25,7 @@ as_svrepdesign <- function(x, ..., replicates = 500, seed = NULL) {
   }
   plan <- resampling_plan(replicates, 1, seed)
   x <- upgraded(x)
+  local_survey_options(x$sample)
   respondents <- length(x$weights)
   check_size(respondents * replicate_count(plan), "cells times replicates", "The weights", "Use fewer replicates.")
   with_diagnostics({

@@ -59,6 +59,7 @@ weight_sources <- function(formula, population, design, id, register, count, kee
   targets <- target_names(formula)
   check_model_columns(population, formula)
   with_diagnostics({
+    note_similar_columns(targets, population)
     sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, targets, "Those alike in the model's variables make up for them.")
     terms <- model_terms(formula, sources$data, exclude = c(targets, all.vars(id)))

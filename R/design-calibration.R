@@ -56,8 +56,8 @@ regression_adjustment <- function(calibration) {
 }
 
 decomposed_matrix <- function(decomposition) {
-  if (isS4(decomposition)) {
-    return(as.matrix(Matrix::qr.Q(decomposition) %*% Matrix::qrR(decomposition)))
+  if (inherits(decomposition, "vcensus_plain_matrix")) {
+    return(as.matrix(as_columns(decomposition$columns)))
   }
   qr.X(decomposition, ncol = ncol(decomposition$qr))
 }

@@ -11,8 +11,9 @@ new_multipliers <- function(units, seed, stages = list(), root = NULL, adjustmen
   )
 }
 
-# All units of a `psu` get plus or minus the root of its one of the `variances`. Each `stratum` of those then takes its
-# share in `centring` of their sum off every one. NULL if nothing varies.
+# One stage of sampling. Each `psu` changes the weights of all its units by plus or minus the root of its variance. Then
+# each `stratum` is centred: the sum of its changes, times its `centring`, is subtracted from each. The result is NULL
+# if all `variances` are zero.
 new_multiplier_stage <- function(psu, variances, stratum = as_codes(rep(1L, psu$levels), 1L), centring = 0) {
   if (any(variances > 0)) {
     list(psu = psu[c("codes", "levels")], stratum = stratum, deviation = sqrt(variances), centring = centring)
@@ -32,19 +33,25 @@ design_multipliers <- function(sample, basis, seed) {
   design <- sample$design
   units <- length(sample$weights)
   own <- list(unit_stage(sample, response_factors(sample)))
+  first <- design_adjustments(NULL, basis$survey$first)
   if (inherits(design, "survey.design2") && !has_cluster_calibration(design)) {
-    new_multipliers(units, seed, c(sampling_stages(sample), own), adjustments = design_adjustments(design))
+    adjustments <- if (is.null(basis$survey)) basis$design$adjustments else design_adjustments(
+      design, basis$survey$first
+    )
+    new_multipliers(units, seed, c(sampling_stages(sample), own), adjustments = adjustments)
   } else if (inherits(design, "svyrep.design")) {
-    new_multipliers(units, seed, own, replicate_root(design, sample$weights))
+    new_multipliers(units, seed, own, replicate_root(design, sample$weights), first)
   } else if (units <= size_limits[["units in a factored design"]]) {
     parts <- eigen(variance_matrix(design, basis$survey), symmetric = TRUE)
     kept <- parts$values > 1e-9 * parts$values[1]
-    new_multipliers(units, seed, own, parts$vectors[, kept, drop = FALSE] * rep(sqrt(parts$values[kept]), each = units))
+    root <- parts$vectors[, kept, drop = FALSE] * rep(sqrt(parts$values[kept]), each = units)
+    new_multipliers(units, seed, own, root, first)
   } else {
     note("approximate_design", "design", "With over {big(size_limits[['units in a factored design']])} units, the
          clusters of this kind of design are taken to be drawn with replacement. Standard errors may be too large.")
     psu <- sample_clusters(design) %||% as_codes(seq_len(units), units)
-    new_multipliers(units, seed, list(new_multiplier_stage(psu, rep(1, psu$levels), centring = 1 / psu$levels)))
+    stage <- new_multiplier_stage(psu, rep(1, psu$levels), centring = 1 / psu$levels)
+    new_multipliers(units, seed, list(stage), adjustments = first)
   }
 }
 
@@ -56,9 +63,11 @@ under_model <- function(multipliers, sample) {
 }
 
 # The matrix Q for which z'Q z is the variance of the total of any weighted contributions z. Designs with joint
-# probabilities hold it. For the others it is read off `through` the survey package: see `linearization_basis()`.
+# probabilities hold it. For the others, the survey package gives it as the covariance of the units' indicators.
+# `through` is as in `linearization_basis()`.
 variance_matrix <- function(design, through) {
   units <- length(through$weights)
+  design <- with_matrices(design)
   calibrated <- function(x, design) {
     adjustments <- design_adjustments(design)
     for (step in adjustments$steps[rev(adjustments$order)]) {
@@ -76,7 +85,7 @@ variance_matrix <- function(design, through) {
     psu <- match(design$dcheck[[1]]$id, unique(design$dcheck[[1]]$id))
     calibrated(x[psu, psu, drop = FALSE], design)
   } else {
-    survey_covariance(through[names(through) != "response_factors"], diag(units))
+    survey_covariance(through[!names(through) %in% c("response_factors", "first")], diag(units))
   }
 }
 

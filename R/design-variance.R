@@ -222,8 +222,9 @@ survey_covariance <- function(through, contributions) {
   }
   values <- contributions / ifelse(through$weights > 0, through$weights, Inf)
   colnames(values) <- seq_len(ncol(values))
+  design <- with_matrices(through$design)
   total <- tryCatch(
-    rlang::with_options(survey::svytotal(values, through$design), !!!through$options),
+    rlang::with_options(survey::svytotal(values, design), !!!through$options),
     error = \(error) fail("design", "The survey package cannot compute this design's variance.", error)
   )
   response <- if (!is.null(through$response_factors)) crossprod(contributions * sqrt(through$response_factors))

@@ -59,7 +59,7 @@ describe_cells.vcensus_dual_system <- function(fit, table, options) {
   counted_in <- \(classes) with_margin_sums(table, sum_by(pairs$cell, pairs$census, as.double(classes[pairs$class])))
   flags <- list(
     empty_domain = table$details$empty_domain,
-    failed_fit = table$details$failed,
+    no_matches = counted_in(lacks_matches(fit$captures)) > 0, failed_fit = table$details$failed,
     incomplete_variance = options$variance != "none" & counted_in(lacks_variance) > counted_in(!lacks_variance)
   )
   has_overcount <- any(fit$assumptions$overcount$estimate + fit$assumptions$overcount$se > 0)

@@ -39,7 +39,8 @@
 #' in the jackknife.
 #'
 #' Both miss most of the variance of a class that has one sampling unit, or over half its persons in the
-#' sampled areas. A cell that lies mostly in such classes gets the status `model_bias`.
+#' sampled areas. A cell that lies mostly in such classes gets the status `model_bias`. So does any cell that holds
+#' persons of a class without a single match, whose ratio means nothing.
 #'
 #' @param design A survey design with a row for each sampled area and group.
 #' @param census,survey,matched The columns with the three counts, such as `~census`.
@@ -184,8 +185,15 @@ check_classes <- function(classes, captures, counts, sample) {
   }
   note("unused_class", classes$labels[!needed & sum_by(classes$sampled) > 0],
        "It was sampled, but has no census count in `totals`.")
+  note("no_matches", classes$labels[needed & lacks_matches(captures)], "Nobody here was matched, so the survey does not
+       show how many the census missed. Check the linkage and the fieldwork, or merge this class with another.")
   note("single_area", classes$labels[needed & sampling_units(classes$sampled, sample) == 1L],
        "Its ratio rests on one sampling unit, so its variance cannot be estimated.")
+}
+
+# Whether each class is without any match, because the linkage failed or the survey reached nobody.
+lacks_matches <- function(captures) {
+  sum_by(captures$class, captures$matched, captures$weight) == 0
 }
 
 # The number of primary sampling units in each class.

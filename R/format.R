@@ -23,5 +23,11 @@ upgraded <- function(x) {
       i = "This release reads versions up to {format_version}: update vcensus."
     ))
   }
+  # Formats 1 and 2 kept the design as it was, in a fit and also in a linearised table.
+  if (!is.data.frame(x)) {
+    x <- without_matrices(x)
+  } else if (!is.null(attr(x, "parts", exact = TRUE))) {
+    attr(x, "parts") <- without_matrices(attr(x, "parts", exact = TRUE))
+  }
   if (version == 1L) from_format_1(x) else from_format_2(x)
 }

@@ -1,4 +1,5 @@
-# Reads a design of the survey package: its `data`, its `weights`, and the `design` without the data.
+# Reads a design of the survey package: its `data`, its `weights`, the `design` without the data, and the
+# `options` of the survey package as they stand now.
 read_design <- function(design) {
   check_design_class(design)
   weights <- as.double(unlist(weights(design, "sampling"), use.names = FALSE))
@@ -16,7 +17,14 @@ read_design <- function(design) {
   }
   check_magnitude(weights, "weights", "design")
   data <- stats::model.frame(design)
-  list(design = bare_design(design), data = data, weights = weights)
+  list(design = without_matrices(bare_design(design)), data = data, weights = weights, options = survey_options())
+}
+
+# Until the calling function returns, the survey package has the options that it had when a fit read its `sample`.
+local_survey_options <- function(sample, env = parent.frame()) {
+  if (!is.null(sample$options)) {
+    rlang::local_options(!!!sample$options, .frame = env)
+  }
 }
 
 # What a fit keeps of its sample.

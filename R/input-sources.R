@@ -28,6 +28,17 @@ link_sources <- function(targets, columns, population, design, id, register, cou
   with_sample_parts(sources, targets)
 }
 
+# A database or a statistics package may have changed the case of a register's column, which would then be imputed over.
+note_similar_columns <- function(targets, population) {
+  columns <- names(column_template(population, "population"))
+  bare <- \(names) gsub("[[:space:][:punct:]]", "", tolower(names))
+  for (target in setdiff(targets, columns)) {
+    similar <- setdiff(columns[bare(columns) == bare(target)], targets)
+    note("similar_column", target[length(similar) > 0L], "`population` has no such column, so nobody is in a register.
+         If {.var {similar}} is the register, rename it.")
+  }
+}
+
 # Gives the sample its `part` and `sizes`, from the register and the units that were sampled outside it.
 with_sample_parts <- function(sources, targets) {
   if (length(sources$sampled$unit) == 0L) {

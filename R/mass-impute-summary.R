@@ -12,6 +12,7 @@ coef.vcensus_mass_imputation <- function(object, ...) {
 #' @export
 vcov.vcensus_mass_imputation <- function(object, ...) {
   fit <- upgraded(object)
+  local_survey_options(fit$sample)
   grid <- fit_coefficients(fit)
   covariance <- matrix(0, nrow(grid), nrow(grid), dimnames = list(grid$name, grid$name))
   mixed <- mixed_steps(fit$steps)

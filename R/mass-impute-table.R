@@ -70,14 +70,13 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
     plain_sums(fit, table, sizes, options)
   }
   linear <- sums$linear
-  uses_weights <- options$correct_bias || options$variance == "bootstrap" && !has_effects(target)
   known <- tally_categories(coded, target$records$known, fit$count)
   totals <- if (options$correct_bias) known$totals + linear$expected - linear$bias else completed$totals
   table <- with_totals(table, totals, new_regression_details(
     linear = linear, scatter = sums$scatter, statistics = statistics,
     respondents = coded_rows(coded, target$respondents$row$codes),
     impossible = impossible_imputations(table, target, sizes),
-    known = known$totals, imputed_sizes = if (uses_weights) completed$sizes - known$sizes,
+    known = known$totals, imputed_sizes = completed$sizes - known$sizes,
     thin = rests_on_thin_model(table, fit, options)
   ))
   # A programme holds dozens of tables at once, and with random effects only the statistics in the details are used.
@@ -117,7 +116,7 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
   bias <- imputation_bias(table, evidence, fit$degrees, options, \(tier) fails_imputation_test(table, tier, fit))
   domain <- table$details$respondents$domain
   sizes <- table$details$imputed_sizes
-  uneven <- if (!is.null(sizes)) {
+  uneven <- if (options$correct_bias || options$variance == "bootstrap" && !has_effects(target)) {
     has_uneven_weights(table, target$respondents, domain, sizes + sum_by(domain), target$basis, fit$degrees)
   }
   doubts <- list(
@@ -130,7 +129,10 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
     n_sample = as.integer(n_sample), flags = c(table$details$impossible, doubts),
     columns = list(bias = bias$estimate, bias_se = bias$se),
     checks = list(condition = zapsmall(c(condition, 1))[seq_along(condition)]),
-    observed = sum_by_cell(table, table$details$known)
+    observed = sum_by_cell(table, table$details$known),
+    is_exact = exact_cells(
+      table, target$names, if (!options$correct_bias) table$details$imputed_sizes[table$map$domain]
+    )
   )
 }
 # nolint end
@@ -138,7 +140,7 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
 # - `linear` has the core's sums, and `scatter` that of the totals. `statistics` are those of the table with any error.
 # - `respondents` are the coded records of those, and `known` has the totals of all observed units.
 # - `impossible` and `thin` flag the cells in which no unit can fall, and those from a model with too few respondents.
-# - `imputed_sizes` has the imputed units in each domain, where the weights must be checked.
+# - `imputed_sizes` has the imputed units in each domain.
 new_regression_details <- function(linear, scatter, statistics, respondents, impossible, known, imputed_sizes, thin) {
   list(
     linear = linear, scatter = scatter, statistics = statistics, respondents = respondents, impossible = impossible,

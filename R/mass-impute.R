@@ -154,7 +154,8 @@
 #' @param balance Whether to balance the draws.
 #'
 #' @return A fit of class `vcensus_mass_imputation`, for [census_table()], [completed()],
-#'   [diagnostics()] and the [methods][predict.vcensus_mass_imputation] of a model.
+#'   [diagnostics()] and the [methods][predict.vcensus_mass_imputation] of a model. It holds the population and the
+#'   sample, so it is as confidential as they are.
 #' @references Scholtus, S. and Daalmans, J. (2020). Variance estimation after mass imputation with
 #'   an application to the Dutch population census. UNECE Workshop on Statistical Data Editing.
 #'
@@ -206,6 +207,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
   columns <- c(unlist(covariates), all.vars(by), edit_variables(edits), unlist(lapply(table_variables, all.vars)))
   with_diagnostics(with_progress({
     set_phase("Reading the data", parts = Inf)
+    note_similar_columns(targets, population)
     linked <- link_steps(steps, columns, population, design, id, count, keep)
     fit <- impute_steps(plan_imputation(steps, linked, id, by, edits, formulas, hierarchies, balance, seed))
     if (!is.null(fit$frequencies$link)) {

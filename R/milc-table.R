@@ -38,7 +38,10 @@ describe_cells.vcensus_milc <- function(fit, table, options) {
   n_sample <- ceiling(sum_by_cell(table, table$details$sampled) - 1e-9)
   n_sample <- if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample
   flags <- c(table$details$impossible, list(failed_fit = table$details$failed), model_doubts(fit, table))
-  new_cell_description("MILC", n_sample, flags, observed = table$details$observed)
+  new_cell_description(
+    "MILC", n_sample, flags, observed = table$details$observed,
+    is_exact = exact_cells(table, names(fit$model$variables))
+  )
 }
 # nolint end
 

@@ -14,7 +14,11 @@ model_terms <- function(formula, data, exclude = character()) {
   }
   variables <- as.list(attr(terms, "variables"))[-1]
   if (any(vapply(variables, rlang::is_call, logical(1), c("|", "||")))) {
-    fail("formula", c("Random effects are not supported.", i = "For a logical {.code |}, wrap the term in {.fn I}."))
+    fail("formula", c(
+      "Random effects cannot be written in {.arg formula}.",
+      i = "For effects by area, name the area in a table of {.arg tables}, as in {.code tables = ~ area + target}.",
+      i = "For a logical {.code |}, wrap the term in {.fn I}."
+    ))
   }
   layout <- attr(terms, "factors")
   used <- if (length(layout) > 0L) rowSums(layout) > 0 else logical(length(variables))

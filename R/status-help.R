@@ -20,12 +20,14 @@
 #' - `edit_rule`: The edit rules forbid the cell. If it should be possible, correct the rule.
 #'
 #' With the status `no_sample`:
-#' - `no_sampled_unit`: No respondent outside the register falls in the cell. Merge categories, or publish a group of a
-#'   hierarchy.
+#' - `no_sampled_unit`: No respondent outside the register falls in this estimated cell. Merge categories, or publish a
+#'   group of a hierarchy.
 #'
 #' With the status `model_bias`:
 #' - `no_like_donor`: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
 #'   model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
+#' - `no_matches`: The cell holds persons of a class of [dual_system()] in which nobody was matched, so its coverage is
+#'   unknown. Check the linkage and the fieldwork, or merge the class with another.
 #' - `significant_bias`: After [mass_impute()], the cell's `bias` is significant and over half its standard error.
 #'   Declare the table in `tables`, put a summed variable in the formula, or use `correct_bias = TRUE`.
 #' - `failed_fit`: The model does not fit the sample somewhere in this table. Declare the table in `tables`. For donors,
@@ -55,14 +57,16 @@
 #' - `high_cv`: The coefficient of variation is `max_cv` or more. Merge categories.
 #' - `few_respondents`: A weighted cell has fewer than `min_sample` respondents. Merge categories, or use
 #'   [mass_impute()] with `tables`.
+#' - `no_variance`: The table was made with `variance = "none"`, so neither this estimate's precision nor its model was
+#'   checked. Make it with a variance before you publish it.
 #'
 #' In a table that release 0.1.0 saved:
 #' - `not_recorded`: That release kept no reason for its statuses. Make the table again from the fit.
 #'
 #' @section Kinds of diagnostic:
-#' The kinds `excess_holes`, `few_per_coefficient`, `invalid_variance`, `misfit`, `no_like_donor`, `not_identified`,
-#' `swapped_labels`, `uneven_response`, `uneven_weights` and `weakly_identified` announce the reason of the same name.
-#' The others follow.
+#' The kinds `excess_holes`, `few_per_coefficient`, `invalid_variance`, `misfit`, `no_like_donor`, `no_matches`,
+#' `not_identified`, `swapped_labels`, `uneven_response`, `uneven_weights` and `weakly_identified` announce the reason
+#' of the same name. The others follow.
 #'
 #' About the data and the arguments:
 #' - `id_column`: A column differs in every row, so the default models leave it out. Name it in `formulas` if it is no
@@ -82,6 +86,8 @@
 #'   keep your own names.
 #' - `replaced_values`: The result replaces values that the input has. Name those rows in `register`, or rename the
 #'   column, if you want to keep them.
+#' - `similar_column`: The population lacks a target, but has a column whose name differs only in case, spaces or
+#'   punctuation. If that is the register, give it the target's name.
 #' - `table_without_target`: A declared table has no imputed variable, so it shapes no model. Add the target to it.
 #' - `unused_argument`: An argument has no effect with this variance. Leave it out.
 #' - `unused_class`: A class was sampled but has no census count. Check the labels in `totals`.

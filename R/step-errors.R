@@ -117,8 +117,10 @@ table_estimand <- function(fit, tables, options, kept, is_modelled = FALSE) {
   new_estimand(tables, kept, population, weighted_sample(sample), sample_residuals(fit, sample, sample$own, 0))
 }
 
-# Each entry of the `sample` counts so many `times` the change in its unit's weight. The represented units are scaled to
-# a known sum, so the weighted mean of all changes comes off each unit's own. That counts with this `sign`.
+# How a change in a unit's weight enters the estimand directly. Each entry of the `sample` adds its expected totals,
+# times that change, times its number in `times`. The represented units are scaled to a known sum, so a change that all
+# units share cancels. A second term takes out their weighted mean change, with the `sign` that the estimand needs, or
+# zero.
 sample_residuals <- function(fit, sample, times, sign) {
   units <- length(fit$sample$weights)
   sampled <- as_codes(fit$chain$sampled$unit, units)

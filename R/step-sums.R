@@ -4,7 +4,8 @@
 #
 # - `totals` are the expected ones, and `covariance` is that of independent draws, as sparse rows, if it is wanted.
 # - For each total, `imputed` has the expected units that lack a step of the table, and `informed` those of them on
-#   which there is evidence. For each step, `thin` and `unsupported` have those that it imputes with that doubt.
+#   which there is evidence. For each step, `thin` has the units that it imputes from too few respondents, and
+#   `unsupported` those for which it has no like donor. Each is NULL where there are none.
 expected_sums <- function(units, records, with_covariance) {
   steps <- seq_along(units$steps)
   values <- length(records$sums)
@@ -12,6 +13,7 @@ expected_sums <- function(units, records, with_covariance) {
   squares <- with_covariance * blocks^2 * vapply(units$tables, `[[`, numeric(1), "domains")
   check_size(max(squares), "cells times categories", "A table", "Split it into smaller tables.")
   of_table <- function(found, block) {
+    # The core gives `imputed` and `informed` in the first two rows, and then `thin` and `unsupported` for each step.
     counts <- matrix(found$units, 2L + 2L * length(steps))
     categories <- block / values
     by_total <- c(matrix(seq_len(ncol(counts)), categories)[, rep(seq_len(ncol(counts) / categories), each = values)])
@@ -30,6 +32,7 @@ expected_sums <- function(units, records, with_covariance) {
     )
     Map(of_table, found, blocks[batch])
   }
+  # The covariances of one batch of tables take about 250 MB.
   unlist(lapply(unname(split(seq_along(blocks), cumsum(squares) %/% 3e7)), of_batch), recursive = FALSE)
 }
 

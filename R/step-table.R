@@ -52,7 +52,8 @@ describe_step_cells <- function(fit, table, options) {
   new_cell_description(
     imputation_method(options), as.integer(details$sampled),
     c(details$flags, list(significant_bias = bias$significant, failed_fit = bias$failed)),
-    columns = list(bias = bias$estimate, bias_se = bias$se), observed = details$known
+    columns = list(bias = bias$estimate, bias_se = bias$se), observed = details$known,
+    is_exact = exact_cells(table, step_names(fit$steps), if (!options$correct_bias) details$expected$imputed)
   )
 }
 

@@ -17,19 +17,22 @@ step_tabulation <- function(request, fit) {
   used <- sort(unique(as.integer(unlist(owners))))
   sizes <- vapply(parts[used], \(part) as.double(part$category$levels), numeric(1))
   check_size(prod(sizes), "cells", paste("The table", request$name), "Use fewer variables, or round donated numbers.")
+
+  # The variables and values that use targets are evaluated on every combination of the steps' categories.
   grid <- lapply(level_grid(lapply(sizes, \(size) as.character(seq_len(size)))), as.integer)
   on_grid <- \(field) unlist(Map(\(part, x) as.list(take_rows(part[[field]], x)), parts[used], grid), FALSE)
   read <- \(variable, reader) read_drawn(variable, reader, new_frame(on_grid("values")), source)
-  factors <- c(on_grid("factors"), lapply(request$variables[lengths(owners$variables) > 1L], read, category_variable))
+  drawn <- c(on_grid("factors"), lapply(request$variables[lengths(owners$variables) > 1L], read, category_variable))
   is_donated <- vapply(owners$values, \(owner) length(owner) == 1L && takes_donors(steps[[owner]]), logical(1))
   amounts <- Map(
     \(x, is_drawn) if (is_drawn) read(x, numeric_variable), request$values, lengths(owners$values) > is_donated
   )
-  places <- code_patterns(factors, prod(sizes))
+  places <- code_patterns(drawn, prod(sizes))
 
+  # The others are evaluated on the records, each of which also has its place in the grid in the completed file.
   by_category <- lengths(owners$variables) > 0L
   factors <- c(
-    lapply(request$variables[!by_category], category_variable, fit$data, source), take_rows(factors, places$first)
+    lapply(request$variables[!by_category], category_variable, fit$data, source), take_rows(drawn, places$first)
   )
   known <- Map(
     \(x, owner) if (!is.null(x) && length(owner) == 0L) numeric_variable(x, fit$data, source), request$values,
@@ -51,6 +54,8 @@ step_tabulation <- function(request, fit) {
     used = used, parts = parts, strides = as.integer(cumprod(c(1, sizes))), places = places[c("codes", "levels")],
     amounts = amounts, category = select_codes(places, unclass(place)), known = known
   )
+
+  # Only the hierarchies of fully known variables can make a tier count as declared.
   groupings <- unlist(lapply(steps, `[[`, "groupings"), recursive = FALSE)
   groupings <- Filter(\(x) !any(all.vars(x$variable) %in% step_names(steps)), groupings[!duplicated(names(groupings))])
   model <- list(declared = fit$chain$declared, groupings = groupings)

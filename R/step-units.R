@@ -63,9 +63,9 @@ new_counting <- function(fit, tables, categories, options) {
   )
 }
 
-# The number of completions that each of some `classes` draws if it cannot list them all. That is at most 32 for each of
-# its `sizes` in units, times the `effort`. It is fewer if that keeps all classes within the `budget`, but no fewer than
-# `least` for each unit or eight in all.
+# The number of completions that each of some `classes` draws if it cannot list them all. The classes have these `sizes`
+# in units. A unit gets 32 draws, or fewer if all classes together would exceed the `budget`. That rate is multiplied by
+# the `effort`, and never falls below `least`. Every class gets at least eight draws.
 completion_draws <- function(classes, sizes, effort, budget, least) {
   rate <- max(effort * min(32, budget / sum(sizes[lacks_any(classes)])), least)
   pmin(pmax(ceiling(rate * sizes), 8 * effort), 2^20)
@@ -100,7 +100,8 @@ record_factors <- function(counting, rows, values) {
 #
 # - Each has its number of `units`, the `sums` of their factors, and the sums of the `products` of those.
 # - `record` has the codes of the original records, or is NULL if they are too distinct to merge.
-# - A rare cell needs two completions for each unit to show its scatter. The errors of the models need only `fewer`.
+# - A rare cell needs two completions for each unit to show its scatter. `fewer` has smaller numbers of draws, which
+#   suffice for the errors of the models.
 population_records <- function(fit, counting) {
   all <- answered_classes(fit$steps, fit$chain$sampled$row, fit$chain$registered)
   known <- lapply(fit$steps, \(step) step$records$known$codes)
@@ -136,16 +137,15 @@ population_records <- function(fit, counting) {
 #   values.
 # - It counts `own` times in the error of the file, and `bias` times in the bias.
 # - The steps have some distinct weights `represented`. The entry counts `weighted` times through each of them.
-# - A record's `units` are its entries that show no answer of a unit which represents others.
+# - A record's `units` count its respondents as they were before any answer. They give the expected sample in each cell.
 sample_records <- function(fit, counting) {
   sampled <- fit$chain$sampled
   count <- length(sampled$row)
   answers <- Reduce(`+`, lapply(fit$steps, \(step) step$values$answered), integer(count), accumulate = TRUE)
-  # A place is a unit together with a number of answers. This moves a weight `x` of every unit between two of its
-  # places.
+  # Weights are kept by unit and number of answers. This moves a weight `x` of each unit `from` one number `to` another.
   moved <- function(sums, x, from, to) {
-    places <- c(seq_len(count) + to * count, seq_len(count) + from * count)
-    replace(sums, places, sums[places] + c(x, -x) * (from != to))
+    entries <- c(seq_len(count) + to * count, seq_len(count) + from * count)
+    replace(sums, entries, sums[entries] + c(x, -x) * (from != to))
   }
   none <- numeric(count * length(answers))
   own <- moved(none, rep(1, count), 0L, answers[[length(answers)]])

@@ -50,32 +50,16 @@ cell_uncertainty.vcensus_resampled_errors <- function(errors, table) {
   uncertainty
 }
 
-# Each of the `replicates` adds its squared distance from their mean, times its `scale`.
-jackknife_errors <- function(replicates, scale, intervals) {
-  new_errors("jackknife", list(replicates = replicates, scale = scale, intervals = intervals))
+# `totals()` gives the totals in the replicates with some numbers. Each replicate adds its squared distance from their
+# mean, times its `scale`.
+jackknife_errors <- function(totals, scale, intervals) {
+  new_errors("jackknife", list(totals = totals, scale = scale, intervals = intervals, further = list()))
 }
 
 # Gives jackknife `errors` some `changes` of the totals that no deletion shows. Each adds its square times the `scale`.
 with_further_changes <- function(errors, changes, scale) {
-  errors$further <- list(changes = changes, scale = scale)
+  errors$further <- c(errors$further, list(list(changes = changes, scale = scale)))
   errors
-}
-
-#' @export
-cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) {
-  cells <- replicated_cells(table, errors$replicates)
-  # Where every unit was certain to be sampled, none is deleted.
-  centre <- if (nrow(cells) == 0L) table$estimate else colMeans(cells, na.rm = TRUE)
-  scale <- errors$scale
-  further <- errors$further
-  if (!is.null(further)) {
-    slopes <- cell_slopes(table$layout, table$values)
-    cells <- rbind(
-      cells, t(centre + cell_changes(table$layout, slopes, multiply_rows(table$statistics, further$changes)))
-    )
-    scale <- c(scale, rep(further$scale, ncol(further$changes)))
-  }
-  replicate_uncertainty(replace(cells, is.nan(cells), NA), centre, scale, errors$intervals)
 }
 
 # The bootstrap of an imputation. Only the spread of the `replicates` within each pseudo-`population` counts.

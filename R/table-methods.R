@@ -28,7 +28,18 @@
 #' sampling units, so its mean is zero where the model holds. Its variance allows for weights, clusters and the margins
 #' that the model fits. The test is at 3%, after Bonferroni's correction for the margins. It can miss a bias that is
 #' small beside the error of a direct estimate, so declare every table that you publish. Tables made with `variance =
-#' "none"` are not tested.
+#' "none"` are not tested, and only their exact counts are `ok`.
+#'
+#' @section What a table holds:
+#' A table holds figures by cell, and nothing by respondent, record or donor. **A fit is as confidential as its
+#' inputs**, because it keeps the population and the sample. A table's cells are not protected against disclosure.
+#'
+#' Standard errors are always kept as computed. So are the covariances of a linearised or jackknifed table of up to
+#' 1,200 cells. That number is 64 for a design that only the survey package knows, and down to 300 for a jackknife of
+#' many units. A larger table keeps its correlations in 208 to 1,008 random combinations of the sample, so the standard
+#' error of a contrast has a simulation error of 2% to 5%. For an exact one, make the table that has it as a cell. A
+#' jackknife's own replicates would each reveal a sampling unit, so `replicates()` gives random mixtures of them that
+#' have the same covariances.
 #'
 #' @section Summary:
 #' `summary()` counts the cells by status. For the bootstrap and for a mass imputation with declared tables it holds
@@ -40,8 +51,8 @@
 #' @param row.names,optional Not used.
 #' @param conf.int,conf.level,type Whether to add an interval, at what level, and of which
 #'   [type][confint.vcensus_table].
-#' @return `coef()`, `SE()` and `cv()` give named vectors, `vcov()` the covariance matrix (computed
-#'   when asked for), `as.table()` an array of estimates, `tidy()` a data frame with broom's column
+#' @return `coef()`, `SE()` and `cv()` give named vectors, `vcov()` the covariance matrix,
+#'   `as.table()` an array of estimates, `tidy()` a data frame with broom's column
 #'   names, and `replicates()` a matrix of replicates by cells.
 #' @examples
 #' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
@@ -128,7 +139,9 @@ tidy.vcensus_table <- function(x, conf.int = FALSE, conf.level = 0.95, ..., type
 replicates <- function(x) {
   check_table(x)
   table <- table_parts(x)
-  replicates <- table$uncertainty$replicates
+  replicates <- if (is.null(
+    table$uncertainty$deletions
+  )) table$uncertainty$replicates else mixed_deletions(table$uncertainty)
   if (is.null(replicates)) {
     fail("argument", "A table with {.code variance = \"{table$variance}\"} has no replicates.")
   }

@@ -44,3 +44,6 @@ is_intact <- function(x) {
   parts <- attr(x, "parts", exact = TRUE)
   !is.null(parts) && identical(as.data.frame(x), with_variables(parts$cells, parts$layout))
 }
+
+# DBI finds its methods for a data frame through S4.
+methods::setOldClass(c("vcensus_table", "vcensus_result", "data.frame"))

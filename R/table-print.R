@@ -52,7 +52,10 @@ screenful <- function(cells, digits) {
 }
 
 table_heading <- function(table) {
-  count <- table$uncertainty[["count"]] %||% nrow(table$uncertainty$replicates)
+  deletions <- table$uncertainty$deletions$scales$lengths
+  count <- table$uncertainty[["count"]] %||% nrow(
+    table$uncertainty$replicates
+  ) %||% if (!is.null(deletions)) sum(deletions)
   noun <- if (table$variance == "between") "imputation" else "replicate"
   source <- if (table$variance == "linearization") " of the fit"
   c(

@@ -58,7 +58,10 @@ jackknife_tables <- function(tables, readers, frame, replicator, intervals) {
   succeeded <- lengths(deletions$replicates) > 0L
   check_failures(succeeded, "jackknife", deletions$reason %||% calibration_failure)
   scale <- plan$scale[succeeded] * sum(plan$scale) / sum(plan$scale[succeeded])
-  errors <- lapply(read_totals(deletions$replicates[succeeded], tables, readers), jackknife_errors, scale, intervals)
+  vectors <- deletions$replicates[succeeded]
+  errors <- lapply(
+    readers, \(reader) jackknife_errors(\(batch) reader(do.call(cbind, vectors[batch])), scale, intervals)
+  )
   if (is.null(frame$response)) {
     return(errors)
   }

@@ -9,6 +9,7 @@ cell_reasons <- c(
   edit_rule = "structural_zero",
   no_sampled_unit = "no_sample",
   no_like_donor = "model_bias",
+  no_matches = "model_bias",
   significant_bias = "model_bias",
   failed_fit = "model_bias",
   few_per_coefficient = "model_bias",
@@ -22,7 +23,8 @@ cell_reasons <- c(
   misfit = "model_bias",
   invalid_variance = "imprecise",
   high_cv = "imprecise",
-  few_respondents = "imprecise"
+  few_respondents = "imprecise",
+  no_variance = "imprecise"
 )
 
 # The reason for each cell, or NA where none applies. `flags` is a list named by reason, of logical vectors with a

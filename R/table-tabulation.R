@@ -5,6 +5,7 @@
 # 3. Only then are totals summed into cells and ratios taken, for the estimates and for their errors alike.
 
 make_tables <- function(fit, requests, options) {
+  local_survey_options(fit[["sample"]])
   with_progress({
     set_phase("Counting the cells", parts = Inf)
     fit <- fit_for_tables(fit, requests, options)
@@ -14,6 +15,7 @@ make_tables <- function(fit, requests, options) {
     finish <- function(table, errors, index) {
       set_phase("Checking the cells", index, length(tables))
       table <- with_errors(table, errors)
+      table$uncertainty <- without_microdata(table$uncertainty, table, fit)
       finish_table(table, describe_cells(fit, table, options), options)
     }
     Map(finish, tables, errors, seq_along(tables))
@@ -99,11 +101,12 @@ with_totals <- function(table, totals, details = list()) {
 # - `observed` has the number of units that the sources have already placed in each cell, below which no count can lie.
 # - `unit_weight` is the typical weight of a respondent, for estimators whose counts get gamma intervals.
 # - `assumed` is a sentence on assumptions that no data can test, for the printed table.
+# - `is_exact` flags the cells that are counted without any estimate, and so need neither a sample nor a variance.
 new_cell_description <- function(method, n_sample, flags = list(), columns = list(), checks = list(), observed = 0,
-                                 unit_weight = NULL, assumed = NULL) {
+                                 unit_weight = NULL, assumed = NULL, is_exact = FALSE) {
   list(
     method = method, n_sample = n_sample, flags = flags, columns = columns, checks = checks, observed = observed,
-    unit_weight = unit_weight, assumed = assumed
+    unit_weight = unit_weight, assumed = assumed, is_exact = is_exact
   )
 }
 
@@ -128,10 +131,11 @@ finish_table <- function(table, description, options) {
   invalid <- is.na(se) & has_covariances(uncertainty)
   note("invalid_variance", layout$name[any(invalid & !undefined)], "The variance estimate is negative or undefined in
        {counted(sum(invalid & !undefined), 'cell')}, so there is no standard error.")
-  unsampled <- description$n_sample == 0
+  unsampled <- description$n_sample == 0 & !description$is_exact
   cv <- replace(se / abs(estimate), which(se == 0 & (estimate == 0 | unsampled)), NA)
   reason <- first_reasons(c(
-    description$flags, list(no_sampled_unit = unsampled, invalid_variance = invalid, high_cv = cv >= options$max_cv)
+    description$flags, list(no_sampled_unit = unsampled, invalid_variance = invalid, high_cv = cv >= options$max_cv),
+    list(no_variance = !has_covariances(uncertainty) & !description$is_exact)
   ))
   cells <- c(
     list(estimate = estimate, se = se, cv = cv, n_sample = description$n_sample, status = status_of(reason)),
@@ -143,6 +147,18 @@ finish_table <- function(table, description, options) {
   new_table(
     layout, new_frame(cells), uncertainty, description$method, options$variance, description$checks, description$assumed
   )
+}
+
+# For each cell, whether it is counted exactly. That holds in a tier without any of the estimated `targets`. It also
+# holds in a domain where nothing is imputed, unless the cell is a share. `imputed` has a number for each total that is
+# positive where something is, or is NULL if that is not known.
+exact_cells <- function(table, targets, imputed = NULL) {
+  is_known <- by_tier(table, \(tier) !any(targets %in% request_columns(tier$request)))
+  if (is.null(imputed) || isTRUE(table$layout$shares)) {
+    return(is_known)
+  }
+  domain <- as_codes(table$map$domain, max(table$map$domain))
+  is_known | sum_by_cell(table, sum_by(domain, imputed)[domain$codes]) == 0
 }
 
 standard_errors <- function(variances) {

@@ -1,5 +1,5 @@
-# How a table knows the covariances of its cells. Three kinds are here: none, linearised, and replicates. A fourth is in
-# `table-simulated.R`.
+# How a table knows the covariances of its cells. Three kinds are here: none, linearised, and replicates. Two more are
+# in `table-simulated.R` and `table-condensed.R`.
 
 # Every kind has `intervals` among its `fields`: see `interval_rules()`.
 new_uncertainty <- function(kind, fields) {
@@ -94,12 +94,13 @@ cell_variances.vcensus_uncertainty_none <- function(uncertainty, layout) {
 
 #' @export
 cell_variances.vcensus_uncertainty_replicates <- function(uncertainty, layout) {
-  partial <- sum(colSums(is.na(uncertainty$replicates)) > 0 & !is.na(uncertainty$centre))
-  if (partial > 0L) {
-    note("undefined_replicates", layout$name, "Some replicates have no value for
-         {counted(partial, 'cell')}, whose standard errors rest on the others.")
-  }
+  note_undefined_replicates(layout, sum(colSums(is.na(uncertainty$replicates)) > 0 & !is.na(uncertainty$centre)))
   colSums(scaled_deviations(uncertainty)^2) + uncertainty$added
+}
+
+note_undefined_replicates <- function(layout, cells) {
+  note("undefined_replicates", layout$name[cells > 0L], "Some replicates have no value for {counted(cells, 'cell')},
+       whose standard errors rest on the others.")
 }
 
 #' @export

@@ -102,7 +102,8 @@ between classes. Resampling within the areas too would count their variation twi
 in the jackknife.
 
 Both miss most of the variance of a class that has one sampling unit, or over half its persons in the
-sampled areas. A cell that lies mostly in such classes gets the status \code{model_bias}.
+sampled areas. A cell that lies mostly in such classes gets the status \code{model_bias}. So does any cell that holds
+persons of a class without a single match, whose ratio means nothing.
 }
 
 \examples{

@@ -67,7 +67,8 @@ default hierarchies of the fit's tables.}
 }
 \value{
 A fit of class \code{vcensus_mass_imputation}, for \code{\link[=census_table]{census_table()}}, \code{\link[=completed]{completed()}},
-\code{\link[=diagnostics]{diagnostics()}} and the \link[=predict.vcensus_mass_imputation]{methods} of a model.
+\code{\link[=diagnostics]{diagnostics()}} and the \link[=predict.vcensus_mass_imputation]{methods} of a model. It holds the population and the
+sample, so it is as confidential as they are.
 }
 \description{
 Fits a model to the sampled units outside the register, and draws a value for every unit that neither source
@@ -106,9 +107,9 @@ bin has at least \eqn{n^{0.4}} of them, and there are at most 500 bins.
 
 A donated number can be summed with \code{total} or \code{denominator}, or grouped as in \code{cut(hours, c(0, 20, 40, 99))}.
 \code{tables} does not shape classes or bins, so put a table's variables in the formula. Where they are lacking, the
-warning shows that formula. A cell gets the status \code{model_bias} if a tenth of its imputed units come from classes with
-a single donor. It also does if enough of them to move it lie in a class without donors, or are predicted beyond every
-donor. From a frequency table or a database, a donated target can have at most 500 values.
+warning shows that formula. A cell gets the status \code{model_bias} if a tenth of its imputed units come from classes
+with a single donor. It also does if enough of them to move it lie in a class without donors, or are predicted beyond
+every donor. From a frequency table or a database, a donated target can have at most 500 values.
 }
 
 \section{Declared tables}{
@@ -205,11 +206,11 @@ No variance includes the bias of a model that lacks a table's variables, and tha
 larger. Tables therefore report \code{bias}, \eqn{\sum (w_i - 1) h_i (p_i - y_i)} over the respondents
 with weights scaled to the population outside the register, and \link[=vcensus-input]{adjusted for nonresponse}.
 An undeclared table is \link[=vcensus_table]{tested against the sample}, as a whole and through its margins, and each
-cell's bias is tested at 5\% after Holm's correction. A large sample detects a bias that harms no interval, so a failed
-test counts only if the root mean square of the biases may be over half a standard error. Then every cell with imputed
-units gets the status \code{model_bias}, and the warning shows the \code{tables} that cure it. Each margin is judged alone.
-With \code{correct_bias = TRUE} a table holds the expected imputed total less the bias instead, which is noisier, may be
-negative and matches no file.
+cell's bias is tested at 5\% after Holm's correction. A large sample detects a bias that harms no interval, so a
+failed test counts only if the root mean square of the biases may be over half a standard error. Then every cell with
+imputed units gets the status \code{model_bias}, and the warning shows the \code{tables} that cure it. Each margin is judged
+alone. With \code{correct_bias = TRUE} a table holds the expected imputed total less the bias instead, which is noisier,
+may be negative and matches no file.
 }
 
 \examples{

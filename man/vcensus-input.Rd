@@ -56,7 +56,9 @@ nonrespondents in the design with a missing target. In the second case each unit
 independently, with a chance \eqn{r} from a logistic regression on the model's terms and the strata. Strata
 with under 20 sampled units, and all but the 500 largest, are pooled in it. Put what else explains response
 in the model. \code{\link[=calibrated_weight]{calibrated_weight()}} makes up for nonresponse through its model alone: if that lacks strata which
-differ in response, its tables get the status \code{model_bias}.
+differ in response, its tables get the status \code{model_bias}. So they do if it has several targets, and answering one
+depends on the answer to another. In \code{\link[=mass_impute]{mass_impute()}} each later target, and any that takes donors, has a regression
+of its own on the main effects of the known variables and of the earlier targets.
 
 Models and calibration start from the design's weights \eqn{w}, while the bias and the pseudo-population use
 \eqn{w / r}. A finite population correction \eqn{f} would take away variance that is due to nonresponse, so a

@@ -30,14 +30,16 @@ With the status \code{structural_zero}:
 
 With the status \code{no_sample}:
 \itemize{
-\item \code{no_sampled_unit}: No respondent outside the register falls in the cell. Merge categories, or publish a group of a
-hierarchy.
+\item \code{no_sampled_unit}: No respondent outside the register falls in this estimated cell. Merge categories, or publish a
+group of a hierarchy.
 }
 
 With the status \code{model_bias}:
 \itemize{
 \item \code{no_like_donor}: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
 model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
+\item \code{no_matches}: The cell holds persons of a class of \code{\link[=dual_system]{dual_system()}} in which nobody was matched, so its coverage is
+unknown. Check the linkage and the fieldwork, or merge the class with another.
 \item \code{significant_bias}: After \code{\link[=mass_impute]{mass_impute()}}, the cell's \code{bias} is significant and over half its standard error.
 Declare the table in \code{tables}, put a summed variable in the formula, or use \code{correct_bias = TRUE}.
 \item \code{failed_fit}: The model does not fit the sample somewhere in this table. Declare the table in \code{tables}. For donors,
@@ -69,6 +71,8 @@ With the status \code{imprecise}:
 \item \code{high_cv}: The coefficient of variation is \code{max_cv} or more. Merge categories.
 \item \code{few_respondents}: A weighted cell has fewer than \code{min_sample} respondents. Merge categories, or use
 \code{\link[=mass_impute]{mass_impute()}} with \code{tables}.
+\item \code{no_variance}: The table was made with \code{variance = "none"}, so neither this estimate's precision nor its model was
+checked. Make it with a variance before you publish it.
 }
 
 In a table that release 0.1.0 saved:
@@ -79,9 +83,9 @@ In a table that release 0.1.0 saved:
 
 \section{Kinds of diagnostic}{
 
-The kinds \code{excess_holes}, \code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{no_like_donor}, \code{not_identified},
-\code{swapped_labels}, \code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce the reason of the same name.
-The others follow.
+The kinds \code{excess_holes}, \code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{no_like_donor}, \code{no_matches},
+\code{not_identified}, \code{swapped_labels}, \code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce the reason
+of the same name. The others follow.
 
 About the data and the arguments:
 \itemize{
@@ -102,6 +106,8 @@ values are categories.
 keep your own names.
 \item \code{replaced_values}: The result replaces values that the input has. Name those rows in \code{register}, or rename the
 column, if you want to keep them.
+\item \code{similar_column}: The population lacks a target, but has a column whose name differs only in case, spaces or
+punctuation. If that is the register, give it the target's name.
 \item \code{table_without_target}: A declared table has no imputed variable, so it shapes no model. Add the target to it.
 \item \code{unused_argument}: An argument has no effect with this variance. Leave it out.
 \item \code{unused_class}: A class was sampled but has no census count. Check the labels in \code{totals}.

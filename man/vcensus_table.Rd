@@ -54,8 +54,8 @@ totals and groups have priority. Without \code{n}, a table with margins is laid 
 \item{digits}{The number of significant digits of a typical standard error.}
 }
 \value{
-\code{coef()}, \code{SE()} and \code{cv()} give named vectors, \code{vcov()} the covariance matrix (computed
-when asked for), \code{as.table()} an array of estimates, \code{tidy()} a data frame with broom's column
+\code{coef()}, \code{SE()} and \code{cv()} give named vectors, \code{vcov()} the covariance matrix,
+\code{as.table()} an array of estimates, \code{tidy()} a data frame with broom's column
 names, and \code{replicates()} a matrix of replicates by cells.
 }
 \description{
@@ -90,7 +90,20 @@ A table that was not declared to the estimator is tested against the sample: as 
 and two variables. The statistic is Pearson's, on the weighted residuals. It keeps only the products of different
 sampling units, so its mean is zero where the model holds. Its variance allows for weights, clusters and the margins
 that the model fits. The test is at 3\%, after Bonferroni's correction for the margins. It can miss a bias that is
-small beside the error of a direct estimate, so declare every table that you publish. Tables made with \code{variance = "none"} are not tested.
+small beside the error of a direct estimate, so declare every table that you publish. Tables made with \code{variance = "none"} are not tested, and only their exact counts are \code{ok}.
+}
+
+\section{What a table holds}{
+
+A table holds figures by cell, and nothing by respondent, record or donor. \strong{A fit is as confidential as its
+inputs}, because it keeps the population and the sample. A table's cells are not protected against disclosure.
+
+Standard errors are always kept as computed. So are the covariances of a linearised or jackknifed table of up to
+1,200 cells. That number is 64 for a design that only the survey package knows, and down to 300 for a jackknife of
+many units. A larger table keeps its correlations in 208 to 1,008 random combinations of the sample, so the standard
+error of a contrast has a simulation error of 2\% to 5\%. For an exact one, make the table that has it as a cell. A
+jackknife's own replicates would each reveal a sampling unit, so \code{replicates()} gives random mixtures of them that
+have the same covariances.
 }
 
 \section{Summary}{

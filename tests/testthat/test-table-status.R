@@ -50,3 +50,39 @@ test_that("the help page explains exactly the statuses, reasons and kinds of dia
   expect_true(all(as_reasons %in% names(cell_reasons)))
   expect_setequal(c(as_reasons, explained(sections[3])), kinds)
 })
+
+test_that("an exact count needs no sample and no variance, and an estimate without a variance is not ok", {
+  population <- transform(persons, known = in_register & person %% 50 == 0)
+  for (formula in list(education ~ sex, list(education ~ sex, job ~ sex))) {
+    fit <- impute_workers(formula, population)
+    table <- tabulated(fit, ~ known + education, margins = TRUE)
+    is_exact <- table$known == "TRUE" | table$education == "Total"
+    expect_setequal(table$status[is_exact], "ok")
+    bare <- tabulated(fit, ~ known + education, margins = TRUE, variance = "none")
+    expect_identical(bare$reason, ifelse(is_exact, NA, "no_variance"))
+  }
+})
+
+test_that("a class of a dual system without matches is flagged in every cell that holds it", {
+  areas <- expand.grid(sex = c("f", "m", "x"), area = 1:40, census = 50, size = 400)
+  areas$survey <- c(48, 48, 0)[areas$sex]
+  areas$matched <- c(44, 0, 0)[areas$sex] + (areas$sex == "f") * areas$area %% 3
+  design <- survey::svydesign(~area, fpc = ~size, data = areas)
+  totals <- c(f = 20000, m = 20000, x = 20000)
+  fit <- expect_noted(dual_system(design, ~census, ~survey, ~matched, ~sex, totals), "no_matches")
+  expect_identical(tabulated(fit, ~sex, margins = TRUE, seed = 1)$reason, c(NA, rep("no_matches", 3)))
+})
+
+test_that("a register column under a similar name is reported", {
+  population <- rlang::set_names(persons, sub("education", "EDUCATION", names(persons)))
+  expect_noted(mass_impute(education ~ sex, population, designs$stratified, ~person), "similar_column")
+  expect_noted(calibrated_weight(education ~ sex, population, designs$stratified, ~person), "similar_column")
+})
+
+test_that("a table can be written to a database", {
+  skip_if_not_installed("RSQLite")
+  connection <- withr::local_db_connection(DBI::dbConnect(RSQLite::SQLite()))
+  table <- census_table(impute(), ~education)
+  DBI::dbWriteTable(connection, "cells", table)
+  expect_equal(DBI::dbReadTable(connection, "cells")$se, table$se)
+})

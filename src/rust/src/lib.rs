@@ -55,6 +55,7 @@ fn routine(name: &str) -> Option<Routine> {
         "design_contributions" => design::contributions,
         "lack_of_fit" => lack_of_fit::test,
         "resample_multipliers" => resampling::multipliers,
+        "resample_linearized" => resampling::linearized,
         "resample_normals" => resampling::normals,
         "edits_completable" => edits::completable,
         "edits_implied" => edits::implied,

@@ -2,7 +2,7 @@
 //! jackknife.
 
 use vcensus_core::resampling::{
-    Frame, Multipliers, Plan, Response, Scheme, Stage, standard_normals,
+    Frame, LinearizedRows, Multipliers, Plan, Response, Scheme, Stage, standard_normals,
 };
 
 use crate::boundary::Session;
@@ -90,4 +90,17 @@ pub fn normals(arguments: &Record, _: &Session) -> Result<Value> {
         arguments.seed()?,
     )?
     .into())
+}
+
+pub fn linearized(arguments: &Record, session: &Session) -> Result<Value> {
+    let totals = arguments.record("totals")?;
+    let rows = LinearizedRows {
+        shared: arguments.unit_rows("shared")?,
+        transform: arguments.optional("transform", Record::borrowed_rows)?,
+        loadings: totals.borrowed_rows("loadings")?,
+        direct: totals.unit_rows("direct")?,
+        statistics: arguments.borrowed_rows("statistics")?,
+    };
+    let (multipliers, blocks) = (design_multipliers(arguments)?, arguments.size("blocks")?);
+    session.run(|monitor| rows.errors(&multipliers, blocks, monitor).map(Value::from))
 }

@@ -5,11 +5,13 @@
 //! the number of those copies that were drawn. No unit is ever copied.
 
 mod jackknife;
+mod linearized;
 mod multipliers;
 mod pseudo_population;
 mod scheme;
 mod stratum;
 
+pub use linearized::LinearizedRows;
 pub use multipliers::{Multipliers, Stage, standard_normals};
 pub use pseudo_population::{PseudoPopulation, Resample};
 pub use scheme::{Replicated, Scheme};

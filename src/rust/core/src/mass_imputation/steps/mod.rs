@@ -1,7 +1,8 @@
 //! Mass imputation in steps, each of which imputes by a regression or from donors.
 //!
 //! A step may use the values of earlier steps, which are its parents. A kind is a set of a step's
-//! values that no later step tells apart. A class holds the units that have the same known covariates
+//! values that no later model, rule or declared table tells apart.
+//! A class holds the units that have the same known covariates
 //! and the same known kinds. A completion is one way to give a class the kinds that it lacks.
 //!
 //! Draws, expected totals and their errors are all sums over completions. A class lists all its

@@ -1,4 +1,5 @@
-//! The expected totals of tables, the covariances of independent draws, and the units in doubt.
+//! The expected totals of tables, the covariances of independent draws, and the numbers of units that
+//! are imputed from a doubtful model.
 
 use rayon::prelude::*;
 
