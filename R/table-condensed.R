@@ -17,9 +17,10 @@ condensed_uncertainty <- function(variances, intervals, covariance = NULL, sketc
 # A covariance matrix is exact up to this number of cells.
 most_exact_cells <- 1200L
 
-# The columns of a sketch. A contrast's standard error then has a simulation error of 2% to 5%.
-sketch_blocks <- function(cells, units) {
-  min(max(round(min(2.5e6 / units, 3e5 / cells)), 13), 63)
+# The blocks of columns in the sketch of so many `cells`, where each takes some `work`. A contrast's standard error then
+# has a simulation error of 2% to 5%.
+sketch_blocks <- function(cells, work) {
+  min(max(round(min(2.5e6 / work, 3e5 / cells)), 13), 63)
 }
 
 # The `uncertainty` of a finished `table` of some `fit`, without anything by respondent.

@@ -45,11 +45,11 @@ cell_uncertainty.vcensus_jackknife_errors <- function(errors, table) { # nolint:
 new_moments <- function(layout, replicates) {
   cells <- layout$cells
   is_exact <- cells <= most_exact_cells && as.double(cells)^2 * replicates <= 5e9 || cells <= 300L
-  rows <- replicates_per_block * sketch_blocks(cells, 1)
+  rows <- replicates_per_block * sketch_blocks(cells, as.double(cells) * replicates / 50)
   list(
     squares = numeric(cells), products = if (is_exact) matrix(0, cells, cells),
     sketch = if (!is_exact && keeps_covariances(layout)) matrix(0, rows, cells), batches = 0L,
-    density = min(max(8, 2e9 / cells / replicates) / rows, 1)
+    density = min(max(8, 5e8 / cells / replicates) / rows, 1)
   )
 }
 

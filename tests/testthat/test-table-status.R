@@ -18,7 +18,7 @@ test_that("an empty domain is told from a forbidden cell", {
   )
   for (fit in fits) {
     table <- tabulated(fit, ~ age + education, variance = "none")
-    expected <- ifelse(table$age == "unborn", "empty_domain", ifelse(is_allowed(table), NA, "edit_rule"))
+    expected <- ifelse(table$age == "unborn", "empty_domain", ifelse(is_allowed(table), "no_variance", "edit_rule"))
     expect_identical(table$reason, expected)
   }
 })
@@ -26,7 +26,7 @@ test_that("an empty domain is told from a forbidden cell", {
 test_that("statuses do not depend on a fit's diagnostics", {
   fit <- quietly(calibrated_weight(education ~ sex, persons, designs$stratified, ~person))
   fit$diagnostics <- data.frame(kind = "uneven_response", where = "model", message = "")
-  expect_true(all(tabulated(fit, ~education, variance = "none")$status == "ok"))
+  expect_true(all(tabulated(fit, ~education, variance = "linearization")$status == "ok"))
 })
 
 test_that("a biased cell prints its reason", {
