@@ -31,5 +31,6 @@ work <- function(inputs) {
   source("bench/census-workload.R")
   census_table(impute_nation(inputs, tables = programme_tables), margins = TRUE)
 }
-report("  peak MB above the inputs", peak_megabytes(work, inputs), at_most = 6000)
+peak <- report("  peak MB above the inputs", peak_megabytes(work, inputs), at_most = 6000)
+report("    limit against regressions", peak, at_most = 7000)
 finish()
