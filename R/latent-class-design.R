@@ -1,7 +1,8 @@
 # Latent class models for a survey with a design: a weighted likelihood, and a bootstrap of primary sampling units.
 
 # Adds the `survey` to the `units`, and to their data any indicators that only the design has. The survey has the `rows`
-# of its units in the data, in the order of their ids, and their `weight`, `cluster` and `stratum`.
+# of its units in the data, in the order of their ids, and their `weight`, `cluster` and `stratum`. A subset of a design
+# has lost clusters, which the units' `absent_clusters` count by stratum.
 with_survey <- function(units, latent, design, id) {
   if (is.null(design)) {
     if (!is.null(id)) {
@@ -28,10 +29,11 @@ with_survey <- function(units, latent, design, id) {
   stage <- first_random_stage(design_stages(sample$design))
   note_lonely_psus(stage, "bootstrap")
   in_order <- \(codes) as_codes(match(codes[sampled], unique(codes[sampled])), length(unique(codes[sampled])))
-  units$survey <- list(
-    rows = link$rows[sorted], weight = sample$weights[sampled], cluster = in_order(stage$psu$codes),
-    stratum = in_order(stage$stratum$codes)
-  )
+  cluster <- in_order(stage$psu$codes)
+  stratum <- in_order(stage$stratum$codes)
+  present <- tabulate(stratum$codes[!duplicated(cluster$codes)], stratum$levels)
+  units$survey <- list(rows = link$rows[sorted], weight = sample$weights[sampled], cluster = cluster, stratum = stratum)
+  units$absent_clusters <- pmax(stage$sampled[sampled][!duplicated(stratum$codes)] - present, 0)
   units
 }
 
@@ -78,14 +80,18 @@ pattern_counts <- function(counts, multipliers = 1, rest = counts$rest) {
 }
 
 # The counts of the patterns in `m` resamples, one after another. Each draws n - 1 of a stratum's n clusters with
-# replacement (Rao and Wu, 1988). Error rates are as uncertain in a large sample of a small population as in any other,
-# so there is no finite population correction. These resamples decide the imputed files, which a seed must give in every
-# release. So they keep R's generator, and do not come from the core as other multipliers do.
-resampled_counts <- function(counts, survey, m, seed) {
+# replacement (Rao and Wu, 1988). Absent clusters are drawn too, so that the size of a subset stays random. Error rates
+# are as uncertain in a large sample of a small population as in any other, so there is no finite population correction.
+# These resamples decide the imputed files, which a seed must give in every release. So they keep R's generator, and do
+# not come from the core as other multipliers do.
+resampled_counts <- function(counts, survey, absent_clusters, m, seed) {
   strata <- split(seq_len(survey$cluster$levels), survey$stratum$codes[!duplicated(survey$cluster$codes)])
-  in_stratum <- \(n) if (n == 1L) 1 else tabulate(sample.int(n, n - 1L, replace = TRUE), n) * n / (n - 1)
+  in_stratum <- function(present, absent) {
+    n <- present + absent
+    if (n == 1) 1 else tabulate(sample.int(n, n - 1, replace = TRUE), present) * n / (n - 1)
+  }
   resample <- function(index) {
-    multipliers <- unlist(lapply(lengths(strata), in_stratum))[order(unlist(strata))]
+    multipliers <- unlist(Map(in_stratum, lengths(strata), absent_clusters))[order(unlist(strata))]
     pattern_counts(counts, multipliers[survey$cluster$codes], stats::rpois(length(counts$rest), counts$rest))
   }
   with_seed(seed, unlist(lapply(seq_len(m), resample), use.names = FALSE))

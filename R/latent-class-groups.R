@@ -83,9 +83,14 @@ error_groups <- function(groups, factors) {
   }
 }
 
-# The core knows no groups of errors. It gets an indicator for each group, which is missing in all the others. This
-# lists those indicators in the core's order, each with its `group`, its latent `variable` and that variable's
-# `categories`.
+# The patterns in each of `count` groups of error rates, from the group of each context and the patterns' `contexts`.
+group_members <- function(error_group, contexts, count) {
+  unname(split(seq_along(contexts), factor(error_group, seq_len(count))[contexts]))
+}
+
+# The core gets an indicator for each group of errors, which is missing in all the others, and finds from that which
+# error rates it can solve for separately. This lists those indicators in the core's order, each with its `group`, its
+# latent `variable` and that variable's `categories`.
 split_indicators <- function(model) {
   labels <- model$groups$labels
   of_variable <- function(variable) {

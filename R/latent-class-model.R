@@ -32,7 +32,7 @@ specify_latent <- function(variables, covariates, edits, tables, errors, units, 
   by_row <- do.call(c, lapply(distinct, \(x) lapply(x$values, take_values, x$pattern$codes)))
   cases$covariates <- by_row[!duplicated(names(by_row))]
   for (index in seq_along(variables)) {
-    note_empty_cells(model$variables, index, coded[[index]]$values, cases)
+    note_empty_cells(model, index, coded[[index]]$values, cases)
   }
   c(cases, list(model = model))
 }
@@ -59,7 +59,8 @@ count_cases <- function(model, coded, factors, indicators, restrictions, units, 
 }
 
 # Notes the levels of a covariate at which no source reports a class that the rules allow there.
-note_empty_cells <- function(variables, index, values, cases) {
+note_empty_cells <- function(model, index, values, cases) {
+  variables <- model$variables
   responses <- cases$responses
   variable <- variables[[index]]
   classes <- seq_along(variable$categories)
@@ -67,7 +68,8 @@ note_empty_cells <- function(variables, index, values, cases) {
   context <- responses$contexts[fitted]
   class <- joint_classes(variables)[[index]]
   allowed <- t(rowsum(responses$allowed + 0, class))[responses$rule_class$codes[context], , drop = FALSE]
-  reports <- lapply(Filter(\(column) column$variable == index, responses$columns), \(column) column$codes[fitted])
+  owner <- split_indicator_names(model)
+  reports <- lapply(names(variable$indicators), \(name) indicator_values(responses, owner == name)[fitted])
   for (name in names(Filter(\(x) variable$tied && is.factor(x), values))) {
     level <- droplevels(values[[name]][responses$variables[[index]]$row$codes[context]])
     reported <- Reduce(`+`, lapply(reports, \(codes) table(level, factor(codes, classes))))
@@ -154,10 +156,13 @@ code_responses <- function(model, coded, factors, indicators, restrictions, rows
       terms = coded_terms(covariates$terms, covariates$values)
     )
   }
+  indicators <- lapply(indicators, select, pattern$first)
+  members <- if (!is.null(error_group)) group_members(error_group, contexts, length(model$groups$labels))
   column <- function(indicator) {
-    own <- select(indicators[[indicator$name]], pattern$first)
+    own <- indicators[[indicator$name]]
     if (!is.null(indicator$group)) {
-      own$codes[!error_group[contexts] %in% indicator$group] <- NA
+      inside <- members[[indicator$group]]
+      own$codes <- replace(rep(NA_integer_, pattern$levels), inside, own$codes[inside])
     }
     own
   }

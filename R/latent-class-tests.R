@@ -31,7 +31,7 @@ test_outcomes <- function(estimates, responses, cases, outcomes, margins, popula
   test <- function(outcome) {
     parts <- indicators[match(outcome, owner)]
     category <- outcome_categories(parts, estimates$model)
-    value <- \(part) new_factor(indicator_values(responses$columns[owner == part$name]), part$levels)
+    value <- \(part) new_factor(indicator_values(responses, owner == part$name), part$levels)
     observed <- category[grid_cells(lapply(parts, value))$codes]
     kept <- which(!is.na(observed[cases$pattern]))
     if (length(kept) == 0L) {
@@ -55,9 +55,15 @@ test_outcomes <- function(estimates, responses, cases, outcomes, margins, popula
   do.call(rbind, lapply(unname(outcomes), test))
 }
 
-# An indicator's code in each pattern, from its `columns` for the groups of errors.
-indicator_values <- function(columns) {
-  do.call(pmin, c(lapply(columns, \(column) as.integer(column$codes)), na.rm = TRUE))
+# An indicator's code in each pattern, from the column for the pattern's group of errors. `is_own` flags its columns.
+indicator_values <- function(responses, is_own) {
+  columns <- responses$columns[is_own]
+  values <- as.integer(columns[[1]]$codes)
+  if (length(columns) > 1L) {
+    members <- group_members(responses$error_group, responses$contexts, length(columns))
+    values[unlist(members)] <- unlist(Map(\(column, own) column$codes[own], columns, members))
+  }
+  values
 }
 
 # A function that gives the model's probability of each category of an outcome, with a row for each of the `contexts`.
@@ -88,7 +94,7 @@ counted_outcomes <- function(row, observed, counts, shape) {
 # with the same covariates, the model makes them independent of everything else, which the whole population can test.
 register_outcomes <- function(variables, model, responses, population) {
   owner <- split_indicator_names(model)
-  share <- \(name) stats::weighted.mean(!is.na(indicator_values(responses$columns[owner == name])), population)
+  share <- \(name) stats::weighted.mean(!is.na(indicator_values(responses, owner == name)), population)
   as.list(Filter(\(name) share(name) >= 0.9, indicator_names(variables)))
 }
 

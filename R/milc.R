@@ -15,9 +15,10 @@
 #' number of units that could fall in the cell.
 #'
 #' Without a `design`, the bootstrap suits a simple or stratified random sample with the strata among the covariates.
-#' With one it resamples primary sampling units within strata. Each refit also draws the error of shrinking any random
-#' effects. No variance includes the bias of a table that the model lacks, so an undeclared table is
-#' [tested][vcensus_table] against the indicators, and gets the status `model_bias` if the model fails there.
+#' With one it resamples primary sampling units within strata, including those that a `subset()` of the design left
+#' out. Each refit also draws the error of shrinking any random effects. No variance includes the bias of a table that
+#' the model lacks, so an undeclared table is [tested][vcensus_table] against the indicators, and gets the status
+#' `model_bias` if the model fails there.
 #'
 #' @section Doubtful models:
 #' If the model is not identified, fails its [test of fit][latent_class], or may have swapped labels, tables of the
@@ -62,7 +63,7 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
     coded <- specify_latent(read_latent(latent, units$data), covariates, edits, tables, errors, units, options)
     estimates <- fit_latent(coded, units, options)
     note_replaced_columns(estimates$model, data)
-    imputations <- refit_resamples(estimates, coded, units$survey, replace(options, "starts", m))
+    imputations <- refit_resamples(estimates, coded, units, replace(options, "starts", m))
     estimates$doubts <- resampled_doubts(estimates, lapply(imputations, `[[`, "parameters"))
     order <- record_order(list(coded$pattern$codes), units$data)
     tables <- detached_formulas(tables, c(names(units$data), names(estimates$model$variables)))
@@ -91,8 +92,10 @@ new_milc <- function(estimates, data, frequencies, size, imputations, responses,
   )), c("vcensus_milc", "vcensus_latent_class", "vcensus_fit"))
 }
 
-refit_resamples <- function(estimates, coded, survey, options) {
-  resampled <- if (!is.null(survey)) resampled_counts(coded$weighted, survey, options$starts, options$seed)
+refit_resamples <- function(estimates, coded, units, options) {
+  resampled <- if (!is.null(units$survey)) {
+    resampled_counts(coded$weighted, units$survey, units$absent_clusters, options$starts, options$seed)
+  }
   fits <- call_core(
     "latent_resample",
     specification = core_latent_model(coded$responses), counts = coded$counts, parameters = estimates$parameters,

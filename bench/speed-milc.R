@@ -63,4 +63,18 @@ report("  peak MB above the inputs", peak_megabytes(work, inputs), at_most = 100
 inputs$cases <- "all"
 report("The same on all cases, seconds", seconds(work(inputs), 1))
 report("  peak MB above the inputs", peak_megabytes(work, inputs), at_most = 1000)
+
+# The error rates of different groups meet only through the class model, so the time is linear in the groups.
+seconds_with_groups <- function(groups, size = 200000) {
+  set.seed(1)
+  people <- data.frame(g = factor(sample(groups, size, TRUE)), age = factor(sample(8, size, TRUE)))
+  truth <- pmin(4, pmax(1, round(as.integer(people$age) / 2.5 + rnorm(size))))
+  for (source in c("a", "b", "c")) {
+    people[[source]] <- factor(ifelse(runif(size) < 0.1, sample(4, size, TRUE), truth))
+  }
+  seconds(milc(x ~ a + b + c, people, covariates = ~age, errors = ~g, seed = 1), 3)
+}
+few <- report("Error rates for 10 groups, seconds", seconds_with_groups(10))
+many <- report("Error rates for 80 groups, seconds", seconds_with_groups(80))
+report("  times as long", many / few, at_most = 12)
 finish()

@@ -47,10 +47,60 @@ test_that("an indicator may come from the design, and the order of rows changes 
 test_that("resamples keep clusters whole, within their strata", {
   survey <- list(cluster = as_codes(rep(1:6, each = 2), 6L), stratum = as_codes(rep(1:2, c(4, 8)), 2L))
   counts <- list(pattern = as_codes(1:12, 12L), weight = rep(1, 12), rest = numeric(12))
-  drawn <- matrix(resampled_counts(counts, survey, 2000, 1), 12)
+  drawn <- matrix(resampled_counts(counts, survey, c(0, 0), 2000, 1), 12)
   expect_identical(drawn[c(TRUE, FALSE), ], drawn[c(FALSE, TRUE), ])
   expect_equal(colSums(drawn[1:4, ]), rep(4, 2000))
   expect_ratio(apply(drawn, 1, var), 1, within = 0.1)
+})
+
+test_that("a subset of a design is resampled with its absent clusters, as in survey", {
+  sample <- data.frame(id = 1:24, psu = rep(1:12, each = 2), stratum = rep(3:1, c(4, 8, 12)), w = 1)
+  whole <- survey::svydesign(~psu, strata = ~stratum, weights = ~w, data = sample)
+  calibrated <- survey::calibrate(whole, ~1, 24)
+  kept <- sample$psu %in% c(1, 3:5, 7:8)
+  expected <- c(survey::SE(survey::svytotal(~w, whole[kept, ])))^2
+  # A subset of a calibrated design keeps its other rows, with weights of zero.
+  for (design in list(whole[kept, ], calibrated[kept, ])) {
+    units <- with_survey(list(data = sample), x ~ w, design, ~id)
+    expect_equal(units$absent_clusters, c(1, 1, 4))
+    counts <- list(pattern = as_codes(rep(1L, 12), 1L), weight = units$survey$weight, rest = 0)
+    totals <- resampled_counts(counts, units$survey, units$absent_clusters, 3000, 1)
+    expect_ratio(mean(totals), 12, within = 0.02)
+    expect_ratio(var(totals), expected, within = 0.1)
+  }
+  expect_equal(with_survey(list(data = sample), x ~ w, whole, ~id)$absent_clusters, c(0, 0, 0))
+})
+
+test_that("a subset with one cluster left in each stratum has about the error of those clusters without strata", {
+  sample <- transform(head(subset(sources, !is.na(job_survey)), 1200), psu = rep(1:80, each = 15), w = 10)
+  sample$stratum <- (sample$psu + 1) %/% 2
+  se <- function(design) {
+    fit <- fit_job(sources[names(sources) != "job_survey"], covariates = ~age, design = design, id = ~person)
+    misreported <- \(imputation) error_tables(fit$model, imputation$parameters)$job_register[1, 2]
+    sd(vapply(fit$imputations, misreported, numeric(1)))
+  }
+  domain <- subset(survey::svydesign(~psu, strata = ~stratum, weights = ~w, data = sample), psu %% 2 == 1)
+  plain <- survey::svydesign(~psu, weights = ~w, data = subset(sample, psu %% 2 == 1))
+  expect_ratio(se(domain), se(plain), within = 0.5)
+})
+
+test_that("groups that share no parameter get the fits that they have alone", {
+  data <- withr::with_seed(3, transform(
+    sources, third = misreport(true_classes$job, 0.2), group = factor(sample(6, 12000, TRUE))
+  ))
+  model <- function(data, ...) {
+    quietly(latent_class(job ~ job_register + job_survey + third, data, ..., prior = 0, starts = 1, seed = 1))
+  }
+  together <- model(data, covariates = ~ group * age, errors = ~group)
+  alone <- lapply(split(data, data$group), model, covariates = ~age)
+  expect_equal(c(logLik(together)), sum(sapply(alone, logLik)))
+  expect_equal(attr(logLik(together), "df"), 6 * attr(logLik(alone[[1]]), "df"))
+  found <- misclassification(together)[["third (group = 4)"]]
+  expect_equal(found, misclassification(alone[[4]])$third, tolerance = 1e-3)
+  expect_length(together$doubts$not_identified, 0)
+  # Two binary indicators show three frequencies in each group, for five parameters.
+  two <- quietly(latent_class(job, data, covariates = ~group, errors = ~group, starts = 1, seed = 1))
+  expect_match(unlist(diagnostics(two)), "only 18 of its 30", all = FALSE)
 })
 
 test_that("error rates by group are found, and a model without them fails its test", {

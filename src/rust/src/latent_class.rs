@@ -8,7 +8,7 @@ use vcensus_core::latent_class::{
 
 use crate::boundary::Session;
 use crate::failure::Result;
-use crate::patterns::{records, table};
+use crate::patterns::table;
 use crate::record::Record;
 use crate::regression::model_matrix;
 use crate::value::{Value, fields};
@@ -41,7 +41,8 @@ fn model<'r>(arguments: &Record<'r>) -> Result<(Model<'r>, Responses)> {
         rule_class: record.codes("rule_class")?,
         allowed: record.flags("allowed")?,
     });
-    Ok((model, Responses { contexts: record.indices("contexts")?, values: records(&record)? }))
+    let columns = record.each("columns", Record::as_codes)?;
+    Ok((model, Responses::new(record.indices("contexts")?, &columns)))
 }
 
 fn options(arguments: &Record) -> Result<Options> {

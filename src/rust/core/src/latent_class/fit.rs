@@ -2,17 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use faer::Mat;
 use rand::RngExt;
 use rand_distr::StandardNormal;
 use rayon::prelude::*;
 
 use super::Responses;
+use super::arrow::{ArrowMatrix, Layout};
 use super::likelihood::{Likelihood, Prior};
 use super::model::{Evaluator, Model};
-use crate::ascent::{Ascent, Limits, Objective};
-use crate::linalg::{Cholesky, add_scaled};
-use crate::patterns::UNKNOWN;
+use crate::ascent::{Ascent, Curvature, Limits, Objective};
+use crate::linalg::add_scaled;
 use crate::random::{Purpose, Seed, Stream, multinomial};
 use crate::regression::{MAX_STEPS, VarianceSearch, independent_columns};
 use crate::{Error, Monitor, Result};
@@ -64,6 +63,7 @@ struct Cases {
     responses: Responses,
     counts: Vec<f64>,
     prior: Prior,
+    layout: Layout,
 }
 
 impl Cases {
@@ -72,12 +72,13 @@ impl Cases {
             (0..counts.len()).filter(|&pattern| counts[pattern] > 0.0).collect();
         let responses = responses.select(&present);
         let counts: Vec<f64> = present.iter().map(|&pattern| counts[pattern]).collect();
-        Self { prior: Prior::new(prior, model, &responses, &counts), responses, counts }
+        let prior = Prior::new(prior, model, &responses, &counts);
+        Self { layout: Layout::new(model, &responses), responses, counts, prior }
     }
 
     fn likelihood<'a>(&'a self, model: &'a Model) -> Likelihood<'a> {
-        let Self { responses, counts, prior } = self;
-        Likelihood { model, responses, counts, prior, newton: true }
+        let Self { responses, counts, prior, layout } = self;
+        Likelihood { model, responses, counts, prior, layout, newton: true }
     }
 
     /// Widens the tolerance with the number of units, because the rounding error in the
@@ -122,13 +123,15 @@ pub fn fit(
 
     let (log_likelihood, shares, entropy) = describe(cases.likelihood(model), &best.point);
     let uniform_values = model.with_probabilities(&vec![0.0; model.parameters()]);
+    let free = unaliased(model, cases.likelihood(model).complete_information(&uniform_values));
+    monitor.check()?;
     Ok(Fit {
         converged: best.converged,
         parameters: best.point,
         variances: search.variances,
         log_likelihood,
         maxima,
-        free: unaliased(model, cases.likelihood(model).complete_information(&uniform_values)),
+        free,
         identified: identified_parameters(model, &cases.responses),
         independent: independent(model, &cases.responses),
         shares,
@@ -144,13 +147,9 @@ fn estimate_variances(
     search: &mut VarianceSearch,
     monitor: &Monitor,
 ) -> Result<Ascent> {
-    let size = model.parameters();
     for _ in 0..MAX_STEPS {
         let solve = cases.likelihood(model).curvature(&ascent.point);
-        let mut inverse = vec![0.0; size * size];
-        inverse.iter_mut().step_by(size + 1).for_each(|one| *one = 1.0);
-        solve(&mut inverse);
-        let diagonal: Vec<f64> = inverse.into_iter().step_by(size + 1).collect();
+        let diagonal = inverse_diagonal(model, &solve);
         let settled = search.step(&ascent.point, &diagonal, &*solve);
         cases.prior.set_variances(model, &search.variances);
         ascent = ascent.with_curvature(solve);
@@ -164,6 +163,17 @@ fn estimate_variances(
         }
     }
     Err(Error::NoConvergence)
+}
+
+/// Returns the diagonal of the inverse curvature at the random effects, and zero elsewhere.
+fn inverse_diagonal(model: &Model, solve: &Curvature) -> Vec<f64> {
+    let size = model.parameters();
+    let random: Vec<usize> = model.random_effects.iter().cloned().flatten().collect();
+    let (mut columns, mut diagonal) = (vec![0.0; random.len() * size], vec![0.0; size]);
+    columns.chunks_mut(size).zip(&random).for_each(|(column, &j)| column[j] = 1.0);
+    solve(&mut columns);
+    columns.chunks(size).zip(&random).for_each(|(column, &j)| diagonal[j] = column[j]);
+    diagonal
 }
 
 fn climb_from_start(
@@ -216,7 +226,7 @@ fn describe(likelihood: Likelihood, parameters: &[f64]) -> (f64, Vec<f64>, Vec<f
         (0.0, vec![0.0; model.pairs.start], vec![0.0; model.classes.len()]);
     for (pattern, count) in counts.iter().enumerate() {
         evaluator.enter(responses.contexts[pattern]);
-        log_likelihood += count * evaluator.observe(responses.values.row(pattern));
+        log_likelihood += count * evaluator.observe(responses.answers(pattern));
         model.sum_by_feature(&evaluator.posterior, &mut margins);
         add_scaled(&mut shares, count / total, &margins);
         for (entropy, classes) in entropy.iter_mut().zip(&model.classes) {
@@ -233,10 +243,10 @@ fn describe(likelihood: Likelihood, parameters: &[f64]) -> (f64, Vec<f64>, Vec<f
 
 /// Flags the fixed parameters that are independent of the earlier ones. Any prior on the random
 /// effects keeps those from taking the place of another parameter.
-fn unaliased(model: &Model, mut information: Mat<f64>) -> Vec<bool> {
+fn unaliased(model: &Model, mut information: ArrowMatrix) -> Vec<bool> {
     let random = || model.random_effects.iter().cloned().flatten();
     random().for_each(|j| information[(j, j)] = 2.0 * information[(j, j)] + 1.0);
-    let mut kept = Cholesky::new(information, 1e-9).kept();
+    let mut kept = information.independent_columns(1e-9);
     random().for_each(|j| kept[j] = false);
     kept
 }
@@ -260,14 +270,9 @@ fn identified_parameters(model: &Model, responses: &Responses) -> usize {
     let repeat = |run: std::ops::Range<usize>| run.clone().cycle().take(repeats.max(run.len()));
     let mut probes = responses
         .select(&responses.runs(0..responses.count()).flat_map(repeat).collect::<Vec<_>>());
-    for probe in 0..probes.count() {
-        for (value, indicator) in
-            probes.values.row_mut(probe).iter_mut().zip(&model.specification.indicators)
-        {
-            if *value != UNKNOWN {
-                *value = stream.random_range(0..indicator.levels as u32);
-            }
-        }
+    for answer in &mut probes.answers {
+        let levels = model.specification.indicators[answer.indicator()].levels;
+        answer.level = stream.random_range(0..levels as u32);
     }
     let (mut largest, mut entries) = (vec![0.0_f64; model.effects()], Vec::new());
     for run in responses.runs(0..responses.count()) {

@@ -17,7 +17,7 @@ pub fn posteriors(model: &Model, responses: &Responses, parameters: &[f64]) -> V
         let mut evaluator = Evaluator::new(model, &values);
         for (target, pattern) in part.chunks_mut(classes).zip(block * BLOCK..) {
             evaluator.enter(responses.contexts[pattern]);
-            evaluator.observe(responses.values.row(pattern));
+            evaluator.observe(responses.answers(pattern));
             target.copy_from_slice(&evaluator.posterior);
         }
     });
@@ -50,7 +50,7 @@ impl Imputation<'_> {
             let pattern = self.pattern.at(row);
             if last_pattern.replace(pattern) != Some(pattern) {
                 evaluator.enter(self.responses.contexts[pattern]);
-                evaluator.observe(self.responses.values.row(pattern));
+                evaluator.observe(self.responses.answers(pattern));
                 cumulative.clone_from(&evaluator.posterior);
                 (1..cumulative.len()).for_each(|class| cumulative[class] += cumulative[class - 1]);
             }

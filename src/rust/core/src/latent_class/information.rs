@@ -5,17 +5,16 @@
 
 use std::ops::Range;
 
-use faer::Mat;
-
+use super::Answer;
+use super::arrow::{ArrowMatrix, Layout};
 use super::likelihood::Likelihood;
 use super::model::{Entry, Evaluator, Model};
 use crate::linalg::add_scaled;
-use crate::patterns::UNKNOWN;
 use crate::tasks::sum_rows;
 
-impl Likelihood<'_> {
+impl<'a> Likelihood<'a> {
     /// Returns the information that the data would hold if the classes were observed.
-    pub fn complete_information(&self, values: &[f64]) -> Mat<f64> {
+    pub fn complete_information(&self, values: &[f64]) -> ArrowMatrix<'a> {
         let mut information = self.sum_contexts(values, false, |run, evaluator, sums| {
             let size: f64 =
                 run.map(|pattern| self.counts[pattern] + self.prior.by_pattern[pattern]).sum();
@@ -43,25 +42,25 @@ impl Likelihood<'_> {
 
     /// Returns the information lost by not observing the classes, which is the posterior covariance
     /// of the complete-data score (Louis, 1982).
-    pub fn missing_information(&self, values: &[f64]) -> Mat<f64> {
+    pub fn missing_information(&self, values: &[f64]) -> ArrowMatrix<'a> {
         self.sum_contexts(values, true, |run, evaluator, sums| {
             for pattern in run.filter(|&pattern| self.counts[pattern] > 0.0) {
-                evaluator.observe(self.responses.values.row(pattern));
+                evaluator.observe(self.responses.answers(pattern));
                 sums.set_moments(&evaluator.posterior);
-                sums.set_residuals(self.responses.values.row(pattern), values);
+                sums.set_residuals(self.responses.answers(pattern), values);
                 sums.add_covariance(self.counts[pattern]);
             }
         })
     }
 
     /// Returns the sum of the outer products of the patterns' scores.
-    pub fn score_products(&self, values: &[f64]) -> Mat<f64> {
+    pub fn score_products(&self, values: &[f64]) -> ArrowMatrix<'a> {
         self.sum_contexts(values, true, |run, evaluator, sums| {
             let mut expected = vec![0.0; self.model.features()];
             self.model.sum_by_feature(&evaluator.prior, &mut expected);
             for pattern in run {
-                if evaluator.observe(self.responses.values.row(pattern)).is_finite() {
-                    sums.set_residuals(self.responses.values.row(pattern), values);
+                if evaluator.observe(self.responses.answers(pattern)).is_finite() {
+                    sums.set_residuals(self.responses.answers(pattern), values);
                     sums.add_score_product(&evaluator.posterior, &expected);
                 }
             }
@@ -73,28 +72,36 @@ impl Likelihood<'_> {
         values: &[f64],
         with_logits: bool,
         add: impl Fn(Range<usize>, &mut Evaluator, &mut ContextSums) + Sync,
-    ) -> Mat<f64> {
-        let size = values.len();
-        let (matrix, _) = sum_rows(self.counts.len(), size * size, |patterns, matrix| {
+    ) -> ArrowMatrix<'a> {
+        let (entries, _) = sum_rows(self.counts.len(), self.layout.length, |patterns, matrix| {
             let (mut evaluator, mut sums) =
-                (Evaluator::new(self.model, values), ContextSums::new(self.model, with_logits));
+                (Evaluator::new(self.model, values), ContextSums::new(self.model));
+            let mut indicators = Vec::new();
             for run in self.responses.runs(patterns) {
                 evaluator.enter(self.responses.contexts[run.start]);
+                if with_logits {
+                    self.responses.fill_inexact(self.model, run.clone(), &mut indicators);
+                }
+                sums.start(&indicators);
                 add(run, &mut evaluator, &mut sums);
-                sums.move_to(matrix, &evaluator.entries);
+                sums.add_to(matrix, self.layout, &evaluator.entries);
             }
             0.0
         });
-        Mat::from_fn(size, size, |j, l| matrix[j * size + l])
+        ArrowMatrix { layout: self.layout, entries }
     }
 }
 
 /// These sums form a symmetric matrix for one context. Its rows are terms: first the features, and
-/// then the logits if they are wanted. The complete-data score of a term is its residual if the
-/// joint class has the term's feature, and else zero.
+/// then the logits of the context's indicators if they are wanted. The complete-data score of a term
+/// is its residual if the joint class has the term's feature, and else zero.
 struct ContextSums<'a> {
     model: &'a Model<'a>,
     feature_of: Vec<usize>,
+    /// The terms after the features stand for these parameters.
+    logits: Vec<usize>,
+    /// The logits of each of the context's indicators start at this term.
+    first_term: Vec<usize>,
     residuals: Vec<f64>,
     matrix: Vec<f64>,
     /// The means and the covariance are those of the 0/1 variables that say whether the joint class
@@ -104,32 +111,37 @@ struct ContextSums<'a> {
 }
 
 impl<'a> ContextSums<'a> {
-    fn new(model: &'a Model<'a>, with_logits: bool) -> Self {
+    fn new(model: &'a Model<'a>) -> Self {
         let features = model.features();
-        let mut feature_of: Vec<usize> = (0..features).collect();
-        for indicator in model
-            .specification
-            .indicators
-            .iter()
-            .filter(|indicator| with_logits && !indicator.exact)
-        {
-            let classes = model.classes[indicator.variable].clone();
-            feature_of
-                .extend(classes.flat_map(|feature| std::iter::repeat_n(feature, indicator.levels)));
-        }
-        let terms = feature_of.len();
         Self {
             model,
-            feature_of,
-            residuals: vec![1.0; terms],
-            matrix: vec![0.0; terms * terms],
+            feature_of: (0..features).collect(),
+            logits: Vec::new(),
+            first_term: vec![0; model.logits.len()],
+            residuals: vec![1.0; features],
+            matrix: Vec::new(),
             means: vec![0.0; features],
             covariance: vec![0.0; features * features],
         }
     }
 
-    fn term_of(&self, logit: usize) -> usize {
-        logit - self.model.effects() + self.model.features()
+    /// Starts the sums at zero, with terms for the logits of some inexact `indicators`.
+    fn start(&mut self, indicators: &[usize]) {
+        let model = self.model;
+        self.feature_of.truncate(model.features());
+        self.logits.clear();
+        for &index in indicators {
+            let indicator = &model.specification.indicators[index];
+            self.first_term[index] = self.feature_of.len();
+            self.logits.extend(model.logits[index].clone());
+            for feature in model.classes[indicator.variable].clone() {
+                self.feature_of.extend(std::iter::repeat_n(feature, indicator.levels));
+            }
+        }
+        let terms = self.feature_of.len();
+        self.residuals.resize(terms, 0.0);
+        self.matrix.clear();
+        self.matrix.resize(terms * terms, 0.0);
     }
 
     fn set_moments(&mut self, probabilities: &[f64]) {
@@ -148,15 +160,15 @@ impl<'a> ContextSums<'a> {
 
     /// Sets the residual of each logit to 1[its level was observed] - p, or to zero if the
     /// indicator is missing.
-    fn set_residuals(&mut self, record: &[u32], values: &[f64]) {
+    fn set_residuals(&mut self, answers: &[Answer], values: &[f64]) {
         let model = self.model;
-        for ((indicator, logits), &value) in
-            model.specification.indicators.iter().zip(&model.logits).zip(record)
-        {
-            for (logit, level) in logits.clone().zip((0..indicator.levels as u32).cycle()) {
-                let term = self.term_of(logit);
-                self.residuals[term] =
-                    f64::from(value != UNKNOWN) * (f64::from(level == value) - values[logit]);
+        self.residuals[model.features()..].fill(0.0);
+        for answer in answers {
+            let index = answer.indicator();
+            let levels = (0..model.specification.indicators[index].levels).cycle();
+            let terms = self.first_term[index]..;
+            for ((logit, level), term) in model.logits[index].clone().zip(levels).zip(terms) {
+                self.residuals[term] = f64::from(level == answer.level()) - values[logit];
             }
         }
     }
@@ -198,22 +210,28 @@ impl<'a> ContextSums<'a> {
         }
     }
 
-    /// Adds the context's sums to a matrix over the parameters, and resets them to zero.
-    fn move_to(&mut self, matrix: &mut [f64], effects: &[Entry]) {
-        let (size, terms) = (self.model.parameters(), self.residuals.len());
-        let logits = (self.model.effects()..).zip(self.model.features()..terms);
+    /// Adds the context's sums to the entries of a matrix over the parameters.
+    fn add_to(&self, matrix: &mut [f64], layout: &Layout, effects: &[Entry]) {
+        let terms = self.residuals.len();
+        let logits = self.logits.iter().copied().zip(self.model.features()..);
         let entries: Vec<Entry> = effects
             .iter()
             .copied()
             .chain(logits.map(|(parameter, feature)| Entry { parameter, feature, value: 1.0 }))
             .collect();
+        // All logits of a context lie in one block, so the places in their rows are those in the last.
+        let last = entries.last().map_or(0, |entry| entry.parameter);
+        let places: Vec<usize> =
+            entries.iter().map(|entry| layout.place(last, entry.parameter)).collect();
         for (position, one) in entries.iter().enumerate() {
-            for other in &entries[..=position] {
+            let row = &mut matrix[layout.row_start(one.parameter)..];
+            let is_in_corner = layout.is_in_corner(one.parameter);
+            for (other, &place) in entries[..=position].iter().zip(&places) {
                 let sum = self.matrix
                     [one.feature.max(other.feature) * terms + one.feature.min(other.feature)];
-                matrix[one.parameter * size + other.parameter] += one.value * other.value * sum;
+                row[if is_in_corner { other.parameter } else { place }] +=
+                    one.value * other.value * sum;
             }
         }
-        self.matrix.fill(0.0);
     }
 }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::Responses;
+use super::arrow::Layout;
 use super::model::{Evaluator, Model};
+use super::{Answer, Responses};
 use crate::ascent::{Curvature, Objective, Slope};
-use crate::linalg::{Cholesky, add_scaled};
-use crate::patterns::UNKNOWN;
+use crate::linalg::add_scaled;
 use crate::tasks::sum_rows;
 
 /// The curvature is the complete information less a share of the missing information. It takes the
@@ -25,6 +25,7 @@ pub struct Likelihood<'a> {
     pub responses: &'a Responses,
     pub counts: &'a [f64],
     pub prior: &'a Prior,
+    pub layout: &'a Layout,
     /// With `newton`, the curvature allows for the missing information.
     pub newton: bool,
 }
@@ -49,15 +50,15 @@ impl Prior {
             (vec![0.0; counts.len()], vec![0.0; model.parameters()]);
         let contexts = responses.runs(0..counts.len()).count() as f64;
         responses.runs(0..counts.len()).for_each(|run| by_pattern[run.start] = size / contexts);
-        for (column, (indicator, logits)) in
-            model.specification.indicators.iter().zip(&model.logits).enumerate()
-        {
-            let mut observed = vec![0.5; indicator.levels];
-            for (value, count) in
-                responses.values.column(column).zip(counts).filter(|(value, _)| *value != UNKNOWN)
-            {
-                observed[value as usize] += count;
+        let indicators = &model.specification.indicators;
+        let mut observed: Vec<Vec<f64>> =
+            indicators.iter().map(|indicator| vec![0.5; indicator.levels]).collect();
+        for (pattern, count) in counts.iter().enumerate() {
+            for answer in responses.answers(pattern) {
+                observed[answer.indicator()][answer.level()] += count;
             }
+        }
+        for ((indicator, logits), observed) in indicators.iter().zip(&model.logits).zip(observed) {
             let share = size
                 / observed.iter().sum::<f64>()
                 / model.classes[indicator.variable].len() as f64;
@@ -91,12 +92,11 @@ impl Likelihood<'_> {
                 evaluator.enter(self.responses.contexts[run.start]);
                 value += self.start_context(run.start, &evaluator.prior, &mut excess);
                 for pattern in run.filter(|&pattern| self.counts[pattern] > 0.0) {
-                    let (record, count) =
-                        (self.responses.values.row(pattern), self.counts[pattern]);
-                    value += count * evaluator.observe(record);
+                    let (answers, count) = (self.responses.answers(pattern), self.counts[pattern]);
+                    value += count * evaluator.observe(answers);
                     add_scaled(&mut excess, count, &evaluator.posterior);
                     model.sum_by_feature(&evaluator.posterior, &mut by_feature);
-                    self.count_responses(record, count, &by_feature, sums);
+                    self.count_responses(answers, count, &by_feature, sums);
                 }
                 let size: f64 = excess.iter().sum();
                 add_scaled(&mut excess, -size, &evaluator.prior);
@@ -123,16 +123,22 @@ impl Likelihood<'_> {
         weighted_logs(counts, probabilities)
     }
 
-    fn count_responses(&self, record: &[u32], count: f64, by_feature: &[f64], sums: &mut [f64]) {
+    fn count_responses(
+        &self,
+        answers: &[Answer],
+        count: f64,
+        by_feature: &[f64],
+        sums: &mut [f64],
+    ) {
         let model = self.model;
-        for ((indicator, logits), &value) in
-            model.specification.indicators.iter().zip(&model.logits).zip(record)
-        {
-            if value != UNKNOWN && !indicator.exact {
+        for answer in answers {
+            let indicator = &model.specification.indicators[answer.indicator()];
+            let logits = &model.logits[answer.indicator()];
+            if !indicator.exact {
                 for (class, share) in
                     by_feature[model.classes[indicator.variable].clone()].iter().enumerate()
                 {
-                    sums[logits.start + class * indicator.levels + value as usize] += count * share;
+                    sums[logits.start + class * indicator.levels + answer.level()] += count * share;
                 }
             }
         }
@@ -176,11 +182,10 @@ impl Objective for Likelihood<'_> {
         (0..point.len()).for_each(|j| {
             complete[(j, j)] = complete[(j, j)] * (1.0 + RIDGE) + self.prior.precisions[j]
         });
-        let plain = Cholesky::new(complete.clone(), RIDGE / 100.0);
+        let plain = complete.factor(RIDGE / 100.0);
         let missing = self.newton.then(|| self.missing_information(&values));
         let attempt = |share: f64| {
-            let factor =
-                Cholesky::new(&complete - faer::Scale(share) * missing.as_ref()?, RIDGE / 100.0);
+            let factor = complete.less(share, missing.as_ref()?).factor(RIDGE / 100.0);
             (factor.kept() == plain.kept()).then_some(factor)
         };
         let factor = NEWTON_SHARES.into_iter().find_map(attempt).unwrap_or(plain);

@@ -11,8 +11,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::{RandomTerm, Specification};
-use crate::patterns::UNKNOWN;
+use super::{Answer, RandomTerm, Specification};
 use crate::regression::softmax;
 
 pub struct Model<'a> {
@@ -256,20 +255,17 @@ impl<'a> Evaluator<'a> {
     }
 
     /// Works out the posterior, and returns the log probability of the indicators' values.
-    pub fn observe(&mut self, record: &[u32]) -> f64 {
+    pub fn observe(&mut self, answers: &[Answer]) -> f64 {
         let (model, mut log_scale) = (self.model, 0.0);
         self.by_feature.fill(1.0);
-        for ((indicator, logits), &value) in
-            model.specification.indicators.iter().zip(&model.logits).zip(record)
-        {
-            if value == UNKNOWN {
-                continue;
-            }
+        for answer in answers {
+            let indicator = &model.specification.indicators[answer.indicator()];
+            let logits = &model.logits[answer.indicator()];
             let likelihoods = &mut self.by_feature[model.classes[indicator.variable].clone()];
             for (class, likelihood) in likelihoods.iter_mut().enumerate() {
                 *likelihood *= match indicator.exact {
-                    true => f64::from(class == value as usize),
-                    false => self.values[logits.start + class * indicator.levels + value as usize],
+                    true => f64::from(class == answer.level()),
+                    false => self.values[logits.start + class * indicator.levels + answer.level()],
                 };
             }
             if likelihoods.iter().all(|&likelihood| likelihood < 1e-20) {

@@ -1,6 +1,7 @@
 //! The tests compare with one model that is written out by hand. It has associated variables of two
 //! and three classes, a numeric covariate, a forbidden joint class and an exact indicator.
 
+use super::arrow::Layout;
 use super::likelihood::{Likelihood, Prior};
 use super::*;
 use crate::Monitor;
@@ -60,12 +61,13 @@ fn all_responses() -> Responses {
         contexts.push(rest);
     }
     let columns: Vec<Codes> = columns.iter().map(|column| codes(column)).collect();
-    Responses { values: Records::new(&columns, contexts.len()), contexts }
+    Responses::new(contexts, &columns)
 }
 
 /// The probability of each joint class together with a pattern's values.
 fn joint_probabilities(theta: &[f64], responses: &Responses, pattern: usize) -> Vec<f64> {
-    let (context, record) = (responses.contexts[pattern], responses.values.row(pattern));
+    let (context, mut record) = (responses.contexts[pattern], [UNKNOWN; 5]);
+    responses.answers(pattern).iter().for_each(|answer| record[answer.indicator()] = answer.level);
     let x = COVARIATE[context];
     let (a, b, c) = (theta[0] + theta[1] * x, theta[2] + theta[4] * x, theta[3] + theta[5] * x);
     let last = if context == 4 { f64::NEG_INFINITY } else { a + c + theta[7] };
@@ -108,7 +110,8 @@ fn with_likelihood(pseudo_observations: f64, test: impl FnOnce(Likelihood)) {
     let (model, responses) = (&model(), &all_responses());
     let counts = &expected_counts(responses);
     let prior = &Prior::new(pseudo_observations, model, responses, counts);
-    test(Likelihood { model, responses, counts, prior, newton: true });
+    let layout = &Layout::new(model, responses);
+    test(Likelihood { model, responses, counts, prior, layout, newton: true });
 }
 
 #[test]
@@ -145,13 +148,41 @@ fn complete_less_missing_information_is_the_negative_hessian() {
     with_likelihood(25.0, |likelihood| {
         let point = away_from_truth();
         let values = likelihood.model.with_probabilities(&point);
-        let hessian =
-            likelihood.missing_information(&values) - likelihood.complete_information(&values);
+        let hessian = likelihood
+            .missing_information(&values)
+            .less(1.0, &likelihood.complete_information(&values));
         for j in 0..point.len() {
             let expected = derivative(&point, j, |moved| likelihood.slope(moved).gradient);
-            assert_close(&hessian.col_as_slice(j)[j..], &expected[j..], 1e-5);
+            let column: Vec<f64> = (j..point.len()).map(|row| hessian[(row, j)]).collect();
+            assert_close(&column, &expected[j..], 1e-5);
         }
     });
+}
+
+#[test]
+fn blocks_of_indicators_give_the_solutions_of_the_whole_matrix() {
+    // The first two contexts keep the first and third indicators, and the others the second and fourth.
+    let (model, all) = (&model(), &all_responses());
+    let is_kept = |&pattern: &usize| {
+        let group = usize::from(all.contexts[pattern] >= 2);
+        all.answers(pattern).iter().all(|own| own.indicator == 4 || own.indicator() % 2 == group)
+    };
+    let responses = &all.select(&(0..all.count()).filter(is_kept).collect::<Vec<_>>());
+    let counts = &expected_counts(responses);
+    let prior = &Prior::new(25.0, model, responses, counts);
+    let (blocks, whole) = (Layout::new(model, responses), Layout::new(model, all));
+    assert_eq!((blocks.length, whole.length), (8 * 8 + 2 * 13 * (8 + 13), 34 * 34));
+    let [found, expected] = [&blocks, &whole].map(|layout| {
+        let likelihood = Likelihood { model, responses, counts, prior, layout, newton: true };
+        let mut sides = [likelihood.slope(&away_from_truth()), likelihood.slope(&TRUTH)]
+            .map(|slope| slope.gradient)
+            .concat();
+        likelihood.curvature(&TRUTH)(&mut sides);
+        let products = likelihood.score_products(&model.with_probabilities(&TRUTH));
+        (sides, products.independent_columns(1e-9).into_iter().filter(|&kept| kept).count())
+    });
+    assert_close(&found.0, &expected.0, 1e-4);
+    assert_eq!(found.1, expected.1);
 }
 
 #[test]
@@ -182,8 +213,7 @@ fn two_binary_indicators_identify_three_of_five_parameters() {
         rule_class: codes(&[1]),
         allowed: vec![true; 2],
     });
-    let values = Records::new(&[codes(&[1, 1, 2, 2]), codes(&[1, 2, 1, 2])], 4);
-    let responses = Responses { contexts: vec![0; 4], values };
+    let responses = Responses::new(vec![0; 4], &[codes(&[1, 1, 2, 2]), codes(&[1, 2, 1, 2])]);
     let fit =
         fit(&model, &responses, &[40.0, 8.0, 12.0, 40.0], OPTIONS, &Monitor::default()).unwrap();
     assert_eq!((fit.free.iter().filter(|&&free| free).count(), fit.identified), (5, 3));
