@@ -4,10 +4,10 @@
 # where a category lies at that depth or above it. A category that no unit has need not be in the hierarchy.
 category_groups <- function(x, hierarchy, name) {
   labels <- trimmed(levels(x))
-  node <- match(labels, hierarchy$code)
-  if (anyNA(node)) {
-    check_in_hierarchy(setdiff(trimmed(used_levels(x)), hierarchy$code), hierarchy$code, name)
-  }
+  node <- match_codes(labels, hierarchy$code)
+  is_used <- tabulate(x, nlevels(x)) > 0L
+  check_in_hierarchy(unique(labels[is_used & is.na(node)]), hierarchy$code, name)
+  own <- hierarchy$code[node]
   parent <- match(hierarchy$parent, hierarchy$code)
   groups <- matrix(NA_character_, length(labels), 0L)
   while (!all(is.na(node <- parent[node]))) {
@@ -16,7 +16,14 @@ category_groups <- function(x, hierarchy, name) {
     deeper <- which(!is.na(node))
     groups[deeper, ] <- cbind(hierarchy$code[node[deeper]], groups[deeper, -ncol(groups), drop = FALSE])
   }
-  both <- intersect(labels, groups)
+  # The grand total may stand beside codes that no unit has, such as "_Z" for not applicable.
+  tops <- if (ncol(groups) > 0L) unique(groups[is_used, 1L])
+  if (length(tops) == 1L && is_total_code(tops)) {
+    groups[!groups[, 1L] %in% tops, ] <- NA
+    groups <- groups[, -1L, drop = FALSE]
+    groups <- groups[, colSums(!is.na(groups)) > 0L, drop = FALSE]
+  }
+  both <- intersect(own[!is.na(own)], groups)
   if (length(both) > 0L) {
     fail("hierarchy", c(
       "{few(both)} is both a category of {.var {name}} and a group in its hierarchy.",
@@ -28,12 +35,11 @@ category_groups <- function(x, hierarchy, name) {
 
 check_in_hierarchy <- function(absent, codes, name) {
   if (length(absent) > 0L) {
-    bare <- \(x) sub("^0+(?=.)", "", tolower(x), perl = TRUE)
-    twin <- codes[match(bare(absent), bare(codes), nomatch = 0L)]
+    twin <- codes[match(loose_key(absent), loose_key(codes), nomatch = 0L)]
     fail("hierarchy", c(
       "The hierarchy of {.var {name}} lacks {counted(length(absent), 'category', 'categories')} of the data:
        {few(absent)}.",
-      i = if (length(twin) > 0L) "It has {few(twin)}. Codes must agree in their leading zeros and their case."
+      i = if (length(twin) > 0L) "It has {few(twin)}. Codes must agree in leading zeros, case and punctuation."
     ))
   }
 }

@@ -16,26 +16,65 @@ as_hierarchies <- function(hierarchies, known) {
   if (length(unknown) > 0L) {
     fail("hierarchy", "{.arg hierarchies} names {few(unknown)}, which is not a variable of the data or the tables.")
   }
-  Map(\(x, name) as_hierarchy(x, paste("The hierarchy of", name)), hierarchies, names(hierarchies))
+  Map(\(x, name) as_hierarchy(x, paste("The hierarchy of", name), variable = name), hierarchies, names(hierarchies))
 }
 
-# `subject` names the hierarchy in messages, and `places` each of its rows.
-as_hierarchy <- function(x, subject, places = paste("row", seq_len(NROW(x)))) {
+# The `hierarchies` that serve some `variables`, in their given order and named by those variables.
+hierarchies_of <- function(variables, hierarchies) {
+  serving <- serving_hierarchies(variables, hierarchies)
+  served <- order(serving, na.last = NA)
+  if (length(served) > 0L) rlang::set_names(hierarchies[serving[served]], names(variables)[served])
+}
+
+# For each of the `variables`, the number of its own hierarchy, or else of that of the column which it only converts.
+serving_hierarchies <- function(variables, hierarchies) {
+  own <- match(names(variables), names(hierarchies))
+  columns <- vapply(variables, \(variable) converted_column(rlang::quo_get_expr(variable)), character(1))
+  ifelse(is.na(own), match(columns, names(hierarchies)), own)
+}
+
+# The column whose codes an expression such as `factor(code)` keeps as its labels, or NA.
+converted_column <- function(x) {
+  conversions <- c(
+    "factor", "ordered", "as.factor", "as.ordered", "as_factor", "as.character", "droplevels", "relevel", "I", "("
+  )
+  if (is.symbol(x)) {
+    return(as.character(x))
+  }
+  keeps_labels <- rlang::is_call(x, conversions) && length(x) > 1L && rlang::names2(x)[2] %in% c("", "x") &&
+    !any(startsWith(rlang::names2(x), "la")) && sum(rlang::names2(x) == "") + ("x" %in% names(x)) <= 3L
+  if (keeps_labels) converted_column(x[[2]]) else NA_character_
+}
+
+# Notes the `hierarchies` that serve none of the `variables`, although some of those are made from their columns.
+note_unused_hierarchies <- function(hierarchies, variables) {
+  idle <- setdiff(names(hierarchies), names(hierarchies)[serving_hierarchies(variables, hierarchies)])
+  for (name in idle) {
+    users <- setdiff(names(using_targets(variables, name)), names(hierarchies))
+    note("unused_hierarchy", name[length(users) > 0L], "Its hierarchy does not apply to {.code {users}}, which may have
+         other categories. Name the hierarchy by that expression, or make the expression a column.")
+  }
+}
+
+# `subject` names the hierarchy in messages, and `places` each of its rows. It belongs to the `variable`, if known.
+as_hierarchy <- function(x, subject, places = paste("row", seq_len(NROW(x))), variable = NULL) {
   if (!is.data.frame(x) || ncol(x) < 2L || nrow(x) == 0L) {
     fail("hierarchy", c(
       "{subject} must be a data frame with some rows and at least two columns.",
-      i = "Give the columns {.var code} and {.var parent}, or a column for each level from fine to coarse. A file is
-           read by {.fn read_hierarchy}."
+      i = "Give the columns {.var code} and {.var parent}, or a column for each level. A file is read by
+           {.fn read_hierarchy}."
     ))
   }
-  columns <- Map(hierarchy_codes, as.list(x), names(x))
-  named <- rlang::set_names(columns, tolower(trimws(names(x))))
-  links <- if (all(c("code", "parent") %in% names(named))) {
-    new_links(named$code, named$parent, places)
-  } else if (all(c("level", "name") %in% names(named)) && all(grepl("^@+$", named$level))) {
+  columns <- with_one_spelling(Map(hierarchy_codes, as.list(x), names(x)), subject)
+  named <- rlang::set_names(columns, plain_headers(names(x)))
+  is_marked <- all(c("level", "name") %in% names(named)) && all(grepl("^@+$", named$level))
+  listed <- if (!is_marked || all(c("code", "parent") %in% names(named))) codes_and_parents(columns, subject)
+  links <- if (!is.null(listed)) {
+    listed_links(listed$code, listed$parent, places, subject)
+  } else if (is_marked) {
     marked_links(named$name, nchar(named$level), places, subject)
   } else {
-    level_links(columns, subject, places)
+    level_links(level_columns(columns, subject, variable), subject, places)
   }
   checked_hierarchy(links, subject)
 }
@@ -47,12 +86,22 @@ hierarchy_codes <- function(x, name) {
   replace(labels, !nzchar(labels), NA)[x]
 }
 
-trimmed <- function(x) {
-  trimws(x, whitespace = "[\\h\\v]")
-}
-
 new_links <- function(code, parent, places) {
   new_frame(list(code = code, parent = parent, place = places))
+}
+
+# The links of a list of codes and parents. Where no parent is listed as a code, the parents are like a level.
+listed_links <- function(code, parent, places, subject) {
+  unlisted <- setdiff(parent, c(code, NA))
+  if (length(unlisted) == count_codes(parent)) {
+    if (anyNA(parent) && length(unlisted) > 0L) note_doubtful_level(parent, "parent", code, subject)
+    note_similar_groups(c(unlisted, code[is.na(parent)]), subject)
+  } else {
+    for (top in unlisted[loose_key(unlisted) %in% loose_key(code)]) {
+      note_similar_groups(c(top, code[!parent %in% top & loose_key(code) == loose_key(top)]), subject)
+    }
+  }
+  new_links(code, parent, places)
 }
 
 # The links of codes that are listed depth first, with the `depth` of each. The top has depth one.
@@ -88,13 +137,8 @@ level_links <- function(columns, subject, places) {
     parent <- ifelse(is.na(code), parent, code)
   }
   links <- do.call(rbind, links)
-  distinct <- \(x) length(unique(x[!is.na(x)]))
-  if (distinct(columns[[1]]) < distinct(columns[[length(columns)]]) && anyDuplicated(unique(links[1:2])$code)) {
-    fail("hierarchy", c(
-      "{subject} has fewer codes in its first column than in its last, and puts {few(columns[[1]][1])} and others under
-       several parents.", i = "The columns must run from fine to coarse."
-    ))
-  }
+  note("hierarchy_layout", subject[all(is.na(links$parent))], "No code lies in a group. Write each code and its groups in
+       one row.")
   links
 }
 
@@ -125,46 +169,47 @@ checked_hierarchy <- function(links, subject) {
     under <- ifelse(is.na(own$parent), "at the top", paste("under", encodeString(own$parent, quote = "\"")))
     fail("hierarchy", c(
       "{subject} has the code {few(repeated[1])} under two parents.",
-      x = "It stands {under[1]} in {own$place[1]}, and {under[2]} in {own$place[2]}."
+      x = "It stands {under[1]} in {own$place[1]}, and {under[2]} in {own$place[2]}.",
+      i = "Give it one parent. Fill in merged cells, and leave out any column that is no level."
     ))
   }
   tops <- setdiff(links$parent, c(links$code, NA))
   check_unlisted_parents(tops, links, subject)
   hierarchy <- new_frame(list(code = c(links$code, tops), parent = c(links$parent, rep(NA, length(tops)))))
   check_acyclic(hierarchy, subject)
+  # Short codes such as "A" and "a" often differ on purpose, but names under one parent do not.
+  named <- hierarchy[hierarchy$code %in% hierarchy$parent & grepl("\\p{L}{3}", hierarchy$code, perl = TRUE), ]
+  keys <- paste(named$parent, loose_key(named$code))
+  note_similar_groups(named$code[keys %in% keys[duplicated(keys)]], subject)
   without_root(hierarchy, subject)
 }
 
-# A parent that is not listed as a code is a top group, unless it looks like a misspelling of another.
-check_unlisted_parents <- function(tops, links, subject) {
-  groups <- union(intersect(links$code, links$parent), tops)
-  plain <- gsub("[[:space:].]+$|^0+", "", tolower(groups))
-  twin <- groups[match(plain, plain)]
-  slip <- which(groups != twin & groups %in% tops)[1]
-  if (!is.na(slip)) {
-    fail("hierarchy", c(
-      "{subject} has the parent {few(groups[slip])} in {links$place[match(groups[slip], links$parent)]}, and
-       {few(twin[slip])} elsewhere.", i = "Spell them alike, or list both as codes."
-    ))
+check_acyclic <- function(hierarchy, subject) {
+  cyclic <- cyclic_codes(hierarchy$code, hierarchy$parent)
+  if (length(cyclic) > 0L) {
+    fail("hierarchy", "{subject} has a cycle: {few(cyclic)} would be {cli::qty(length(cyclic))}{?its/their} own
+         ancestor{?s}.")
   }
 }
 
-check_acyclic <- function(hierarchy, subject) {
-  parent <- match(hierarchy$parent, hierarchy$code)
-  reached <- parent
+# Each round doubles the number of steps upwards. After more steps than there are codes, only cycles are still reached.
+cyclic_codes <- function(code, parent) {
+  reached <- match(parent, code, incomparables = NA)
   for (step in seq_len(ceiling(log2(length(parent) + 1)))) {
     reached <- reached[reached]
   }
-  if (!all(is.na(reached))) {
-    fail("hierarchy", "{subject} has a cycle: {few(hierarchy$code[sort(unique(reached))])} would be {?its/their} own
-         {cli::qty(length(sort(unique(reached))))}ancestor{?s}.")
-  }
+  code[sort(unique(reached))]
 }
 
-# A single top that is called "Total", or "_T" as in SDMX, is the grand total and no group.
+# SDMX calls the grand total "_T".
+is_total_code <- function(code) {
+  tolower(code) %in% c("total", "_t")
+}
+
+# A single top with the code of the grand total is no group.
 without_root <- function(hierarchy, subject) {
   top <- which(is.na(hierarchy$parent))
-  if (length(top) == 1L && tolower(hierarchy$code[top]) %in% c("total", "_t")) {
+  if (length(top) == 1L && is_total_code(hierarchy$code[top])) {
     hierarchy$parent[hierarchy$parent %in% hierarchy$code[top]] <- NA
     hierarchy <- take_rows(hierarchy, seq_len(nrow(hierarchy))[-top])
   }

@@ -2,7 +2,7 @@
 
 # An error in the content has the given `cause`.
 read_text_lines <- function(path, cause) {
-  if (!rlang::is_string(path) || !utils::file_test("-f", path) || file.access(path, 4L) != 0L) {
+  if (!rlang::is_string(path) || !is_regular_file(path) || file.access(path, 4L) != 0L) {
     fail("file", "{.arg path} must name a file that can be read.")
   }
   check_size(file.size(path), "bytes in a text file", "This file", "Is it the right file?")
@@ -18,6 +18,12 @@ read_text_lines <- function(path, cause) {
     fail(cause, c("Line {fence[1]} of {.file {path}} is a Markdown code fence.", i = "Remove the lines of backticks."))
   }
   lines
+}
+
+# R does not tell a file from a pipe, a socket or a device. Those have no size, so the shell is asked about empty files.
+is_regular_file <- function(path) {
+  utils::file_test("-f", path) &&
+    (file.size(path) > 0 || .Platform$OS.type != "unix" || system2("test", c("-f", shQuote(path.expand(path)))) == 0L)
 }
 
 guess_encoding <- function(bytes, path) {

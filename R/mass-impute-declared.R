@@ -34,6 +34,8 @@ demote_unsampled <- function(terms, values, declared, sampled, needed) {
 # `groupings`, with the `name` and the `variable` that it groups, that variable's `categories` and the `groups` of
 # those.
 with_groupings <- function(declared, hierarchies) {
+  note_unused_hierarchies(hierarchies, declared$variables)
+  hierarchies <- hierarchies_of(declared$variables, hierarchies)
   for (name in intersect(names(hierarchies), names(declared$factors))) {
     finest <- declared$factors[[name]]
     tree <- category_tree(finest, hierarchies[[name]], margins = FALSE, name)

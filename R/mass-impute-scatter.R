@@ -24,8 +24,11 @@ with_declared_tiers <- function(table, fit, targets, model, rounding) {
   table
 }
 
-# For each level of the fit's hierarchies, the code in the factor `x` of each of the finest categories. It is NULL where
-# `x` does not follow from those categories, and NA for one that no record has.
+# What `declared_level()` needs to know of the factor `x`.
+#
+# - `codes` has, for each level of the fit's hierarchies, the code in `x` of each of the finest categories. It is NULL
+#   where `x` does not follow from those categories, and NA for one that no record has.
+# - `sets` has the variables of each declared table, if there are any such levels.
 grouping_origins <- function(x, fit, groupings) {
   origin <- function(grouping) {
     if (any(all.vars(grouping$variable) %in% names(fit$data))) {
@@ -35,22 +38,31 @@ grouping_origins <- function(x, fit, groupings) {
     }
   }
   names <- vapply(groupings, `[[`, character(1), "name")
-  rlang::set_names(lapply(groupings[!duplicated(names)], origin)[match(names, unique(names))], names(groupings))
+  codes <- lapply(groupings[!duplicated(names)], origin)[match(names, unique(names))]
+  list(codes = rlang::set_names(codes, names(groupings)), sets = if (length(groupings) > 0L) declared_sets(fit$tables))
 }
 
 # The name under which the fit knows a tier's variable. A variable that sorts the units just as a level of one of the
 # fit's hierarchies does is that level, whether its groups come from the table's hierarchy or from a column.
+#
+# Several hierarchies may have such a level. The one that was declared together with most of the tier's other variables
+# is taken. Ties go to the variable's own hierarchy and then by name, so the order of the hierarchies plays no part.
 declared_level <- function(name, tier, origins, model) {
   is_grouped <- name %in% tier$request$grouped
   is_level <- function(level) {
-    own <- as.integer(tier$groups[[name]])[origins[[level]]]
+    own <- as.integer(tier$groups[[name]])[origins$codes[[level]]]
     groups <- model$groupings[[level]]$groups[!is.na(own)]
     own <- own[!is.na(own)]
     length(own) > 0L && identical(match(own, own), match(groups, groups))
   }
-  is_own <- !is_grouped && name %in% model$declared
-  level <- if (!is_own) Find(is_level, names(origins))
-  level %||% if (is_grouped) paste(name, "(other groups)") else name
+  levels <- c(if (!is_grouped && name %in% model$declared) name, Filter(is_level, names(origins$codes)))
+  if (length(levels) <= 1L) {
+    return(c(levels, if (is_grouped) paste(name, "(other groups)") else name)[1])
+  }
+  bases <- vapply(levels, \(level) model$groupings[[level]]$name %||% level, character(1))
+  others <- setdiff(names(tier$request$variables), name)
+  shared <- \(base) max(0L, vapply(origins$sets, \(set) (base %in% set) * sum(others %in% set), integer(1)))
+  levels[order(bases %in% others, -vapply(bases, shared, integer(1)), bases != name, bases, method = "radix")[1]]
 }
 
 # The numbers of the tiers that use some of the `targets`. All others are known without error.

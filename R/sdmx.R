@@ -9,27 +9,34 @@
 #' The dimensions are followed by four columns:
 #'
 #' - `OBS_VALUE` is the estimate, with all its digits.
-#' - `OBS_STATUS` is `A` for an `ok` cell without any error, and `E` for the other `ok` cells. It is `U` for the
-#'   statuses `imprecise`, `model_bias` and `no_sample`, `M` for `structural_zero`, and `O` for a ratio that is missing.
+#' - `OBS_STATUS` is `A` for a structural zero and for an `ok` cell without any error, and `E` for the other `ok` cells.
+#'   It is `U` for the statuses `imprecise`, `model_bias` and `no_sample`. A ratio that is missing has `M` in a
+#'   structural zero, and `O` elsewhere.
 #' - `OBS_SE` is the standard error.
 #' - `CELL_STATUS` is the table's own [`status`][vcensus-status].
 #'
+#' A missing number is `NaN` in version 2.0, where an empty field would leave the receiver's earlier value in place. It
+#' is empty in version 1.0.
+#'
 #' A code may hold only the letters A to Z in either case, digits and `_@$-`. It may not start with `@` or `-`, which a
-#' spreadsheet would run as a formula. Map any other label with `codes`.
+#' spreadsheet would run as a formula. Map any other label with `codes`. A constant, and a variable whose column is
+#' `TIME_PERIOD`, may also hold a time or a range of time, such as `2021-04-01/P1Y`.
 #'
 #' The file is written in full under another name first, so a failure leaves an existing file as it was. It is not
 #' protected against disclosure.
 #'
 #' @param x A table from [census_table()], or a list of them.
-#' @param path The path of the file. An existing file is replaced.
-#' @param dataflow The dataflow's identifier, as in `"AGENCY:ID(1.0)"`.
+#' @param path The path of the file. An existing file is replaced. A pipe or a device is refused.
+#' @param dataflow The dataflow's identifier, as in `"AGENCY:ID(1.0)"`. SDMX-CSV 2.0 also allows `"AGENCY:ID"`.
 #' @param ... Must be empty.
 #' @param version The version of SDMX-CSV.
 #' @param variables Your own names for the columns, such as `c(sex = "SEX", se = "STD_ERR")`. They can be given for the
 #'   variables, `se` and `status`.
 #' @param codes Your own codes for the labels, as a list by variable, such as `list(sex = c(female = "F", male = "M"))`.
-#'   Labels that it does not name stay as they are.
-#' @param constants Further dimensions with one code for all cells, such as `c(TIME_PERIOD = "2021")`.
+#'   Labels that it does not name stay as they are. `Total` names the margin, unless the variable has a category or a
+#'   group of that name.
+#' @param constants Further dimensions with one code for all cells, such as `c(TIME_PERIOD = "2021")`. Give dates
+#'   and factors in a `list()`, because `c()` turns them into numbers.
 #' @return `path`, invisibly.
 #' @references SDMX Technical Working Group. SDMX-CSV format specification, versions 1.0 and 2.0.
 #' @examples
@@ -46,35 +53,45 @@ write_sdmx <- function(x, path, dataflow, ..., version = c("2.0", "1.0"), variab
   check_dots(...)
   check_supplied(c("x", "path", "dataflow"))
   version <- choose_option(version, "version", c("2.0", "1.0"))
-  check_dataflow(dataflow)
+  check_dataflow(dataflow, version)
   tables <- sdmx_tables(x)
   names <- as.character(unique(unlist(lapply(tables, \(table) names(table$layout$levels)))))
   codes <- checked_code_lists(codes, names)
   variables <- text_map(variables, "variables", c(names, "se", "status"))
   constants <- text_map(constants, "constants")
-  check_codes(constants, "constants", "Use a valid code.")
+  check_constants(constants)
 
-  cells <- distinct_cells(lapply(tables, sdmx_cells, names, codes))
+  own <- \(names, default = names) ifelse(names %in% names(variables), variables[names], default)
+  dimensions <- Map(\(name, column) sdmx_dimension(name, column, tables, codes[[name]]), names, own(names))
+  cells <- distinct_cells(lapply(tables, sdmx_cells, unname(dimensions)))
   start <- if (version == "2.0") {
     list(STRUCTURE = "dataflow", STRUCTURE_ID = dataflow, ACTION = "I")
   } else {
     list(DATAFLOW = dataflow)
   }
-  own <- \(names, default = names) ifelse(names %in% names(variables), variables[names], default)
   attributes <- c(se = "OBS_SE", status = "CELL_STATUS")
   attributes <- ifelse(names(attributes) %in% names, attributes, own(names(attributes), attributes))
   header <- c(names(start), own(names), names(constants), "OBS_VALUE", "OBS_STATUS", attributes)
   check_header(header)
-  values <- list(exact_text(cells$estimate), observation_status(cells), exact_text(cells$se), cells$status)
+  absent <- if (version == "2.0") "NaN" else ""
+  values <- list(
+    exact_text(cells$estimate, absent), observation_status(cells), exact_text(cells$se, absent), cells$status
+  )
   rows <- do.call(paste, c(unname(c(start, cells$keys, as.list(constants), values)), sep = ","))
   replace_file(path, c(paste(header, collapse = ","), rows))
   invisible(path)
 }
 
-check_dataflow <- function(dataflow) {
-  pattern <- "^[A-Za-z][A-Za-z0-9_.-]*:[A-Za-z0-9_@$-]+\\([0-9]+(\\.[0-9]+)*(-[A-Za-z0-9.-]+)?\\)\\z"
+check_dataflow <- function(dataflow, version) {
+  pattern <- "^[A-Za-z][A-Za-z0-9_.-]*:[A-Za-z0-9_@$-]+(\\([0-9]+(\\.[0-9]+)*(-[A-Za-z0-9.-]+)?\\))?\\z"
   if (!rlang::is_string(dataflow) || !grepl(pattern, dataflow, perl = TRUE, useBytes = TRUE)) {
     fail("argument", "{.arg dataflow} must be an identifier of the form {.val AGENCY:ID(1.0)}.")
+  }
+  if (version == "1.0" && !endsWith(dataflow, ")")) {
+    fail("argument", c(
+      "{.arg dataflow} has no version, which SDMX-CSV 1.0 needs.",
+      i = "Add it as in {.val AGENCY:ID(1.0)}, or write SDMX-CSV 2.0."
+    ))
   }
 }
 
@@ -91,67 +108,15 @@ sdmx_tables <- function(x) {
   tables
 }
 
-# Checks an argument that maps names to texts. The names must be among the `known` ones, if those are given.
-text_map <- function(x, argument, known = NULL) {
-  x <- if (rlang::is_bare_list(x) && all(lengths(x) == 1L)) unlist(x) else x
-  if (length(x) == 0L) {
-    return(character())
-  }
-  if (!is.atomic(x) || is.null(names(x)) || anyNA(c(x, names(x))) || anyDuplicated(names(x))) {
-    fail("argument", "{.arg {argument}} must be a named vector, with each name once and no missing value.")
-  }
-  x <- stats::setNames(as_utf8(as_label(x)), as_utf8(names(x)))
-  if (!is.null(known) && !all(names(x) %in% known)) {
-    fail("argument", "{.arg {argument}} names {few(setdiff(names(x), known))}, but the tables have only {few(known)}.")
-  }
-  x
-}
-
-# One list of codes may serve many tables, so it may have labels that these lack.
-checked_code_lists <- function(codes, names) {
-  if (length(codes) > 0L && (!rlang::is_bare_list(codes) || !rlang::is_named(codes) || !all(names(codes) %in% names))) {
-    fail("argument", "{.arg codes} must be a list that is named by variables of the tables, which are {few(names)}.")
-  }
-  Map(\(x, name) text_map(x, paste0("codes$", name)), codes, names(codes))
-}
-
-check_codes <- function(codes, subject, remedy) {
-  invalid <- codes[!grepl("^[A-Za-z0-9_$][A-Za-z0-9_@$-]*\\z", codes, perl = TRUE, useBytes = TRUE)]
-  if (length(invalid) > 0L) {
-    fail("code", c(
-      "{.code {subject}} has {few(unname(invalid))}, which SDMX does not allow as a code.",
-      i = "A code holds only letters, digits and `_@$-`, and here it cannot start with `@` or `-`.", i = "{remedy}"
-    ))
-  }
-}
-
-# The code of each of a variable's categories in a table's `layout`.
-category_codes <- function(layout, name, own) {
-  labels <- layout$levels[[name]]
-  codes <- replace(labels, layout$ranks[[name]] == "total", "_T")
-  mapped <- match(labels, names(own))
-  codes[!is.na(mapped)] <- own[mapped[!is.na(mapped)]]
-  example <- sprintf("codes = list(%s = c(\"the label\" = \"CODE\"))", deparse1(as.name(name), backtick = TRUE))
-  check_codes(codes, name, paste0("Map each such label, as in `", example, "`."))
-  if (anyDuplicated(codes)) {
-    fail("code", "{few(labels[codes == codes[duplicated(codes)][1]])} of {.var {name}} would have the same code.")
-  }
-  codes
-}
-
-# A table's cells with their `keys`, which are the codes of all variables with these `names`.
-sdmx_cells <- function(table, names, codes) {
+# A table's cells with their `keys`, which are their codes in all the `dimensions`.
+sdmx_cells <- function(table, dimensions) {
   layout <- table$layout
   grid <- level_grid(layout$levels)
-  key <- function(name) {
-    if (name %in% names(grid)) {
-      category_codes(layout, name, codes[[name]])[grid[[name]]]
-    } else {
-      rep(c(codes[[name]][names(codes[[name]]) == total_label], "_T")[[1]], layout$cells)
-    }
+  key <- function(dimension) {
+    x <- grid[[dimension$name]]
+    if (is.null(x)) rep(dimension$total, layout$cells) else category_codes(layout, dimension)[x]
   }
-  keys <- lapply(names, key)
-  check_codes(unique(unlist(keys)), "codes", "Use a valid code.")
+  keys <- lapply(dimensions, key)
   list(keys = keys, estimate = table$cells$estimate, se = table$cells$se, status = as.character(table$cells$status))
 }
 
@@ -185,14 +150,16 @@ check_header <- function(header) {
   }
 }
 
+# SDMX keeps the statuses M and O for observations without a value.
 observation_status <- function(cells) {
+  is_impossible <- cells$status == "structural_zero"
   status <- ifelse(cells$status != "ok", "U", ifelse(cells$se %in% 0, "A", "E"))
-  replace(replace(status, is.na(cells$estimate), "O"), cells$status == "structural_zero", "M")
+  ifelse(is.na(cells$estimate), ifelse(is_impossible, "M", "O"), replace(status, is_impossible, "A"))
 }
 
-# Numbers as text that reads back as the same numbers. A missing one is empty.
-exact_text <- function(x) {
-  text <- rep("", length(x))
+# Numbers as text that reads back as the same numbers. A missing one gets the text `absent`.
+exact_text <- function(x, absent) {
+  text <- rep(absent, length(x))
   known <- which(!is.na(x))
   short <- sprintf("%.15g", x[known] + 0)
   text[known] <- ifelse(as.double(short) == x[known], short, sprintf("%.17g", x[known]))
@@ -205,6 +172,12 @@ replace_file <- function(path, lines) {
     fail("file", "{.arg path} must name a file in a folder that exists.")
   }
   target <- normalizePath(path, mustWork = FALSE)
+  is_link <- !Sys.readlink(target) %in% c("", NA)
+  if (is_link || file.exists(target) && !is_regular_file(target)) {
+    fail("file", c(
+      "{.file {path}} is a pipe, a device or a broken link, and is not replaced.", i = "Write to an ordinary file."
+    ))
+  }
   if (file.exists(target) && file.access(target, 2L) != 0L) {
     fail("file", "{.file {path}} exists, and may not be written.")
   }

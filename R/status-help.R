@@ -69,6 +69,8 @@
 #' of the same name. The others follow.
 #'
 #' About the data and the arguments:
+#' - `hierarchy_layout`: The columns or lines of a hierarchy can be read in several ways. Check the reading that the note
+#'   describes. The columns `code` and `parent` leave no doubt.
 #' - `id_column`: A column differs in every row, so the default models leave it out. Name it in `formulas` if it is no
 #'   id.
 #' - `max_cv`: That argument is above one, although it is a ratio. Write `0.15` for 15%.
@@ -86,12 +88,15 @@
 #'   keep your own names.
 #' - `replaced_values`: The result replaces values that the input has. Name those rows in `register`, or rename the
 #'   column, if you want to keep them.
+#' - `similar_codes`: A hierarchy has codes that are spelt almost alike. If they are one code, spell them alike.
 #' - `similar_column`: The population lacks a target, but has a column whose name differs only in case, spaces or
 #'   punctuation. If that is the register, give it the target's name.
 #' - `table_without_target`: A declared table has no imputed variable, so it shapes no model. Add the target to it.
 #' - `unused_argument`: An argument has no effect with this variance. Leave it out.
 #' - `unused_class`: A class was sampled but has no census count. Check the labels in `totals`.
 #' - `unused_formula`: A variable has a formula but no missing values. Leave the formula out.
+#' - `unused_hierarchy`: A table has an expression of a column, to which the column's hierarchy does not apply. Name the
+#'   hierarchy by that expression.
 #'
 #' About the design:
 #' - `approximate_design`: A large sample with joint probabilities or two phases counts as drawn with replacement in the

@@ -15,13 +15,19 @@
 #'
 #' A hierarchy is a data frame in one of three layouts, or comes from [read_hierarchy()]:
 #'
-#' - The columns `code` and `parent`, with `NA` or a blank as the parent of the top groups.
-#' - A column for each level, from fine to coarse. If a column repeats codes of a finer one, its groups get the column's
-#'   name in front, as in `province_1`.
+#' - The columns `code` and `parent`, with `NA` or a blank as the parent of the top groups. Like headers, such as `id`
+#'   and `parentCode`, serve too. Other columns are ignored.
+#' - A column for each level, in any order. If a column repeats codes of a finer one, its groups get the column's name
+#'   in front, as in `province_1`. Names beside codes and columns of remarks are left out. Groups that stand only in
+#'   their first rows, as in merged cells, are filled down. Whatever is in doubt gets a note in [diagnostics()].
 #' - The columns `level` and `name` of the package sdcHierarchies.
 #'
 #' It may be ragged, so that some categories lie in fewer groups than others. It must hold every category that occurs in
-#' the data. Codes that the data lacks are left out, and so is a single top code `Total` or `_T`.
+#' the data. Codes that the data lacks are left out, and so is a top code `Total` or `_T` that holds all the data. Codes
+#' match whether their accents are separate characters or not, and whatever kind of space they have.
+#'
+#' The hierarchy of a column also serves an expression that keeps its codes, such as `factor(code)`. For any other
+#' expression, name the hierarchy by that expression.
 #'
 #' Tables are not protected against disclosure: see `vignette("cookbook")`.
 #'
@@ -107,15 +113,16 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
 
 # Gives each request the hierarchies of its variables. One list may serve many tables, so it may name other columns too.
 with_hierarchies <- function(requests, hierarchies, fit) {
-  variables <- unlist(lapply(requests, \(request) names(request$variables)))
-  hierarchies <- if (is.null(hierarchies)) {
-    fit[["hierarchies"]]
+  variables <- unlist(lapply(unname(requests), `[[`, "variables"), recursive = FALSE)
+  if (is.null(hierarchies)) {
+    hierarchies <- fit[["hierarchies"]]
   } else {
     records <- table_records(fit)
     columns <- c(names(records$data), names(records$drawn), names(records$observed), fit$frequencies$dropped)
-    as_hierarchies(hierarchies, c(variables, columns, names(fit[["hierarchies"]])))
+    hierarchies <- as_hierarchies(hierarchies, c(names(variables), columns, names(fit[["hierarchies"]])))
+    note_unused_hierarchies(hierarchies, variables)
   }
-  lapply(requests, \(request) replace(request, "hierarchies", list(hierarchies)))
+  lapply(requests, \(request) replace(request, "hierarchies", list(hierarchies_of(request$variables, hierarchies))))
 }
 
 # `resamples` names the options of the bootstrap that the user gave.

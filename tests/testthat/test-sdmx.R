@@ -22,7 +22,8 @@ test_that("both versions hold every cell with all its digits", {
 
 test_that("each status has its code", {
   cells <- list(status = c(cell_statuses, "ok", "imprecise"), estimate = c(0:5, NA), se = c(0:4, 0, NA))
-  expect_identical(observation_status(cells), c("M", "U", "U", "U", "E", "A", "O"))
+  expect_identical(observation_status(cells), c("A", "U", "U", "U", "E", "A", "O"))
+  expect_identical(observation_status(list(status = "structural_zero", estimate = NA, se = NA)), "M")
 })
 
 test_that("a list shares its dimensions, and names and labels can be mapped", {
@@ -66,4 +67,56 @@ test_that("a failed write leaves the existing file whole, and nothing beside it"
   expect_identical(list.files(folder, all.files = TRUE, no.. = TRUE), "table.csv")
   expect_cause(write_sdmx(table, file.path(folder, "no", "table.csv"), flow), "file")
   expect_cause(write_sdmx(table, folder, flow), "file")
+})
+
+test_that("a missing number is NaN in version 2.0, and empty in 1.0", {
+  means <- quietly(census_table(fit, ~ factor(sex, c("female", "male", "other")), total = ~income, denominator = ~1))
+  last <- function(version) {
+    path <- withr::local_tempfile()
+    write_sdmx(means, path, flow, version = version, variables = rlang::set_names("SEX", names(means)[1]))
+    readLines(path)[4]
+  }
+  expect_match(last("2.0"), ",other,NaN,[MO],NaN,")
+  expect_match(last("1.0"), ",other,,[MO],,")
+})
+
+test_that("a category called Total is not the margin", {
+  harmed <- impute(population = transform(persons, loss = ifelse(area > 9, "Total", "Partial")))
+  tables <- census_table(harmed, list(~loss, ~sex))
+  expect_identical(written(tables, codes = list(loss = c(Total = "L2")))$loss, c("Partial", "L2", "_T", "_T"))
+  expect_cause(written(tables, codes = list(loss = c(Total = "_T"))), "code", "same code as its total")
+  expect_identical(written(tables, codes = list(sex = c(Total = "T")))$sex, c("T", "T", "female", "male"))
+})
+
+test_that("constants keep their meaning, and times are no codes", {
+  time <- as.POSIXct("2021-03-21 12:30:00", tz = "UTC")
+  found <- written(table, constants = list(A = factor("NL"), B = as.Date(time), C = time, D = 1e5, E = "x"))
+  expect_identical(unname(as.list(found[1, LETTERS[1:5]])), list("NL", "2021-03-21", "2021-03-21T12:30:00+00:00", 100000L, "x"))
+  expect_identical(written(table, constants = c(TIME_PERIOD = as.Date(time)))$TIME_PERIOD[1], "2021-03-21")
+  expect_cause(written(table, constants = c(FREQ = "A", TIME_PERIOD = as.Date(time))), "code", "no time")
+  ranges <- c(female = "2021-04-01/P1Y", male = "2021-04-01T00:00:00Z/PT12H")
+  expect_identical(written(table, constants = c(TIME_PERIOD = ranges[[1]]))$TIME_PERIOD[1], ranges[[1]])
+  timed <- written(table, variables = c(sex = "TIME_PERIOD"), codes = list(sex = ranges))
+  expect_identical(timed$TIME_PERIOD[1:2], unname(ranges))
+  expect_cause(written(table, codes = list(sex = ranges)), "code")
+  expect_cause(written(table, constants = c(TIME_PERIOD = "2021-04-01/P")), "code")
+})
+
+test_that("only version 1.0 needs the version of the dataflow", {
+  path <- withr::local_tempfile()
+  expect_match(readLines(write_sdmx(table, path, "TOWN:EDUCATION"))[2], "^dataflow,TOWN:EDUCATION,I,")
+  expect_cause(write_sdmx(table, path, "TOWN:EDUCATION", version = "1.0"), "argument", "no version")
+})
+
+test_that("only a regular file is replaced", {
+  skip_on_os("windows")
+  paths <- file.path(withr::local_tempdir(), c("pipe", "link", "empty"))
+  close(fifo(paths[1], "w+"))
+  file.symlink(paths[3], paths[2])
+  expect_cause(write_sdmx(table, paths[1], flow), "file", "pipe")
+  expect_cause(read_hierarchy(paths[1]), "file")
+  expect_cause(write_sdmx(table, paths[2], flow), "file", "link")
+  file.create(paths[3])
+  write_sdmx(table, paths[2], flow)
+  expect_length(readLines(paths[3]), 16L)
 })

@@ -99,6 +99,26 @@ test_that("each level of a declared hierarchy has random effects and is balanced
   expect_false("d1" %in% quietly(census_table(fit, hierarchies = list()))$zone)
 })
 
+test_that("the order of the hierarchies does not decide which tables are declared", {
+  number <- seq_along(levels(zoned_persons$zone))
+  zones <- data.frame(zone = levels(zoned_persons$zone), district = paste0("d", number %/% 2), part = paste0("p", number %/% 4))
+  population <- transform(zoned_persons, district = zones$district[zone], part = zones$part[zone])
+  hierarchies <- list(zone = zones, district = unique(zones[-1]))
+  for (order in list(1:2, 2:1)) {
+    tables <- list(~ zone + age + education, ~ district + sex + education)
+    fit <- impute(education ~ 1, population, tables = tables, hierarchies = hierarchies[order])
+    is_declared <- function(formula) {
+      request <- with_hierarchies(list(table_request(formula)), NULL, fit)[[1]]
+      vapply(tabulate_request(fit, request, table_records(fit))$tiers, `[[`, logical(1), "is_declared")
+    }
+    for (formula in c(tables, ~ part + sex + education, ~ part + age + education, ~ district + age + education)) {
+      expect_true(all(is_declared(formula)))
+    }
+    expect_identical(is_declared(~ zone + sex + education), c(FALSE, TRUE, TRUE))
+    expect_false(any(is_declared(~ part + sex + age + education)))
+  }
+})
+
 test_that("estimated totals use only the inner cells of a table with margins", {
   weighted <- quietly(do.call(world_fits$reweight, c(world_sources$reweight, as = identity)))
   filled <- function(margins) {
