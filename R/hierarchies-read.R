@@ -8,8 +8,8 @@
 #' - A `.hrc` file of tau-ARGUS has one code on each line, and each group is followed by its members. A code has one
 #'   lead string, usually `@`, for each level that it lies below the top. The grand total is not listed.
 #' - A table has a header, and fields that are separated by commas, semicolons or tabs. Its columns are `code` and
-#'   `parent`, or one for each level, or the `level` and `name` of the package sdcHierarchies. [census_table()] describes
-#'   these layouts.
+#'   `parent`, or one for each level, or the `level` and `name` of the package sdcHierarchies. [census_table()]
+#'   describes these layouts.
 #'
 #' Codes are text, so they keep their leading zeros. Spaces around them are removed. Blank lines, a title above a table
 #' and comments after `#` are skipped. A cycle, a code under two parents and a skipped level are errors that give the
@@ -66,8 +66,8 @@ read_nested_codes <- function(lines, lead, subject) {
   if (!all(nzchar(code))) {
     fail("hierarchy", "{subject} has no code in {places[!nzchar(code)][1]}.")
   }
-  note("hierarchy_layout", subject[is_guessed && length(code) > 0L && all(depth == 1L)], "No code lies in a group. If the
-       file marks its levels, give the mark as `lead`.")
+  note("hierarchy_layout", subject[is_guessed && length(code) > 0L && all(depth == 1L)], "No code lies in a group. If
+       the file marks its levels, give the mark as `lead`.")
   checked_hierarchy(nested_links(with_one_spelling(list(code), subject)[[1]], depth, places, subject), subject)
 }
 
@@ -99,20 +99,21 @@ guess_lead <- function(lines, subject) {
   signs <- sub("^([^\\p{L}\\p{N}\\h_<(\\[\"']*).*", "\\1", codes, perl = TRUE)
   marked <- which(nzchar(signs))
   widths <- nchar(indentation(lines)) - nchar(indentation(lines[1]))
-  is_padded <- any(widths < 0L) || all(grepl("^[0-9]+$", codes)) && all(nchar(lines) == nchar(lines[1]))
-  if (any(widths > 0L) && !is_padded && length(unique(widths[marked])) != 1L) {
+  # Numbers may be aligned to the right.
+  is_padded <- any(widths < 0L) | all(grepl("^[0-9]+$", codes), nchar(lines) == nchar(lines[1]))
+  is_indented <- any(widths > 0L) & !is_padded
+  is_signed <- all(length(marked) > 0L, !nzchar(signs[1]), !all(grepl("^[-+.>]=?[0-9]", codes[marked])))
+  if (is_signed && (!is_indented || all(widths[marked] == widths[marked[1]]))) {
+    lead <- signs[marked][which.min(nchar(signs[marked]))]
+    is_sure <- length(marked) > 1L && all(gsub(lead, "", signs, fixed = TRUE) == "", widths[-marked] == 0L)
+  } else if (is_indented) {
     lead <- strrep(" ", min(widths[widths > 0L]))
     is_sure <- sum(widths > 0L) > 1L && length(marked) == 0L
-  } else if (length(marked) > 0L && marked[1] > 1L && !all(grepl("^[-+.>]=?[0-9]", codes[marked]))) {
-    lead <- signs[marked][which.min(nchar(signs[marked]))]
-    is_sure <- length(marked) > 1L && all(gsub(lead, "", signs, fixed = TRUE) == "")
-  } else if (any(widths > 0L) && !is_padded) {
-    lead <- strrep(" ", min(widths[widths > 0L]))
-    is_sure <- FALSE
   } else {
     return("@")
   }
-  note("hierarchy_layout", subject[!is_sure], "Its levels are taken to be marked by {few(lead)}. Give the mark as `lead`.")
+  note("hierarchy_layout", subject[!is_sure], "Its levels are taken to be marked by {few(lead)}. Give the mark as
+       `lead`.")
   lead
 }
 

@@ -137,8 +137,8 @@ level_links <- function(columns, subject, places) {
     parent <- ifelse(is.na(code), parent, code)
   }
   links <- do.call(rbind, links)
-  note("hierarchy_layout", subject[all(is.na(links$parent))], "No code lies in a group. Write each code and its groups in
-       one row.")
+  note("hierarchy_layout", subject[all(is.na(links$parent))], "No code lies in a group. Write each code and its groups
+       in one row.")
   links
 }
 

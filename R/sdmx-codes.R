@@ -5,8 +5,7 @@ text_map <- function(x, argument, known = NULL) {
   if (length(x) == 0L) {
     return(character())
   }
-  is_value <- \(value) (is.atomic(value) || inherits(value, "POSIXlt")) && length(value) == 1L && !is.na(value)
-  is_flat <- if (is.list(x)) all(vapply(x, is_value, logical(1))) else is.atomic(x) && !anyNA(x)
+  is_flat <- if (is.list(x)) all(vapply(x, is_one_value, logical(1))) else is.atomic(x) && !anyNA(x)
   if (!is_flat || is.null(names(x)) || anyNA(names(x)) || anyDuplicated(names(x))) {
     fail("argument", "{.arg {argument}} must be a named vector, with each name once and no missing value.")
   }
@@ -16,6 +15,10 @@ text_map <- function(x, argument, known = NULL) {
     fail("argument", "{.arg {argument}} names {few(setdiff(names(x), known))}, but the tables have only {few(known)}.")
   }
   x
+}
+
+is_one_value <- function(x) {
+  (is.atomic(x) || inherits(x, "POSIXlt")) && length(x) == 1L && !is.na(x)
 }
 
 # Values as text. A factor gives its labels, and dates and times are written as in ISO 8601.

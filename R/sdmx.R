@@ -166,8 +166,8 @@ exact_text <- function(x, absent) {
   text
 }
 
-# Writes the `lines` beside `path`, and moves them there only when they are complete.
-replace_file <- function(path, lines) {
+# The file that `path` stands for, which must be new or an ordinary file that may be written.
+writable_file <- function(path) {
   if (!rlang::is_string(path) || !nzchar(path) || dir.exists(path) || !dir.exists(dirname(path))) {
     fail("file", "{.arg path} must name a file in a folder that exists.")
   }
@@ -181,6 +181,12 @@ replace_file <- function(path, lines) {
   if (file.exists(target) && file.access(target, 2L) != 0L) {
     fail("file", "{.file {path}} exists, and may not be written.")
   }
+  target
+}
+
+# Writes the `lines` beside `path`, and moves them there only when they are complete.
+replace_file <- function(path, lines) {
+  target <- writable_file(path)
   draft <- tempfile(".vcensus", dirname(target))
   on.exit(unlink(draft))
   bytes <- charToRaw(paste0(lines, "\r\n", collapse = ""))

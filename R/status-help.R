@@ -69,8 +69,8 @@
 #' of the same name. The others follow.
 #'
 #' About the data and the arguments:
-#' - `hierarchy_layout`: The columns or lines of a hierarchy can be read in several ways. Check the reading that the note
-#'   describes. The columns `code` and `parent` leave no doubt.
+#' - `hierarchy_layout`: The columns or lines of a hierarchy can be read in several ways. Check the reading that the
+#'   note describes. The columns `code` and `parent` leave no doubt.
 #' - `id_column`: A column differs in every row, so the default models leave it out. Name it in `formulas` if it is no
 #'   id.
 #' - `max_cv`: That argument is above one, although it is a ratio. Write `0.15` for 15%.

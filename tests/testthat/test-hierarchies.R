@@ -93,6 +93,8 @@ test_that("codes and parents are found under other headers", {
   }
   expect_identical(plain_frame(expect_noted(from_columns(a = expected$code, b = expected$parent), "hierarchy_layout")),
                    expected)
+  numbered <- expect_noted(from_columns(town = 1:5, part = c(NA, NA, NA, 3, 3)), "renamed_groups")
+  expect_identical(ancestors(numbered, "4"), "part_3")
   by_id <- from_columns(id = 1:7, code = expected$code, parent_id = match(expected$parent, expected$code))
   expect_identical(plain_frame(by_id), expected)
   expect_cause(from_columns(code = c("a", "b"), parentCode = c("b", "a")), "hierarchy", "cycle")
@@ -101,7 +103,7 @@ test_that("codes and parents are found under other headers", {
 test_that("levels may come in any order, and names and remarks are no levels", {
   levels <- data.frame(town_code = c("011", "012", "02", "\u00c5s"), district = c("N1", "N1", NA, NA),
                        part = c("N", "N", "N", "S"))
-  named <- cbind(levels, town_name = c("Ash", "Birch", "Cedar", "Deal"), partName = c("North", "North", "North", "South"))
+  named <- cbind(levels, town_name = c("Ash", "Birch", "Cedar", "Deal"), partName = rep(c("North", "South"), c(3, 1)))
   withr::local_seed(1)
   path <- withr::local_tempfile(fileext = ".csv")
   for (attempt in 1:10) {
@@ -123,17 +125,21 @@ test_that("merged cells are filled down, and blanks that may be ragged are noted
     "hierarchy_layout"
   )
   expect_identical(lapply(c("b", "d", "f"), ancestors, hierarchy = merged), list(c("A", "N"), c("B", "N"), c("C", "S")))
-  ragged <- expect_noted(from_columns(town = letters[1:3], part = c("N", NA, NA)), "hierarchy_layout")
-  expect_identical(ancestors(ragged, "b"), character())
+  forced <- quietly(from_columns(part = c("N", NA, NA, "S"), district = c("A", "A", "B", "C"), town = letters[1:4]))
+  expect_identical(ancestors(forced, "c"), c("B", "N"))
+  ragged <- expect_noted(from_columns(part = c("N", NA, NA), town = letters[1:3]), "hierarchy_layout")
+  expect_identical(lapply(c("a", "b"), ancestors, hierarchy = ragged), list("N", character()))
   expect_noted(from_columns(code = letters[1:4], parent = c("N", NA, "S", NA)), "hierarchy_layout")
 })
 
 test_that("codes that look the same are one, and those that nearly do are noted", {
   composed <- c("\u00c5s", "Vi\u1ec7t", "\u0419", "\u03ac", "\ud55c\uac00", "\u304c")
-  apart <- c("A\u030as", "Vi\u00ea\u0323t", "\u0418\u0306", "\u03b1\u0301", "\u1112\u1161\u11ab\u1100\u1161", "\u304b\u3099")
+  apart <- c("A\u030as", "Vi\u00ea\u0323t", "\u0418\u0306", "\u03b1\u0301",
+             "\u1112\u1161\u11ab\u1100\u1161", "\u304b\u3099")
   expect_identical(match_codes(c(apart, "As", "1e+05"), c(composed, "100000")), c(1:6, NA, 7L))
   expect_identical(expect_silent(from_columns(town = 1:12, part = c(composed, apart)))$code[-(1:12)], composed)
-  spaced <- expect_noted(from_columns(town = 1:3, part = c("Le Nord", "Le\u00a0Nord", "Le  Nord\u200b")), "similar_codes")
+  spellings <- c("Le Nord", "Le\u00a0Nord", "Le  Nord\u200b")
+  spaced <- expect_noted(from_columns(town = 1:3, part = spellings), "similar_codes")
   expect_identical(spaced$parent[1:3], rep("Le Nord", 3))
   for (twin in c("le nord", "Le-Nord", "L\u00e9 Nord")) {
     expect_noted(from_columns(town = 1:4, part = rep(c("Le Nord", twin), 2), land = "F"), "similar_codes")

@@ -91,7 +91,8 @@ test_that("a category called Total is not the margin", {
 test_that("constants keep their meaning, and times are no codes", {
   time <- as.POSIXct("2021-03-21 12:30:00", tz = "UTC")
   found <- written(table, constants = list(A = factor("NL"), B = as.Date(time), C = time, D = 1e5, E = "x"))
-  expect_identical(unname(as.list(found[1, LETTERS[1:5]])), list("NL", "2021-03-21", "2021-03-21T12:30:00+00:00", 100000L, "x"))
+  wanted <- list(A = "NL", B = "2021-03-21", C = "2021-03-21T12:30:00+00:00", D = 100000L, E = "x")
+  expect_identical(as.list(found[1, names(wanted)]), wanted)
   expect_identical(written(table, constants = c(TIME_PERIOD = as.Date(time)))$TIME_PERIOD[1], "2021-03-21")
   expect_cause(written(table, constants = c(FREQ = "A", TIME_PERIOD = as.Date(time))), "code", "no time")
   ranges <- c(female = "2021-04-01/P1Y", male = "2021-04-01T00:00:00Z/PT12H")
