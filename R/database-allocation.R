@@ -9,12 +9,14 @@
 # Both are permutations, because the prime leaves 2 when divided by 3, and the factor shares no divisor with the size.
 # Each record of the fit has a range of the places.
 #
-# Returns the `patterns`, with the `first` row of each, and the `ranges` with their values.
-allocate_values <- function(records, sampled, number, seed) {
-  number <- as_codes(number[records$pattern$codes], max(number))
+# The database may tell apart values that are one to R, such as NaN and NULL, so a pattern consists of one or more of
+# the database's groups. `groups` is from `numbered_groups()`. Returns the `groups`, each with its pattern and with the
+# `first` row that the pattern would have if its earlier groups stood right before it, and the `ranges` with their
+# values.
+allocate_values <- function(records, sampled, groups, seed) {
+  number <- as_codes(groups$of_fit[records$pattern$codes], max(groups$of_fit))
   count <- replace(records$count, seq_len(sampled), 0)
   size <- pmax(sum_by(number, count), 1)
-  all <- sum_by(number, records$count)
   prime <- vapply(unique(size), largest_cubing_prime, numeric(1))[match(size, unique(size))]
   uniform <- \(size) floor(stats::runif(length(size)) * size)
   patterns <- with_seed(seed, {
@@ -22,18 +24,18 @@ allocate_values <- function(records, sampled, number, seed) {
     while (any(shared <- common_divisors(factor, size) > 1)) {
       factor[shared] <- uniform(size[shared])
     }
-    list(
-      pattern = seq_along(size), first = cumsum(all) - all + 1, size = size, prime = prime, offset = uniform(prime),
-      factor = factor, shift = uniform(size)
-    )
+    list(size = size, prime = prime, offset = uniform(prime), factor = factor, shift = uniform(size))
   })
+  earlier <- stats::ave(groups$unsampled, groups$pattern, FUN = cumsum) - groups$unsampled
+  first <- cumsum(groups$size) - groups$size + 1 - earlier
+  own <- list(number = seq_along(first), pattern = groups$pattern, first = first)
   rows <- which(count > 0)
   rows <- rows[do.call(order, c(list(number$codes[rows]), unname(take_rows(records$values, rows)), method = "radix"))]
   starts <- cumsum(count[rows]) - count[rows]
   starts <- starts - starts[match(number$codes[rows], number$codes[rows])]
   # A range for no pattern gives the columns their types, should everybody be sampled.
   ranges <- list(pattern = c(number$codes[rows], 0L), low = c(starts, 0), high = c(starts + count[rows], 0))
-  list(patterns = patterns, ranges = c(ranges, take_rows(records$values, c(rows, 1L))))
+  list(groups = c(own, take_rows(patterns, own$pattern)), ranges = c(ranges, take_rows(records$values, c(rows, 1L))))
 }
 
 largest_cubing_prime <- function(n) {
@@ -52,19 +54,19 @@ common_divisors <- function(a, b) {
   b
 }
 
-pattern_number_sql <- function(columns, dialect) {
-  order <- toString(sql_names(columns, dialect, "p"))
-  if (length(columns) == 0L) "1" else sprintf("DENSE_RANK() OVER (ORDER BY %s)", order)
+group_number_sql <- function(keys) {
+  if (length(keys) == 0L) "1" else sprintf("DENSE_RANK() OVER (ORDER BY %s)", toString(keys))
 }
 
-# The population's columns, the pattern's number, the fit's pattern of any sampled persons, and the count.
-recount_sql <- function(joined, columns, dialect) {
-  groups <- c(sql_names(columns, dialect, "p"), sql_names("pattern", dialect, "s"))
-  selected <- c(head(groups, -1L), pattern_number_sql(columns, dialect), tail(groups, 1L), "COUNT(*)")
-  paste("SELECT", sql_numbered(selected), "FROM", joined, "GROUP BY", toString(groups))
+# The population's `columns` in SQL, the group's number without and with their `exact` keys, the fit's pattern of any
+# sampled persons, and the count.
+recount_sql <- function(joined, columns, exact, dialect) {
+  sampled <- sql_names("pattern", dialect, "s")
+  selected <- c(columns, group_number_sql(columns), group_number_sql(c(columns, exact)), sampled, "COUNT(*)")
+  paste("SELECT", sql_numbered(selected), "FROM", joined, "GROUP BY", toString(c(columns, exact, sampled)))
 }
 
-# The place of the row `r` in its pattern `a`, as `allocate_values()` describes it. A sampled person gets -1, which is
+# The place of the row `r` of the group `a`, as `allocate_values()` describes it. A sampled person gets -1, which is
 # in no range. A separate condition for them would make DuckDB compare every row with every range.
 place_sql <- function(dialect) {
   own <- \(name) sql_cast(sql_names(name, dialect, "a"), dialect$whole)
@@ -77,24 +79,28 @@ place_sql <- function(dialect) {
   sprintf("CASE WHEN r.is_sampled = 0 THEN %s ELSE -1 END", place)
 }
 
-# The `columns` of the result and what they are selected `from`. `tables` names those of `allocate_values()`.
-allocation_sql <- function(joined, tables, ids, columns, outcomes, dialect) {
+# The `columns` of the result, what they are selected `from`, and the `mark`, a column that only a person without a
+# range would lack. `tables` names those of `allocate_values()`, and `keys` is the SQL of what makes a group.
+allocation_sql <- function(joined, tables, is_text, keys, outcomes, dialect) {
   name <- \(names, table = NULL) sql_names(names, dialect, table)
+  ids <- name(names(is_text), "p")
   values <- names(numbered(outcomes, "v"))
   is_sampled <- sprintf("CASE WHEN %s IS NULL THEN 0 ELSE 1 END", name("pattern", "s"))
+  order <- c(keys, is_sampled, ids, sql_exact(ids[is_text], dialect))
   ranked <- c(
-    sprintf("%s AS i%d", name(ids, "p"), seq_along(ids)), paste(name(values, "s"), "AS", values),
-    paste(is_sampled, "AS is_sampled"), paste(pattern_number_sql(columns, dialect), "AS pattern_number"),
-    sprintf("ROW_NUMBER() OVER (ORDER BY %s) AS row_rank", toString(c(name(columns, "p"), is_sampled, name(ids, "p"))))
+    sprintf("%s AS i%d", ids, seq_along(ids)), paste(name(values, "s"), "AS", values),
+    paste(is_sampled, "AS is_sampled"), paste(group_number_sql(keys), "AS group_number"),
+    sprintf("ROW_NUMBER() OVER (ORDER BY %s) AS row_rank", toString(order))
   )
   selected <- c(sprintf("r.i%d", seq_along(ids)), sprintf("COALESCE(r.%s, %s)", values, name(values, "g")))
   list(
-    columns = paste(selected, "AS", name(c(ids, outcomes)), collapse = ", "),
+    columns = paste(selected, "AS", name(c(names(is_text), outcomes)), collapse = ", "),
     from = paste(
       sprintf("(SELECT %s FROM %s) r", toString(ranked), joined),
-      sprintf("JOIN %s a ON r.pattern_number = %s", tables[["patterns"]], name("pattern", "a")),
-      sprintf("LEFT JOIN %s g ON r.pattern_number = %s", tables[["ranges"]], name("pattern", "g")),
+      sprintf("JOIN %s a ON r.group_number = %s", tables[["groups"]], name("number", "a")),
+      sprintf("LEFT JOIN %s g ON %s = %s", tables[["ranges"]], name("pattern", "a"), name("pattern", "g")),
       sprintf("AND %s >= %s AND %1$s < %s", place_sql(dialect), name("low", "g"), name("high", "g"))
-    )
+    ),
+    mark = name(tail(outcomes, 1L))
   )
 }

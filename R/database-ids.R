@@ -7,7 +7,7 @@ fetch_sampled <- function(population, sample, id, columns) {
   size <- getOption("vcensus.ids_per_query") %||% dialect$per_query
   check_whole_number(size, "options(vcensus.ids_per_query)")
   ids <- id_columns(id, column_template(population), sample$data)
-  preview <- fetch(head(dplyr::select(population, !!!rlang::syms(ids)), 100L))
+  preview <- fetch_preview(population, ids, 100L)
   is_text <- vapply(preview, \(x) is.character(x) || is.factor(x), logical(1))
   from <- sql_population(population)
   check_database_ids(from, is_text, dialect)
@@ -18,18 +18,51 @@ fetch_sampled <- function(population, sample, id, columns) {
   look_up <- function(start) {
     batch <- take_rows(wanted, start:min(start + size - 1, nrow(wanted)))
     found <- fetch_sql(lookup_sql(from, batch, is_text, columns, dialect), dialect)
-    if (length(ids) > 1L) take_rows(found, which(id_labels(found[seq_along(ids)]) %in% id_labels(batch))) else found
+    labels <- \(ids) id_labels(lapply(ids, plain_id))
+    if (length(ids) > 1L) take_rows(found, which(labels(found[seq_along(ids)]) %in% labels(batch))) else found
   }
   found <- Filter(nrow, lapply(cli::cli_progress_along(starts, "Finding the sample"), \(i) look_up(starts[i])))
   found <- if (length(found) > 0L) do.call(Map, c(list(c), found)) else rep(list(character()), length(ids))
+  if (length(starts) > 1L && any(is_text) && length(found[[1]]) > 0L) {
+    # Under a collation, several batches can find the same row.
+    found <- take_rows(found, code_patterns(lapply(found[seq_along(ids)], \(x) match(x, x)))$first)
+  }
 
   listed <- new_frame(rlang::set_names(found[seq_along(ids)], ids))
-  link <- link_ids(id, listed, sample$data, units, examples = preview)
+  sampled <- unclass(sample$data)[ids]
+  sampled[is_text] <- Map(spelled_as_stored, sampled[is_text], listed[is_text])
+  link <- link_ids(id, listed, new_frame(sampled), units, examples = preview)
   list(
     units = units, rows = take_rows(rlang::set_names(found[-seq_along(ids)], columns), link$rows),
     ids = take_rows(listed, link$rows), is_text = is_text,
     order = replace(-seq_along(sample$weights), units, link$rank[link$rows])
   )
+}
+
+# An id without the blanks that pad a column of fixed width, and in lower case if it is a UUID.
+plain_id <- function(x) {
+  x <- as_utf8(x)
+  padded <- which(endsWith(x, " "))
+  x[padded] <- sub(" +$", "", x[padded])
+  uuids <- grep("^[[:xdigit:]]{8}(-[[:xdigit:]]{4}){3}-[[:xdigit:]]{12}$", x, perl = TRUE)
+  replace(x, uuids, tolower(x[uuids]))
+}
+
+# The sample's ids `x`, where those that the database found under another spelling of their `plain_id()` have that one.
+spelled_as_stored <- function(x, stored) {
+  if (!is.character(x) && !is.factor(x)) {
+    return(x)
+  }
+  x <- as_id(x, "")
+  stored <- as_utf8(stored)
+  absent <- which(!x %in% stored)
+  twins <- if (length(absent) > 0L) stored[match(plain_id(x[absent]), plain_id(stored))]
+  replace(x, absent[!is.na(twins)], twins[!is.na(twins)])
+}
+
+# The type that holds the whole numbers with these `digits`.
+whole_type <- function(digits, dialect) {
+  if (any(nchar(digits) > 18L)) dialect$wide else dialect$whole
 }
 
 # The rows whose ids are in the lists of a `batch`. Each column is compared as it is stored, so that its index serves.
@@ -38,7 +71,8 @@ fetch_sampled <- function(population, sample, id, columns) {
 lookup_sql <- function(from, batch, is_text, columns, dialect) {
   ids <- sql_names(names(is_text), dialect, "p")
   literals <- Map(\(x, is_text) if (is_text) sql_texts(unique(x), dialect) else unique(x), batch, is_text)
-  selected <- ifelse(is_text, ids, sql_cast(sql_cast(ids, dialect$whole), dialect$digits))
+  digits <- sql_cast(sql_cast(ids, vapply(batch, whole_type, "", dialect)), dialect$digits)
+  selected <- ifelse(is_text, sprintf(dialect$spelled, ids), digits)
   selected <- c(selected, sql_names(columns, dialect, "p"))
   paste(
     "SELECT", sql_numbered(selected), "FROM", from,
@@ -58,7 +92,7 @@ id_spellings <- function(ids, is_text) {
   powers <- replace(digits, is_text, lapply(digits[is_text], spell, "^-?[1-9][0-9]{0,10}0000$", as.character))
   spellings <- unique(list(replace(labels, !is_text, digits[!is_text]), digits, powers))
   spellings <- new_frame(do.call(Map, c(list(c), spellings)))
-  is_valid <- \(x, is_text) !is.na(x) & (is_text | grepl("^-?[0-9]{1,19}\\z", x, perl = TRUE))
+  is_valid <- \(x, is_text) !is.na(x) & (is_text | grepl("^-?[0-9]{1,38}\\z", x, perl = TRUE))
   kept <- which(Reduce(`&`, Map(is_valid, spellings, is_text)))
   if (length(ids) == 1L) {
     return(take_rows(spellings, kept[!duplicated(spellings[[1]][kept])]))
@@ -74,8 +108,9 @@ check_database_ids <- function(from, is_text, dialect) {
     fail("id", "The id {.var {name}} is missing or a fraction in {counted(counts[[2]], 'row')} of {.arg population}.")
   }
   if (isTRUE(counts[[3]] < counts[[1]])) {
-    ids <- paste(sql_names(names(is_text), dialect, "p"), collapse = ", ")
-    repeated <- paste("SELECT", ids, "FROM", from, "GROUP BY", ids, "HAVING COUNT(*) > 1")
+    ids <- sql_names(names(is_text), dialect, "p")
+    groups <- toString(c(ids, sql_exact(ids[is_text], dialect)))
+    repeated <- paste("SELECT", toString(ids), "FROM", from, "GROUP BY", groups, "HAVING COUNT(*) > 1")
     repeated <- dplyr::tbl(dialect$connection, dbplyr::sql(repeated))
     fail_repeated_ids(name, "some rows", "population", id_labels(fetch(head(repeated, 5L))))
   }
@@ -84,12 +119,12 @@ check_database_ids <- function(from, is_text, dialect) {
 # Counts the rows, those with an invalid id, and the distinct ids. Oracle takes an empty text for NULL.
 id_check_sql <- function(from, is_text, dialect) {
   ids <- sql_names(names(is_text), dialect, "p")
-  is_fraction <- paste(ids, "<>", sql_cast(ids, dialect$whole))
-  is_odd <- ifelse(is_text, paste(sql_cast(ids, dialect$digits), "= ''"), is_fraction)
+  is_odd <- ifelse(is_text, paste(sql_cast(ids, dialect$digits), "= ''"), sprintf(dialect$is_fraction, ids))
+  keys <- toString(ifelse(is_text, sprintf(dialect$exact, ids), ids))
   invalid <- sprintf("CASE WHEN %s THEN 1 ELSE 0 END", paste(ids, "IS NULL OR", is_odd, collapse = " OR "))
   if (length(ids) == 1L) {
-    return(sprintf("SELECT COUNT(*) AS c1, SUM(%s) AS c2, COUNT(DISTINCT %s) AS c3 FROM %s", invalid, ids, from))
+    return(sprintf("SELECT COUNT(*) AS c1, SUM(%s) AS c2, COUNT(DISTINCT %s) AS c3 FROM %s", invalid, keys, from))
   }
-  by_id <- sprintf("SELECT COUNT(*) AS n, SUM(%s) AS invalid FROM %s GROUP BY %s", invalid, from, toString(ids))
+  by_id <- sprintf("SELECT COUNT(*) AS n, SUM(%s) AS invalid FROM %s GROUP BY %s", invalid, from, keys)
   sprintf("SELECT SUM(d.n) AS c1, SUM(d.invalid) AS c2, COUNT(*) AS c3 FROM (%s) d", by_id)
 }

@@ -52,12 +52,27 @@ count_patterns <- function(population, columns, count, count_name) {
     }
     size <- call("sum", call("as.numeric", counts), na.rm = TRUE)
   }
-  grouped <- dplyr::group_by(population, !!!rlang::syms(columns))
-  table <- fetch(dplyr::summarise(grouped, !!!rlang::set_names(list(size), count_name), .groups = "drop"))
+  keys <- exact_keys(population, columns, count_name)
+  grouped <- dplyr::group_by(population, !!!rlang::syms(columns), !!!keys)
+  counted <- dplyr::summarise(grouped, !!!rlang::set_names(list(size), count_name), .groups = "drop")
+  table <- fetch(dplyr::select(counted, !!!rlang::syms(c(columns, count_name))))
   if (nrow(table) == 0L) {
     fail("empty", "{.arg population} has no rows.")
   }
   take_rows(table, record_order(list(), table))
+}
+
+# The further columns to group by, so that no collation merges categories. A missing value in SQLite may have no type.
+exact_keys <- function(population, columns, count_name) {
+  if (length(columns) == 0L) {
+    return(list())
+  }
+  dialect <- sql_dialect(dbplyr::remote_con(population))
+  may_be_text <- \(x) is.character(x) || (dialect$engine == "sqlite" && anyNA(x))
+  texts <- names(Filter(may_be_text, fetch_preview(population, columns, 1L)))
+  keys <- lapply(sql_exact(sql_names(texts, dialect), dialect), dbplyr::sql)
+  names <- vapply(sprintf("key%d", seq_along(keys)), fresh_name, "", c(colnames(population), count_name))
+  rlang::set_names(keys, names)
 }
 
 # Databases have no factors, and some have no logicals. A column gets that type from its `model`.

@@ -4,28 +4,55 @@
 # - `per_query` ids are sent at a time, in lists of at most `per_list`.
 # - `quote` and `text` are a quotation mark inside a text, and the start of one. `backslash` says whether that character
 #   escapes others.
-# - `whole` and `digits` are the types of a 64-bit number and of its text, and `remainder` is the template of a modulo.
+# - `whole` is the type of a 64-bit number, `wide` that of a longer one, and `digits` that of their text.
+# - `remainder` is the template of a modulo, and `is_fraction` that of a test for a number that is not whole.
+# - `exact` is the template of a key that tells texts apart as R does, whatever their collation, and `spelled` that of a
+#   text id as the key sees it.
+# - `fold` does to a name what the engine does if it has no quotes.
 # - `transactional` says whether creating and dropping tables can be rolled back.
+# - `schema` is the SQL for the current schema, where the engine has an information schema.
 sql_dialect <- function(connection) {
   dialect <- list(
     per_query = 1e5, per_list = Inf, quote = "''", text = "'", backslash = FALSE, whole = "BIGINT",
-    digits = "VARCHAR(20)", remainder = "((%s) %% %s)", transactional = FALSE
+    wide = "DECIMAL(38, 0)", digits = "VARCHAR(40)", remainder = "((%s) %% %s)",
+    is_fraction = "%1$s - FLOOR(%1$s) <> 0", exact = "%s", spelled = "%s", fold = identity, transactional = FALSE
   )
-  is_engine <- \(pattern) any(grepl(pattern, class(connection), ignore.case = TRUE))
-  own <- if (is_engine("SQL Server")) {
-    list(per_query = 5000, text = "N'", transactional = TRUE, selects_into = TRUE)
-  } else if (is_engine("^Ora")) {
-    list(per_query = 1e4, per_list = 1000, whole = "NUMBER(19)", digits = "VARCHAR2(20)", remainder = "MOD(%s, %s)")
-  } else if (is_engine("spark")) {
-    list(quote = "\\'", backslash = TRUE, digits = "STRING", copies_to_views = is_engine("^spark_connection$"))
-  } else if (is_engine("MySQL|MariaDB")) {
-    list(backslash = TRUE, whole = "SIGNED", digits = "CHAR")
-  } else if (is_engine("duckdb")) {
-    list(per_query = 1e6, transactional = TRUE)
-  } else {
-    list(transactional = is_engine("SQLite|Postgre|^Pq"))
-  }
-  c(utils::modifyList(dialect, own), list(connection = connection))
+  patterns <- c(
+    sql_server = "SQL Server", oracle = "^Ora", spark = "spark", mysql = "MySQL|MariaDB", duckdb = "duckdb",
+    sqlite = "SQLite", redshift = "Redshift", postgres = "Postgre|^Pq", other = ""
+  )
+  engine <- names(Filter(\(pattern) any(grepl(pattern, class(connection), ignore.case = TRUE)), patterns))[1]
+  own <- switch(engine,
+    sql_server = list(
+      per_query = 5000, text = "N'", digits = "NVARCHAR(40)", transactional = TRUE, schema = "SCHEMA_NAME()",
+      exact = "CAST(CAST(%s AS NVARCHAR(4000)) AS VARBINARY(8000))"
+    ),
+    oracle = list(
+      per_query = 1e4, per_list = 1000, whole = "NUMBER(19)", wide = "NUMBER(38)", digits = "VARCHAR2(40)",
+      remainder = "MOD(%s, %s)", fold = toupper
+    ),
+    spark = list(
+      quote = "\\'", backslash = TRUE, digits = "STRING", copies_to_views = inherits(connection, "spark_connection")
+    ),
+    mysql = list(
+      backslash = TRUE, whole = "SIGNED", digits = "CHAR", exact = "CAST(CONVERT(%s USING utf8mb4) AS BINARY)",
+      schema = "DATABASE()"
+    ),
+    duckdb = list(
+      per_query = 1e6, wide = "HUGEINT", exact = "ENCODE(CAST(%s AS VARCHAR))", transactional = TRUE,
+      schema = "CURRENT_SCHEMA()"
+    ),
+    sqlite = list(
+      wide = "BIGINT", is_fraction = "%1$s <> CAST(%1$s AS BIGINT)", exact = "%s COLLATE BINARY", transactional = TRUE
+    ),
+    redshift = list(fold = tolower, transactional = TRUE, schema = "CURRENT_SCHEMA()"),
+    postgres = list(
+      exact = "CAST(%s AS TEXT) COLLATE \"C\"", spelled = "CAST(%s AS TEXT)", fold = tolower, transactional = TRUE,
+      schema = "CURRENT_SCHEMA()"
+    ),
+    other = list()
+  )
+  c(utils::modifyList(dialect, own), list(engine = engine, connection = connection))
 }
 
 # Quoted names of columns, with the alias of their `table` if one is given.
@@ -46,6 +73,11 @@ sql_numbered <- function(expressions) {
 
 sql_cast <- function(x, type) {
   sprintf("CAST(%s AS %s)", x, type)
+}
+
+# Keys that keep apart the texts in some `columns` of SQL which a collation may take for equal, as it may "ab" and "AB".
+sql_exact <- function(columns, dialect) {
+  setdiff(sprintf(dialect$exact, columns), columns)
 }
 
 # A condition that a `column` has one of some `literals`.
@@ -80,7 +112,22 @@ unsorted <- function(population) {
 
 # Evaluates `code` that talks to the database, which should have done `what`.
 from_database <- function(code, what = "answer a query on `population`") {
-  tryCatch(code, error = \(error) fail("database", "The database could not {what}.", error))
+  # RSQLite warns of its own clean-up after a failure, and RMySQL of every sum that it reads as a double.
+  muffle <- function(event) {
+    if (grepl("^Closing open result|imported as numeric$", conditionMessage(event))) invokeRestart("muffleWarning")
+  }
+  tryCatch(withCallingHandlers(code, warning = muffle), error = function(error) {
+    if (is_interruption(error)) {
+      rlang::interrupt()
+    }
+    fail("database", "The database could not {what}.", error)
+  })
+}
+
+# Drivers and dbplyr report Ctrl-C during a statement as an error.
+is_interruption <- function(error) {
+  is_own <- inherits(error, "interrupt") || any(grepl("^interrupted$|^INTERRUPT Error", error$message))
+  is_own || (inherits(error$parent, "condition") && is_interruption(error$parent))
 }
 
 fetch <- function(query) {
@@ -92,4 +139,14 @@ fetch <- function(query) {
 fetch_sql <- function(sql, dialect) {
   found <- from_database(DBI::dbGetQuery(dialect$connection, sql) %||% stop("See the driver's message."))
   new_frame(as.list(found), nrow(found))
+}
+
+# The first rows of some `columns`, which show their types. RPostgreSQL warns when it reads a type as text.
+fetch_preview <- function(population, columns, rows) {
+  suppressWarnings(fetch(head(dplyr::select(population, !!!rlang::syms(columns)), rows)))
+}
+
+# Whether `code` that talks to the database runs without an error.
+succeeds <- function(code) {
+  tryCatch(is.list(list(from_database(code))), vcensus_error = \(error) FALSE)
 }

@@ -10,16 +10,21 @@
 #' that join.
 #'
 #' The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
-#' combination, or if a sampled person has moved to another.
+#' combination, if a sampled person has moved to another, or if an id has become missing or repeated.
 #'
 #' The table is written whole or not at all. Meanwhile four small tables whose names start with `vcensus_` stand beside
-#' it, so you need the right to create and drop tables there. Do not call this inside a transaction of your own.
+#' it, so you need the right to create and drop tables there. They hold the respondents' ids and answers, and are
+#' dropped also after an error or an interrupt. If the process is killed they stay, and the next call that writes to the
+#' same schema names them in a warning. Inside a transaction of your own the call is refused, and leaves that
+#' transaction as it was.
 #'
 #' @param x A fit from [mass_impute()] whose population was a database table with an `id`.
 #' @param population That table or query, from [dplyr::tbl()].
-#' @param name The name of the new table: a string, or the result of [dbplyr::in_schema()] or [DBI::Id()].
+#' @param name The name of the new table: a string, `I("schema.table")`, or the result of [dbplyr::in_schema()] or
+#'   [DBI::Id()].
 #' @param ... Must be empty.
-#' @param overwrite Whether to replace a table that has this name.
+#' @param overwrite Whether to replace a table that has this name. A table that `population` reads is never replaced,
+#'   even if it is read through a view.
 #' @return The new table as from [dplyr::tbl()], invisibly. It has the ids, the targets, and for each target a column
 #'   `<target>_imp` that marks the imputed values. A factor is stored as text, and a labelled value as its code.
 #' @examplesIf requireNamespace("RSQLite", quietly = TRUE) && requireNamespace("dbplyr", quietly = TRUE)
@@ -44,20 +49,25 @@ write_completed <- function(x, population, name, ..., overwrite = FALSE) {
   link <- fit$frequencies$link
   check_columns(c(names(link$ids), names(fit$data)), column_template(population, "population"), "population")
   dialect <- sql_dialect(dbplyr::remote_con(population))
-  name <- table_path(name)
+  name <- table_path(name, dialect)
   from <- sql_population(population)
-  check_table_name(name, from, overwrite, dialect)
+  check_no_transaction(dialect)
+  path <- checked_destination(name, from, overwrite, dialect)
+  warn_of_scratch_tables(left_scratch_tables(path, dialect))
+  check_database_ids(from, link$is_text, dialect)
 
-  scratch <- new_scratch_tables(name, dialect)
+  scratch <- new_scratch_tables(path, dialect)
   on.exit(scratch$drop())
   records <- completed_outcomes(fit)
   sampled <- seq_len(nrow(link$ids))
   own <- c(list(pattern = records$pattern$codes[sampled]), take_rows(records$values, sampled))
-  joined <- join_sample_sql(from, store_sample(link, own, scratch, dialect), names(link$ids), dialect)
-  allocation <- allocate_values(records, length(sampled), numbered_patterns(fit, records, joined, dialect), link$seed)
-  tables <- vapply(allocation, scratch$add, character(1))
-  select <- allocation_sql(joined, tables, names(link$ids), names(fit$data), records$names, dialect)
-  create_whole_table(select, name, sum(fit$count), overwrite, scratch, dialect)
+  joined <- join_sample_sql(from, store_sample(link, own, scratch, dialect), link$is_text, dialect)
+  groups <- numbered_groups(fit, records, joined, dialect)
+  tables <- vapply(allocate_values(records, length(sampled), groups, link$seed), scratch$add, character(1))
+  select <- allocation_sql(joined, tables, link$is_text, groups$keys, records$names, dialect)
+  select$types <- declared_types(link$is_text, records, dialect)
+  has_population <- \() is_readable(from, dialect, sql_names(c(names(link$ids), names(fit$data)), dialect, "p"))
+  create_whole_table(select, path, sum(fit$count), overwrite, has_population, scratch, dialect)
   # DuckDB's driver finds a table in a schema only through a query.
   query <- dbplyr::sql(paste("SELECT * FROM", sql_table(name, dialect)))
   invisible(dplyr::tbl(dialect$connection, if (length(name) == 1L) name else query))
@@ -97,33 +107,71 @@ pattern_key <- function(x) {
   if (is.numeric(x) && !is.object(x)) x else as_category(x, "")
 }
 
+# RSQLite knows dates and times by the declared type of their column, which a table that is made from a query lacks.
+declared_types <- function(is_text, records, dialect) {
+  if (dialect$engine == "sqlite" && any(vapply(records$values, inherits, NA, c("Date", "POSIXct", "difftime")))) {
+    c(ifelse(is_text, "TEXT", "NUMERIC"), rlang::set_names(column_types(records$values, dialect), records$names))
+  }
+}
+
 # Stores the sample's ids beside some `columns`, and returns the table's name in SQL. The ids travel as text, which
 # keeps all their digits. They get their type in a second table, because SQLite cannot index a join that has a cast in
 # it.
 store_sample <- function(link, columns, scratch, dialect) {
-  ids <- numbered(link$ids, "i")
+  ids <- numbered(lapply(link$ids, as_utf8), "i")
   names <- sql_names(names(ids), dialect)
-  typed <- paste(ifelse(link$is_text, names, sql_cast(names, dialect$whole)), "AS", names)
-  select <- list(columns = toString(c(typed, sql_names(names(columns), dialect))), from = scratch$add(c(ids, columns)))
+  typed <- ifelse(link$is_text, sprintf(dialect$exact, names), sql_cast(names, vapply(ids, whole_type, "", dialect)))
+  selected <- c(paste(typed, "AS", names), sql_names(names(columns), dialect))
+  select <- list(columns = toString(selected), from = scratch$add(c(ids, columns)))
   path <- scratch$reserve()
+  table <- sql_table(path, dialect)
   from_database(execute_sql(create_table_sql(select, path, dialect), dialect), "create a table")
-  sql_table(path, dialect)
+  if (dialect$engine == "mysql") {
+    # MySQL would compare every person with every sampled one, and indexes only the start of a text.
+    key <- toString(paste0(names, ifelse(link$is_text, "(100)", "")))
+    from_database(execute_sql(sprintf("ALTER TABLE %s ADD KEY (%s)", table, key), dialect), "index a table")
+  }
+  table
 }
 
-# The population `p`, with the row `s` of the stored `sample` for those who are in it.
-join_sample_sql <- function(from, sample, ids, dialect) {
-  is_same <- paste(sql_names(ids, dialect, "p"), "=", sql_names(names(numbered(ids, "i")), dialect, "s"))
+# The population `p`, with the row `s` of the stored `sample` for those who are in it. `is_text` has the names of the
+# ids.
+join_sample_sql <- function(from, sample, is_text, dialect) {
+  ids <- sql_names(names(is_text), dialect, "p")
+  keys <- ifelse(is_text, sprintf(dialect$exact, ids), ids)
+  is_same <- paste(keys, "=", sql_names(names(numbered(ids, "i")), dialect, "s"))
   paste(from, "LEFT JOIN", sample, "s ON", paste(is_same, collapse = " AND "))
 }
 
-# The database numbers the patterns by sorting them, so that no label or number has to be compared with one from R. This
-# returns that number for each of the fit's patterns, once it is clear that the population is unchanged.
-numbered_patterns <- function(fit, records, joined, dialect) {
-  found <- fetch_sql(recount_sql(joined, names(fit$data), dialect), dialect)
+# The database numbers its groups of equal rows by sorting them, so that no label or number has to be compared with one
+# from R. Once it is clear that the population is unchanged, this returns
+# - the `keys` in SQL by which to sort;
+# - for each group its `size`, how many of its persons are `unsampled`, and its `pattern`, where patterns are numbered
+#   in the order of their first groups;
+# - that number for each pattern `of_fit`.
+numbered_groups <- function(fit, records, joined, dialect) {
+  keys <- sql_names(names(fit$data), dialect, "p")
+  exact <- sql_exact(keys[vapply(fit$data, \(x) is.character(x) || is.factor(x), logical(1))], dialect)
+  found <- fetch_sql(recount_sql(joined, keys, exact, dialect), dialect)
+  counted <- lapply(rlang::set_names(tail(as.list(found), 4L), c("collated", "number", "sampled", "n")), as.double)
   columns <- Map(typed_like, rlang::set_names(found[seq_along(fit$data)], names(fit$data)), fit$data)
-  counted <- lapply(rlang::set_names(tail(as.list(found), 3L), c("number", "sampled", "n")), as.double)
+  common <- check_unchanged(fit, records, columns, counted)
+
+  group <- as_codes(as.integer(counted$number), max(counted$number))
+  pattern <- common$wanted$codes[match(seq_len(group$levels), group$codes)]
+  list(
+    # The exact keys slow the sorting down, and are seldom needed.
+    keys = c(keys, if (any(counted$collated != counted$number)) exact),
+    size = sum_by(group, counted$n), unsampled = sum_by(group, counted$n * is.na(counted$sampled)),
+    pattern = match(pattern, unique(pattern)), of_fit = match(common$listed$codes, unique(pattern))
+  )
+}
+
+# Compares the fit with what the database has `counted` by some `columns`. Returns common codes for the fit's patterns,
+# which are `listed`, and for the counted rows, which are `wanted`.
+check_unchanged <- function(fit, records, columns, counted) {
   fitted <- take_rows(fit$data, records$pattern$first)
-  common <- tryCatch(match_by_values(fitted, new_frame(columns, nrow(found))), vcensus_error = fail_changed)
+  common <- tryCatch(match_by_values(fitted, new_frame(columns, length(counted$n))), vcensus_error = fail_changed)
   before <- sum_by(select_codes(common$listed, records$pattern$codes), fit$count)
   now <- sum_by(common$wanted, counted$n)
   changed <- which(before != now)[1]
@@ -138,7 +186,7 @@ numbered_patterns <- function(fit, records, joined, dialect) {
   if (stayed != sampled || sum(counted$n[!is.na(counted$sampled)]) != sampled) {
     fail_changed(detail = "Some sampled persons are gone, are repeated or have other values.")
   }
-  as.integer(counted$number[match(common$listed$codes, common$wanted$codes)])
+  common
 }
 
 fail_changed <- function(parent = NULL, detail = NULL) {

@@ -34,6 +34,7 @@ if [ "$level" = development ]; then
   need checkbashisms devscripts
   # Debian keeps the server's programs off the path.
   ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || need initdb postgresql
+  [ -x /usr/sbin/mariadbd ] || need mariadbd mariadb-server
   cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
   cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 fi

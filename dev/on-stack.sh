@@ -8,10 +8,10 @@ shift
 stack="$(pwd)/dist/$name"
 mkdir -p "$stack/library" "$stack/target"
 
-# The R packages in some fields of DESCRIPTION, less those that come with R and the one that conda-forge lacks.
+# The R packages in some fields of DESCRIPTION, less those that come with R and the drivers for Debian's servers.
 listed() {
   sed -n "/^$1:/,/^$2:/s/^  *\([A-Za-z0-9.]*\).*/\1/p" DESCRIPTION |
-    grep -vxE 'graphics|grDevices|methods|parallel|splines|stats|utils|RPostgreSQL' |
+    grep -vxE 'graphics|grDevices|methods|parallel|splines|stats|utils|RMySQL|RPostgreSQL' |
     tr '[:upper:]' '[:lower:]' | sed 's/^/r-/'
 }
 case "$name" in

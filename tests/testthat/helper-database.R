@@ -35,9 +35,46 @@ local_postgres <- function(env = parent.frame()) {
   connection
 }
 
+mariadb_program <- function(name) {
+  found <- c(Sys.which(name), Sys.glob(file.path("/usr/sbin", name)))
+  unname(head(found[nzchar(found)], 1))
+}
+
+# A server of its own on a socket in a private folder, with the current database `vcensus`.
+local_mariadb <- function(env = parent.frame()) {
+  folder <- withr::local_tempdir(tmpdir = dirname(tempdir()), .local_envir = env)
+  Sys.chmod(folder, "700")
+  file <- \(name) file.path(folder, name)
+  dir.create(file("data"))
+  settings <- c(
+    "--no-defaults", "--skip-networking", "--skip-grant-tables", "--innodb-log-file-size=8M",
+    "--innodb-flush-log-at-trx-commit=0", "--debug-no-sync", paste0("--user=", Sys.info()[["effective_user"]]),
+    paste0(c("--datadir=", "--socket=", "--pid-file=", "--tmpdir="), file(c("data", "socket", "pid", "")))
+  )
+  system2(mariadb_program("mariadbd"), shQuote(settings), stdout = file("log"), stderr = file("log"), wait = FALSE)
+  withr::defer(if (file.exists(file("pid"))) tools::pskill(as.integer(readLines(file("pid"))), tools::SIGKILL), env)
+  deadline <- Sys.time() + 60
+  while (!file.exists(file("socket")) || !any(grepl("ready for connections", readLines(file("log"), warn = FALSE)))) {
+    if (Sys.time() > deadline) stop(paste(readLines(file("log")), collapse = "\n"))
+    Sys.sleep(0.05)
+  }
+  connection <- DBI::dbConnect(RMySQL::MySQL(), host = "localhost", unix.socket = file("socket"), username = "vcensus")
+  withr::defer(DBI::dbDisconnect(connection), env)
+  run_sql(connection, "SET NAMES utf8mb4", "CREATE DATABASE vcensus CHARACTER SET utf8mb4", "USE vcensus")
+  connection
+}
+
+run_sql <- function(connection, ...) {
+  for (statement in c(...)) DBI::dbExecute(connection, statement)
+}
+
 as_database_table <- function(data, connection, name = basename(tempfile("persons")), ...) {
   # Opening the connection loads its driver's methods, which must happen before the generic looks for them.
   force(connection)
+  if (inherits(connection, "MySQLConnection")) {
+    # RMySQL would store TRUE as 0.
+    data[] <- lapply(data, \(x) if (is.logical(x)) as.integer(x) else x)
+  }
   DBI::dbWriteTable(connection, name, data, row.names = FALSE, ...)
   dplyr::tbl(connection, name)
 }
@@ -48,16 +85,18 @@ local_duckdb <- function(env = parent.frame()) {
   connection
 }
 
-# Runs `code(connection)` as a test on each engine that is installed.
-on_each_engine <- function(description, code) {
-  engines <- list(RSQLite = local_sqlite, RPostgreSQL = local_postgres, duckdb = local_duckdb)
-  for (package in names(engines)) {
-    testthat::test_that(paste0(sub("^R", "", package), ": ", description), {
-      testthat::skip_if_not_installed(package)
-      lacks_server <- length(postgres_programs()) == 0 || .Platform$OS.type != "unix"
-      testthat::skip_if(package == "RPostgreSQL" && lacks_server, "no PostgreSQL server")
-      withr::local_options(rlib_warning_verbosity = "quiet") # dbplyr finds that driver old.
-      connection <- engines[[package]]()
+# Runs `code(connection)` as a test on each of the `engines` that is installed.
+on_each_engine <- function(description, code, engines = c("SQLite", "PostgreSQL", "duckdb", "MariaDB")) {
+  packages <- c(SQLite = "RSQLite", PostgreSQL = "RPostgreSQL", duckdb = "duckdb", MariaDB = "RMySQL")
+  connect <- list(SQLite = local_sqlite, PostgreSQL = local_postgres, duckdb = local_duckdb, MariaDB = local_mariadb)
+  servers <- list(PostgreSQL = postgres_programs(), MariaDB = mariadb_program("mariadbd"))
+  for (engine in engines) {
+    testthat::test_that(paste0(engine, ": ", description), {
+      testthat::skip_if_not_installed(packages[[engine]])
+      lacks_server <- length(servers[[engine]]) == 0 || .Platform$OS.type != "unix"
+      testthat::skip_if(engine %in% names(servers) && lacks_server, paste("no", engine, "server"))
+      withr::local_options(rlib_warning_verbosity = "quiet") # dbplyr finds RPostgreSQL old.
+      connection <- connect[[engine]]()
       code(connection)
     })
   }

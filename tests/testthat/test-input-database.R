@@ -59,7 +59,7 @@ on_each_engine("labels and names stay text, and nothing is written", function(co
   stored <- as_database_table(odd(persons), connection, "stored")
   DBI::dbExecute(connection, switch(class(connection)[1],
     SQLiteConnection = "PRAGMA query_only = ON", duckdb_connection = "BEGIN TRANSACTION READ ONLY",
-    "SET default_transaction_read_only = on"
+    MySQLConnection = "SET SESSION TRANSACTION READ ONLY", "SET default_transaction_read_only = on"
   ))
   fit <- impute(education ~ n + `age % 'group'`, stored, with_columns(designs$stratified, odd), keep = ~key1)
   expect_equal(unname(coef(fit)), unname(coef(impute())))

@@ -65,7 +65,8 @@ on_each_engine("a changed population is refused, and nothing is replaced or left
     create <- function(columns, rows) {
       scratch <- new_scratch_tables("filled", dialect)
       on.exit(scratch$drop())
-      create_whole_table(list(columns = columns, from = "stored"), "filled", rows, TRUE, scratch, dialect)
+      select <- list(columns = columns, from = "stored", mark = "person")
+      create_whole_table(select, "filled", rows, TRUE, \() TRUE, scratch, dialect)
     }
     expect_cause(create("nonsense(person) AS person", 6000), "database", "unchanged")
     expect_cause(create("person", 5), "changed")
@@ -95,7 +96,7 @@ test_that("SQLite finds the sample by an index, and does not scan it for every p
   dialect <- sql_dialect(connection)
   link <- impute(population = stored)$frequencies$link
   sample <- store_sample(link, list(pattern = seq_len(nrow(link$ids))), new_scratch_tables("filled", dialect), dialect)
-  joined <- join_sample_sql(sql_population(stored), sample, "person", dialect)
+  joined <- join_sample_sql(sql_population(stored), sample, link$is_text, dialect)
   expect_match(toString(DBI::dbGetQuery(connection, paste("EXPLAIN QUERY PLAN SELECT * FROM", joined))$detail), "INDEX")
 })
 
@@ -109,9 +110,10 @@ test_that("DuckDB finds each person's range by a hash join, and not by trying al
   units <- seq_len(nrow(link$ids))
   sample <- store_sample(link, list(pattern = units, v1 = units), scratch, dialect)
   records <- list(pattern = as_codes(1:100, 100L), count = rep(60, 100), values = list(v1 = 1:100))
-  tables <- vapply(allocate_values(records, 0L, 1:100, seed = 1), scratch$add, character(1))
-  joined <- join_sample_sql(sql_population(stored), sample, "person", dialect)
-  select <- allocation_sql(joined, tables, "person", "sex", "value", dialect)
+  groups <- list(size = records$count, unsampled = records$count, pattern = 1:100, of_fit = 1:100)
+  tables <- vapply(allocate_values(records, 0L, groups, seed = 1), scratch$add, character(1))
+  joined <- join_sample_sql(sql_population(stored), sample, link$is_text, dialect)
+  select <- allocation_sql(joined, tables, link$is_text, "p.sex", "value", dialect)
   plan <- toString(DBI::dbGetQuery(connection, paste("EXPLAIN SELECT", select$columns, "FROM", select$from)))
   expect_identical(regmatches(plan, gregexpr("[A-Z_]+_JOIN", plan))[[1]], rep("HASH_JOIN", 3))
 })
@@ -122,7 +124,8 @@ test_that("every place is dealt exactly once, and runs of ranks get a random sha
   sizes <- c(1:12, 100, rep(600, 200))
   records <- list(pattern = as_codes(seq_along(sizes), length(sizes)), count = sizes, values = list(v1 = sizes))
   connection <- local_sqlite()
-  DBI::dbWriteTable(connection, "a", new_frame(allocate_values(records, 0L, seq_along(sizes), seed = 1)$patterns))
+  groups <- list(size = sizes, unsampled = sizes, pattern = seq_along(sizes), of_fit = seq_along(sizes))
+  DBI::dbWriteTable(connection, "a", new_frame(allocate_values(records, 0L, groups, seed = 1)$groups))
   rows <- data.frame(pattern = rep(seq_along(sizes), sizes), row_rank = seq_len(sum(sizes)), is_sampled = 0)
   DBI::dbWriteTable(connection, "r", rows)
   query <- paste("SELECT", place_sql(sql_dialect(connection)), "FROM r JOIN a USING (pattern) ORDER BY row_rank")
@@ -138,12 +141,13 @@ test_that("the SQL for SQL Server and Oracle keeps to their types and limits", {
     from <- sql_population(dplyr::arrange(dbplyr::lazy_frame(home = 1, member = "a", sex = "f", con = connection), sex))
     is_text <- c(home = FALSE, member = TRUE)
     batch <- list(home = as.character(seq_len(dialect$per_query)), member = "O'Neil")
-    joined <- join_sample_sql(from, "sampled", names(batch), dialect)
-    tables <- c(patterns = "a1", ranges = "a2")
-    select <- allocation_sql(joined, tables, names(batch), "sex", c("job", "job_imp"), dialect)
+    joined <- join_sample_sql(from, "sampled", is_text, dialect)
+    tables <- c(groups = "a1", ranges = "a2")
+    select <- allocation_sql(joined, tables, is_text, "p.sex", c("job", "job_imp"), dialect)
     c(
       lookup = lookup_sql(from, batch, is_text, "sex", dialect), check = id_check_sql(from, is_text, dialect),
-      recount = recount_sql(joined, "sex", dialect), create = create_table_sql(select, c("census", "filled"), dialect)
+      recount = recount_sql(joined, "p.sex", sql_exact("p.sex", dialect), dialect),
+      create = create_table_sql(select, c("census", "filled"), dialect)
     )
   }
   longest_list <- \(sql) max(lengths(strsplit(regmatches(sql, gregexpr("IN \\([^)]*\\)", sql))[[1]], ",")))
@@ -151,6 +155,10 @@ test_that("the SQL for SQL Server and Oracle keeps to their types and limits", {
   expect_lte(longest_list(server[["lookup"]]), 5000)
   expect_match(server[["lookup"]], "IN (N'O''Neil')", fixed = TRUE)
   expect_match(server[["create"]], "^SELECT .* INTO .census.\\..filled. FROM")
+  # The text of a uniqueidentifier has 36 characters, and only the national types hold every label.
+  expect_match(server[["check"]], "CAST\\(p..member. AS NVARCHAR\\(40\\)\\)")
+  types <- column_types(list(v1 = c("\u0141\u00f3d\u017a", NA)), sql_dialect(dbplyr::simulate_mssql()))
+  expect_identical(types, c(v1 = "NVARCHAR(7)"))
   oracle <- statements(dbplyr::simulate_oracle())
   expect_identical(longest_list(oracle[["lookup"]]), 1000L)
   expect_match(oracle[["create"]], "^CREATE TABLE .* MOD\\(")
