@@ -27,7 +27,7 @@ link_database <- function(targets, population, sample, id, register, count, want
   sources <- if (is.null(found)) {
     link_counts(targets, table, sample, register, count, wanted = NULL, origin = NULL)
   } else {
-    found$rows[] <- Map(typed_like, found$rows, table[columns])
+    found$rows[] <- Map(read_like, found$rows, table[columns])
     outside <- which(!register_rows(targets, found$rows, register, counted_source("population", NULL)))
     count <- rlang::new_formula(NULL, as.name(count_name))
     listed <- read_frequencies(targets, table, register, count, wanted = NULL, origin = NULL)
@@ -73,6 +73,16 @@ exact_keys <- function(population, columns, count_name) {
   keys <- lapply(sql_exact(sql_names(texts, dialect), dialect), dbplyr::sql)
   names <- vapply(sprintf("key%d", seq_along(keys)), fresh_name, "", c(colnames(population), count_name))
   rlang::set_names(keys, names)
+}
+
+# A column from a later query in the type of the `first`. A column of numbers in SQLite may hold texts too. RSQLite goes
+# by the first row, and after a number it reads a text as the number that it starts with, or else as 0.
+read_like <- function(x, first) {
+  if (!is.character(x) || !is.numeric(first) || is.object(first)) {
+    return(typed_like(x, first))
+  }
+  start <- sub("(?s)^\\s*([-+]?([0-9]+\\.?[0-9]*|\\.[0-9]+)([eE][-+]?[0-9]+)?)?.*", "\\1", x, perl = TRUE)
+  as.double(replace(start, start %in% "", "0"))
 }
 
 # Databases have no factors, and some have no logicals. A column gets that type from its `model`.

@@ -130,14 +130,21 @@ is_interruption <- function(error) {
   is_own || (inherits(error$parent, "condition") && is_interruption(error$parent))
 }
 
+# Evaluates `code` that reads rows. If RSQLite is interrupted at the first of them it loses hold of the query, and no
+# table can be dropped on that connection again. So there Ctrl-C waits for the query to end.
+reading_rows <- function(code, connection) {
+  if (inherits(connection, "SQLiteConnection")) suspendInterrupts(code) else code
+}
+
 fetch <- function(query) {
-  found <- from_database(dplyr::collect(query))
+  found <- from_database(reading_rows(dplyr::collect(query), dbplyr::remote_con(query)))
   new_frame(as.list(found), nrow(found))
 }
 
 # Some drivers only warn of a failed query, and give NULL.
 fetch_sql <- function(sql, dialect) {
-  found <- from_database(DBI::dbGetQuery(dialect$connection, sql) %||% stop("See the driver's message."))
+  ask <- \(connection) reading_rows(DBI::dbGetQuery(connection, sql), connection)
+  found <- from_database(ask(dialect$connection) %||% stop("See the driver's message."))
   new_frame(as.list(found), nrow(found))
 }
 

@@ -51,7 +51,7 @@ execute_sql <- function(sql, dialect) {
 
 is_readable <- function(from, dialect, columns = "COUNT(*)") {
   probe <- paste("SELECT", toString(columns), "FROM", from, "WHERE 0 = 1")
-  succeeds(DBI::dbClearResult(DBI::dbSendQuery(dialect$connection, probe)))
+  succeeds(reading_rows(DBI::dbClearResult(DBI::dbSendQuery(dialect$connection, probe)), dialect$connection))
 }
 
 table_exists <- function(path, dialect) {
@@ -60,7 +60,7 @@ table_exists <- function(path, dialect) {
 
 # A failed statement would end the user's transaction on some engines, and a new table would commit it on others.
 check_no_transaction <- function(dialect) {
-  if (in_transaction(dialect)) {
+  if (suspendInterrupts(in_transaction(dialect))) {
     fail("transaction", c(
       "The connection has an open transaction, and the table cannot be written inside it.",
       i = "Its work is untouched. End it with {.fn DBI::dbCommit} or {.fn DBI::dbRollback} first."

@@ -154,7 +154,7 @@ numbered_groups <- function(fit, records, joined, dialect) {
   exact <- sql_exact(keys[vapply(fit$data, \(x) is.character(x) || is.factor(x), logical(1))], dialect)
   found <- fetch_sql(recount_sql(joined, keys, exact, dialect), dialect)
   counted <- lapply(rlang::set_names(tail(as.list(found), 4L), c("collated", "number", "sampled", "n")), as.double)
-  columns <- Map(typed_like, rlang::set_names(found[seq_along(fit$data)], names(fit$data)), fit$data)
+  columns <- Map(read_like, rlang::set_names(found[seq_along(fit$data)], names(fit$data)), fit$data)
   common <- check_unchanged(fit, records, columns, counted)
 
   group <- as_codes(as.integer(counted$number), max(counted$number))

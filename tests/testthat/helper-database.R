@@ -64,6 +64,12 @@ local_mariadb <- function(env = parent.frame()) {
   connection
 }
 
+# A database table whose `column` is cast to 64-bit numbers, which dbplyr cannot do for MariaDB.
+with_whole_numbers <- function(stored, column) {
+  cast <- sql_cast(column, sql_dialect(dbplyr::remote_con(stored))$whole)
+  dplyr::mutate(stored, !!!rlang::set_names(list(dbplyr::sql(cast)), column))
+}
+
 run_sql <- function(connection, ...) {
   for (statement in c(...)) DBI::dbExecute(connection, statement)
 }

@@ -45,7 +45,7 @@ on_each_engine("ids match by value", function(connection) {
   expect_linked(as_person(\(i) as.character(i * 1e5)), as_person(\(i) i * 100000L))
   expect_linked(as_person(\(i) paste0("O'Neil \\ \u00e9", i)), as_person(\(i) factor(paste0("O'Neil \\ \u00e9", i))))
   long <- as_person(\(i) sprintf("12345678901234%04d", i))
-  expect_linked(long, long, change = \(stored) dplyr::mutate(stored, person = as.integer64(person)))
+  expect_linked(long, long, change = \(stored) with_whole_numbers(stored, "person"))
   two <- \(data) transform(data, household = number(data) %/% 3, person = letters[number(data) %% 3 + 1])
   expect_linked(two, two, ~ household + person)
 })

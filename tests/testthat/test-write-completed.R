@@ -37,7 +37,7 @@ on_each_engine("several targets, composite ids and odd names and labels are writ
     rlang::set_names(data, sub("^job$", "job, \"main\"", sub("^sex$", "select", names(data))))
   }
   population <- odd(listed_workers)
-  stored <- dplyr::mutate(as_database_table(population, connection, "stored"), home = as.integer64(home))
+  stored <- with_whole_numbers(as_database_table(population, connection, "stored"), "home")
   formulas <- list(education ~ select, `job, "main"` ~ education)
   fit <- quietly(mass_impute(formulas, stored, with_columns(worker_designs$stratified, odd), ~ home + member, seed = 1))
   table <- dplyr::mutate(write_completed(fit, stored, "filled; --"), home = as.character(home))
@@ -60,7 +60,7 @@ on_each_engine("a changed population is refused, and nothing is replaced or left
   expect_cause(changed(transform(persons, person = replace(person, sampled, 1L))), "changed", "sampled")
   expect_cause(write_completed(impute(), stored, "other"), "argument", "database table")
 
-  for (transactional in c(TRUE, FALSE)) {
+  for (transactional in union(sql_dialect(connection)$transactional, FALSE)) {
     dialect <- replace(sql_dialect(connection), "transactional", transactional)
     create <- function(columns, rows) {
       scratch <- new_scratch_tables("filled", dialect)
