@@ -43,6 +43,7 @@ fresh_name <- function(name, taken) {
 }
 
 count_patterns <- function(population, columns, count, count_name) {
+  dialect <- sql_dialect(dbplyr::remote_con(population))
   size <- call("n")
   if (!is.null(count)) {
     counts <- as.name(count_column(count, column_template(population), "population"))
@@ -50,9 +51,10 @@ count_patterns <- function(population, columns, count, count_name) {
     if (any(fetch(dplyr::summarise(population, invalid = max(!!is_invalid, na.rm = TRUE)))$invalid %in% 1L)) {
       fail("count", "{.var {count_name}} is missing or negative in some rows of {.arg population}.")
     }
-    size <- call("sum", call("as.numeric", counts), na.rm = TRUE)
+    # A sum of integers could overflow. In MySQL it cannot, and there dbplyr casts to a type that does not exist.
+    size <- call("sum", if (dialect$engine == "mysql") counts else call("as.numeric", counts), na.rm = TRUE)
   }
-  keys <- exact_keys(population, columns, count_name)
+  keys <- exact_keys(population, columns, count_name, dialect)
   grouped <- dplyr::group_by(population, !!!rlang::syms(columns), !!!keys)
   counted <- dplyr::summarise(grouped, !!!rlang::set_names(list(size), count_name), .groups = "drop")
   table <- fetch(dplyr::select(counted, !!!rlang::syms(c(columns, count_name))))
@@ -63,11 +65,10 @@ count_patterns <- function(population, columns, count, count_name) {
 }
 
 # The further columns to group by, so that no collation merges categories. A missing value in SQLite may have no type.
-exact_keys <- function(population, columns, count_name) {
+exact_keys <- function(population, columns, count_name, dialect) {
   if (length(columns) == 0L) {
     return(list())
   }
-  dialect <- sql_dialect(dbplyr::remote_con(population))
   may_be_text <- \(x) is.character(x) || (dialect$engine == "sqlite" && anyNA(x))
   texts <- names(Filter(may_be_text, fetch_preview(population, columns, 1L)))
   keys <- lapply(sql_exact(sql_names(texts, dialect), dialect), dbplyr::sql)

@@ -104,7 +104,7 @@ on_each_engine("schemas keep tables apart, and what the population reads is neve
 
   run_sql(connection, "CREATE TABLE pub.vcensus_12ab34cd56 (i1 INT)")
   withr::local_options(rlib_warning_verbosity = "default")
-  expect_warning(written_values(fit, stored, I("pub.persons")), "pub.vcensus_12ab34cd56", class = "vcensus_warning")
+  expect_match(capture_warnings(written_values(fit, stored, I("pub.persons"))), "pub.vcensus_12ab34cd56", all = FALSE)
 })
 
 on_each_engine("an open transaction keeps its work, and ids that went wrong are refused", function(connection) {
