@@ -55,7 +55,7 @@ count_patterns <- function(population, columns, count, count_name) {
     size <- call("sum", if (dialect$engine == "mysql") counts else call("as.numeric", counts), na.rm = TRUE)
   }
   keys <- exact_keys(population, columns, count_name, dialect)
-  grouped <- dplyr::group_by(population, !!!rlang::syms(columns), !!!keys)
+  grouped <- dplyr::group_by(dplyr::mutate(population, !!!keys), !!!rlang::syms(union(columns, names(keys))))
   counted <- dplyr::summarise(grouped, !!!rlang::set_names(list(size), count_name), .groups = "drop")
   table <- fetch(dplyr::select(counted, !!!rlang::syms(c(columns, count_name))))
   if (nrow(table) == 0L) {
@@ -64,16 +64,17 @@ count_patterns <- function(population, columns, count, count_name) {
   take_rows(table, record_order(list(), table))
 }
 
-# The further columns to group by, so that no collation merges categories. A missing value in SQLite may have no type.
+# The SQL of columns to group by, so that no collation merges categories. A missing value in SQLite may have no type.
 exact_keys <- function(population, columns, count_name, dialect) {
-  if (length(columns) == 0L) {
+  if (length(columns) == 0L || !may_merge_texts(dialect)) {
     return(list())
   }
   may_be_text <- \(x) is.character(x) || (dialect$engine == "sqlite" && anyNA(x))
   texts <- names(Filter(may_be_text, fetch_preview(population, columns, 1L)))
   keys <- lapply(sql_exact(sql_names(texts, dialect), dialect), dbplyr::sql)
   names <- vapply(sprintf("key%d", seq_along(keys)), fresh_name, "", c(colnames(population), count_name))
-  rlang::set_names(keys, names)
+  # In DuckDB a key is the text itself, so it takes the place of its column.
+  rlang::set_names(keys, if (dialect$engine == "duckdb") texts else names)
 }
 
 # A column from a later query in the type of the `first`. A column of numbers in SQLite may hold texts too. RSQLite goes

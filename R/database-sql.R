@@ -39,7 +39,7 @@ sql_dialect <- function(connection) {
       schema = "DATABASE()"
     ),
     duckdb = list(
-      per_query = 1e6, wide = "HUGEINT", exact = "ENCODE(CAST(%s AS VARCHAR))", transactional = TRUE,
+      per_query = 1e6, wide = "HUGEINT", exact = "(CAST(%s AS VARCHAR) COLLATE \"binary\")", transactional = TRUE,
       schema = "CURRENT_SCHEMA()"
     ),
     sqlite = list(
@@ -78,6 +78,16 @@ sql_cast <- function(x, type) {
 # Keys that keep apart the texts in some `columns` of SQL which a collation may take for equal, as it may "ab" and "AB".
 sql_exact <- function(columns, dialect) {
   setdiff(sprintf(dialect$exact, columns), columns)
+}
+
+# Whether grouping by texts needs `sql_exact()`. In PostgreSQL those keys can spoil the plan of a query, and only the
+# type citext and collations that are not deterministic take different texts for equal.
+may_merge_texts <- function(dialect) {
+  merging <- paste(
+    "SELECT 1 AS n FROM pg_type WHERE typname = 'citext' UNION",
+    "SELECT 1 FROM pg_collation c WHERE row_to_json(c) ->> 'collisdeterministic' = 'false'"
+  )
+  dialect$engine != "postgres" || nrow(fetch_sql(merging, dialect)) > 0L
 }
 
 # A condition that a `column` has one of some `literals`.

@@ -151,7 +151,8 @@ join_sample_sql <- function(from, sample, is_text, dialect) {
 # - that number for each pattern `of_fit`.
 numbered_groups <- function(fit, records, joined, dialect) {
   keys <- sql_names(names(fit$data), dialect, "p")
-  exact <- sql_exact(keys[vapply(fit$data, \(x) is.character(x) || is.factor(x), logical(1))], dialect)
+  is_text <- vapply(fit$data, \(x) is.character(x) || is.factor(x), logical(1))
+  exact <- if (may_merge_texts(dialect)) sql_exact(keys[is_text], dialect)
   found <- fetch_sql(recount_sql(joined, keys, exact, dialect), dialect)
   counted <- lapply(rlang::set_names(tail(as.list(found), 4L), c("collated", "number", "sampled", "n")), as.double)
   columns <- Map(read_like, rlang::set_names(found[seq_along(fit$data)], names(fit$data)), fit$data)

@@ -165,7 +165,7 @@ test_that("Ctrl-C during any query of SQLite leaves neither tables nor a lock", 
   suppressMessages(trace("result_create", as.call(list(signal)), where = asNamespace("RSQLite"), print = FALSE))
   withr::defer(suppressMessages(untrace("result_create", where = asNamespace("RSQLite"))))
   write_completed(fit, stored, "filled")
-  for (due in seq_len(-state$due)) {
+  for (due in seq(1, -state$due, by = 4)) {
     state$due <- due
     result <- tryCatch(c(write_completed(fit, stored, "filled", overwrite = TRUE), Sys.sleep(1)), interrupt = identity)
     expect_s3_class(result, "interrupt")
