@@ -98,7 +98,8 @@ donors_of_format_2 <- function(old, pattern, row) {
     matching <- list(
       terms = matching$terms, coefficients = matching$coefficients, labels = matching[c("columns", "widths", "groups")],
       starts = 0:count, upper = rep(Inf, count), lowest = rep(-Inf, count), highest = rep(Inf, count),
-      mean_rows = as_sparse_rows(matching$mean_rows), slope = donor_slopes(matching$slopes, pools$members, y)
+      mean_rows = as_sparse_rows(with_matrices(matching$mean_rows)),
+      slope = donor_slopes(matching$slopes, pools$members, y)
     )
   }
   new_donors(class, as_codes(pools$pool, pools$count), pools$members, pools$donors$row, rules, matching)

@@ -79,14 +79,20 @@ outside the model, and after \code{\link[=calibrated_impute]{calibrated_impute()
 
 A hierarchy is a data frame in one of three layouts, or comes from \code{\link[=read_hierarchy]{read_hierarchy()}}:
 \itemize{
-\item The columns \code{code} and \code{parent}, with \code{NA} or a blank as the parent of the top groups.
-\item A column for each level, from fine to coarse. If a column repeats codes of a finer one, its groups get the column's
-name in front, as in \code{province_1}.
+\item The columns \code{code} and \code{parent}, with \code{NA} or a blank as the parent of the top groups. Like headers, such as \code{id}
+and \code{parentCode}, serve too. Other columns are ignored.
+\item A column for each level, in any order. If a column repeats codes of a finer one, its groups get the column's name
+in front, as in \code{province_1}. Names beside codes and columns of remarks are left out. Groups that stand only in
+their first rows, as in merged cells, are filled down. Whatever is in doubt gets a note in \code{\link[=diagnostics]{diagnostics()}}.
 \item The columns \code{level} and \code{name} of the package sdcHierarchies.
 }
 
 It may be ragged, so that some categories lie in fewer groups than others. It must hold every category that occurs in
-the data. Codes that the data lacks are left out, and so is a single top code \code{Total} or \verb{_T}.
+the data. Codes that the data lacks are left out, and so is a top code \code{Total} or \verb{_T} that holds all the data. Codes
+match whether their accents are separate characters or not, and whatever kind of space they have.
+
+The hierarchy of a column also serves an expression that keeps its codes, such as \code{factor(code)}. For any other
+expression, name the hierarchy by that expression.
 
 Tables are not protected against disclosure: see \code{vignette("cookbook")}.
 }

@@ -88,9 +88,10 @@ one of those is zero, a half is added to all and taken off the limits again. No 
 number of units that could fall in the cell.
 
 Without a \code{design}, the bootstrap suits a simple or stratified random sample with the strata among the covariates.
-With one it resamples primary sampling units within strata. Each refit also draws the error of shrinking any random
-effects. No variance includes the bias of a table that the model lacks, so an undeclared table is
-\link[=vcensus_table]{tested} against the indicators, and gets the status \code{model_bias} if the model fails there.
+With one it resamples primary sampling units within strata, including those that a \code{subset()} of the design left
+out. Each refit also draws the error of shrinking any random effects. No variance includes the bias of a table that
+the model lacks, so an undeclared table is \link[=vcensus_table]{tested} against the indicators, and gets the status
+\code{model_bias} if the model fails there.
 }
 
 \section{Doubtful models}{

@@ -4,10 +4,15 @@
 \alias{read_hierarchy}
 \title{Read a hierarchy from a file}
 \usage{
-read_hierarchy(path)
+read_hierarchy(path, ..., lead = NULL)
 }
 \arguments{
 \item{path}{The path of the file.}
+
+\item{...}{Must be empty.}
+
+\item{lead}{The lead string of a file with one code on each line. By default it is \code{@}, or in a file without any, the
+indentation or the sign with which the lines start.}
 }
 \value{
 A data frame with a row for each \code{code}, and its \code{parent}, which is \code{NA} at the top.
@@ -20,9 +25,10 @@ Reads the groups into which a variable's categories fall, for the argument \code
 Two kinds of file are read, in UTF-8, UTF-16 or Windows-1252:
 \itemize{
 \item A \code{.hrc} file of tau-ARGUS has one code on each line, and each group is followed by its members. A code has one
-leading \code{@} for each level that it lies below the top. The grand total is not listed.
+lead string, usually \code{@}, for each level that it lies below the top. The grand total is not listed.
 \item A table has a header, and fields that are separated by commas, semicolons or tabs. Its columns are \code{code} and
-\code{parent}, or one for each level from fine to coarse, or the \code{level} and \code{name} of the package sdcHierarchies.
+\code{parent}, or one for each level, or the \code{level} and \code{name} of the package sdcHierarchies. \code{\link[=census_table]{census_table()}}
+describes these layouts.
 }
 
 Codes are text, so they keep their leading zeros. Spaces around them are removed. Blank lines, a title above a table

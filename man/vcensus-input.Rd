@@ -92,10 +92,13 @@ rows. Only these come back, so a continuous covariate brings back the whole popu
 the query. Fitting needs no right to write, and the fit works without the connection. \code{\link[=completed]{completed()}} returns a
 frequency table, with the counts in \code{n}. \code{\link[=write_completed]{write_completed()}} has the database give each person their values.
 
-Ids must be text or whole numbers. They are compared as they are stored, so an index on them is used. Categories that
-are stored as text take their order from a factor of the same name in the design, and are else sorted.
+Ids must be text, UUIDs or whole numbers, signed or not. They are compared as they are stored, so an index on them is
+used. The blanks that pad a \code{CHAR(n)} column and the case of a UUID do not matter. Otherwise ids and categories that
+differ in R stay apart, also where the column's collation takes \code{"ab"} and \code{"AB"} for equal. On Oracle, Spark and
+engines not named here, the collation decides. Categories that are stored as text take their order from a factor of
+the same name in the design, and are else sorted.
 
-SQLite, PostgreSQL, DuckDB and Spark are tested. The SQL for SQL Server and Oracle is checked against their
+SQLite, PostgreSQL, MariaDB, DuckDB and Spark are tested. The SQL for SQL Server and Oracle is checked against their
 documented limits only. The sample's ids are sent in batches that suit the engine. If yours refuses so long a query,
 set \code{options(vcensus.ids_per_query = )} to a smaller number.
 }

@@ -89,6 +89,8 @@ of the same name. The others follow.
 
 About the data and the arguments:
 \itemize{
+\item \code{hierarchy_layout}: The columns or lines of a hierarchy can be read in several ways. Check the reading that the
+note describes. The columns \code{code} and \code{parent} leave no doubt.
 \item \code{id_column}: A column differs in every row, so the default models leave it out. Name it in \code{formulas} if it is no
 id.
 \item \code{max_cv}: That argument is above one, although it is a ratio. Write \code{0.15} for 15\%.
@@ -106,12 +108,15 @@ values are categories.
 keep your own names.
 \item \code{replaced_values}: The result replaces values that the input has. Name those rows in \code{register}, or rename the
 column, if you want to keep them.
+\item \code{similar_codes}: A hierarchy has codes that are spelt almost alike. If they are one code, spell them alike.
 \item \code{similar_column}: The population lacks a target, but has a column whose name differs only in case, spaces or
 punctuation. If that is the register, give it the target's name.
 \item \code{table_without_target}: A declared table has no imputed variable, so it shapes no model. Add the target to it.
 \item \code{unused_argument}: An argument has no effect with this variance. Leave it out.
 \item \code{unused_class}: A class was sampled but has no census count. Check the labels in \code{totals}.
 \item \code{unused_formula}: A variable has a formula but no missing values. Leave the formula out.
+\item \code{unused_hierarchy}: A table has an expression of a column, to which the column's hierarchy does not apply. Name the
+hierarchy by that expression.
 }
 
 About the design:

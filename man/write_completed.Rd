@@ -11,11 +11,13 @@ write_completed(x, population, name, ..., overwrite = FALSE)
 
 \item{population}{That table or query, from \code{\link[dplyr:tbl]{dplyr::tbl()}}.}
 
-\item{name}{The name of the new table: a string, or the result of \code{\link[dbplyr:in_schema]{dbplyr::in_schema()}} or \code{\link[DBI:Id]{DBI::Id()}}.}
+\item{name}{The name of the new table: a string, \code{I("schema.table")}, or the result of \code{\link[dbplyr:in_schema]{dbplyr::in_schema()}} or
+\code{\link[DBI:Id]{DBI::Id()}}.}
 
 \item{...}{Must be empty.}
 
-\item{overwrite}{Whether to replace a table that has this name.}
+\item{overwrite}{Whether to replace a table that has this name. A table that \code{population} reads is never replaced,
+even if it is read through a view.}
 }
 \value{
 The new table as from \code{\link[dplyr:tbl]{dplyr::tbl()}}, invisibly. It has the ids, the targets, and for each target a column
@@ -33,10 +35,13 @@ therefore tabulates to exactly the fit's tables. If the population has a column 
 that join.
 
 The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
-combination, or if a sampled person has moved to another.
+combination, if a sampled person has moved to another, or if an id has become missing or repeated.
 
 The table is written whole or not at all. Meanwhile four small tables whose names start with \code{vcensus_} stand beside
-it, so you need the right to create and drop tables there. Do not call this inside a transaction of your own.
+it, so you need the right to create and drop tables there. They hold the respondents' ids and answers, and are
+dropped also after an error or an interrupt. If the process is killed they stay, and the next call that writes to the
+same schema names them in a warning. Inside a transaction of your own the call is refused, and leaves that
+transaction as it was.
 }
 \examples{
 \dontshow{if (requireNamespace("RSQLite", quietly = TRUE) && requireNamespace("dbplyr", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

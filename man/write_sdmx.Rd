@@ -18,9 +18,9 @@ write_sdmx(
 \arguments{
 \item{x}{A table from \code{\link[=census_table]{census_table()}}, or a list of them.}
 
-\item{path}{The path of the file. An existing file is replaced.}
+\item{path}{The path of the file. An existing file is replaced. A pipe or a device is refused.}
 
-\item{dataflow}{The dataflow's identifier, as in \code{"AGENCY:ID(1.0)"}.}
+\item{dataflow}{The dataflow's identifier, as in \code{"AGENCY:ID(1.0)"}. SDMX-CSV 2.0 also allows \code{"AGENCY:ID"}.}
 
 \item{...}{Must be empty.}
 
@@ -30,9 +30,11 @@ write_sdmx(
 variables, \code{se} and \code{status}.}
 
 \item{codes}{Your own codes for the labels, as a list by variable, such as \code{list(sex = c(female = "F", male = "M"))}.
-Labels that it does not name stay as they are.}
+Labels that it does not name stay as they are. \code{Total} names the margin, unless the variable has a category or a
+group of that name.}
 
-\item{constants}{Further dimensions with one code for all cells, such as \code{c(TIME_PERIOD = "2021")}.}
+\item{constants}{Further dimensions with one code for all cells, such as \code{c(TIME_PERIOD = "2021")}. Give dates
+and factors in a \code{list()}, because \code{c()} turns them into numbers.}
 }
 \value{
 \code{path}, invisibly.
@@ -48,14 +50,19 @@ tables must therefore have the same measure, and agree in the estimates that the
 The dimensions are followed by four columns:
 \itemize{
 \item \code{OBS_VALUE} is the estimate, with all its digits.
-\item \code{OBS_STATUS} is \code{A} for an \code{ok} cell without any error, and \code{E} for the other \code{ok} cells. It is \code{U} for the
-statuses \code{imprecise}, \code{model_bias} and \code{no_sample}, \code{M} for \code{structural_zero}, and \code{O} for a ratio that is missing.
+\item \code{OBS_STATUS} is \code{A} for a structural zero and for an \code{ok} cell without any error, and \code{E} for the other \code{ok} cells.
+It is \code{U} for the statuses \code{imprecise}, \code{model_bias} and \code{no_sample}. A ratio that is missing has \code{M} in a
+structural zero, and \code{O} elsewhere.
 \item \code{OBS_SE} is the standard error.
 \item \code{CELL_STATUS} is the table's own \code{\link[=vcensus-status]{status}}.
 }
 
+A missing number is \code{NaN} in version 2.0, where an empty field would leave the receiver's earlier value in place. It
+is empty in version 1.0.
+
 A code may hold only the letters A to Z in either case, digits and \verb{_@$-}. It may not start with \code{@} or \code{-}, which a
-spreadsheet would run as a formula. Map any other label with \code{codes}.
+spreadsheet would run as a formula. Map any other label with \code{codes}. A constant, and a variable whose column is
+\code{TIME_PERIOD}, may also hold a time or a range of time, such as \code{2021-04-01/P1Y}.
 
 The file is written in full under another name first, so a failure leaves an existing file as it was. It is not
 protected against disclosure.

@@ -78,7 +78,7 @@ test_that("a later target's nonresponse leaves an earlier one alone, and is corr
   expect_lt(distance(tabulated(fit, ~job, correct_bias = TRUE)), 2.5)
 
   weigh <- \(design) quietly(calibrated_weight(education + job ~ sex + age, population, design, ~person))
-  reasons <- \(design) tabulated(weigh(design), ~education, variance = "none")$reason
+  reasons <- \(design) tabulated(weigh(design), ~education, variance = "linearization")$reason
   expect_setequal(reasons(holed), "uneven_response")
   expect_setequal(reasons(update(design, job = replace(job, person %% 3 == 0, NA))), NA_character_)
 })
