@@ -92,14 +92,13 @@ donors_of_format_2 <- function(old, pattern, row) {
   rules <- if (!is.null(old$allowed)) {
     list(class = as_codes(old$allowed$class[class$codes], ncol(old$allowed$kinds)), allowed = old$allowed$kinds)
   }
-  matching <- old$matching
+  matching <- with_matrices(old$matching)
   if (!is.null(matching)) {
     y <- as_numbers(old$atoms[[1]], old$names, "design")[pools$donors$atom]
     matching <- list(
       terms = matching$terms, coefficients = matching$coefficients, labels = matching[c("columns", "widths", "groups")],
       starts = 0:count, upper = rep(Inf, count), lowest = rep(-Inf, count), highest = rep(Inf, count),
-      mean_rows = as_sparse_rows(with_matrices(matching$mean_rows)),
-      slope = donor_slopes(matching$slopes, pools$members, y)
+      mean_rows = as_sparse_rows(matching$mean_rows), slope = donor_slopes(matching$slopes, pools$members, y)
     )
   }
   new_donors(class, as_codes(pools$pool, pools$count), pools$members, pools$donors$row, rules, matching)
