@@ -6,7 +6,7 @@ marked <- withr::with_seed(3, local({
   blurred <- \() replace(persons$y, sample(4000, 400), sample(persons$y, 400))
   transform(
     persons, pay = income + 0.5, a = blurred(
-      
+
     ), b = blurred(), c = blurred(), census = 9, matched = 6 + id %% 3, survey = 9,
     size = 4000, areas = 400, half = area %% 2, chance = 0.2 + 0.01 * (id %% 7)
   )
@@ -114,7 +114,7 @@ test_that("a sparse calibration that another version of Matrix saved is made pla
   fit <- quietly(calibrated_weight(y ~ sex, marked[c("id", "sex")], design, ~id))
   old <- replace(fit, "format_version", 2L)
   old$sample$design$postStrata <- design$postStrata
-  attr(old$sample$design$postStrata[[1]]$qr, "Dimnames") <- NULL
+  attr(old$sample$design$postStrata[[1]]$qr, "Dimnames") <- NULL # nolint: object_name_linter.
   expect_false(has_s4(upgraded(old)))
   expect_equal(tabulated(old, ~y, variance = "linearization"), tabulated(fit, ~y, variance = "linearization"))
 })

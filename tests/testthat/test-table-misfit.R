@@ -102,7 +102,8 @@ test_that("weighted counts get gamma intervals, and thin cells are imprecise", {
   upper <- quantile(0.975, y + w / 2, table$se^2 + w^2 / 2) * (table$status != "structural_zero")
   expect_equal(unname(confint(table)), register + unname(cbind(lower, upper)))
   expect_identical(table$reason %in% "few_respondents", table$n_sample %in% 1:4)
-  expect_false("imprecise" %in% tabulated(fit, cells, max_cv = Inf, min_sample = 0, variance = "none")$status)
+  bare <- tabulated(fit, cells, max_cv = Inf, min_sample = 0, variance = "none")
+  expect_setequal(bare$reason[bare$status == "imprecise"], "no_variance")
 
   exact <- census_table(fit, ~sex, variance = "linearization")
   expect_equal(unname(confint(exact)), cbind(exact$estimate, exact$estimate))
