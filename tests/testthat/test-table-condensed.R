@@ -5,10 +5,8 @@ marked <- withr::with_seed(3, local({
   persons$y <- factor(rbinom(4000, 2, plogis(persons$income / 4e4 - 1.2)))
   blurred <- \() replace(persons$y, sample(4000, 400), sample(persons$y, 400))
   transform(
-    persons, pay = income + 0.5, a = blurred(
-
-    ), b = blurred(), c = blurred(), census = 9, matched = 6 + id %% 3, survey = 9,
-    size = 4000, areas = 400, half = area %% 2, chance = 0.2 + 0.01 * (id %% 7)
+    persons, pay = income + 0.5, a = blurred(), b = blurred(), c = blurred(), census = 9, matched = 6 + id %% 3,
+    survey = 9, size = 4000, areas = 400, half = area %% 2, chance = 0.2 + 0.01 * (id %% 7)
   )
 }))
 
