@@ -21,6 +21,7 @@ first <- report("Fit and first table, seconds", seconds(census_table(impute_cens
 fit <- impute_census(inputs)
 hundred <- seconds(for (i in 1:100) census_table(fit, cells[[i %% 15 + 1]], within = shares[[i %% 4 + 1]]), 3)
 report("  a hundred tables, one call each, take times as long", hundred / first, at_most = 15)
+report("    limit against regressions", hundred / first, at_most = 25)
 outside <- \(variable) lapply(cells[1:100 %% 15 + 1], \(x) update(x, paste("~ . +", variable)))
 for (variable in c("I(income > 4e4)", "cut(income, c(-Inf, 2e4, 3e4, 5e4, Inf))")) {
   hundred <- seconds(census_table(fit, outside(variable)), 1)

@@ -147,10 +147,26 @@ impl<'a> Covariances<'a> {
             .collect::<Result<_>>()?;
         let prepared: Vec<Prepared> = batches.into_iter().flatten().collect();
         let mut matrix = vec![0.0; count * count];
-        matrix.par_chunks_mut(count.max(1)).enumerate().try_for_each(|(a, row)| {
-            row[a] = self.variance(&prepared[a]);
-            (0..a).for_each(|b| row[b] = self.covariance(&prepared[b], &prepared[a]));
-            monitor.step()
+        // The inner products of `covariance()` are here one matrix product for each batch.
+        let depth = 3 * self.basis.width;
+        let right = joined(&prepared, |b| [&b.gram_product, &b.direct_covariance, &b.own_loadings]);
+        matrix.par_chunks_mut(BATCH * count.max(1)).enumerate().try_for_each(|(index, rows)| {
+            let (start, size) = (index * BATCH, rows.len() / count);
+            let batch = &prepared[start..start + size];
+            let left = joined(batch, |a| [&a.loadings, &a.own_loadings, &a.direct_covariance]);
+            let left = MatRef::from_column_major_slice(&left, depth, size);
+            let earlier = MatRef::from_column_major_slice(&right, depth, count);
+            let earlier = earlier.subcols(0, start + size).transpose();
+            let mut products = Mat::<f64>::zeros(start + size, size);
+            matmul(&mut products, Accum::Replace, earlier, left, 1.0, Par::Seq);
+            rows.chunks_mut(count).enumerate().try_for_each(|(member, row)| {
+                let (a, products) = (&batch[member], products.col_as_slice(member));
+                for b in 0..start + member {
+                    row[b] = products[b] + self.direct_and_extra(&prepared[b], a);
+                }
+                row[start + member] = self.variance(a);
+                monitor.step()
+            })
         })?;
         for a in 0..count {
             for b in 0..a {
@@ -306,16 +322,18 @@ impl<'a> Covariances<'a> {
         }
     }
 
+    /// Returns the part of a covariance that does not involve the basis.
+    fn direct_and_extra(&self, a: &Prepared, b: &Prepared) -> f64 {
+        let partitions = self.basis.design.partitions.len();
+        let direct: f64 = (0..partitions).map(|p| self.direct_product(p, [a, b], |x| x)).sum();
+        direct + a.weights.sum_products(b.sums.row(partitions), |_, product| product)
+    }
+
     /// Unless `b` reaches any statistic, both must be from one batch.
     fn covariance(&self, a: &Prepared, b: &Prepared) -> f64 {
-        let partitions = &self.basis.design.partitions;
-        let direct: f64 =
-            (0..partitions.len()).map(|p| self.direct_product(p, [a, b], |x| x)).sum();
-        let extra = a.weights.sum_products(b.sums.row(partitions.len()), |_, product| product);
         let other_half =
             if b.reach == Reach::Batch { long_dot(&b.loadings, &a.gram_product) } else { 0.0 };
-        direct
-            + extra
+        self.direct_and_extra(a, b)
             + long_dot(&a.loadings, &b.gram_product)
             + other_half
             + long_dot(&a.own_loadings, &b.direct_covariance)
@@ -335,6 +353,14 @@ impl<'a> Covariances<'a> {
         let variance = self.covariance(a, a);
         if variance <= CANCELLATION * magnitude { 0.0 } else { variance }
     }
+}
+
+/// Returns three `parts` of each statistic, one after another.
+fn joined<'p>(
+    prepared: &'p [Prepared],
+    parts: impl Fn(&'p Prepared) -> [&'p [f64]; 3],
+) -> Vec<f64> {
+    prepared.iter().flat_map(parts).collect::<Vec<_>>().concat()
 }
 
 /// Splits pairs into runs. A run is at most one batch, unless all its pairs share their second
