@@ -177,7 +177,8 @@ plan_imputation <- function(requests, linked, id, by, edits, formulas, hierarchi
   known <- c(targets, names(linked$data), names(declared$factors), linked$frequencies$dropped)
   new_imputation_plan(
     linked, setdiff(names(linked$data), targets), groups, edits,
-    if (!is_alone) check_known_targets(edits, steps, linked), declared, as_hierarchies(hierarchies, known), balance, steps
+    if (!is_alone) check_known_targets(edits, steps, linked), declared, as_hierarchies(hierarchies, known),
+    balance, steps
   )
 }
 

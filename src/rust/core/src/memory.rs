@@ -12,8 +12,9 @@ pub fn with_room<T>(length: usize) -> Result<Vec<T>> {
 
 /// Returns a vector with so many copies of a value.
 pub fn filled<T: Clone>(value: T, length: usize) -> Result<Vec<T>> {
-    // `vec!` gets zeros from the system without writing them, so the reservation serves only as a probe.
-    drop(with_room::<T>(length)?);
+    // `vec!` gets zeros from the system without writing them, so the reservation serves only as a
+    // probe. Without `black_box`, the compiler would remove it as unused.
+    drop(std::hint::black_box(with_room::<T>(length)?));
     Ok(vec![value; length])
 }
 
