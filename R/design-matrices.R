@@ -1,5 +1,6 @@
-# A design may hold objects of the Matrix package, whose classes change from one version of it to the next. A saved one
-# then no longer works. So a fit keeps them as plain data, and makes them again where the survey package needs them.
+# A design may hold objects of the Matrix package. Their classes differ between its versions, so an object that one
+# version saved can fail under another. A fit therefore keeps them as plain data, and makes them again where the survey
+# package needs them.
 
 # Applies `change()` to every part of `x` for which `is_wanted()` holds. Data frames are left alone.
 with_changed_parts <- function(x, is_wanted, change) {
