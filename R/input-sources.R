@@ -4,8 +4,9 @@
 #   the `sizes` of the register and of the rest of the population;
 # - `sampled`, the `unit` in the design and the `row` in `data` of the units outside the register;
 # - `in_register` for each record;
+# - `household`, the codes of each record's household, or NULL;
 # - `frequencies`, which describes a frequency table.
-link_sources <- function(targets, columns, population, design, id, register, count, keep) {
+link_sources <- function(targets, columns, population, design, id, register, count, keep, household = NULL) {
   sample <- read_design(design)
   check_columns(targets, sample$data, "design")
   template <- column_template(population, "population")
@@ -13,10 +14,11 @@ link_sources <- function(targets, columns, population, design, id, register, cou
   check_columns(keep, template, "population")
   register <- formula_expression(register, "register")
   check_id_or_count(id, count)
+  household <- household_columns(household, template, count)
   sources <- if (is_database(population)) {
     link_database(targets, population, sample, id, register, count, c(columns, keep))
   } else if (is.null(count)) {
-    link_units(targets, own_copy(population), sample, id, register)
+    link_units(targets, own_copy(population), sample, id, register, household)
   } else {
     link_counts(targets, population, sample, register, count, if (!is.null(keep)) c(columns, keep))
   }
@@ -78,7 +80,7 @@ check_id_or_count <- function(id, count) {
   }
 }
 
-link_units <- function(targets, population, sample, id, register) {
+link_units <- function(targets, population, sample, id, register, household = NULL) {
   units <- which(sample$weights > 0)
   link <- link_ids(id, population, sample$data, units)
   in_register <- register_rows(targets, population, register, "population")
@@ -87,7 +89,8 @@ link_units <- function(targets, population, sample, id, register) {
   order[units] <- link$rank[link$rows]
   list(
     data = population, in_register = in_register, rank = link$rank, order = order,
-    sampled = list(unit = units[outside], row = link$rows[outside])
+    sampled = list(unit = units[outside], row = link$rows[outside]),
+    household = if (!is.null(household)) code_households(household, population)
   )
 }
 
