@@ -113,7 +113,8 @@ core_step <- function(step) {
   c(if (takes_donors(step)) core_donors(step) else core_regression(step), list(
     kinds = step$values$kind$levels, parents = step$parents, rules = rules,
     lookups = lapply(step$lookups, \(x) list(known = x$known, parents = x$parents, pattern = x$pattern)),
-    factor_lookups = lookup_numbers(step, factors), class_lookup = lookup_numbers(step, rule_class_name)
+    factor_lookups = lookup_numbers(step, factors), class_lookup = lookup_numbers(step, rule_class_name),
+    absent = absent_kind(step), applies = applicability_lookup(step$applies), is_shared = is_shared_step(step)
   ))
 }
 

@@ -60,7 +60,7 @@ model_response <- function(sources, terms, pattern, group = NULL) {
 # the `sampled` units, with the fully known `variables` of the models.
 step_response <- function(steps, sources) {
   step <- steps[[length(steps)]]
-  has_answered <- step$values$answered
+  has_answered <- step$values$answered & !step$values$sampled %in% absent_value(step)
   is_asked <- has_answered | is.na(step$values$sampled)
   if (all(has_answered[is_asked])) {
     return(rep(1, length(sources$sample$weights)))

@@ -11,7 +11,8 @@ filled_records <- function(x) {
   columns <- imputed <- list()
   for (step in x$steps) {
     columns <- c(columns, take_rows(step$values$table, step$draws$codes))
-    imputed <- c(imputed, lapply(step$values$filled, \(rows) replace(is.na(step$records$known$codes), rows, TRUE)))
+    is_imputed <- is.na(step$records$known$codes) & !step$draws$codes %in% absent_value(step)
+    imputed <- c(imputed, lapply(step$values$filled, \(rows) replace(is_imputed, rows, TRUE)))
   }
   data <- fill_in(x$data, columns, imputed)
   sampled <- x$chain$sampled %||% lapply(target_of(x)$respondents[c("unit", "row")], `[[`, "codes")

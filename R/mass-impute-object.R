@@ -7,13 +7,15 @@
 # - `hierarchies` are the default ones of its tables, or NULL.
 # - `condensed` is a short version of the records of one regression, for tables of the model's own variables, or NULL.
 # - `chain` comes from `new_chain()`, and is NULL for one regression.
+# - `households` comes from `new_households()`, and is NULL without them.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
 # - `formula` is the user's model, or NULL in a fit of format 1. `mass_impute()` fills in both.
 new_mass_imputation <- function(data, count, frequencies, sample, steps, hierarchies = NULL, condensed = NULL,
-                                chain = NULL) {
+                                chain = NULL, households = NULL) {
   new_result(list(
     data = data, count = count, frequencies = frequencies, sample = sample, degrees = design_degrees(sample),
-    steps = steps, hierarchies = hierarchies, condensed = condensed, chain = chain, tables = NULL, formula = NULL
+    steps = steps, hierarchies = hierarchies, condensed = condensed, chain = chain, households = households, tables = NULL,
+    formula = NULL
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }
 
@@ -34,7 +36,7 @@ new_chain <- function(sampled, represented, registered, basis, rules, declared) 
 
 # One formula of a mass imputation. The code for regressions alone calls such a step its `target`.
 #
-# - `names`, `family`, `values`, `parents` and `stream` are as in `new_planned_step()`.
+# - `names`, `family`, `values`, `parents`, `stream`, `is_shared`, `applies` and `gaps` are as in `new_planned_step()`.
 # - `records` and `respondents` come from the constructors below, and `lookups` from `new_lookup()`.
 # - `groupings` lists the levels of the hierarchies in its declared tables: see `with_groupings()`.
 # - `balance` comes from `new_balance()`, and is NULL for independent draws.
@@ -46,7 +48,8 @@ new_fitted_step <- function(planned, records, respondents, lookups, groupings, b
                             influence = NULL, draws = NULL) {
   c(planned[c("names", "family", "values", "parents", "stream")], regression %||% new_regression(), list(
     records = records, respondents = respondents, lookups = lookups, groupings = groupings, balance = balance,
-    donors = donors, influence = influence, draws = draws
+    donors = donors, influence = influence, draws = draws, is_shared = is_shared_step(planned),
+    applies = planned[["applies"]], gaps = planned[["gaps"]]
   ))
 }
 

@@ -185,35 +185,53 @@
 #' @export
 mass_impute <- function(formula, population, design, id, ..., register = NULL, by = NULL, count = NULL, keep = NULL,
                         model = c("continuation_ratio", "multinomial", "hot_deck", "matching"), edits = NULL,
-                        seed = NULL, tables = NULL, hierarchies = NULL, balance = !is.null(tables)) {
+                        seed = NULL, tables = NULL, hierarchies = NULL, balance = !is.null(tables),
+                        household = NULL, applies = NULL) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
   steps <- step_requests(formula, model, register)
-  targets <- step_names(steps)
-  groups <- if (!is.null(by)) formula_variables(by, "by")
-  id <- if (!missing(id)) id
-  edits <- as_edit_rules(edits %||% list())
-  seed <- resolve_seed(seed)
-  formulas <- declared_formulas(tables)
+  ruled <- conditions_in_rules(as_edit_rules(edits %||% list()), step_names(steps))
+  steps <- with_applies(steps, applies, ruled$conditions)
   check_flag(balance, "balance")
-  table_variables <- unlist(known_table_variables(formulas, targets))
-  if (length(steps) > 1L && any(targets %in% all.vars(by))) {
-    fail("formula", c("{.arg by} cannot use a target.", i = "Put an earlier target in the formulas of the later ones."))
-  }
-  for (step in steps) {
-    check_model_columns(population, step$formula, c(groups, table_variables), if (length(steps) > 1L) targets)
-  }
-  covariates <- lapply(steps, \(step) all.vars(step$formula[[3]]))
-  columns <- c(unlist(covariates), all.vars(by), edit_variables(edits), unlist(lapply(table_variables, all.vars)))
+  id <- if (!missing(id)) id
+  settings <- list(
+    id = id, by = by, edits = ruled$edits, formulas = declared_formulas(tables), hierarchies = hierarchies,
+    balance = balance, seed = resolve_seed(seed), household = if (!is.null(household)) formula_columns(household, "household")
+  )
+  columns <- imputation_columns(steps, settings, population)
   with_diagnostics(with_progress({
     set_phase("Reading the data", parts = Inf)
-    note_similar_columns(targets, population)
-    linked <- link_steps(steps, columns, population, design, id, count, keep)
-    fit <- impute_steps(plan_imputation(steps, linked, id, by, edits, formulas, hierarchies, balance, seed))
+    note_similar_columns(step_names(steps), population)
+    linked <- link_steps(steps, columns, population, design, id, count, keep, household)
+    fit <- impute_steps(plan_imputation(steps, linked, settings))
     if (!is.null(fit$frequencies$link)) {
-      fit$frequencies$link$seed <- seed
+      fit$frequencies$link$seed <- settings$seed
     }
     given <- list(formula = if (length(steps) > 1L) formula else steps[[1]]$formula, tables = tables)
-    replace(fit, names(given), detached_formulas(given, c(names(linked$data), targets)))
+    replace(fit, names(given), detached_formulas(given, c(names(linked$data), step_names(steps))))
   }))
+}
+
+# The names of the columns that the `steps` and `settings` of an imputation use. Whatever can be checked without reading
+# the population is checked here.
+imputation_columns <- function(steps, settings, population) {
+  targets <- step_names(steps)
+  models <- lapply(steps, `[[`, "formula")
+  conditions <- Filter(Negate(is.null), lapply(steps, `[[`, "applies"))
+  if (is.null(settings$household)) {
+    check_no_households(c(models, settings$formulas))
+  }
+  check_absence_rules(settings$edits, step_names(Filter(\(step) !is.null(step$applies), steps)))
+  groups <- if (!is.null(settings$by)) formula_variables(settings$by, "by")
+  if (length(steps) > 1L && any(targets %in% all.vars(settings$by))) {
+    fail("formula", c("{.arg by} cannot use a target.", i = "Put an earlier target in the formulas of the later ones."))
+  }
+  tabled <- unlist(known_table_variables(Filter(Negate(is_per_household), settings$formulas), targets))
+  for (step in Filter(Negate(is_shared_step), steps)) {
+    check_model_columns(population, step$formula, c(groups, tabled, step$applies), if (length(steps) > 1L) targets)
+  }
+  used <- c(
+    lapply(models, `[[`, 3L), settings$by, conditions, unlist(known_table_variables(settings$formulas, targets))
+  )
+  c(unlist(lapply(used, all.vars)), edit_variables(settings$edits))
 }

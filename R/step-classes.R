@@ -67,8 +67,17 @@ lacks_any <- function(classes, numbers = TRUE) {
   Reduce(`|`, lapply(classes$kinds[numbers], \(kinds) is.na(kinds$codes)))
 }
 
-# Whether each of the `classes` knows a step and lacks one of its parents. The known step is then evidence on that one.
+# Whether each of the `classes` has a value in a step and lacks one of its parents. That value is then evidence on the
+# parent.
 has_evidence <- function(classes, steps) {
-  of_step <- \(step, kinds) if (length(step$parents) > 0L) !is.na(kinds$codes) & lacks_any(classes, step$parents)
+  of_step <- function(step, kinds) {
+    parents <- peer_parents(step, steps)
+    if (length(parents) > 0L) !kinds$codes %in% c(NA, absent_kind(step)) & lacks_any(classes, parents)
+  }
   Reduce(`|`, Filter(length, Map(of_step, steps, classes$kinds)), FALSE)
+}
+
+# A person's values are no evidence on the household's steps, whose own models have what the registers know of members.
+peer_parents <- function(step, steps) {
+  Filter(\(parent) is_shared_step(steps[[parent]]) == is_shared_step(step), step$parents)
 }

@@ -51,15 +51,19 @@ step_covariates <- function(step, sources, plan, earlier, registered, records) {
   parents <- earlier[step$parents]
   respondents <- sources$sampled$row
   needed <- needed_rows(steps, list(registered$classes, partly_answered(steps, plan$linked$sampled$row)))
+  if (!is.null(step$applies$class)) {
+    kinds <- replace(vector("list", length(earlier)), step$parents, needed$kinds)
+    class <- step$applies$class$codes[records$pattern$first[needed$pattern]]
+    needed$is_imputed <- needed$is_imputed & applies_in(step$applies, class, earlier, kinds)
+  }
   made <- covering_rows(needed, step_lookups(step, plan, records), step, earlier, respondents[1])
   rows <- c(records$pattern$first[made$pattern], respondents)
-  of_parent <- function(parent, kinds) {
-    values <- parent$values$kind$first[c(kinds, kinds_of(parent, known_values(parent, respondents)))]
-    parent_columns(step, parent, values, c(plan$columns, step_names(plan$steps)))
-  }
-  drawn <- unlist(unname(Map(of_parent, parents, made$kinds)), recursive = FALSE)
+  of_parent <- \(parent, kinds) parent$values$kind$first[c(kinds, kinds_of(parent, known_values(parent, respondents)))]
+  values <- Map(of_parent, parents, made$kinds)
+  drawn <- Map(parent_columns, list(step), parents, values, list(c(plan$columns, step_names(plan$steps))))
+  drawn <- unlist(unname(drawn), recursive = FALSE)
   data <- c(take_rows(records$columns, rows), drawn[!duplicated(names(drawn))])
-  tabled <- lapply(step$tabled, tabled_factor, data, parents)
+  tabled <- lapply(step$tabled, tabled_factor, data, parents, values)
   declared$factors <- c(take_rows(declared$factors, rows), tabled)
 
   variables <- c(step$terms$variables, plan$groups)
@@ -76,9 +80,9 @@ step_covariates <- function(step, sources, plan, earlier, registered, records) {
 }
 
 # For each step with parents, the `columns` that it needs of the records and their `pattern` in those. Steps with the
-# same known covariates share their patterns.
-known_covariates <- function(plan) {
-  found <- lapply(plan$steps, \(step) if (length(step$parents) > 0L) known_columns(step, plan))
+# same known covariates share their patterns. A step that `is_given` is fitted already.
+known_covariates <- function(plan, is_given) {
+  found <- Map(\(step, is_given) if (length(step$parents) > 0L && !is_given) known_columns(step, plan), plan$steps, is_given)
   for (index in which(lengths(found) > 0L)) {
     same <- Find(\(other) identical(other$keys, found[[index]]$keys), found[seq_len(index - 1L)])
     found[[index]]$pattern <- same$pattern %||% code_patterns(found[[index]]$keys, nrow(plan$linked$data))
@@ -99,7 +103,7 @@ known_columns <- function(step, plan) {
   ruled <- if (has_rules(step, plan)) intersect(edit_variables(plan$edits), plan$columns)
   keys <- c(
     categories, column_keys(unclass(data)[raw]), declared_for_step(step, plan$declared)$factors,
-    if (length(ruled) > 0L) lapply(plan$rules$columns, `[[`, "codes")
+    if (length(ruled) > 0L) lapply(plan$rules$columns, `[[`, "codes"), step$applies$class["codes"]
   )
   columns <- c(unclass(data)[union(raw, ruled)], categories)
   list(columns = columns[!duplicated(names(columns))], keys = keys[!is_repeated(keys)])
@@ -184,15 +188,20 @@ covering_rows <- function(needed, lookups, step, earlier, respondent) {
 parent_columns <- function(step, parent, values, columns) {
   categories <- lapply(using_targets(step$terms$variables, parent$names), category_of_values, parent, columns)
   own <- c(parent$values$table, Filter(Negate(is.null), categories))
-  as.list(take_rows(own[!duplicated(names(own))], values))
+  is_seen <- any(known_values(parent, step$sources$sampled$row) %in% absent_value(parent))
+  as.list(take_rows(lapply(own[!duplicated(names(own))], with_stand_in, parent, is_seen), values))
 }
 
-# A declared table's `variable` in the made-up rows of `data`. If one of the `parents` settles it, it keeps the levels
-# that it has among that step's values.
-tabled_factor <- function(variable, data, parents) {
-  x <- category_variable(variable, new_frame(data), "population")
-  own <- parents[steps_using(parents, all.vars(variable))]
-  if (length(own) > 1L) x else with_levels(x, levels(category_variable(variable, own[[1]]$values$table, "population")))
+# A declared table's `variable` in the made-up rows of `data`, where the `parents` have these `values`. If one parent
+# settles it, it keeps the levels that it has among that step's values.
+tabled_factor <- function(variable, data, parents, values) {
+  own <- steps_using(parents, all.vars(variable))
+  if (length(own) > 1L) {
+    return(category_variable(variable, new_frame(data), "population"))
+  }
+  name <- variable_name(variable)
+  x <- as_category(evaluate_variable(variable, parents[[own]]$values$table, "population"), name)
+  check_categories(with_stand_in(x, parents[[own]], is_seen = TRUE), name, "population")[values[[own]]]
 }
 
 # The `variables` as they must be evaluated in made-up rows with these `columns`. A summary such as `mean(x)` is fixed
@@ -232,6 +241,8 @@ declared_for_step <- function(step, declared) {
     joined <- unlist(lapply(variables[!names(variables) %in% usable], all.vars))
     as.character(union(intersect(names(variables), usable), intersect(joined, names(step$tabled))))
   }
+  # In the households' own plan, the tables that `is_member_table()` count persons. Their variables that differ between
+  # members are in `declared$members`, and are not yet among the `usable` ones.
   sets <- lapply(step$tables, of_table)
   known <- intersect(names(declared$factors), unlist(sets))
   list(variables = c(declared$variables[known], step$tabled), factors = declared$factors[known], sets = sets)

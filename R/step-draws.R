@@ -3,26 +3,29 @@
 
 # The draws so far. A record that stands for many units is split by what they draw, so each present record comes from
 # one of the original `rows` and has a `count`. Both are NULL for unit rows. `values` has, for each step, the codes of
-# the records' values, which are NA where they are yet to be drawn.
-new_draws <- function(rows, count, values) {
-  list(rows = rows, count = count, values = values)
+# the records' values, which are NA where they are yet to be drawn. `origin` has each one's place among the records with
+# which these draws started.
+new_draws <- function(rows, count, values, origin = if (!is.null(rows)) seq_along(rows)) {
+  list(rows = rows, count = count, values = values, origin = origin)
 }
 
 # Returns the population as it is afterwards: its `data`, `count` and `frequencies`, the `sampled` units, the
-# `registered` classes, the `rules` and the `steps` with their `draws`.
-draw_steps <- function(steps, balancings, registered, plan) {
+# `registered` classes, the `rules` and the `steps` with their `draws` and the `origin` of split records. The first steps
+# may have been drawn for `households`.
+draw_steps <- function(steps, balancings, registered, plan, households = NULL) {
   linked <- plan$linked
   rows <- if (!is.null(linked$count)) seq_along(linked$count)
-  drawn <- new_draws(rows, linked$count, lapply(steps, \(step) step$records$known$codes))
+  drawn <- households$draws %||% new_draws(rows, linked$count, lapply(steps, \(step) step$records$known$codes))
   informed <- if (length(steps) > 1L) informed_classes(steps, linked$sampled$row, registered)
-  for (index in seq_along(steps)) {
+  for (index in setdiff(seq_along(steps), seq_along(households$steps))) {
+    drawn <- with_drawn_absence(drawn, steps, index)
     chances <- step_chances(steps, index, drawn, informed, balancings[[index]])
     drawn <- (if (is.null(rows)) draw_units else draw_counts)(steps, index, drawn, chances, linked)
   }
   steps <- Map(\(step, x) replace(step, "draws", list(as_codes(x, step$records$known$levels))), steps, drawn$values)
   population <- list(
     data = linked$data, count = drawn$count, frequencies = linked$frequencies, sampled = linked$sampled, steps = steps,
-    registered = registered, rules = plan$rules
+    registered = registered, rules = plan$rules, origin = drawn$origin
   )
   if (is.null(rows)) population else with_split_records(population, drawn$rows)
 }
@@ -125,7 +128,7 @@ draw_counts <- function(steps, index, drawn, chances, linked) {
   sorted <- order(c(closed, open[places[, 2]]))
   from <- c(closed, open[places[, 2]])[sorted]
   values <- replace(lapply(drawn$values, `[`, from), index, list(c(known[closed], places[, 1])[sorted]))
-  new_draws(drawn$rows[from], c(drawn$count[closed], counts[places])[sorted], values)
+  new_draws(drawn$rows[from], c(drawn$count[closed], counts[places])[sorted], values, drawn$origin[from])
 }
 
 # Some original `rows` take their turns in the order of these keys, which ignores the order of the rows. A step of
@@ -148,13 +151,8 @@ turn_keys <- function(steps, rows) {
 # Repeats all that the `population` knows by record for the split records, which come from these `rows`.
 with_split_records <- function(population, rows) {
   split <- function(step) {
-    step$records <- lapply(step$records, select_codes, rows)
-    step$respondents$row <- as_codes(match(step$respondents$row$codes, rows), length(rows))
-    if (!is.null(step$donors$matching$merged)) {
-      step$donors$matching$merged$pattern <- select_codes(step$donors$matching$merged$pattern, rows)
-    }
     step$values$filled <- lapply(step$values$filled, match, rows)
-    step
+    with_records(step, rows, match(step$respondents$row$codes, rows))
   }
   population$steps <- lapply(population$steps, split)
   if (!is.null(population$registered)) {
@@ -166,4 +164,14 @@ with_split_records <- function(population, rows) {
     population$rules$columns <- lapply(population$rules$columns, select_codes, rows)
   }
   replace(population, "data", list(take_rows(population$data, rows)))
+}
+
+# A fitted step for other records, each of which is like one of its own `rows`. The `respondents` are at these new rows.
+with_records <- function(step, rows, respondents) {
+  step$records <- lapply(step$records, select_codes, rows)
+  step$respondents$row <- as_codes(respondents, length(rows))
+  if (!is.null(step$donors$matching$merged)) {
+    step$donors$matching$merged$pattern <- select_codes(step$donors$matching$merged$pattern, rows)
+  }
+  step
 }

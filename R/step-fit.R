@@ -2,12 +2,27 @@
 # evidence on the earlier ones.
 
 impute_steps <- function(plan) {
+  households <- if (!is.null(plan$households)) impute_households(plan)
+  draw_fit(plan, fit_steps(plan, households$steps, households$chances), households)
+}
+
+# Fits the steps of a `plan` that follow some fitted `steps`, which have these `chances` of response. Returns all `steps`
+# with their `chances` and `balancings`, the `registered` classes, the `sample`, its `basis` and the units that each
+# sampled one has `represented`.
+fit_steps <- function(plan, steps = NULL, chances = NULL) {
   is_alone <- is_one_regression(plan$steps)
-  steps <- balancings <- chances <- list()
+  steps <- as.list(steps)
+  chances <- as.list(chances)
+  balancings <- list()
   registered <- NULL
-  known <- known_covariates(plan)
+  is_given <- seq_along(plan$steps) <= length(steps)
+  known <- known_covariates(plan, is_given)
   for (index in seq_along(plan$steps)) {
     planned <- plan$steps[[index]]
+    if (is_given[index]) {
+      registered <- registered_classes(steps[seq_len(index)], plan$linked$sampled$row, registered)
+      next
+    }
     # The first regression models response by its own terms, when it has coded them.
     is_own <- index == 1L && !takes_donors(planned)
     chances[index] <- list(if (!is_own) step_response(plan$steps[seq_len(index)], response_data(plan, index)))
@@ -24,20 +39,31 @@ impute_steps <- function(plan) {
   response <- if (!is_alone) chained_response(steps, chances, plan$linked)
   sample <- without_data(response$sample %||% fitted$sample)
   basis <- if (!is_alone) linearization_basis(sample, no_unit_rows(0L, length(sample$weights)))
-  drawn <- draw_steps(steps, balancings, registered, plan)
-  steps <- lapply(drawn$steps, \(step) with_replicates(step, sample, basis %||% step$basis))
+  list(
+    steps = lapply(steps, \(step) with_replicates(step, sample, basis %||% step$basis)), chances = chances,
+    balancings = balancings, registered = registered, sample = sample, basis = basis, represented = response$represented
+  )
+}
+
+# Draws the `fitted` steps of a `plan`, and returns the fit. `households` comes from `impute_households()`.
+draw_fit <- function(plan, fitted, households = NULL) {
+  is_alone <- is_one_regression(plan$steps)
+  drawn <- draw_steps(fitted$steps, fitted$balancings, fitted$registered, plan, households)
+  chain <- if (!is_alone) {
+    new_chain(drawn$sampled, fitted$represented, drawn$registered, fitted$basis, drawn$rules, names(plan$declared$factors))
+  }
   new_mass_imputation(
-    drawn$data, drawn$count, drawn$frequencies, sample, steps, if (length(plan$hierarchies) > 0L) plan$hierarchies,
-    condensed = if (is_alone) condense_records(steps[[1]], drawn$data),
-    chain = if (!is_alone) {
-      new_chain(drawn$sampled, response$represented, drawn$registered, basis, drawn$rules, names(plan$declared$factors))
-    }
+    drawn$data, drawn$count, drawn$frequencies, fitted$sample, drawn$steps,
+    hierarchies = if (length(plan$hierarchies) > 0L) plan$hierarchies,
+    condensed = if (is_alone) condense_records(drawn$steps[[1]], drawn$data), chain = chain,
+    households = kept_households(plan, households, drawn$origin)
   )
 }
 
 # What the response model of the step with this `index` may use: see `step_response()`.
 response_data <- function(plan, index) {
-  variables <- c(unlist(lapply(plan$steps[seq_len(index)], \(step) step$terms$variables)), plan$groups)
+  peers <- Filter(\(step) step$is_shared == plan$steps[[index]]$is_shared, plan$steps[seq_len(index)])
+  variables <- c(unlist(lapply(peers, \(step) step$terms$variables)), plan$groups)
   variables <- without_targets(variables[!duplicated(names(variables))], step_names(plan$steps))
   c(plan$linked[c("data", "sample", "sampled")], list(variables = variables))
 }
@@ -60,9 +86,17 @@ fitting_sources <- function(step, earlier, chances, sampled) {
   sources
 }
 
-# With several steps, the notes on a model say which one they are about.
+# With several steps, the notes on a model say which one they are about. A level without respondents may be a gap.
 about_step <- function(step, plan, code) {
-  withCallingHandlers(code, vcensus_note = function(event) {
+  explain <- function(error) {
+    if (!is.null(step$gaps)) {
+      fail("level", c(
+        "{.var {step$names}} is missing for every sampled unit with {.code {variable_name(step$gaps)}}.",
+        i = "If it does not apply to them, say so in {.arg applies}."
+      ), error)
+    }
+  }
+  withCallingHandlers(code, vcensus_error_level = explain, vcensus_note = function(event) {
     if (length(plan$steps) > 1L && !all(event$rows$where == step_label(step))) {
       event$rows$where <- paste0(step_label(step), ": ", event$rows$where)
       rlang::cnd_signal(event)
@@ -80,6 +114,9 @@ fit_step <- function(planned, covariates, plan, index) {
     respondents$pattern <- select_codes(pattern, respondents$row$codes)
     respondents$row <- as_codes(covariates$respondents, nrow(plan$linked$data))
     lookups <- with_model_patterns(lookups, pattern, fitted$unsampled())
+  }
+  if (!is.null(planned$applies$class)) {
+    planned$applies$class <- select_codes(planned$applies$class, covariates$pattern$first)
   }
   records <- new_target_records(covariates$pattern %||% pattern, planned$records$known)
   list(

@@ -2,12 +2,14 @@
 # are its categories. For a donated number they keep the combinations of targets few, however many values it has.
 
 # The planned `steps`, with the values of those that take donors sorted into kinds. A record that stands for many units
-# cannot draw a donor for each, so there every value stays a kind of its own.
-with_kinds <- function(steps, formulas, edits, linked) {
+# cannot draw a donor for each, so there every value stays a kind of its own. Variables may use `other` columns than the
+# population's.
+with_kinds <- function(steps, formulas, edits, linked, other = NULL) {
   tables <- lapply(steps, \(step) step$values$table)
   regions <- bind_targets(edits, tables, linked$data, source_of(linked, "population"))$regions
   variables <- unlist(c(lapply(steps, \(step) step$terms$variables), lapply(formulas, formula_variables, "tables")))
-  columns <- union(names(linked$data), step_names(steps))
+  variables <- c(variables, unlist(lapply(steps, \(step) required_parts(step$applies$condition))))
+  columns <- c(names(linked$data), step_names(steps), other)
   classify <- function(step) {
     count <- nrow(step$values$table)
     is_few <- count <= 100L && !any(vapply(step$values$variables, \(x) is.null(x$categories), logical(1)))
@@ -16,12 +18,22 @@ with_kinds <- function(steps, formulas, edits, linked) {
       by_variable <- \(variable) category_of_values(variable, step, columns) %||% seq_len(count)
       by_evidence <- evidence_keys(step, steps, linked$sampled$row)
       keys <- c(by_rules, lapply(using_targets(variables, step$names), by_variable), by_evidence)
+      keys <- c(keys, if (!is.null(step$applies)) list(as.integer(seq_len(count) == count)))
       step$values$kind <- code_patterns(keys, count)
     }
     check_kinds(step, linked)
     step
   }
   lapply(steps, classify)
+}
+
+# The parts of a `condition` that `&` joins, as quosures.
+required_parts <- function(condition) {
+  x <- if (!is.null(condition)) without_brackets(rlang::quo_get_expr(condition))
+  if (operator_of(x) != "&") {
+    return(as.list(c(condition)))
+  }
+  unlist(lapply(as.list(x)[-1], \(part) required_parts(rlang::quo_set_expr(condition, part))))
 }
 
 check_kinds <- function(step, linked) {
@@ -51,8 +63,9 @@ unchecked_value <- function(variable, data) {
 # that is the chance of its band, of which there are up to ten with equal numbers of donors.
 evidence_keys <- function(step, steps, sampled) {
   known <- step$records$known$codes
+  known[known %in% absent_value(step)] <- NA
   lacks <- \(parent) anyNA(replace(parent$records$known$codes, sampled[parent$values$answered], NA)[!is.na(known)])
-  if (!any(vapply(steps[step$parents], lacks, logical(1)))) {
+  if (!any(vapply(steps[peer_parents(step, steps)], lacks, logical(1)))) {
     return(NULL)
   }
   donated <- known[step$sources$sampled$row]

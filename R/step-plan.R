@@ -10,10 +10,11 @@ takes_donors <- function(step) {
 
 # One categorical target with a regression is the case of Scholtus and Daalmans, which has exact formulas.
 is_one_regression <- function(steps) {
-  length(steps) == 1L && !takes_donors(steps[[1]])
+  length(steps) == 1L && !takes_donors(steps[[1]]) && !is_shared_step(steps[[1]])
 }
 
-# For each formula its target `names`, the `formula`, the model's `family` and the `register`.
+# For each formula its target `names`, the `formula`, the model's `family` and the `register`. Those of households, whose
+# draw `is_shared` by the members, come first.
 step_requests <- function(formula, model, register) {
   formulas <- if (rlang::is_bare_list(formula) && length(formula) > 0L) unname(formula) else list(formula)
   names <- lapply(formulas, target_names)
@@ -35,9 +36,10 @@ step_requests <- function(formula, model, register) {
         i = "For several targets, give a list of formulas."
       ))
     }
-    list(names = own, formula = formula, family = family, register = register)
+    list(names = own, formula = formula, family = family, register = register, is_shared = is_per_household(formula))
   }
-  Map(plan, formulas, names, models, by_step(register, names, "register"), seq_along(names))
+  requests <- Map(plan, formulas, names, models, by_step(register, names, "register"), seq_along(names))
+  requests[order(!vapply(requests, is_shared_step, logical(1)))]
 }
 
 # A vector with a model for each formula gives them in their order. Release 0.1.0 had the names of its two models as the
@@ -91,9 +93,9 @@ steps_using <- function(steps, columns) {
 
 # Links the sources once for all steps. With ids, several targets count as ordinary columns here, because each has its
 # own register. Without ids a sampled unit's values in the register cannot be looked up, so the targets must share it.
-link_steps <- function(steps, columns, population, design, id, count, keep) {
+link_steps <- function(steps, columns, population, design, id, count, keep, household) {
   targets <- step_names(steps)
-  if (is_one_regression(steps)) {
+  if (is_linked_directly(steps, household)) {
     return(link_sources(targets, columns, population, design, id, steps[[1]]$register, count, keep))
   }
   check_columns(targets, read_design(design)$data, "design")
@@ -101,7 +103,7 @@ link_steps <- function(steps, columns, population, design, id, count, keep) {
   lapply(registers, formula_expression, "register")
   if (is.null(count)) {
     columns <- c(columns, targets, unlist(lapply(registers, all.vars)))
-    return(link_sources(character(), columns, population, design, id, NULL, NULL, keep))
+    return(link_sources(character(), columns, population, design, id, NULL, NULL, keep, household))
   }
   listed <- intersect(targets, names(column_template(population, "population")))
   if (length(unique(lapply(registers, deparse1))) > 1L || !length(listed) %in% c(0L, length(targets))) {
@@ -110,17 +112,37 @@ link_steps <- function(steps, columns, population, design, id, count, keep) {
       i = "Without ids, the values that a sampled unit has in a register cannot be found. Give unit rows and {.arg id}."
     ))
   }
-  link_sources(targets, columns, population, design, id, registers[[1]], count, keep)
+  link_sources(targets, columns, population, design, id, registers[[1]], count, keep, household)
 }
 
-# The `linked` sources as one step sees them, with its own register and respondents. A register that was given for all
-# steps does not apply to a target that the population lacks.
-step_sources <- function(step, linked, is_shared) {
-  is_listed <- any(step$names %in% names(linked$data))
-  register <- if (is_listed || !is_shared) formula_expression(step$register, "register")
-  linked$in_register <- register_rows(step$names, linked$data, register, source_of(linked, "population"))
+# Whether the linked sources are those of the one step, without the sampled units in its register.
+is_linked_directly <- function(steps, household) {
+  is_one_regression(steps) && is.null(steps[[1]]$applies) && is.null(household)
+}
+
+# The `linked` sources as one step sees them, with its own register and respondents. A register that `is_common` to all
+# steps does not apply to a target that the population lacks. `applies` has flags from `read_applicability()`: a row of the
+# register needs a value only where they are true.
+step_sources <- function(step, linked, is_common, applies = NULL) {
+  source <- source_of(linked, "population")
+  listed <- unclass(linked$data)[intersect(step$names, names(linked$data))]
+  register <- if (length(listed) > 0L || !is_common) formula_expression(step$register, "register")
+  data <- linked$data
+  if (!is.null(register) && !is.null(applies)) {
+    is_needed <- Reduce(`|`, lapply(listed, is_known), applies %in% TRUE)
+    data <- new_frame(c(listed, list(`(register)` = register_flags(register, data, source) & is_needed)), nrow(data))
+    register <- rlang::quo(`(register)`)
+  }
+  linked$in_register <- register_rows(step$names, data, register, source)
   linked$sampled <- lapply(linked$sampled, `[`, !linked$in_register[linked$sampled$row])
+  if (length(applies) > 1L) {
+    linked <- without_exempt(linked, step$names, applies %in% FALSE)
+  }
   with_sample_parts(linked, step$names)
+}
+
+has_common_register <- function(requests) {
+  length(requests) > 1L && length(unique(lapply(requests, `[[`, "register"))) == 1L
 }
 
 # What all steps of a fit share.
@@ -130,10 +152,12 @@ step_sources <- function(step, linked, is_shared) {
 # - `edits` are the user's rules. `rules` has them bound to the kinds of all steps, or is NULL.
 # - `declared` has the fully known variables of the declared tables: see `read_declared()`.
 # - `steps` come from `new_planned_step()`.
-new_imputation_plan <- function(linked, columns, groups, edits, rules, declared, hierarchies, balance, steps) {
+# - `household` names the columns of the households' ids, if any. `households` comes from `plan_households()`, and is NULL
+#   unless some targets are theirs.
+new_imputation_plan <- function(linked, columns, groups, edits, rules, declared, hierarchies, balance, steps, household) {
   list(
     linked = linked, columns = columns, groups = groups, edits = edits, rules = rules, declared = declared,
-    hierarchies = hierarchies, balance = balance, steps = steps
+    hierarchies = hierarchies, balance = balance, steps = steps, household = household, households = NULL
   )
 }
 
@@ -143,42 +167,75 @@ new_imputation_plan <- function(linked, columns, groups, edits, rules, declared,
 # - `terms` are those of the formula. `tables` are the declared tables that name a target of the step, and `tabled`
 #   lists their variables that use earlier targets.
 # - `parents` has the numbers of the earlier steps that the formula, those tables or the rules use.
-# - `stream` comes from `new_stream()`.
-new_planned_step <- function(request, sources, values, known, links, stream) {
+# - `stream` comes from `new_stream()`, and `is_shared` says that the step is one of households.
+# - `applies` comes from `new_applicability()` and `gaps` from `find_gaps()`. Either may be NULL.
+new_planned_step <- function(request, sources, values, known, links, stream, applies) {
   list(
     names = request$names, family = request$family, sources = sources, values = values,
     records = new_target_records(NULL, known), terms = links$terms, tables = links$tables, tabled = links$tabled,
-    parents = links$parents, stream = stream
+    parents = links$parents, stream = stream, is_shared = request$is_shared, applies = applies, gaps = NULL
   )
 }
 
-# The arguments are those of `mass_impute()`, with its declared tables as a list of `formulas`.
-plan_imputation <- function(requests, linked, id, by, edits, formulas, hierarchies, balance, seed) {
-  targets <- step_names(requests)
+# `settings` has the arguments `id`, `by`, `edits`, `hierarchies`, `balance` and `seed` of `mass_impute()`, its declared
+# tables as a list of `formulas`, and the names of the columns in `household`.
+plan_imputation <- function(requests, linked, settings) {
   is_alone <- is_one_regression(requests)
-  if (!is_alone || balance || length(formulas) > 0L) {
+  if (!is_alone || settings$balance || length(settings$formulas) > 0L) {
     linked <- with_sorted_sample(linked)
   }
-  is_shared <- length(requests) > 1L && length(unique(lapply(requests, `[[`, "register"))) == 1L
-  plan_step <- function(request, index) {
-    sources <- if (is_alone) linked else step_sources(request, linked, is_shared)
-    responding <- drop_nonrespondents(sources, request$names, "They are imputed too.")
-    stream <- new_stream(seed, index)
-    earlier <- step_names(requests[seq_len(index - 1L)])
-    read <- read_step_values(request, sources, linked$sampled$row, earlier, edits, stream)
-    links <- step_links(requests, index, linked$data, c(all.vars(id), all.vars(by)), formulas, edits)
-    new_planned_step(request, responding, read$values, read$known, links, stream)
+  households <- if (!is.null(linked$household)) link_households(requests, linked, settings)
+  shared <- if (!is.null(households)) plan_steps(households$requests, households$linked, households$settings)
+  settings$formulas <- Filter(Negate(is_per_household), settings$formulas)
+  formulas <- c(settings$formulas, households$settings$formulas)
+  steps <- plan_steps(requests, linked, settings, lapply(shared, lifted_step, households, linked))
+  if (!is_alone) {
+    steps <- with_kinds(steps, formulas, settings$edits, linked, names(households$linked$data))
   }
-  steps <- Map(plan_step, requests, seq_along(requests))
-  steps <- if (is_alone) steps else with_kinds(steps, formulas, edits, linked)
+  settings$other_columns <- names(households$linked$data)
+  plan <- plan_of_steps(steps, linked, settings)
+  plan["households"] <- list(if (!is.null(households)) plan_households(households, shared, plan))
+  plan
+}
+
+# Plans the `requests` that follow some `steps`, and returns all.
+plan_steps <- function(requests, linked, settings, steps = list()) {
+  excluded <- c(all.vars(settings$id), settings$household)
+  for (index in setdiff(seq_along(requests), seq_along(steps))) {
+    request <- requests[[index]]
+    scope <- if (!is.null(request$applies)) read_applicability(request, steps, linked)
+    sources <- if (is_linked_directly(requests, settings$household)) {
+      linked
+    } else {
+      step_sources(request, linked, has_common_register(requests), scope$flags)
+    }
+    responding <- drop_nonrespondents(sources, request$names, "They are imputed too.")
+    stream <- new_stream(settings$seed, index)
+    read <- read_step_values(request, sources, linked$sampled$row, step_names(steps), settings$edits, stream)
+    links <- step_links(requests, index, linked$data, c(excluded, all.vars(settings$by)), settings$formulas, settings$edits)
+    step <- new_planned_step(request, responding, read$values, read$known, links, stream, scope$applies)
+    step["gaps"] <- list(find_gaps(step, steps, c(excluded, step_names(requests))))
+    if (!step$is_shared) {
+      note_shared_target(step)
+    }
+    steps[[index]] <- if (is.null(scope)) step else with_absent_value(step, scope$flags, steps, linked)
+  }
+  steps
+}
+
+# The plan of some planned `steps` that have their kinds. `is_own` flags those that it fits itself.
+plan_of_steps <- function(steps, linked, settings, is_own = !vapply(steps, is_shared_step, logical(1))) {
+  targets <- step_names(steps)
+  steps[is_own] <- lapply(steps[is_own], with_applicability_flags, steps, linked)
   most <- max(vapply(steps, \(step) step$values$kind$levels, numeric(1)))
+  formulas <- Filter(Negate(is_member_table), settings$formulas)
   declared <- read_declared(formulas, targets, most, linked$data, source_of(linked, "population"), linked$count)
-  groups <- if (!is.null(by)) lapply(formula_variables(by, "by"), fix_constants, names(linked$data))
+  groups <- if (!is.null(settings$by)) lapply(formula_variables(settings$by, "by"), fix_constants, names(linked$data))
   known <- c(targets, names(linked$data), names(declared$factors), linked$frequencies$dropped)
   new_imputation_plan(
-    linked, setdiff(names(linked$data), targets), groups, edits,
-    if (!is_alone) check_known_targets(edits, steps, linked), declared, as_hierarchies(hierarchies, known),
-    balance, steps
+    linked, setdiff(names(linked$data), targets), groups, settings$edits,
+    if (!is_one_regression(steps)) check_known_targets(settings$edits, steps, linked), declared,
+    as_hierarchies(settings$hierarchies, c(known, settings$other_columns)), settings$balance, steps, settings$household
   )
 }
 
@@ -201,7 +258,7 @@ step_links <- function(requests, index, data, excluded, formulas, edits) {
   variables <- using_targets(unlist(lapply(tables, formula_variables, "tables")), earlier)
   tabled <- lapply(without_targets(variables, setdiff(targets, earlier)), fix_constants, targets)
   ruled <- steps_using(requests, edit_variables(edits))
-  used <- unlist(lapply(c(terms$variables, variables), all.vars))
+  used <- unlist(lapply(c(terms$variables, variables, request$applies), all.vars))
   parents <- c(steps_using(requests, used), if (index %in% ruled) ruled)
   # A variable that joins an earlier target with this one cannot be a covariate, so that target takes its place.
   joined <- Filter(\(name) name %in% unlist(lapply(variables[!names(variables) %in% names(tabled)], all.vars)), earlier)

@@ -14,6 +14,7 @@
 # - `steps`, `values` and `tables` describe the model and the tables to the core.
 # - `population` and `sample` come from `population_records()` and `sample_records()`.
 # - `replicates` is the number that the linearised errors get.
+# - `households` come from `household_records()`, if the table's errors need them.
 counted_units <- function(fit, tables, options) {
   drawn <- lapply(tables, `[[`, "drawn")
   shared <- function(index) {
@@ -35,12 +36,21 @@ counted_units <- function(fit, tables, options) {
   population <- population_records(fit, counting)
   sample <- sample_records(fit, counting)
   units <- list(
-    steps = lapply(fit$steps, core_step), values = Map(of_step, categories, drawn[[1]]$parts),
+    steps = lapply(fit$steps, counted_step, fit), values = Map(of_step, categories, drawn[[1]]$parts),
     tables = lapply(tables, of_table), population = population, sample = sample,
     replicates = replicates_for(fit, population, sample)
   )
   merged <- which(!vapply(fit$steps, \(step) is.null(step$donors$matching$merged), logical(1)))
-  if (length(merged) > 0L) with_mean_rows(units, fit, merged, counting$effort) else units
+  if (length(merged) > 0L) {
+    units <- with_mean_rows(units, fit, merged, counting$effort)
+  }
+  units$households <- if (uses_replicates(options)) household_records(fit, units$population, counting)
+  units
+}
+
+# In a table of households, their steps are shared by nobody.
+counted_step <- function(step, fit) {
+  replace(core_step(step), "is_shared", is_shared_step(step) && !is.null(fit$households))
 }
 
 # What the tables of a call need to know of a record.
@@ -224,7 +234,7 @@ with_mean_rows <- function(units, fit, numbers, effort) {
     step$donors$matching$merged$rows <- as_sparse_rows(rows)
     step$donors$class <- select_codes(step$donors$class, patterns)
     step$donors$rules$class <- if (!is.null(step$donors$rules)) select_codes(step$donors$rules$class, patterns)
-    units$steps[[index]] <- core_step(step)
+    units$steps[[index]] <- counted_step(step, fit)
     parts$population$classes$patterns[[index]] <- as_codes(seq_len(sizes[1]), sum(sizes))
     parts$sample$classes$patterns[[index]] <- as_codes(sizes[1] + seq_len(sizes[2]), sum(sizes))
   }

@@ -92,6 +92,7 @@ fn estimand<'r>(record: &Record<'r>) -> Result<Estimand<'r>> {
         sample: record.optional("sample", sample)?,
         is_simulated: record.flag("is_simulated")?,
         scatter: record.number("scatter")?,
+        households: record.optional("households", Record::codes)?,
         cells: record.each("cells", cell_sums)?,
     })
 }

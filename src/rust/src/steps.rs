@@ -42,6 +42,9 @@ pub fn step<'r>(record: &Record<'r>) -> Result<Step<'r>> {
         factor_lookups: record.indices("factor_lookups")?,
         class_lookup: record.size("class_lookup")? - 1,
         rules: record.optional("rules", rules)?,
+        absent: record.optional("absent", Record::size)?.map(|kind| kind - 1),
+        applies: record.optional("applies", |record, name| lookup(&record.record(name)?))?,
+        is_shared: record.flag("is_shared")?,
         method,
     })
 }

@@ -21,6 +21,7 @@ pub enum Purpose {
     Scatter = 9,
     Completion = 10,
     Multiplier = 11,
+    HouseholdScatter = 12,
 }
 
 #[derive(Clone, Copy)]

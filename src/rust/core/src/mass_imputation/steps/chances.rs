@@ -30,6 +30,8 @@ pub(super) struct Evaluation {
     /// The rules apply with this class.
     pub rule_class: Option<usize>,
     pub doubts: u8,
+    /// Says that the step does not apply, so that its absent kind is the only choice.
+    pub is_absent: bool,
 }
 
 /// A choice is one kind in one evaluation.
@@ -140,7 +142,18 @@ impl<'a> Chances<'a> {
             rule_class: rule_class.map(|(rules, pattern)| rules.class.at(pattern)),
             ..Evaluation::default()
         };
-        if self.patterns.iter().all(Option::is_some) {
+        let applies =
+            step.applies.as_ref().is_none_or(|own| own.find(steps, known, kinds).is_some());
+        if let Some(absent) = step.absent.filter(|_| !applies) {
+            let group = match &step.method {
+                Method::Donors(pools) => pools.groups.len() as u32,
+                Method::Regression(_) => 0,
+            };
+            let number = self.evaluations.len() as u32;
+            self.choices.push(Choice { evaluation: number, kind: absent as u32, group });
+            self.chances.push(1.0);
+            evaluation.is_absent = true;
+        } else if self.patterns.iter().all(Option::is_some) {
             match &step.method {
                 Method::Regression(regression) => self.predict(regression, &mut evaluation),
                 Method::Donors(pools) => self.find_pool(pools, &mut evaluation),
@@ -210,9 +223,10 @@ impl<'a> Chances<'a> {
 }
 
 impl Step<'_> {
-    /// Says whether the rules allow a kind in an evaluation.
+    /// Says whether the step applies in an evaluation, and the rules allow a kind there.
     pub(super) fn allows(&self, evaluation: &Evaluation, kind: usize) -> bool {
         let rules = self.rules.as_ref().zip(evaluation.rule_class);
-        rules.is_none_or(|(rules, class)| rules.allowed[class * self.kinds + kind])
+        !evaluation.is_absent
+            && rules.is_none_or(|(rules, class)| rules.allowed[class * self.kinds + kind])
     }
 }

@@ -28,6 +28,8 @@ pub(super) struct Block<'a> {
     pub totals: Vec<Vec<Errors>>,
     /// The first stream gives the error of drawing completions, and the second the scatter.
     pub streams: [Stream; 2],
+    /// The scatter of each household follows from this key.
+    pub key: u64,
 }
 
 #[derive(Default)]
@@ -37,9 +39,9 @@ pub(super) struct Buffers {
     shifts: Vec<Lanes>,
     /// Each choice, and each completion, has the change in its log probability.
     scores: Vec<Lanes>,
-    completions: Vec<Lanes>,
+    pub completions: Vec<Lanes>,
     /// Each outcome, and each slot of one view, has the errors of its summed values.
-    outcomes: Vec<Errors>,
+    pub outcomes: Vec<Errors>,
     slots: Vec<Errors>,
     means: Vec<[f64; 2]>,
 }
@@ -136,6 +138,7 @@ impl Class<'_> {
                 (&chances.choices[evaluation.choices.clone()], Lanes::default());
             match &self.tables.steps[evaluation.step].method {
                 _ if choices.is_empty() => {}
+                _ if evaluation.is_absent => buffers.scores.push(Lanes::default()),
                 Method::Regression(regression) => {
                     let stages = &chances.stages[evaluation.first_stage..]
                         [..regression.specification.stages()];
@@ -218,8 +221,9 @@ impl Class<'_> {
         }
     }
 
-    /// Adds normal noise to each record, with about the covariances of independent draws. All tables get
-    /// the same noise, so a margin that two of them share has the same replicates in both.
+    /// Adds normal noise to each record, with about the covariances of independent draws given the
+    /// household's. All tables get the same noise, so a margin that two of them share has the same
+    /// replicates in both.
     fn add_scatter(&self, block: &mut Block, buffers: &mut Buffers) {
         let (outcomes, values) = (self.outcomes, self.tables.value_count());
         let all = 0..outcomes.completion.len();
@@ -228,36 +232,44 @@ impl Class<'_> {
             let noise = |outcome: usize| normals().times(outcomes.moments(outcome).chance.sqrt());
             buffers.completions.clear();
             buffers.completions.extend(all.clone().map(noise));
-            let sum =
-                buffers.completions.iter().fold(Errors::default(), |sum, own| sum + own.widened());
             buffers.outcomes.clear();
-            for outcome in all.clone() {
-                let own = outcomes.moments(outcome);
-                let count = buffers.completions[outcome].widened() - sum.times(own.chance);
-                let spread = if outcomes.donating.is_empty() {
-                    Errors::default()
-                } else {
-                    normals().widened()
-                };
-                for v in 0..values {
-                    let mean = own.means[v] / own.chance;
-                    let deviation = (own.products[2 * v] - mean * own.means[v]).max(0.0).sqrt();
-                    let squares =
-                        self.estimand.scatter * self.population.products[2 * v].at(placed.record);
-                    buffers
-                        .outcomes
-                        .push((count.times(mean) + spread.times(deviation)).times(squares.sqrt()));
+            buffers.outcomes.resize(all.len() * values, Errors::default());
+            for (shared, members) in outcomes.by_shared() {
+                let add =
+                    |sum: Errors, &own: &u32| sum + buffers.completions[own as usize].widened();
+                let sum = members.iter().fold(Errors::default(), add).times(shared.chance.recip());
+                for outcome in members.iter().map(|&own| own as usize) {
+                    let own = outcomes.moments(outcome);
+                    let count = buffers.completions[outcome].widened() - sum.times(own.chance);
+                    let spread = if outcomes.donating.is_empty() {
+                        Errors::default()
+                    } else {
+                        normals().widened()
+                    };
+                    for v in 0..values {
+                        let mean = own.means[v] / own.chance;
+                        let deviation = (own.products[2 * v] - mean * own.means[v]).max(0.0).sqrt();
+                        let squares = self.estimand.scatter
+                            * self.population.products[2 * v].at(placed.record);
+                        buffers.outcomes[outcome * values + v] =
+                            (count.times(mean) + spread.times(deviation)).times(squares.sqrt());
+                    }
                 }
             }
-            for (number, (table, view)) in
-                self.tables.tables.iter().zip(&outcomes.views).enumerate()
-            {
-                self.sum_slots(view, buffers);
-                let own = self.population.place_record(placed.record, (number, table));
-                add_slots((table, view), own, &mut block.totals[number], |slot, v| {
-                    buffers.slots[slot * values + v]
-                });
-            }
+            self.add_to_record(placed.record, block, buffers);
+        }
+    }
+
+    /// Adds the errors of the outcomes in the `buffers` to the totals of one record.
+    #[inline(always)]
+    pub fn add_to_record(&self, record: usize, block: &mut Block, buffers: &mut Buffers) {
+        let values = self.tables.value_count();
+        for (number, (table, view)) in self.views().filter(|own| own.1.1.is_imputed) {
+            self.sum_slots(view, buffers);
+            let own = self.population.place_record(record, (number, table));
+            add_slots((table, view), own, &mut block.totals[number], |slot, v| {
+                buffers.slots[slot * values + v]
+            });
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The completions of a class, with their probabilities given all that the class knows.
 //!
 //! A step that is known although one of its parents is not is evidence on that parent, by Bayes' rule.
+//! A person's step is no evidence on the household's, whose own model has the members' known values.
 //! The steps on which there is evidence are always listed in full. The others are listed in full if
 //! that gives few completions, and else drawn one after another.
 
@@ -46,7 +47,9 @@ fn find_roles(steps: &[Step], known: &[Option<usize>], wanted: &[bool], roles: &
     }
     let mut matters = false;
     for index in (0..steps.len()).rev() {
-        if known[index].is_some() && missing_parents(index).next().is_some() {
+        let is_peer = |parent: usize| steps[parent].is_shared == steps[index].is_shared;
+        let has_value = known[index].is_some() && known[index] != steps[index].absent;
+        if has_value && missing_parents(index).any(is_peer) {
             roles[index] = Role::Evidence;
         }
         if matches!(roles[index], Role::Evidence | Role::Informed) {

@@ -3,6 +3,7 @@
 //! A replicate changes the weights of the sampled units. That gives every step's parameters an error,
 //! which `changes.rs` takes to the totals. It also changes what the units' own residuals add to them.
 
+use rand::RngExt;
 use rayon::prelude::*;
 
 use super::changes::{Block, Buffers, Class};
@@ -67,6 +68,9 @@ pub struct Estimand<'a> {
     pub is_simulated: bool,
     /// Each unit of the population also varies as so many independent draws would.
     pub scatter: f64,
+    /// If each record of the population has the code of its household here, the errors are instead the
+    /// scatter of the households' own draws.
+    pub households: Option<Codes<'a>>,
     /// Each table has these cells.
     pub cells: Vec<CellSums<'a>>,
 }
@@ -163,6 +167,7 @@ impl Replication<'_> {
                     residuals: &residuals[place][index],
                     totals: self.tables.tables.iter().map(empty).collect::<Result<_>>()?,
                     streams: [0, 1].map(|own| self.seed.stream(Purpose::Scatter, 2 * number + own)),
+                    key: self.seed.stream(Purpose::HouseholdScatter, number).random(),
                 })
             };
             let mut blocks: Vec<Block> =
@@ -196,7 +201,10 @@ impl Replication<'_> {
                     vectorized(
                         #[inline(always)]
                         || {
-                            class.add_changes(blocks, &mut buffers);
+                            match estimand.households {
+                                Some(own) => class.add_household_scatter(own, blocks, &mut buffers),
+                                None => class.add_changes(blocks, &mut buffers),
+                            }
                             if is_sample {
                                 class.add_residuals(blocks, &mut buffers);
                             }

@@ -8,12 +8,16 @@
 //! Draws, expected totals and their errors are all sums over completions. A class lists all its
 //! completions where they are few, and else a random sample of them. The cost therefore grows with
 //! the sum of the steps' kinds, and not with their product.
+//!
+//! In a fit of persons, some steps may be their households'. Those come first, and each member has the
+//! chances of its household.
 
 mod chances;
 mod changes;
 mod completions;
 mod draws;
 mod errors;
+mod households;
 mod outcomes;
 mod parameters;
 mod pools;
@@ -43,6 +47,12 @@ pub struct Step<'a> {
     /// The class under the rules, and a class of donors, are read through this lookup.
     pub class_lookup: usize,
     pub rules: Option<Rules<'a>>,
+    /// A step that does not apply to all units has this kind for the others. Its value is the last one.
+    pub absent: Option<usize>,
+    /// Where that depends on the parents, this lookup finds a pattern only if the step applies.
+    pub applies: Option<Lookup<'a>>,
+    /// Says whether all members of a household share one draw.
+    pub is_shared: bool,
     pub method: Method<'a>,
 }
 

@@ -1,11 +1,12 @@
 //! The completions of a class, as the tables see them.
 //!
 //! An outcome is a completion together with a share of each group of donors that it chose. So it has a
-//! category in every step that a table uses.
+//! category in every step that a table uses. The outcomes that agree in the household's steps make up
+//! one *shared* outcome.
 
 use super::completions::Completions;
 use super::pools::Share;
-use super::tables::{Placed, Population, Tables};
+use super::tables::{Placed, Population, Tables, pairs};
 use crate::memory::filled;
 use crate::{Error, Result};
 
@@ -25,6 +26,14 @@ pub(super) struct View {
     slot_of_offset: Vec<u32>,
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct Shared {
+    /// All members of a household have the same key for it, whatever their classes.
+    pub key: u64,
+    pub chance: f64,
+    count: usize,
+}
+
 pub(super) struct Outcomes<'a> {
     tables: &'a Tables<'a>,
     wanted: Vec<bool>,
@@ -35,6 +44,10 @@ pub(super) struct Outcomes<'a> {
     pub completion: Vec<u32>,
     shares: Vec<u32>,
     pub views: Vec<View>,
+    /// Each of the `shared` outcomes has a run of the outcomes in `order`.
+    shared: Vec<Shared>,
+    order: Vec<u32>,
+    keys: Vec<u64>,
 }
 
 impl<'a> Outcomes<'a> {
@@ -56,6 +69,9 @@ impl<'a> Outcomes<'a> {
             donating: Vec::new(),
             completion: Vec::new(),
             shares: Vec::new(),
+            shared: Vec::new(),
+            order: Vec::new(),
+            keys: Vec::new(),
             views: tables
                 .tables
                 .iter()
@@ -73,6 +89,7 @@ impl<'a> Outcomes<'a> {
         self.donating.clear();
         self.donating.extend((0..known.len()).filter(donates));
         self.split_by_shares()?;
+        self.find_shared();
         for (number, table) in tables.tables.iter().enumerate() {
             self.find_slots(number);
             population.place(class, (number, table), &mut self.views[number].placed);
@@ -104,6 +121,46 @@ impl<'a> Outcomes<'a> {
             }
         }
         Ok(())
+    }
+
+    fn find_shared(&mut self) {
+        let (steps, count) = (self.tables.steps, self.completion.len());
+        self.order.clear();
+        self.order.extend(0..count as u32);
+        self.shared.clear();
+        let is_open =
+            |&step: &usize| steps[step].is_shared && self.completions.known[step].is_none();
+        if !(0..steps.len()).any(|step| is_open(&step)) {
+            self.shared.push(Shared { key: 0, chance: 1.0, count });
+            return;
+        }
+        let mut keys = std::mem::take(&mut self.keys);
+        keys.clear();
+        keys.extend(self.completion.iter().enumerate().map(|(outcome, &completion)| {
+            (0..steps.len()).filter(is_open).fold(0_u64, |key, step| {
+                let own = match self.donating.iter().position(|&own| own == step) {
+                    Some(place) => self.share(outcome, place).0,
+                    None => self.completions.kind(completion as usize, step),
+                };
+                key.wrapping_mul(0x1_0000_01b3).wrapping_add(own as u64)
+            })
+        }));
+        self.order.sort_by_key(|&outcome| keys[outcome as usize]);
+        for run in self.order.chunk_by(|&a, &b| keys[a as usize] == keys[b as usize]) {
+            let chance = run.iter().map(|&outcome| self.moments(outcome as usize).chance).sum();
+            self.shared.push(Shared { key: keys[run[0] as usize], chance, count: run.len() });
+        }
+        self.keys = keys;
+    }
+
+    /// Lists each shared outcome with the numbers of its outcomes. Without households there is just one.
+    #[inline(always)]
+    pub fn by_shared(&self) -> impl Iterator<Item = (Shared, &[u32])> {
+        self.shared.iter().scan(&self.order[..], |rest, &shared| {
+            let (own, later) = rest.split_at(shared.count);
+            *rest = later;
+            Some((shared, own))
+        })
     }
 
     fn find_slots(&mut self, number: usize) {
@@ -151,13 +208,17 @@ impl<'a> Outcomes<'a> {
     }
 
     /// Returns an outcome's probability, and that times the means of its values and of their products.
+    /// The products leave out how the donors of a household vary, since its members share that.
     #[inline]
     pub fn moments(&self, outcome: usize) -> Share {
         let chance = self.completions.weights[self.completion[outcome] as usize];
         let mut all =
             Share { chance, means: [chance; 2], products: [chance; 3], ..Share::default() };
-        for place in 0..self.donating.len() {
-            let own = self.share(outcome, place).1;
+        for (place, &step) in self.donating.iter().enumerate() {
+            let mut own = *self.share(outcome, place).1;
+            if self.tables.steps[step].is_shared {
+                own.products = pairs(own.means).map(|product| product / own.chance);
+            }
             all.chance *= own.chance;
             all.means.iter_mut().zip(own.means).for_each(|(all, own)| *all *= own);
             all.products.iter_mut().zip(own.products).for_each(|(all, own)| *all *= own);

@@ -117,7 +117,8 @@ impl<'a> Pools<'a> {
         self.starts[pool]..self.starts[pool + 1]
     }
 
-    /// Splits the groups by the tables' categories.
+    /// Splits the groups by the tables' categories. One more group follows, with the step's last value.
+    /// It serves the units to which the step does not apply.
     pub(super) fn shares(&self, values: &StepValues) -> Shares {
         let Donors { own_pool, unit, value, share, slope, .. } = self.donors;
         let mut all = Shares {
@@ -157,6 +158,16 @@ impl<'a> Pools<'a> {
             }
             all.starts.push(all.shares.len());
         }
+        let last = values.category.rows() - 1;
+        let (category, means) = (values.category.at(last) as u32, values.at(last));
+        all.shares.push(Share {
+            category,
+            chance: 1.0,
+            means,
+            products: pairs(means),
+            slopes: [0.0; 2],
+        });
+        all.starts.push(all.shares.len());
         all.influences.sort_unstable_by_key(|own| (own.unit, own.group));
         all
     }

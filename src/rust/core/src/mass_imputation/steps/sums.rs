@@ -1,5 +1,5 @@
 //! The expected totals of tables, the covariances of independent draws, and the numbers of units that
-//! are imputed from a doubtful model.
+//! are imputed from a doubtful model. The covariances take the draws of a household's steps as given.
 
 use rayon::prelude::*;
 
@@ -58,9 +58,11 @@ pub fn table_sums(
             }
             outcomes.list(population, class)?;
             for ((table, view), sums) in tables.tables.iter().zip(&outcomes.views).zip(&mut sums) {
-                adder.sum_slots(&outcomes, view);
-                for placed in view.placed.chunk_by(Placed::is_alike) {
-                    adder.add(population, (table, view), placed, sums);
+                for (shared, members) in outcomes.by_shared() {
+                    adder.sum_slots(&outcomes, view, (shared.chance, members));
+                    for placed in view.placed.chunk_by(Placed::is_alike) {
+                        adder.add(population, (table, view), placed, sums);
+                    }
                 }
             }
         }
@@ -80,6 +82,8 @@ pub fn table_sums(
 struct Adder {
     columns: usize,
     inflation: f64,
+    /// The outcomes in the slots have this chance together.
+    chance: f64,
     /// Each slot of a view has the moments of its outcomes, and their chances in all columns of
     /// [`TableSums::units`] but the first. Those are empty if they are all zero.
     slots: Vec<Share>,
@@ -89,17 +93,18 @@ struct Adder {
 }
 
 impl Adder {
-    fn sum_slots(&mut self, outcomes: &Outcomes, view: &View) {
+    fn sum_slots(&mut self, outcomes: &Outcomes, view: &View, (chance, members): (f64, &[u32])) {
         let (completions, width) = (&outcomes.completions, self.columns - 1);
         let evaluations = &completions.chances.evaluations;
-        self.inflation = completions.inflation();
+        (self.inflation, self.chance) = (completions.inflation(), chance);
         self.slots.clear();
         self.slots.resize(view.offsets.len(), Share::default());
         self.doubts.clear();
         if completions.has_evidence() || evaluations.iter().any(|own| own.doubts != 0) {
             self.doubts.resize(view.offsets.len() * width, 0.0);
         }
-        for (outcome, &slot) in view.slots.iter().enumerate() {
+        for outcome in members.iter().map(|&own| own as usize) {
+            let slot = view.slots[outcome];
             let (own, sums) = (outcomes.moments(outcome), &mut self.slots[slot as usize]);
             sums.chance += own.chance;
             add_scaled(&mut sums.means, 1.0, &own.means);
@@ -136,6 +141,9 @@ impl Adder {
         let units = total(&population.units);
         self.reached.clear();
         for (number, (slot, offset)) in self.slots.iter().zip(&view.offsets).enumerate() {
+            if slot.chance == 0.0 {
+                continue;
+            }
             let (category, factors) =
                 (table.category.at(known + offset), per_value(&table.amounts, known + offset));
             let means = std::array::from_fn(|v| slot.means[v] * factors[v]);
@@ -174,7 +182,7 @@ impl Adder {
                 row[*category] += factor * products[v + w];
                 self.reached
                     .iter()
-                    .for_each(|other| row[other.0] -= factor * means[v] * other.1[w]);
+                    .for_each(|other| row[other.0] -= factor * means[v] * other.1[w] / self.chance);
             }
         }
     }

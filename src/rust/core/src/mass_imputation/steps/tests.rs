@@ -35,6 +35,9 @@ fn chain(length: usize) -> Vec<Step<'static>> {
             factor_lookups: vec![0],
             class_lookup: 0,
             rules: None,
+            absent: None,
+            applies: None,
+            is_shared: false,
             method: Method::Regression(Box::new(Regression {
                 specification,
                 coefficients: &LOG_ODDS,

@@ -1,0 +1,57 @@
+# Tables of households, and the part that households play in the errors of tables of persons.
+
+# A fit whose records are the households of `fit`, and the `requests` for its tables as they apply to those.
+among_households <- function(fit, requests) {
+  households <- fit[["households"]]
+  is_shared <- vapply(fit$steps, is_shared_step, logical(1))
+  rows <- if (!is.null(households$member)) which(!duplicated(households$member))
+  members <- new_members(
+    if (is.null(rows)) fit$data else take_rows(fit$data, rows), select_codes(households$code, rows %||% TRUE),
+    households$ids, source_of(fit, "population"), as.character(step_names(fit$steps[is_shared])),
+    step_names(fit$steps[!is_shared])
+  )
+  list2env(as.list(households$data), members$columns)
+  requests <- lapply(requests, map_request, \(variable) household_variable(variable, members))
+  data <- household_frame(members)
+  if (!any(is_shared)) {
+    return(by_first_members(fit, requests, data, (rows %||% seq_len(nrow(fit$data)))[members$first]))
+  }
+  fit$steps <- Map(\(own, step) c(own, step[common_step_fields]), households$steps, fit$steps[is_shared])
+  fit$chain <- c(households$chain, fit$chain["basis"])
+  frequencies <- if (!is.null(fit$frequencies)) fit$frequencies["dropped"]
+  fit[c("data", "count", "frequencies", "tables", "households")] <-
+    list(data, households$count, frequencies, households$tables, NULL)
+  list(fit = fit, requests = requests)
+}
+
+# Without any target of households, a table of them counts one member of each, who is in one of the rows `first`.
+by_first_members <- function(fit, requests, data, first) {
+  member <- fit$households$member %||% seq_len(nrow(fit$data))
+  columns <- c(take_rows(data, fit$households$code$codes), list(`(first)` = member %in% member[first]))
+  fit$data <- new_frame(c(columns, unclass(fit$data)[setdiff(names(fit$data), names(columns))]))
+  fit["condensed"] <- list(NULL)
+  list(fit = fit, requests = lapply(requests, with_hidden_conditions, list(rlang::quo(`(first)`))))
+}
+
+# Whether a step is one of households, in a fit of persons or in the households' own.
+is_shared_step <- function(step) {
+  isTRUE(step$is_shared)
+}
+
+# The records of the counted `population` once more, but each on its own and with its `household`. Only those are kept
+# whose household draws a value. A record that stands for c of the members of C like households gets the amount
+# c / sqrt(C), since those households are drawn independently. The result is NULL if no such step has draws.
+household_records <- function(fit, population, counting) {
+  shared <- if (!is.null(fit$households)) Filter(is_shared_step, fit$steps)
+  rows <- which(Reduce(`|`, lapply(shared, \(step) is.na(step$records$known$codes)), FALSE))
+  if (length(rows) == 0L) {
+    return(NULL)
+  }
+  household <- select_codes(fit$households$code, rows)
+  scale <- if (!is.null(fit$count)) fit$count[rows] / sqrt(fit$households$count[household$codes])
+  values <- lapply(fit$steps, known_values, rows)
+  amounts <- lapply(record_factors(counting, rows, values), \(x) if (is.null(x)) scale else x * (scale %||% 1))
+  class <- select_codes(population$class, population$record$codes[rows] %||% rows)
+  records <- new_counted_records(rows, values, class, population$classes, counting, population$seed)
+  c(records, list(sums = core_amounts(amounts), products = list(), household = household))
+}
