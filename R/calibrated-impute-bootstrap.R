@@ -55,12 +55,16 @@ replicate_totals <- function(fit, tables, kept, plan) {
 pseudo_file_totals <- function(table, data, rows) {
   details <- table$details
   is_drawn <- \(variable) any(all.vars(variable) %in% details$targets)
-  category <- function(variable, real) {
-    if (is_drawn(variable)) with_levels(category_variable(variable, data, "data"), levels(real)) else real[rows]
+  category <- function(variable, name, real) {
+    if (!is_drawn(variable)) {
+      return(real[rows])
+    }
+    x <- rlang::set_names(list(table_factor(variable, data, "data")), name)
+    with_levels(filled(with_undecided(x, table$request)[[1]]), levels(real))
   }
-  amount <- \(value, real) if (is_drawn(value)) numeric_variable(value, data, "data") else real[rows]
+  amount <- \(value, real) if (is_drawn(value)) filled(table_number(value, data, "data")) else real[rows]
   record_totals(list(
-    domain = grid_cells(Map(category, table$request$variables, details$factors), length(rows)),
+    domain = grid_cells(Map(category, table$request$variables, names(details$factors), details$factors), length(rows)),
     values = Map(amount, table$request$values, details$coded$values)
   ))
 }
@@ -81,7 +85,7 @@ check_complete_records <- function(fit, complete) {
 
 note_cells_without_donors <- function(table, complete) {
   cell <- table$details$coded$domain
-  absent <- tabulate(cell$codes[complete], table$inner$cells) == 0L & sum_by(cell) > 0
+  absent <- tabulate(cell$codes[complete], table$inner$cells) == 0L & sum_by(cell) > 0 & table$inside
   if (any(absent) && length(table$details$targets) > 0L) {
     note("no_pseudo_population", table$layout$name, "The bootstrap has no observed record to copy in
          {counted(sum(absent), 'cell')} with units, whose standard errors are therefore too small.")

@@ -10,6 +10,9 @@ read_estimated_totals <- function(x, data) {
       i = "Totals without error can be given with {.fn as.table}."
     ))
   }
+  if (!is.null(table$layout$where)) {
+    fail("totals", c("A table in {.arg totals} must count the whole file.", i = "Make it without {.arg subset}."))
+  }
   cells <- level_grid(table$layout$levels)
   check_columns(names(cells), data, "data")
   counts <- table$cells$estimate * is_inner_cell(table$layout)

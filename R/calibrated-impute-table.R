@@ -44,7 +44,7 @@ estimate_errors.vcensus_calibrated_imputation <- function(fit, tables, options) 
 describe_cells.vcensus_calibrated_imputation <- function(fit, table, options) {
   cell <- table$details$coded$domain
   observed_in <- \(targets) tabulate(cell$codes[observed_rows(fit$data, targets)], cell$levels)
-  n_sample <- as.integer(sums_by_targets(table, table$details$targets, observed_in))
+  n_sample <- as.integer(sums_by_targets(in_denominator(table), table$details$targets, observed_in))
   has_variance <- options$variance != "none"
   excess <- by_tier(table, function(tier) {
     has_hole <- !seq_along(cell$codes) %in% observed_rows(fit$data, targets_of_tier(table, tier))

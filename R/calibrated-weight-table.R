@@ -32,7 +32,7 @@ estimate_errors.vcensus_reweighting <- function(fit, tables, options) {
 
 #' @export
 describe_cells.vcensus_reweighting <- function(fit, table, options) {
-  n_sample <- as.integer(with_margin_sums(table, sum_by(table$details$respondents$domain)))
+  n_sample <- as.integer(with_margin_sums(in_denominator(table), sum_by(table$details$respondents$domain)))
   flags <- list(
     empty_domain = table$details$empty_domain, uneven_response = fit$uneven_response,
     few_respondents = n_sample < options$min_sample
@@ -56,7 +56,7 @@ note_known_table <- function(fit, table) {
   inner <- replace(table$request, c("margins", "hierarchies"), list(FALSE, NULL))
   everybody <- new_table_records(fit$data, source_of(fit, "population"))
   exact <- record_totals(new_tabulation(inner, everybody)$coded, fit$count)
-  differs <- any(abs(estimates - exact) > 1e-6 * max(abs(exact)))
+  differs <- any(abs(multiply_rows(table$statistics, estimates - exact)) > 1e-6 * max(abs(exact)))
   note("known_table", table$layout$name[differs], "All its variables are known for the whole population, yet it is
        estimated from the sample. Count it in `population`, or put its variables in the weighting model.")
 }

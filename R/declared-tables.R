@@ -80,7 +80,19 @@ declared_sets <- function(tables) {
   lapply(known_table_variables(declared_formulas(tables), character()), names)
 }
 
-# Whether a request counts units in one of the declared `sets`, or in a margin of one.
+# Whether a request counts units in one of the declared `sets`, or is a function of such counts.
 is_declared <- function(request, sets) {
-  counts_units(request) && length(request$grouped) == 0L && is_margin_of(names(request$variables), sets)
+  counts_units(request) && length(request$grouped) == 0L && follows_from(request, sets)
+}
+
+# Whether one of some `sets` of names holds each variable of a request, or all the columns from which it is computed.
+follows_from <- function(request, sets) {
+  holds_all <- \(set) all(vapply(request$variables, \(x) !is.null(names_in_set(x, set, request)), logical(1)))
+  any(vapply(sets, holds_all, logical(1)))
+}
+
+# The names in a `set` from which a variable of a `request` follows by its spelling, or NULL if it does not.
+names_in_set <- function(variable, set, request) {
+  columns <- setdiff(all.vars(variable), request$constants)
+  if (variable_name(variable) %in% set) variable_name(variable) else if (all(columns %in% set)) columns
 }

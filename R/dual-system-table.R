@@ -69,7 +69,7 @@ describe_cells.vcensus_dual_system <- function(fit, table, options) {
     sum_by(select_codes(cell, first), sum_by(fit$captures$class)[pairs$class[first]])
   }
   new_cell_description(
-    "dual system", as.integer(by_tier(table, sampled_in)), flags,
+    "dual system", as.integer(by_tier(in_denominator(table), sampled_in)), flags,
     observed = if (has_overcount) 0 else with_margin_sums(table, sum_by(pairs$cell, pairs$census)),
     assumed = describe_assumptions(fit$assumptions)
   )

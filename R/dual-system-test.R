@@ -4,7 +4,7 @@
 fails_coverage_test <- function(fit, table, tier, rows) {
   follows <- \(x, codes) code_patterns(list(codes$codes[rows], x))$levels == length(unique(codes$codes[rows]))
   is_modelled <- follows(coarsened(table$coded$domain, tier$domain)$codes, fit$class) ||
-    length(tier$request$grouped) == 0L && is_margin_of(names(tier$groups), fit$parts$sets)
+    length(tier$request$grouped) == 0L && follows_from(tier$request, fit$parts$sets)
   if (is_modelled || is.null(fit$surveyed)) {
     return(FALSE)
   }

@@ -63,7 +63,9 @@ fails_imputation_test <- function(table, tier, fit) {
   domain <- coarsened(respondents$domain, tier$domain)
   squares <- sum_by(domain, (weight * (respondents$values[[1]] %||% 1))^2)
   mean_squares <- divide_or_zero(squares, sum_by(domain))[tier$domain$codes[map$domain]]
-  category <- as_codes(replace(map$category, map$value > 1L, NA), respondents$categories)
+  is_counted <- counted_domains(table)[map$domain]
+  category <- as_codes(replace(map$category, map$value > 1L | !is_counted, NA), respondents$categories)
+  mean_squares <- mean_squares * is_counted
   residuals <- new_residuals(
     scaled_residuals(table, fit$scales$test), category, mean_squares * table$details$linear$expected_respondents,
     sum(squares) / length(weight), fit$clusters

@@ -3,25 +3,94 @@
 # Balanced draws keep a margin closer to its expectation than the sum of its cells would be. So a tier can have a
 # scatter of its own, instead of the sum of the inner one.
 
-# Says of each tier whether it `is_declared` to the fit, and what `rounding` variance balanced draws leave in it. The
-# `model` has the `declared` names and the `groupings`. `rounding()` gets the names under which the fit knows a tier's
-# variables.
+# Says of each tier whether it `is_declared` to the fit, and what `rounding` variance balanced draws leave in it. Its
+# variables that use targets are `drawn_as` those of a declared table. The `model` has the `declared` names and the
+# `groupings`. `rounding()` gets the names under which the fit knows a tier's other variables.
 with_declared_tiers <- function(table, fit, targets, model, rounding) {
   origins <- lapply(table$factors[domain_names(table$request, targets)], grouping_origins, fit, model$groupings)
-  sets <- declared_sets(fit$tables)
+  declared <- known_table_variables(declared_formulas(fit$tables), character())
+  sets <- lapply(declared, names)
+  finer <- Map(\(name, own) finer_variables(name, table, fit, declared, own, model$groupings), names(origins), origins)
   describe <- function(tier) {
     names <- domain_names(tier$request, targets)
     levels <- vapply(names, \(name) declared_level(name, tier, origins[[name]], model), character(1))
     bases <- vapply(levels, \(level) model$groupings[[level]]$name %||% level, character(1))
-    request <- tier$request
-    names(request$variables)[match(names, names(request$variables))] <- bases
-    request$grouped <- NULL
-    tier$is_declared <- !anyDuplicated(bases) && is_declared(request, sets)
-    tier$rounding <- rounding(levels, tier)
+    drawn <- using_targets(tier$request$variables, targets)
+    found <- if (!is_margin_of(c(bases, names(drawn)), sets)) {
+      as_function_of_declared(tier$request, levels, bases, drawn, declared, finer[names])
+    } else {
+      list(levels = levels, drawn = drawn, merged = 1)
+    }
+    tier$is_declared <- !is.null(found) && !anyDuplicated(bases) && counts_units(tier$request)
+    tier$drawn_as <- found$drawn %||% drawn
+    variance <- rounding(found$levels %||% levels, tier)
+    tier$rounding <- if (!is.null(variance)) variance * (found$merged %||% 1)
     tier
   }
   table$tiers <- lapply(table$tiers, describe)
   table
+}
+
+# The margin of a `declared` table whose cells add up to those of a tier's `request`, or NULL if there is none. It has
+# the fit's names for its known variables as `levels`, its `drawn` variables, and the factor `merged` on its rounding.
+#
+# The tier's known variables have these `levels` of the variables named in `bases`, and `finer` is as below.
+as_function_of_declared <- function(request, levels, bases, drawn, declared, finer) {
+  within_table <- function(index) {
+    set <- names(declared[[index]])
+    is_own <- bases %in% set
+    coarse <- lapply(finer[!is_own], `[[`, index)
+    drawn_as <- lapply(drawn, names_in_set, set, request)
+    if (all(lengths(c(coarse, drawn_as)) > 0L) && !any(names(coarse) %in% request$grouped)) {
+      added <- Filter(\(x) !all(x$names %in% levels), coarse)
+      list(
+        levels = union(levels[is_own], unlist(lapply(added, `[[`, "names"))),
+        drawn = declared[[index]][unique(unlist(drawn_as))], merged = prod(vapply(added, `[[`, numeric(1), "merged"))
+      )
+    }
+  }
+  found <- Filter(length, lapply(seq_along(declared), within_table))
+  if (length(found) > 0L) found[[which.min(vapply(found, `[[`, numeric(1), "merged"))]]
+}
+
+# For each of the `declared` tables, the `names` of its variables of which the table's known variable with this `name`
+# is a function, or NULL. Only an expression in the same columns counts, since another column may have effects of its
+# own. A condition may also pick some groups of a hierarchy: see `grouping_origins()` for the `origins`.
+finer_variables <- function(name, table, fit, declared, origins, groupings) {
+  columns <- intersect(all.vars(table$request$variables[[name]]), names(fit$data))
+  others <- setdiff(c(names(fit$data), step_names(fit$steps)), columns)
+  from_variables <- function(variables) {
+    if (length(columns) == 0L) {
+      list(names = character(), merged = 1)
+    } else if (all(columns %in% unlist(lapply(variables, all.vars)))) {
+      factors <- lapply(variables, table_factor, fit$data, source_of(fit, "population"))
+      as_merger(unclass(table$factors[[name]]), factors)
+    }
+  }
+  from_level <- function(level) {
+    codes <- origins$codes[[level]]
+    groups <- as_category(groupings[[level]]$groups[!is.na(codes)], level)
+    as_merger(codes[!is.na(codes)], rlang::set_names(list(groups), level))
+  }
+  candidates <- lapply(unname(declared), \(variables) without_targets(variables, others))
+  keys <- lapply(candidates, names)
+  is_tried <- !duplicated(keys) & !vapply(keys, \(key) name %in% key, logical(1))
+  found <- lapply(candidates[is_tried], from_variables)[match(keys, keys[is_tried])]
+  for (level in if (name %in% table$request$hidden) names(Filter(length, origins$codes))) {
+    has_level <- vapply(declared, \(variables) groupings[[level]]$name %in% names(variables), logical(1))
+    found[has_level & lengths(found) == 0L] <- list(from_level(level))
+  }
+  found
+}
+
+# NULL unless each `group` is made of whole cells of some `factors`. Among K balanced cells with a balanced sum, k have
+# k (K - k) / (K - 1) times the rounding variance of one. `merged` is the mean of that over the groups.
+as_merger <- function(group, factors) {
+  cell <- code_patterns(factors)
+  if (all(group[cell$first][cell$codes] == group)) {
+    sizes <- Filter(\(size) size > 0L, tabulate(group[cell$first]))
+    list(names = names(factors), merged = max(mean(sizes * (cell$levels - sizes)) / max(cell$levels - 1, 1), 1))
+  }
 }
 
 # What `declared_level()` needs to know of the factor `x`.

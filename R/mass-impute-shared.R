@@ -26,7 +26,7 @@ can_share <- function(outside, fit) {
   length(keys) > 0L && length(outside$values) < 2L && !any(columns %in% step_names(fit$steps))
 }
 
-# NULL where the records would not become five times fewer.
+# NULL where the records would not become five times fewer, or where some value is missing.
 shared_records <- function(fit, request, outside) {
   target <- target_of(fit)
   place <- \(variable, keys) Position(\(key) identical(key, variable_key(variable, fit$data)), keys)
@@ -34,8 +34,11 @@ shared_records <- function(fit, request, outside) {
     variables <- Filter(\(variable) !is.null(variable) && !is.na(place(variable, keys)), variables)
     lapply(unname(variables), read, fit$data, source_of(fit, "population"))
   }
-  factors <- read_all(request$variables, outside$variables, category_variable)
-  value <- unlist(read_all(request$values, outside$values, numeric_variable))
+  factors <- read_all(request$variables, outside$variables, table_factor)
+  value <- unlist(read_all(request$values, outside$values, table_number))
+  if (anyNA(value) || any(vapply(factors, \(x) anyNA(unclass(x)), logical(1)))) {
+    return(NULL)
+  }
   group <- code_patterns(c(list(target$records$pattern$codes, target$draws$codes, target$records$known$codes), factors))
   if (5 * group$levels > nrow(fit$data)) {
     return(NULL)
@@ -74,7 +77,7 @@ records_with_moments <- function(group, value, sampled) {
 evaluated_variables <- function(outside, factors, value, data) {
   force(factors)
   function(variable, read) {
-    is_summed <- identical(read, numeric_variable)
+    is_summed <- identical(read, table_number)
     place <- Position(\(key) identical(key, variable_key(variable, data)), outside[[1L + is_summed]])
     if (!is.na(place)) if (is_summed) value else factors[[place]]
   }

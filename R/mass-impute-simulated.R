@@ -143,8 +143,6 @@ scatter_factors <- function(table, fit) {
   # A ratio of records' values varies through their spread within its cell, which no balance removes.
   values <- table$details$scatter$values
   is_ratio <- length(values) == 2L && !all(vapply(values, is.null, logical(1)))
-  cell <- table$map$cell[!duplicated(table$map$cell)]
-  domain <- table$map$domain[!duplicated(table$map$cell)]
   by_tier(table, function(tier) {
     if (!target$variable$name %in% request_columns(tier$request)) {
       return(0)
@@ -158,6 +156,9 @@ scatter_factors <- function(table, fit) {
     # Rounding cannot add more than independent draws would, which matters in tiny domains.
     independent <- sums$spread / length(target$variable$categories)
     draws <- 1 - removed * independent / (independent + tier$rounding)
-    truth + replace(numeric(tier$cell$levels), tier$cell$codes[cell], draws[tier$domain$codes[domain]])
+    # A cell can span several domains of the hidden variables, which count by their variances.
+    pairs <- cell_domains(table, tier)
+    weight <- independent[pairs$domain] + 1e-12
+    truth + divide_or_zero(sum_by(pairs$cell, draws[pairs$domain], weight), sum_by(pairs$cell, weight))
   })
 }

@@ -40,7 +40,10 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
 #' @export
 table_records.vcensus_mass_imputation <- function(fit) {
   drawn <- unlist(lapply(fit$steps, \(step) step$values$variables), recursive = FALSE)
-  new_table_records(fit$data, source_of(fit, "population"), drawn = drawn, evaluated = fit$evaluated)
+  new_table_records(
+    fit$data, source_of(fit, "population"), drawn = drawn, evaluated = fit$evaluated,
+    category = if (is_one_regression(fit$steps)) target_of(fit)$draws
+  )
 }
 
 #' @export
@@ -104,8 +107,8 @@ describe_cells.vcensus_mass_imputation <- function(fit, table, options) {
     return(describe_step_cells(fit, table, options))
   }
   linear <- table$details$linear
-  n_sample <- sum_by_cell(table, linear$respondents)
-  expected <- sum_by_cell(table, linear$expected_respondents)
+  n_sample <- sum_by_cell(in_denominator(table), linear$respondents)
+  expected <- sum_by_cell(in_denominator(table), linear$expected_respondents)
   target <- target_of(fit)
   bias_se <- if (options$variance != "none") {
     errors <- residual_errors(table, fit, linear$bias_loadings, fit$scales$bias)

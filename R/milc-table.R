@@ -35,7 +35,7 @@ estimate_errors.vcensus_milc <- function(fit, tables, options) {
 
 #' @export
 describe_cells.vcensus_milc <- function(fit, table, options) {
-  n_sample <- ceiling(sum_by_cell(table, table$details$sampled) - 1e-9)
+  n_sample <- ceiling(sum_by_cell(in_denominator(table), table$details$sampled) - 1e-9)
   n_sample <- if (max(n_sample) <= .Machine$integer.max) as.integer(n_sample) else n_sample
   flags <- c(table$details$impossible, list(failed_fit = table$details$failed), model_doubts(fit, table))
   new_cell_description(
@@ -50,8 +50,8 @@ domain_sizes <- function(table) {
   inner <- table$map$domain
   sizes <- sum_by(as_codes(inner, max(inner)), table$totals[, 1])
   of_tier <- function(tier) {
-    domain <- tier$domain$codes[inner]
-    sum_by(tier$domain, sizes)[domain[match(seq_len(tier$cell$levels), tier$cell$codes[table$map$cell])]]
+    pairs <- cell_domains(table, tier)
+    sum_by(pairs$cell, sum_by(tier$domain, sizes)[pairs$domain])
   }
   by_tier(table, of_tier)
 }

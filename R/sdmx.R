@@ -4,7 +4,7 @@
 #'
 #' Each variable becomes a dimension, and its total gets the code `_T`. The tables of a list share the file. A variable
 #' that a table lacks is `_T` there, and a cell that several tables hold is written once, from the first of them. The
-#' tables must therefore have the same measure, and agree in the estimates that they share.
+#' tables must therefore have the same measure and subset, and agree in the estimates that they share.
 #'
 #' The dimensions are followed by four columns:
 #'
@@ -101,7 +101,8 @@ sdmx_tables <- function(x) {
     fail("argument", "{.arg x} must be a table from {.fn census_table}, or a list of them.")
   }
   tables <- lapply(unname(tables), table_parts)
-  measures <- unique(vapply(tables, \(table) table$layout$measure, character(1)))
+  measure <- \(table) paste(c(table$layout$measure, table$layout$where), collapse = " where ")
+  measures <- unique(vapply(tables, measure, character(1)))
   if (length(measures) > 1L) {
     fail("argument", c("The tables have different measures: {few(measures)}.", i = "Write a file for each."))
   }

@@ -73,6 +73,8 @@
 #'   note describes. The columns `code` and `parent` leave no doubt.
 #' - `id_column`: A column differs in every row, so the default models leave it out. Name it in `formulas` if it is no
 #'   id.
+#' - `left_out`: A table's variable or summed value is `NA` for some imputed values, so their units are in no cell. Use
+#'   `addNA()` to keep them, or `subset` to leave them out without a note.
 #' - `max_cv`: That argument is above one, although it is a ratio. Write `0.15` for 15%.
 #' - `nonresponse`: Some sampled units lack a target. The estimates allow for that, provided that the model holds what
 #'   explains response.

@@ -95,7 +95,8 @@ has_uneven_step_weights <- function(fit, table) {
 
 # What the test of a step needs of the respondents on whom its model rests.
 #
-# - `factors` are the table's fully known variables and earlier targets. Respondents who lack one of those are left out.
+# - `factors` are the table's fully known variables and earlier targets. Respondents who lack one of those are left out,
+#   and so are those whose known variables put them outside the table's subset.
 # - `probabilities` has a column for each of the step's categories in the table. Each case has its `row` there, and its
 #   `observed` category.
 # - `residuals` are those of the first summed value, if the step's donors give it.
@@ -110,7 +111,8 @@ step_cases <- function(index, fit, table) {
   }
   known <- take_rows(table$factors[domain_names(table$request, step_names(fit$steps))], rows)
   factors <- c(known, unlist(lapply(table$drawn$used[table$drawn$used < index], earlier), recursive = FALSE))
-  kept <- which(!Reduce(`|`, lapply(factors, is.na), logical(length(rows))))
+  is_outside <- !counted_domains(table)[unclass(table$coded$domain$codes)[rows]]
+  kept <- which(!Reduce(`|`, lapply(factors, is.na), is_outside))
   value <- known_values(step, rows[kept])
   category <- parts[[index]]$category$codes
   amounts <- parts[[index]]$amounts[[1]]
@@ -162,7 +164,7 @@ step_cure <- function(request, fit) {
   is_donated <- vapply(fit$steps[used], takes_donors, logical(1))
   of_step <- function(index) {
     step <- fit$steps[[index]]
-    given <- without_targets(request$variables, step_names(fit$steps[seq_along(fit$steps) >= index]))
+    given <- without_targets(advised_variables(request), step_names(fit$steps[seq_along(fit$steps) >= index]))
     terms <- paste(vapply(given, quoted_name, character(1)), collapse = if (step$family == "matching") " * " else " + ")
     own <- deparse1(as_listed(fit$formula)[[index]])
     if (length(given) > 0L) paste0("Fit again with the formula `", own, " + ", terms, "`.")

@@ -44,7 +44,7 @@ describe_step_cells <- function(fit, table, options) {
   table$tiers <- lapply(table$tiers, \(tier) replace(tier, "is_declared", tier$is_declared && is_modelled(tier)))
   evidence <- new_bias_evidence(
     details$bias$totals, details$expected$totals, table$bias_se, details$sampled,
-    sum_by_cell(table, details$bias$imputed), sum_by_cell(table, details$expected$imputed) > 0
+    sum_by_cell(in_denominator(table), details$bias$imputed), sum_by_cell(table, details$expected$imputed) > 0
   )
   bias <- imputation_bias(
     table, evidence, fit$degrees, options, \(tier) fails_step_tests(table, tier), \(request) step_cure(request, fit)
@@ -81,6 +81,6 @@ known_counts <- function(fit, table, units) {
   rows <- units$population$rows
   list(
     known = sums_by_targets(table, targets, \(own) count(own, rows, units$population$units %||% rep(1, length(rows)))),
-    sampled = sums_by_targets(table, targets, \(own) count(own, fit$chain$sampled$row, surveyed(own)))
+    sampled = sums_by_targets(in_denominator(table), targets, \(own) count(own, fit$chain$sampled$row, surveyed(own)))
   )
 }

@@ -22,20 +22,26 @@ step_tabulation <- function(request, fit) {
   grid <- lapply(level_grid(lapply(sizes, \(size) as.character(seq_len(size)))), as.integer)
   on_grid <- \(field) unlist(Map(\(part, x) as.list(take_rows(part[[field]], x)), parts[used], grid), FALSE)
   read <- \(variable, reader) read_drawn(variable, reader, new_frame(on_grid("values")), source)
-  drawn <- c(on_grid("factors"), lapply(request$variables[lengths(owners$variables) > 1L], read, category_variable))
+  drawn <- c(on_grid("factors"), lapply(request$variables[lengths(owners$variables) > 1L], read, table_factor))
+  drawn <- with_undecided(drawn, request)
   is_donated <- vapply(owners$values, \(owner) length(owner) == 1L && takes_donors(steps[[owner]]), logical(1))
   amounts <- Map(
-    \(x, is_drawn) if (is_drawn) read(x, numeric_variable), request$values, lengths(owners$values) > is_donated
+    \(x, is_drawn) if (is_drawn) read(x, table_number), request$values, lengths(owners$values) > is_donated
   )
-  places <- code_patterns(drawn, prod(sizes))
+  in_any_step <- \(field) Reduce(`|`, Map(\(part, x) part[[field]][x], parts[used], grid), logical(prod(sizes)))
+  is_blank <- in_any_step("is_blank")
+  lacks_amount <- Reduce(`|`, lapply(Filter(length, amounts), is.na), in_any_step("lacks_amount"))
+  amounts <- lapply(amounts, filled)
+  places <- code_patterns(c(drawn, list(as.integer(is_blank), as.integer(lacks_amount))), prod(sizes))
 
   # The others are evaluated on the records, each of which also has its place in the grid in the completed file.
   by_category <- lengths(owners$variables) > 0L
   factors <- c(
-    lapply(request$variables[!by_category], category_variable, fit$data, source), take_rows(drawn, places$first)
+    with_undecided(lapply(request$variables[!by_category], table_factor, fit$data, source), request),
+    take_rows(drawn, places$first)
   )
   known <- Map(
-    \(x, owner) if (!is.null(x) && length(owner) == 0L) numeric_variable(x, fit$data, source), request$values,
+    \(x, owner) if (!is.null(x) && length(owner) == 0L) table_number(x, fit$data, source), request$values,
     owners$values
   )
   of_step <- \(part, step) code_factor(as_codes(part$category$codes[step$draws$codes], part$category$levels))
@@ -44,15 +50,13 @@ step_tabulation <- function(request, fit) {
     owner <- owners$values[[index]]
     if (is_donated[index]) parts[[owner]]$amounts[[index]][steps[[owner]]$draws$codes] else amounts[[index]][place]
   }
-  coded <- list(
-    domain = grid_cells(factors[names(which(!by_category))], nrow(fit$data)), categories = places$levels,
-    values = lapply(seq_along(known), \(index) known[[index]] %||% in_file(index))
-  )
-  weights <- rep(list(rep(1, places$levels)), length(known))
-  table <- tabulation_of(request, factors[names(by_category)], by_category, weights, coded)
+  values <- lapply(seq_along(known), \(index) known[[index]] %||% in_file(index))
+  weights <- rep(list(ifelse(lacks_amount[places$first], NA, 1)), length(known))
+  origin <- new_origin(nrow(fit$data), source, select_codes(places, unclass(place)), is_blank[places$first])
+  table <- tabulation_of(request, factors[names(by_category)], by_category, weights, values, origin)
   table$drawn <- list(
     used = used, parts = parts, strides = as.integer(cumprod(c(1, sizes))), places = places[c("codes", "levels")],
-    amounts = amounts, category = select_codes(places, unclass(place)), known = known
+    amounts = amounts, category = origin$category, known = lapply(known, filled)
   )
 
   # Only the hierarchies of fully known variables can make a tier count as declared.
@@ -74,6 +78,7 @@ read_drawn <- function(variable, reader, data, source) {
 # - Each category has a row in `values`, and in the `factors` of the variables that use no other step.
 # - `amounts` has each summed value that donors of this step give alone, for every value of the step. The others are
 #   NULL.
+# - A category `is_blank` if the step's targets have no value there, and `lacks_amount` if such a summed value has none.
 step_in_table <- function(index, steps, request, owners, source) {
   values <- steps[[index]]$values
   is_own <- lapply(owners, vapply, \(owner) identical(owner, index), logical(1))
@@ -81,7 +86,7 @@ step_in_table <- function(index, steps, request, owners, source) {
   as_factor <- function(variable, name) {
     target <- values$variables[[name]]
     if (is.null(target$categories)) {
-      read_drawn(variable, category_variable, values$table, source)
+      read_drawn(variable, table_factor, values$table, source)
     } else {
       new_factor(match(target$categories, target$levels)[values$codes[[name]]], target$levels)
     }
@@ -89,11 +94,16 @@ step_in_table <- function(index, steps, request, owners, source) {
   factors <- Map(as_factor, request$variables[is_own$variables], names(request$variables)[is_own$variables])
   others <- c(request$variables[!is_own$variables], request$values[!is_own$values])
   columns <- intersect(names(values$codes), unlist(lapply(others, all.vars)))
-  category <- code_patterns(c(factors, values$codes[columns]), nrow(values$table))
-  amount <- \(value, is_own) if (is_own) read_drawn(value, numeric_variable, values$table, source)
+  amount <- \(value, is_own) if (is_own) read_drawn(value, table_number, values$table, source)
+  amounts <- Map(amount, request$values, is_own$values)
+  any_missing <- \(x) Reduce(`|`, lapply(Filter(length, x), is.na), logical(nrow(values$table)))
+  is_blank <- any_missing(values$table[intersect(names(values$table), request_columns(request))])
+  lacks_amount <- any_missing(amounts)
+  category <- code_patterns(c(factors, values$codes[columns], list(as.integer(is_blank), as.integer(lacks_amount))))
   list(
     category = category, values = take_rows(values$table[columns], category$first),
-    factors = take_rows(factors, category$first), amounts = Map(amount, request$values, is_own$values)
+    factors = take_rows(factors, category$first), amounts = lapply(amounts, filled),
+    is_blank = is_blank[category$first], lacks_amount = lacks_amount[category$first]
   )
 }
 
@@ -103,7 +113,7 @@ step_rounding <- function(levels, tier, table, fit) {
   of_step <- function(index) {
     step <- fit$steps[[index]]
     kind <- step$values$kind
-    earlier <- using_targets(tier$request$variables, step_names(fit$steps[seq_len(index - 1L)]))
+    earlier <- using_targets(tier$drawn_as, step_names(fit$steps[seq_len(index - 1L)]))
     follows_kinds <- !is.null(step$balance) &&
       code_patterns(list(kind$codes, table$drawn$parts[[index]]$category$codes))$levels == kind$levels
     (if (follows_kinds) rounding_variance(c(levels, names(earlier)), step$balance)) %||% NA

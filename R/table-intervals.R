@@ -24,7 +24,8 @@ interval_types <- c("normal", "t", "log", "gamma", "percentile", "bc", "bca")
 #'   each stratum. Where the sampling units outnumber both 200 and the replicates, that jackknife
 #'   deletes them in 100 groups.
 #'
-#' No limit of a count lies below the number of units that the sources have already observed in the cell.
+#' No limit of a count lies below the number of units that the sources have already observed in the cell. The limits
+#' of a share, and of a rate whose numerator lies within its denominator, stay between 0 and 1.
 #' A type that does not suit the estimator is refused with the reason. Where one cell has no
 #' interval it gets `NA`, with a warning.
 #'
@@ -74,6 +75,9 @@ confint.vcensus_table <- function(object, parm, level = 0.95, type = NULL, ...) 
   )
   if (!is.null(rules$least)) {
     limits <- pmax(limits, rules$least[selected])
+  }
+  if (isTRUE(table$layout$is_proportion)) {
+    limits <- pmin(pmax(limits, 0), 1)
   }
   dimnames(limits) <- list(names[selected], paste(format(100 * tails, trim = TRUE, digits = 3L), "%"))
   absent <- is.na(limits[, 1]) & !is.na(cells$estimate)

@@ -5,8 +5,9 @@
 
 # A request has the table's `name`, its `variables`, the one or two `values` that are summed, the names of the variables
 # `within` which shares are taken, and the `measure` in words. It says whether the table has `margins`, and may get
-# `hierarchies` for its variables.
-table_request <- function(formula, total = NULL, denominator = NULL, within = NULL, margins = FALSE) {
+# `hierarchies` for its variables. `subset` is a list of conditions that a unit must all meet, and `where` has the user's
+# own in words. `with_conditions()` adds to it.
+table_request <- function(formula, total = NULL, denominator = NULL, within = NULL, margins = FALSE, subset = NULL) {
   if (!is.null(denominator) && !is.null(within)) {
     fail("argument", "Give {.arg denominator} or {.arg within}, not both.")
   }
@@ -16,17 +17,27 @@ table_request <- function(formula, total = NULL, denominator = NULL, within = NU
   if (!is.null(denominator)) {
     values <- c(values, list(value_expression(denominator, "denominator")))
   }
+  condition <- formula_expression(subset, "subset")
   variables <- c(variables, groups[setdiff(names(groups), names(variables))])
   list(
     name = deparse1(formula), variables = variables, values = values, margins = margins,
     within = if (!is.null(within)) as.character(names(groups)),
-    measure = describe_measure(values, within)
+    measure = describe_measure(values, within), subset = if (is.null(condition)) list() else list(condition),
+    where = if (!is.null(condition)) condition_text(condition)
   )
+}
+
+# The request with `f` applied to each of its quosures. All names stay as they are.
+map_request <- function(request, f) {
+  for (field in c("variables", "values", "subset")) {
+    request[[field]] <- lapply(request[[field]], \(x) if (!is.null(x)) f(x))
+  }
+  request
 }
 
 # The names of all columns that a request uses.
 request_columns <- function(request) {
-  unique(unlist(lapply(c(request$variables, request$values), all.vars)))
+  unique(unlist(lapply(c(request$variables, request$values, request$subset), all.vars)))
 }
 
 counts_units <- function(request) {
@@ -56,10 +67,12 @@ describe_measure <- function(values, within) {
 # A layout has the request's `name` and `measure`, the `levels` of each variable and the number of `cells`. With margins
 # or groups, `ranks` says for each variable to which level of its hierarchy each category belongs. For a ratio,
 # `denominator` gives the statistic that divides each cell, and `shares` says that it is a sum of the numerators.
+# `is_proportion` says that the cells lie between zero and one, and `where` has any subset in words.
 table_layout <- function(request, levels, ranks = NULL) {
   cells <- prod(lengths(levels))
   check_size(cells, "cells", paste("The table", request$name), "Use fewer variables or fewer levels.")
   layout <- list(name = request$name, measure = request$measure, levels = levels, cells = as.integer(cells))
+  layout$where <- request$where
   layout$ranks <- if (!all(unlist(ranks) == "finest")) ranks
   layout
 }
@@ -98,11 +111,12 @@ with_statistics <- function(table) {
     tier <- table$tiers[[index]]
     own <- tier$own
     position <- replace(rep(NA_integer_, tier$cell$levels), own, tier$position[own])
-    cell <- tier$cell$codes[map$cell]
+    cell <- replace(tier$cell$codes[map$cell], map$weight == 0, NA)
     rows <- c(rows, list(position[cell] + (map$value - 1L) * layout$cells))
     statistic_tier[c(position[own], if (has_two) position[own] + layout$cells)] <- index
     if (isTRUE(layout$shares)) {
-      groups <- grid_cells(level_grid(lapply(tier$groups, levels))[tier$request$within], tier$cell$levels)
+      shown <- tier$groups[setdiff(names(tier$groups), tier$request$hidden)]
+      groups <- grid_cells(level_grid(lapply(shown, levels))[tier$request$within], tier$cell$levels)
       denominator <- length(statistic_tier) + as.integer(groups$codes)
       layout$denominator[position[own]] <- denominator[own]
       rows <- c(rows, list(replace(denominator, !denominator %in% denominator[own], NA)[cell]))

@@ -10,7 +10,8 @@
 #'
 #' - `estimate`, its standard error `se`, and `cv`, which is `se / abs(estimate)`. A ratio is `NA` where its
 #'   denominator is zero.
-#' - `n_sample`, the number of sampled units outside the register that fall in the cell.
+#' - `n_sample`, the number of sampled units outside the register that fall in the cell. Where the denominator is
+#'   a condition, it counts those who meet that.
 #' - `status`, which says whether the cell can be published. [vcensus-status] explains every status and reason.
 #' - After [mass_impute()], `bias` and `bias_se`: the imputed cell's estimated model bias, and its standard error.
 #'   The bias comes from the cell's own respondents, so it is noisy in a small cell. In a declared table it does not

@@ -134,7 +134,7 @@ note_misfit <- function(request, cure = declaring_cure) {
 
 # Says how to declare the table of a `request`.
 declaring_cure <- function(request) {
-  formula <- paste("~", paste(vapply(request$variables, quoted_name, character(1)), collapse = " + "))
+  formula <- paste("~", paste(vapply(advised_variables(request), quoted_name, character(1)), collapse = " + "))
   advice <- c(
     if (!counts_units(request)) " The model may also need the summed variable.",
     if (length(request$grouped) > 0L) {
@@ -142,6 +142,12 @@ declaring_cure <- function(request) {
     }
   )
   paste0("Fit again with `tables = ", formula, "`.", paste(advice, collapse = ""))
+}
+
+# The variables of a request, as a user would list them. A condition that the table has already is not repeated.
+advised_variables <- function(request) {
+  variables <- request$variables
+  variables[!duplicated(vapply(variables, variable_name, character(1)))]
 }
 
 quoted_name <- function(variable) {

@@ -60,6 +60,7 @@ table_heading <- function(table) {
   source <- if (table$variance == "linearization") " of the fit"
   c(
     paste0("<vcensus table> ", table$layout$measure, ", ", counted(table$layout$cells, "cell")),
+    if (!is.null(table$layout$where)) paste("Subset:", table$layout$where),
     paste0(
       "Estimator: ", table$method, ". Variance: ", table$variance,
       if (!is.null(count)) paste0(" (", counted(count, noun), source, ")"), "."

@@ -11,18 +11,21 @@
 # - `observed` is a list of the columns that are known only for `rows`.
 # - `imputed` names the columns of `data` that hold imputed values.
 # - `evaluated` is NULL, or for condensed records a function that gives a variable as some function would `read` it.
+# - `category` has the codes of each record's joint category in the completed file, if there is just one such file.
 new_table_records <- function(data, source, rows = NULL, drawn = list(), observed = list(), imputed = character(),
-                              evaluated = NULL) {
+                              evaluated = NULL, category = NULL) {
   list(
     data = data, source = source, rows = rows, drawn = drawn, observed = observed, imputed = imputed,
-    evaluated = evaluated
+    evaluated = evaluated, category = category
   )
 }
 
 # A table on its way from the `request` to the result.
 #
-# - `layout` describes all cells, and `inner` those that are no margins. `tiers` come from `table_tiers()`.
+# - `layout` describes all cells, and `inner` those that are no margins, split by the hidden variables. `inside` flags
+#   the inner cells that count, and `tiers` come from `table_tiers()`.
 # - `map` has a row for each total, with its `domain`, `value` and `category`, its inner `cell` and its `weight` there.
+#   The cell is NA for a category in which a variable or value is missing.
 # - `statistics` is the sparse matrix that sums totals into the numerators and denominators of the cells.
 # - `coded` has the `domain` and the summed `values` of each record that counts, and the number of `categories`. A
 #   value is NULL where units are counted.
@@ -37,35 +40,73 @@ new_tabulation <- function(request, records) {
 
   by_category <- vapply(request$variables, is_drawn, logical(1))
   value_by_category <- vapply(request$values, is_drawn, logical(1))
-  whole <- lapply(request$variables, read, category_variable)
+  whole <- lapply(request$variables, read, table_factor)
   bare <- intersect(names(whole), names(records$drawn))
   whole[bare] <- categories$factors[bare]
+  whole <- with_undecided(whole, request)
   factors <- Map(counted, whole, request$variables)
-  values <- Map(counted, lapply(request$values, read, numeric_variable), request$values)
+  values <- Map(counted, lapply(request$values, read, table_number), request$values)
   weights <- Map(\(value, is_drawn) if (is_drawn) value else rep(1, categories$count), values, value_by_category)
 
-  coded <- list(
-    domain = grid_cells(factors[!by_category], length(records$rows %||% seq_len(nrow(records$data)))),
-    values = replace(values, value_by_category, list(NULL)), categories = categories$count
-  )
   estimated <- c(names(records$drawn), names(records$observed), records$imputed)
   listed <- whole[!vapply(request$variables, \(variable) any(all.vars(variable) %in% estimated), logical(1))]
-  c(tabulation_of(request, factors, by_category, weights, coded), list(listed = listed))
+  if (length(request$subset) == 0L && !is.null(records$rows)) {
+    Map(check_categories, listed, names(listed), list(records$source))
+  }
+  used <- intersect(names(records$drawn), request_columns(request))
+  origin <- new_origin(
+    length(records$rows %||% seq_len(nrow(records$data))), records$source, records$category,
+    Reduce(`|`, lapply(categories$data[used], is.na), logical(categories$count)), records$rows
+  )
+  table <- tabulation_of(request, factors, by_category, weights, replace(values, value_by_category, list(NULL)), origin)
+  c(table, list(listed = lapply(listed, filled)))
 }
 
-# `by_category` flags the `factors` that are given by category, and `weights` has each value's weight in every category.
-tabulation_of <- function(request, factors, by_category, weights, coded) {
+# Where a table's records come from: their `count`, their `source` and any `rows` there. `category` is as in
+# `new_table_records()`, and `blank` flags the categories in which a target of the table has no value.
+new_origin <- function(count, source, category, blank, rows = NULL) {
+  list(count = count, source = source, category = category, blank = blank, rows = rows)
+}
+
+# `by_category` flags the `factors` that are given by category. Each summed value is its entry of `values` for a record,
+# times its entry of `weights` for a category. All three may have missing values.
+tabulation_of <- function(request, factors, by_category, weights, values, origin) {
+  for (name in names(Filter(\(x) nlevels(x) == 0L, factors))) {
+    fail("missing", c("{.var {name}} is missing for every unit.", i = "Leave it out of the table."))
+  }
+  given <- list(factors = factors, values = values)
+  factors[!by_category] <- lapply(factors[!by_category], filled)
   inner <- table_layout(request, lapply(factors, levels))
-  tree <- \(name) category_tree(factors[[name]], request$hierarchies[[name]], request$margins, name)
-  trees <- lapply(rlang::set_names(as.character(names(factors))), tree)
-  layout <- table_layout(request, lapply(trees, `[[`, "labels"), lapply(trees, `[[`, "level"))
-  map <- map_totals(inner, factors, by_category, weights)
+  is_shown <- !names(factors) %in% request$hidden
+  tree <- \(name, shown) category_tree(factors[[name]], request$hierarchies[[name]], shown && request$margins, name)
+  trees <- Map(tree, as.character(names(factors)), is_shown)
+  layout <- table_layout(request, lapply(trees[is_shown], `[[`, "labels"), lapply(trees[is_shown], `[[`, "level"))
+
+  in_subset <- condition_by_cell(request$conditions$subset, request, inner) %in% TRUE
+  map <- map_totals(inner, lapply(factors, filled), by_category, weights)
+  given$cell <- map$cell
+  map$cell[Reduce(`|`, lapply(c(factors[by_category], weights), is.na))[map$category]] <- NA
+  inside <- in_subset
+  for (index in which(lengths(request$conditions$values) > 0L)) {
+    holds <- condition_by_cell(request$conditions$values[[index]], request, inner)
+    map$weight[map$value == index] <- holds[map$cell[map$value == index]]
+    inside <- inside & !is.na(holds)
+  }
+  map$weight <- filled(map$weight)
+
   tiers <- prod(vapply(trees, \(tree) length(tree$positions), numeric(1)))
   check_table_size(layout, max(nrow(map), 1e4) * tiers, "totals times margins")
-  with_statistics(list(
-    request = request, layout = layout, inner = inner, tiers = table_tiers(request, trees, by_category), map = map,
-    coded = coded, factors = factors
-  ))
+  coded <- list(
+    domain = grid_cells(factors[!by_category], origin$count), values = lapply(values, filled),
+    categories = length(weights[[1]])
+  )
+  table <- list(
+    request = request, layout = layout, inner = inner, inside = inside, map = map, coded = coded, factors = factors,
+    tiers = table_tiers(request, trees, by_category, inside)
+  )
+  check_gaps(table, given, by_category, in_subset, origin)
+  table$layout$is_proportion <- if (is_proportion(table)) TRUE
+  with_statistics(table)
 }
 
 # The joint categories of the `drawn` variables: their `count`, as `factors`, and as `data` in the user's types.

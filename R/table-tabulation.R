@@ -8,6 +8,7 @@ make_tables <- function(fit, requests, options) {
   local_survey_options(fit[["sample"]])
   with_progress({
     set_phase("Counting the cells", parts = Inf)
+    requests <- lapply(requests, with_conditions, table_records(fit))
     fit <- fit_for_tables(fit, requests, options)
     tables <- count_tables(fit, requests, options)
     set_phase("Computing standard errors")

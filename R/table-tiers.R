@@ -3,14 +3,17 @@
 # A tier is one choice of level for each variable: its own categories, one level of its groups, or its total. So a tier
 # is the smaller table that could have been asked for directly. The first tier is the inner table.
 
-# `trees` has each variable's tree, from `category_tree()`, and `by_category` flags the variables that are drawn.
+# `trees` has each variable's tree, from `category_tree()`, and `by_category` flags the variables that are drawn. The
+# hidden variables come last, and stay in every tier. Only the inner cells that are `inside` the table enter its cells.
 #
 # - `request` is that of the smaller table. Its `grouped` names the fully known variables that it has in groups.
 # - `groups` has, for each of its variables, a factor with the group of every inner category.
-# - `cell` and `domain` have the tier's own code for each inner cell and each inner domain.
+# - `cell` and `domain` have the tier's own code for each inner cell and each inner domain. A cell is summed
+#   over the hidden variables, and a domain is not.
 # - `position` has the row of each of its cells in the whole table, and `own` lists the cells that belong to no finer
 #   tier. A ragged hierarchy leaves some categories in no group, and their cells stand in several tiers.
-table_tiers <- function(request, trees, by_category) {
+table_tiers <- function(request, trees, by_category, inside) {
+  shown <- !names(trees) %in% request$hidden
   choices <- level_grid(lapply(trees, \(tree) names(tree$positions)))
   sizes <- vapply(trees, \(tree) length(tree$labels), integer(1))
   tier <- function(row) {
@@ -23,10 +26,11 @@ table_tiers <- function(request, trees, by_category) {
     request$variables <- request$variables[kept]
     request$within <- if (!is.null(request$within)) intersect(request$within, names(trees)[kept])
     request$grouped <- names(trees)[kept & level != "finest" & !by_category]
+    cell <- grouped_grid(groups[shown])
+    cell$codes <- replace(rep_len(cell$codes, length(inside)), !inside, NA)
     list(
-      request = request, groups = groups[kept], cell = grouped_grid(groups),
-      domain = grouped_grid(groups[!by_category]),
-      position = grid_positions(present, sizes), own = which(grid_sums(is_finer, 1L) == 0L)
+      request = request, groups = groups[kept], cell = cell, domain = grouped_grid(groups[!by_category]),
+      position = grid_positions(present[shown], sizes[shown]), own = which(grid_sums(is_finer[shown], 1L) == 0L)
     )
   }
   lapply(seq_len(nrow(choices)), tier)
@@ -87,7 +91,15 @@ sum_by_inner_cell <- function(table, x) {
 
 # The tier's own codes for some `inner` cells or domains, whose codes in the tier are `coarse`.
 coarsened <- function(inner, coarse) {
-  if (coarse$levels == inner$levels) inner else select_codes(coarse, unclass(inner$codes))
+  if (coarse$levels == inner$levels && !anyNA(coarse$codes)) inner else select_codes(coarse, unclass(inner$codes))
+}
+
+# The distinct pairs of a tier's `cell` and a `domain` of that tier which has totals in it.
+cell_domains <- function(table, tier) {
+  cell <- replace(tier$cell$codes[table$map$cell], table$map$weight == 0, NA)
+  domain <- tier$domain$codes[table$map$domain]
+  first <- code_patterns(list(cell, domain))$first
+  list(cell = as_codes(cell[first], tier$cell$levels), domain = domain[first])
 }
 
 # Those of some `factors` of a table's variables that a tier has, with their categories merged into its groups.

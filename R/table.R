@@ -31,6 +31,18 @@
 #'
 #' Tables are not protected against disclosure: see `vignette("cookbook")`.
 #'
+#' @section Parts of the population:
+#' The condition in `subset` may use known columns and targets, joined by `&`, `|` and `!`. `NA` counts as false. After
+#' [mass_impute()] and [milc()], one comparison cannot hold both a target and a known column. Outside the subset, the
+#' table's variables and summed values may be missing. `n_sample` counts the respondents in the subset, and a subset
+#' that uses a target has a standard error even in its grand total.
+#'
+#' `total` and `denominator` may be conditions too, which gives a rate. Its `n_sample` counts the respondents in the
+#' denominator.
+#'
+#' A count, share or rate counts as declared if its variables and conditions are all computed from the variables of one
+#' declared table. Another column that groups a declared one, as regions do towns, needs a hierarchy in the fit.
+#'
 #' @param x A fit from [mass_impute()], [calibrated_weight()], [dual_system()], [calibrated_impute()] or [milc()].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
@@ -52,6 +64,8 @@
 #' @param hierarchies A list of hierarchies, named by variable. By default those of the fit, and `list()` for none.
 #' @param min_sample For [calibrated_weight()]: cells with fewer respondents than this are marked as imprecise. Beside a
 #'   large register, a cell's `cv` can be small although its weighted part rests on one person.
+#' @param subset A condition, such as `~ age >= 15 & education == "high"`. The table has only the units for which it is
+#'   true.
 #'
 #' @return A table of class `vcensus_table`, or a list of them. See [vcensus_table] for what it
 #'   holds and [confint.vcensus_table()] for intervals.
@@ -61,13 +75,16 @@
 #' census_table(fit, ~ age + education)
 #' census_table(fit, ~education, within = ~sex, variance = "bootstrap", seed = 1)
 #' census_table(fit, ~education, total = ~income, denominator = ~1)
+#' census_table(fit, ~sex, subset = ~ age != "young" & education == "high")
+#' census_table(fit, ~sex, total = ~ I(education == "high"), denominator = ~ I(education != "low"))
 #'
 #' ages <- data.frame(age = c("young", "middle", "old"), group = c("working age", "working age", NA))
 #' census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))
 #' @export
 census_table <- function(x, formula, ..., total = NULL, denominator = NULL, within = NULL,
                          variance = NULL, replicates = 200, populations = 1, correct_bias = FALSE,
-                         max_cv = 0.2, seed = NULL, margins = FALSE, hierarchies = NULL, min_sample = 5) {
+                         max_cv = 0.2, seed = NULL, margins = FALSE, hierarchies = NULL, min_sample = 5,
+                         subset = NULL) {
   check_dots(...)
   check_supplied("x")
   if (!inherits(x, "vcensus_fit")) {
@@ -98,11 +115,11 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     plan = resampling_plan(replicates, populations, seed)
   )
   formulas <- if (rlang::is_bare_list(formula)) formula else list(formula)
-  requests <- lapply(formulas, table_request, total, denominator, within, margins)
+  requests <- lapply(formulas, table_request, total, denominator, within, margins, subset)
   if (length(requests) == 0L) {
     return(list())
   }
-  check_kept(x, unlist(lapply(c(formulas, total, denominator, within), all.vars)))
+  check_kept(x, unlist(lapply(c(formulas, total, denominator, within, subset), all.vars)))
   resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
   tables <- with_diagnostics({
     note_idle_options(options, resamples)
