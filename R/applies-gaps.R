@@ -52,7 +52,7 @@ column_gaps <- function(x, name, is_missing, cluster) {
   is_gap <- is_empty & run %in% gaps
   values <- x[value$first]
   condition <- if (is_number) {
-    between <- \(gap) range_condition(name, c(-Inf, values[!is_empty])[gap], c(values[!is_empty], Inf)[gap])
+    between <- \(gap) between_condition(name, c(-Inf, values[!is_empty])[gap], c(values[!is_empty], Inf)[gap])
     Reduce(\(a, b) call("|", a, b), lapply(gaps, between))
   } else {
     call("%in%", as.name(name), as.vector(values[is_gap]))
@@ -60,7 +60,7 @@ column_gaps <- function(x, name, is_missing, cluster) {
   list(condition = condition, units = sum(is_gap[value$codes]))
 }
 
-range_condition <- function(name, lower, upper) {
+between_condition <- function(name, lower, upper) {
   limits <- list(call(">", as.name(name), lower), call("<", as.name(name), upper))
   Reduce(\(a, b) call("&", a, b), limits[is.finite(c(lower, upper))])
 }

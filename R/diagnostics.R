@@ -53,6 +53,11 @@ with_diagnostics <- function(result) {
   attach_diagnostics(result, events)
 }
 
+# Evaluates a `result` that the user does not see, and drops its notes.
+without_notes <- function(result) {
+  withCallingHandlers(result, vcensus_note = \(event) invokeRestart("vcensus_noted"))
+}
+
 attach_diagnostics <- function(result, events) {
   if (is_fit(result)) {
     result$diagnostics <- events

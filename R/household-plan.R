@@ -18,6 +18,7 @@ link_households <- function(requests, linked, settings) {
   sampled <- sampled_households(linked)
   sample <- linked$sample
   sample$weights[sampled$unit] <- sampled$weight
+  sample$household <- NULL
   own <- requests[is_shared]
   rows <- replace(rep(NA_integer_, length(sample$weights)), linked$sampled$unit, linked$sampled$row)
   for (index in seq_along(own)) {

@@ -1,5 +1,13 @@
 # Tables of households, and the part that households play in the errors of tables of persons.
 
+# A fit with only its declared tables of persons.
+among_persons <- function(fit) {
+  if (!is.null(fit[["households"]])) {
+    fit["tables"] <- list(Filter(Negate(is_per_household), declared_formulas(fit$tables)))
+  }
+  fit
+}
+
 # A fit whose records are the households of `fit`, and the `requests` for its tables as they apply to those.
 among_households <- function(fit, requests) {
   households <- fit[["households"]]
@@ -11,6 +19,8 @@ among_households <- function(fit, requests) {
     step_names(fit$steps[!is_shared])
   )
   list2env(as.list(households$data), members$columns)
+  # The declared tables of persons say nothing about these.
+  fit["tables"] <- list(households$tables)
   requests <- lapply(requests, map_request, \(variable) household_variable(variable, members))
   data <- household_frame(members)
   if (!any(is_shared)) {
@@ -19,8 +29,7 @@ among_households <- function(fit, requests) {
   fit$steps <- Map(\(own, step) c(own, step[common_step_fields]), households$steps, fit$steps[is_shared])
   fit$chain <- c(households$chain, fit$chain["basis"])
   frequencies <- if (!is.null(fit$frequencies)) fit$frequencies["dropped"]
-  fit[c("data", "count", "frequencies", "tables", "households")] <-
-    list(data, households$count, frequencies, households$tables, NULL)
+  fit[c("data", "count", "frequencies", "households")] <- list(data, households$count, frequencies, NULL)
   list(fit = fit, requests = requests)
 }
 
@@ -30,7 +39,7 @@ by_first_members <- function(fit, requests, data, first) {
   columns <- c(take_rows(data, fit$households$code$codes), list(`(first)` = member %in% member[first]))
   fit$data <- new_frame(c(columns, unclass(fit$data)[setdiff(names(fit$data), names(columns))]))
   fit["condensed"] <- list(NULL)
-  list(fit = fit, requests = lapply(requests, with_hidden_conditions, list(rlang::quo(`(first)`))))
+  list(fit = fit, requests = lapply(requests, \(x) replace(x, "subset", list(c(x$subset, rlang::quo(`(first)`))))))
 }
 
 # Whether a step is one of households, in a fit of persons or in the households' own.
@@ -54,4 +63,38 @@ household_records <- function(fit, population, counting) {
   class <- select_codes(population$class, population$record$codes[rows] %||% rows)
   records <- new_counted_records(rows, values, class, population$classes, counting, population$seed)
   c(records, list(sums = core_amounts(amounts), products = list(), household = household))
+}
+
+# `scatter_design_effect()` takes from the sample how many members of a household fall in one domain. With real households
+# the population tells that better. This returns a function of a step and a tier that gives what to add to that effect.
+real_household_effects <- function(fit, table) {
+  households <- fit[["households"]]
+  if (is.null(households)) {
+    return(\(step, tier) 0)
+  }
+  # About 30,000 households are enough.
+  code <- households$code$codes
+  rows <- which(code %% ceiling(households$code$levels / 3e4) == 0L)
+  variables <- table$request$variables[domain_names(table$request, step_names(fit$steps))]
+  factors <- lapply(variables, table_factor, fit$data, source_of(fit, "population"))
+  factors <- Map(\(x, levels) filled(with_levels(x, levels)), factors, table$inner$levels[names(variables)])
+  others <- function(rows, tier, amounts, scale = 1) {
+    domain <- tier$domain$codes[unclass(grid_cells(take_rows(factors, rows), length(rows))$codes)]
+    together <- code_patterns(list(code[rows], domain))
+    divide_or_zero(sum(sum_by(together, amounts)^2), sum(amounts^2 * scale)) - 1
+  }
+  function(step, tier) {
+    estimates <- step$estimates$effects$estimates
+    respondents <- step$respondents$row$codes
+    open <- rows[is.na(known_values(step, rows))]
+    if (is_shared_step(step) || length(open) == 0L) {
+      return(0)
+    }
+    shares <- estimates$cluster_shares + estimates$household_shares
+    share <- stats::weighted.mean(shares, tabulate(known_values(step, respondents), length(shares)))
+    like <- households$count[code[open]] %||% 1
+    count <- fit$count[open] %||% rep(1, length(open))
+    real <- others(open, tier, count / sqrt(like), like / count)
+    share * (real - others(respondents, tier, sqrt(represented_units(step$respondents))))
+  }
 }

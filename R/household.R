@@ -62,14 +62,11 @@ unmarked <- function(formula) {
   structure(formula, class = "formula")
 }
 
-# Refuses any of some `formulas` that is marked, where a fit has no households.
-check_no_households <- function(formulas) {
-  if (any(vapply(formulas, is_per_household, logical(1)))) {
-    fail("argument", c(
-      "{.fn per_household} needs to know who lives with whom.",
-      i = "Name the column of households in {.arg household} of {.fn mass_impute}."
-    ))
-  }
+fail_no_households <- function() {
+  fail("argument", c(
+    "{.fn per_household} needs to know who lives with whom.",
+    i = "Name the column of households in {.arg household} of {.fn mass_impute}."
+  ))
 }
 
 # A household's value is often imputed for persons by mistake. This notes a target of persons that is the same for all

@@ -37,7 +37,7 @@ take_rows <- function(data, rows) {
 }
 
 take_values <- function(x, rows) {
-  if (!is.null(dim(x))) {
+  if (length(dim(x)) > 1L) {
     return(x[rows, , drop = FALSE])
   }
   if (!is_labelled(x)) {

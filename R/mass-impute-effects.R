@@ -8,8 +8,9 @@ new_effects_sample <- function(weight, cluster, household) {
 
 effects_sample <- function(target, sample, weights = unsampled_weights(represented_units(target$respondents))) {
   units <- target$respondents$unit$codes
-  cluster <- sample_clusters(sample$design)$codes[units]
-  household <- if (!is.null(cluster)) sample_households(sample$design)[units] %||% areas_in_clusters(target, sample)
+  real <- sample[["household"]][units]
+  cluster <- sample_clusters(sample$design)$codes[units] %||% real
+  household <- real %||% if (!is.null(cluster)) sample_households(sample$design)[units] %||% areas_in_clusters(target, sample)
   groups <- lapply(list(list(cluster), list(cluster, household)), shared_groups)
   if (identical(groups[[1]]$levels, groups[[2]]$levels)) {
     groups[2] <- list(NULL)

@@ -143,11 +143,13 @@ scatter_factors <- function(table, fit) {
   # A ratio of records' values varies through their spread within its cell, which no balance removes.
   values <- table$details$scatter$values
   is_ratio <- length(values) == 2L && !all(vapply(values, is.null, logical(1)))
+  in_households <- real_household_effects(fit, table)
   by_tier(table, function(tier) {
     if (!target$variable$name %in% request_columns(tier$request)) {
       return(0)
     }
-    truth <- scatter_design_effect(target, tier$domain$codes[table$details$respondents$domain$codes])
+    truth <- scatter_design_effect(target, tier$domain$codes[table$details$respondents$domain$codes]) +
+      in_households(target, tier)
     if (!is_balanced_tier(tier) || is_ratio) {
       return(truth + 1)
     }

@@ -78,7 +78,7 @@ estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   table <- with_totals(table, totals, new_regression_details(
     linear = linear, scatter = sums$scatter, statistics = statistics,
     respondents = coded_rows(coded, target$respondents$row$codes),
-    impossible = impossible_imputations(table, target, sizes),
+    impossible = c(impossible_imputations(table, target, sizes), list(not_applicable = exempt_cells(fit, table))),
     known = known$totals, imputed_sizes = completed$sizes - known$sizes,
     thin = rests_on_thin_model(table, fit, options)
   ))

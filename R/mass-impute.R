@@ -218,8 +218,8 @@ imputation_columns <- function(steps, settings, population) {
   targets <- step_names(steps)
   models <- lapply(steps, `[[`, "formula")
   conditions <- Filter(Negate(is.null), lapply(steps, `[[`, "applies"))
-  if (is.null(settings$household)) {
-    check_no_households(c(models, settings$formulas))
+  if (is.null(settings$household) && any(vapply(c(models, settings$formulas), is_per_household, logical(1)))) {
+    fail_no_households()
   }
   check_absence_rules(settings$edits, step_names(Filter(\(step) !is.null(step$applies), steps)))
   groups <- if (!is.null(settings$by)) formula_variables(settings$by, "by")

@@ -17,6 +17,7 @@
 #'
 #' With the status `structural_zero`:
 #' - `empty_domain`: No unit has the cell's levels of the fully known variables. Nothing needs to change.
+#' - `not_applicable`: The table's target applies to nobody in the cell.
 #' - `edit_rule`: The edit rules forbid the cell. If it should be possible, correct the rule.
 #'
 #' With the status `no_sample`:
@@ -24,6 +25,8 @@
 #'   group of a hierarchy.
 #'
 #' With the status `model_bias`:
+#' - `never_observed`: The cell holds units from a range or level in which no sampled unit has the target. If the target
+#'   does not apply to them, say so in `applies` of [mass_impute()]. Else nothing in the sample says what they have.
 #' - `no_like_donor`: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
 #'   model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
 #' - `no_matches`: The cell holds persons of a class of [dual_system()] in which nobody was matched, so its coverage is
@@ -64,13 +67,14 @@
 #' - `not_recorded`: That release kept no reason for its statuses. Make the table again from the fit.
 #'
 #' @section Kinds of diagnostic:
-#' The kinds `excess_holes`, `few_per_coefficient`, `invalid_variance`, `misfit`, `no_like_donor`, `no_matches`,
-#' `not_identified`, `swapped_labels`, `uneven_response`, `uneven_weights` and `weakly_identified` announce the reason
-#' of the same name. The others follow.
+#' The kinds `excess_holes`, `few_per_coefficient`, `invalid_variance`, `misfit`, `never_observed`, `no_like_donor`,
+#' `no_matches`, `not_identified`, `swapped_labels`, `uneven_response`, `uneven_weights` and `weakly_identified` announce
+#' the reason of the same name. The others follow.
 #'
 #' About the data and the arguments:
 #' - `hierarchy_layout`: The columns or lines of a hierarchy can be read in several ways. Check the reading that the
 #'   note describes. The columns `code` and `parent` leave no doubt.
+#' - `household_target`: A target seems to be a household's, but is drawn for each person. Use [per_household()].
 #' - `id_column`: A column differs in every row, so the default models leave it out. Name it in `formulas` if it is no
 #'   id.
 #' - `left_out`: A table's variable or summed value is `NA` for some imputed values, so their units are in no cell. Use
@@ -109,6 +113,8 @@
 #' - `no_fpc`: Much of the population was sampled, but the design has no finite population correction, so standard
 #'   errors are too large. Give `fpc` to [survey::svydesign()].
 #' - `single_area`: A coverage ratio rests on one sampling unit, so it has no variance. Use coarser classes.
+#' - `unclustered_design`: Whole households were sampled, but the design takes their members as independent. Name the
+#'   households as clusters in [survey::svydesign()].
 #' - `weight_total`: The weights add up to far more or less than the population. Check that both cover the same units,
 #'   and that no nonrespondents were dropped.
 #'

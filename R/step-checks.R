@@ -166,7 +166,7 @@ step_cure <- function(request, fit) {
     step <- fit$steps[[index]]
     given <- without_targets(advised_variables(request), step_names(fit$steps[seq_along(fit$steps) >= index]))
     terms <- paste(vapply(given, quoted_name, character(1)), collapse = if (step$family == "matching") " * " else " + ")
-    own <- deparse1(as_listed(fit$formula)[[index]])
+    own <- deparse1(unmarked(Find(\(formula) step$names[1] %in% all.vars(formula[[2]]), as_listed(fit$formula))))
     if (length(given) > 0L) paste0("Fit again with the formula `", own, " + ", terms, "`.")
   }
   paste(c(unlist(lapply(used[is_donated], of_step)), if (!all(is_donated)) declaring_cure(request)), collapse = " ")

@@ -3,7 +3,8 @@
 # - The mean square of what the fit's replicates do to the cell's expected value. A replicate changes the weights of the
 #   sample at random, and with them the coefficients, the donors' chances and the respondents' own residuals. A step
 #   with random effects brings the errors that it simulated instead.
-# - A multiple of the variance of independent draws, which the core computes from the completions.
+# - A multiple of the variance of independent draws, which the core computes from the completions. What the draws of
+#   whole households add to a table of persons is simulated instead, since their members lie in different cells.
 #
 # Once some step has random effects, all tables are judged under the models. The weights then change without a finite
 # population correction, and the scatter of the true values stands in for the respondents' own residuals.
@@ -48,10 +49,10 @@ step_errors <- function(fit, tables, options) {
       multipliers <- under_model(fit$multipliers, fit$sample)
       found <- c(found, replicated_steps(fit, tables, list(estimand), multipliers, own_count, blocks)$estimands)
     }
-    of_table <- function(table, own) {
-      step_uncertainty(table, fit, own_count, own$mean_squares, matrix(own$errors, table$layout$cells))
+    of_table <- function(table, own, shared) {
+      step_uncertainty(table, fit, own_count, own$mean_squares, matrix(own$errors, table$layout$cells), shared)
     }
-    Map(of_table, tables, found[[2]])
+    Map(of_table, tables, found[[2]], household_scatter(fit, tables, own_count, kept, fit$multipliers$seed))
   }
   errors <- function(table, uncertainty, bias) {
     new_errors(
@@ -64,6 +65,18 @@ step_errors <- function(fit, tables, options) {
 #' @export
 cell_uncertainty.vcensus_step_errors <- function(errors, table) { # nolint: object_name_linter.
   errors$uncertainty
+}
+
+# For each table, the `mean_squares` and the `errors` that one draw of the households' steps gives in so many
+# `replicates`, of which some are `kept`. They are NULL if no household draws a value.
+household_scatter <- function(fit, tables, replicates, kept, seed) {
+  records <- tables[[1]]$details$units$households
+  if (is.null(records)) {
+    return(list(NULL))
+  }
+  estimand <- new_estimand(tables, kept, records, households = records$household)
+  multipliers <- new_multipliers(length(fit$sample$weights), seed)
+  replicated_steps(fit, tables, list(estimand), multipliers, replicates)$estimands[[1]]
 }
 
 # For each of the `estimands` and each table, the `mean_squares` of its cells' errors in so many `replicates`, and their
@@ -83,15 +96,16 @@ replicated_steps <- function(fit, tables, estimands, multipliers, replicates, bl
 # - It runs over the records of the `population`, of the `sample` or of both. The sample has `residuals`.
 # - If it `is_simulated`, it was computed from drawn completions and has their error too.
 # - With a `scatter`, every unit also varies as so many independent draws would.
+# - With the codes of the records' `households`, its errors are instead the scatter of their draws.
 new_estimand <- function(tables, kept, population = NULL, sample = NULL, residuals = NULL, is_simulated = FALSE,
-                         scatter = 0) {
+                         scatter = 0, households = NULL) {
   cells <- function(table, kept) {
     slopes <- slope_rows(table$layout, cell_slopes(table$layout, table$values))
     list(statistics = table$details$statistics, slopes = slopes, kept = kept)
   }
   list(
     cells = Map(cells, tables, kept), population = population, sample = sample, residuals = residuals,
-    is_simulated = is_simulated, scatter = scatter
+    is_simulated = is_simulated, scatter = scatter, households = households
   )
 }
 
@@ -158,38 +172,53 @@ bootstrap_steps <- function(fit, tables, options, blocks) {
     errors - t(group_means(t(errors), group))[, group, drop = FALSE]
   }
   is_balanced <- !any(vapply(fit$steps, \(step) is.null(step$balance), logical(1)))
+  times <- max(1 + (!is.null(blocks)) - is_balanced, 0.01)
   scatter <- if (!options$correct_bias) {
-    times <- max(1 + (!is.null(blocks)) - is_balanced, 0.01)
     estimand <- new_estimand(tables, count, tables[[1]]$details$units$population, scatter = times)
     replicated_steps(fit, tables, list(estimand), new_multipliers(multipliers$units, plan$seed), count)$estimands[[1]]
   }
-  of_table <- function(table, own, scatter) {
+  of_table <- function(table, own, scatter, shared) {
     changes <- centred(own$errors)
-    replicates <- t(table$estimate + changes + if (is.null(scatter)) 0 else centred(scatter$errors))
-    step_uncertainty(table, fit, length(group), rowSums(changes^2) / (length(group) - max(group)), changes, replicates)
+    replicates <- table$estimate + changes + if (is.null(scatter)) 0 else centred(scatter$errors)
+    if (!is.null(shared)) {
+      shared$errors <- centred(shared$errors)
+      replicates <- replicates + sqrt(times) * shared$errors
+    }
+    mean_squares <- rowSums(changes^2) / (length(group) - max(group))
+    step_uncertainty(table, fit, length(group), mean_squares, changes, shared, t(replicates))
   }
-  Map(of_table, tables, found$estimands[[1]], scatter %||% list(NULL))
+  shared <- household_scatter(fit, tables, count, count, plan$seed)
+  Map(of_table, tables, found$estimands[[1]], scatter %||% list(NULL), shared)
 }
 
-# The uncertainty of a table, whose cells have these `mean_squares` and `changes` in a `count` of replicates.
-step_uncertainty <- function(table, fit, count, mean_squares, changes, replicates = NULL) {
+# The uncertainty of a table, whose cells have these `mean_squares` and `changes` in a `count` of replicates. `shared`
+# comes from `household_scatter()`.
+step_uncertainty <- function(table, fit, count, mean_squares, changes, shared, replicates = NULL) {
   layout <- table$layout
   covariance <- table$details$expected$covariance %||% empty_rows(nrow(table$map), nrow(table$map))
   draws <- list(covariance = covariance, statistics = table$details$statistics)
   draws <- cell_uncertainty(scatter_errors(draws, fit$degrees), table)
   variances <- without_rounding_errors(cell_variances(draws, layout), table)
-  independent <- variances / draws$slopes$numerator^2
-  factors <- if (is.null(table$details$design_effects)) 0 else step_scatter_factors(table, independent)
+  independent <- (variances + (shared$mean_squares %||% 0)) / draws$slopes$numerator^2
+  factors <- step_scatter_factors(table, independent)
+  if (!is.null(shared)) {
+    mean_squares <- mean_squares + factors$shared * shared$mean_squares
+    changes <- changes + sqrt(factors$shared) * c(shared$errors)
+  }
   simulated_uncertainty(
-    count, without_rounding_errors(mean_squares, table), factors * variances, changes,
-    if (keeps_covariances(layout)) draws, factors, fit$degrees, replicates
+    count, without_rounding_errors(mean_squares, table), factors$own * variances, changes,
+    if (keeps_covariances(layout)) draws, factors$own, fit$degrees, replicates
   )
 }
 
 # For each cell, how many times the variance of independent draws its error holds. In a count, that variance is
 # `independent`. The true values add their design effect, and the imputed ones add one. Balanced draws add only their
-# rounding, except for the units with evidence, on which they are not balanced.
+# rounding, except for the units with evidence, on which they are not balanced. The result has the factors of the
+# units' `own` draws, and of those that are `shared` by a household.
 step_scatter_factors <- function(table, independent) {
+  if (is.null(table$details$design_effects)) {
+    return(list(own = 0, shared = 0))
+  }
   expected <- table$details$expected
   tier <- table$statistic_tier[seq_len(table$layout$cells)]
   rounding <- vapply(table$tiers, \(tier) tier$rounding %||% NA_real_, numeric(1))[tier]
@@ -198,17 +227,22 @@ step_scatter_factors <- function(table, independent) {
   }
   # Rounding cannot add more than independent draws would, which matters in tiny domains.
   draws <- pmin((informed %||% 0) + rounding / (rounding + independent), 1)
-  table$details$design_effects[tier] + replace(draws, is.na(draws), 1)
+  lapply(table$details$design_effects, \(effects) effects[tier] + replace(draws, is.na(draws), 1))
 }
 
-# The design effect of the true values' scatter in each tier: the largest among its steps with random effects.
+# The design effect of the true values' scatter in each tier: the largest among its steps with random effects. The result
+# has that of the units' `own` steps, and that of the steps that are `shared` by a household.
 step_design_effects <- function(fit, table) {
   mixed <- mixed_steps(fit$steps)
+  in_households <- real_household_effects(fit, table)
   of_step <- function(step, tier) {
-    scatter_design_effect(step, tier$domain$codes[unclass(table$coded$domain$codes)[step$respondents$row$codes]])
+    domain <- tier$domain$codes[unclass(table$coded$domain$codes)[step$respondents$row$codes]]
+    scatter_design_effect(step, domain) + in_households(step, tier)
   }
-  of_tier <- function(tier) {
-    max(length(mixed) > 0L, vapply(fit$steps[intersect(steps_of_tier(tier, fit), mixed)], of_step, numeric(1), tier))
+  of_tier <- function(tier, among) {
+    max(length(mixed) > 0L, vapply(fit$steps[intersect(steps_of_tier(tier, fit), among)], of_step, numeric(1), tier))
   }
-  vapply(table$tiers, of_tier, numeric(1))
+  shared <- if (!is.null(fit$households)) which(vapply(fit$steps, is_shared_step, logical(1)))
+  among <- list(own = setdiff(mixed, shared), shared = intersect(mixed, shared))
+  lapply(among, \(steps) vapply(table$tiers, of_tier, numeric(1), steps))
 }

@@ -184,6 +184,11 @@ plan_imputation <- function(requests, linked, settings) {
   if (!is_alone || settings$balance || length(settings$formulas) > 0L) {
     linked <- with_sorted_sample(linked)
   }
+  if (!is.null(linked$household)) {
+    linked$sample$household <- spread_to_sample(
+      linked$household$codes[linked$sampled$row], as_codes(linked$sampled$unit, length(linked$sample$weights)), NA
+    )
+  }
   households <- if (!is.null(linked$household)) link_households(requests, linked, settings)
   shared <- if (!is.null(households)) plan_steps(households$requests, households$linked, households$settings)
   settings$formulas <- Filter(Negate(is_per_household), settings$formulas)

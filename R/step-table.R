@@ -31,7 +31,10 @@ new_step_details <- function(fit, table, units, expected, bias, sizes, options) 
   list(
     units = units, statistics = tier_statistics(table, imputed_tiers(table, step_names(fit$steps))),
     expected = expected, bias = bias, known = counts$known, sampled = counts$sampled,
-    flags = c(impossible_step_cells(fit, table, sizes), doubted_cells(fit, table, expected, counts$sampled, options)),
+    flags = c(
+      impossible_step_cells(fit, table, sizes), list(not_applicable = exempt_cells(fit, table)),
+      doubted_cells(fit, table, expected, counts$sampled, options)
+    ),
     cases = if (is_checked && !options$correct_bias) lapply(table$drawn$used, step_cases, fit, table),
     design_effects = if (uses_replicates(options)) step_design_effects(fit, table)
   )

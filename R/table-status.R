@@ -7,7 +7,9 @@ cell_statuses <- c("structural_zero", "no_sample", "model_bias", "imprecise", "o
 cell_reasons <- c(
   empty_domain = "structural_zero",
   edit_rule = "structural_zero",
+  not_applicable = "structural_zero",
   no_sampled_unit = "no_sample",
+  never_observed = "model_bias",
   no_like_donor = "model_bias",
   no_matches = "model_bias",
   significant_bias = "model_bias",

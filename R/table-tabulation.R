@@ -135,7 +135,8 @@ finish_table <- function(table, description, options) {
   unsampled <- description$n_sample == 0 & !description$is_exact
   cv <- replace(se / abs(estimate), which(se == 0 & (estimate == 0 | unsampled)), NA)
   reason <- first_reasons(c(
-    description$flags, list(no_sampled_unit = unsampled, invalid_variance = invalid, high_cv = cv >= options$max_cv),
+    description$flags, lapply(table$request$doubts, `&`, !description$is_exact),
+    list(no_sampled_unit = unsampled, invalid_variance = invalid, high_cv = cv >= options$max_cv),
     list(no_variance = !has_covariances(uncertainty) & !description$is_exact)
   ))
   cells <- c(

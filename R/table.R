@@ -123,20 +123,21 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
   tables <- with_diagnostics({
     note_idle_options(options, resamples)
-    make_tables(x, with_hierarchies(requests, hierarchies, x), options)
+    tables_by_units(x, requests, hierarchies, options)
   })
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
 }
 
-# Gives each request the hierarchies of its variables. One list may serve many tables, so it may name other columns too.
-with_hierarchies <- function(requests, hierarchies, fit) {
+# Gives each request the hierarchies of its variables. One list may serve many tables, so it may name other columns too,
+# also those of `other` units.
+with_hierarchies <- function(requests, hierarchies, fit, other) {
   variables <- unlist(lapply(unname(requests), `[[`, "variables"), recursive = FALSE)
   if (is.null(hierarchies)) {
     hierarchies <- fit[["hierarchies"]]
   } else {
     records <- table_records(fit)
     columns <- c(names(records$data), names(records$drawn), names(records$observed), fit$frequencies$dropped)
-    hierarchies <- as_hierarchies(hierarchies, c(names(variables), columns, names(fit[["hierarchies"]])))
+    hierarchies <- as_hierarchies(hierarchies, c(names(variables), columns, other, names(fit[["hierarchies"]])))
     note_unused_hierarchies(hierarchies, variables)
   }
   lapply(requests, \(request) replace(request, "hierarchies", list(hierarchies_of(request$variables, hierarchies))))

@@ -19,7 +19,8 @@ census_table(
   seed = NULL,
   margins = FALSE,
   hierarchies = NULL,
-  min_sample = 5
+  min_sample = 5,
+  subset = NULL
 )
 }
 \arguments{
@@ -57,6 +58,9 @@ unbiased in every cell but differs from the tabulation of \code{\link[=completed
 
 \item{min_sample}{For \code{\link[=calibrated_weight]{calibrated_weight()}}: cells with fewer respondents than this are marked as imprecise. Beside a
 large register, a cell's \code{cv} can be small although its weighted part rests on one person.}
+
+\item{subset}{A condition, such as \code{~ age >= 15 & education == "high"}. The table has only the units for which it is
+true.}
 }
 \value{
 A table of class \code{vcensus_table}, or a list of them. See \link{vcensus_table} for what it
@@ -97,12 +101,28 @@ expression, name the hierarchy by that expression.
 Tables are not protected against disclosure: see \code{vignette("cookbook")}.
 }
 
+\section{Parts of the population}{
+
+The condition in \code{subset} may use known columns and targets, joined by \code{&}, \code{|} and \code{!}. \code{NA} counts as false. After
+\code{\link[=mass_impute]{mass_impute()}} and \code{\link[=milc]{milc()}}, one comparison cannot hold both a target and a known column. Outside the subset, the
+table's variables and summed values may be missing. \code{n_sample} counts the respondents in the subset, and a subset
+that uses a target has a standard error even in its grand total.
+
+\code{total} and \code{denominator} may be conditions too, which gives a rate. Its \code{n_sample} counts the respondents in the
+denominator.
+
+A count, share or rate counts as declared if its variables and conditions are all computed from the variables of one
+declared table. Another column that groups a declared one, as regions do towns, needs a hierarchy in the fit.
+}
+
 \examples{
 model <- education ~ sex * (age + income)
 fit <- mass_impute(model, town$population, town$design, ~person, seed = 1)
 census_table(fit, ~ age + education)
 census_table(fit, ~education, within = ~sex, variance = "bootstrap", seed = 1)
 census_table(fit, ~education, total = ~income, denominator = ~1)
+census_table(fit, ~sex, subset = ~ age != "young" & education == "high")
+census_table(fit, ~sex, total = ~ I(education == "high"), denominator = ~ I(education != "low"))
 
 ages <- data.frame(age = c("young", "middle", "old"), group = c("working age", "working age", NA))
 census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))

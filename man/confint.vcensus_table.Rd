@@ -47,7 +47,8 @@ each stratum. Where the sampling units outnumber both 200 and the replicates, th
 deletes them in 100 groups.
 }
 
-No limit of a count lies below the number of units that the sources have already observed in the cell.
+No limit of a count lies below the number of units that the sources have already observed in the cell. The limits
+of a share, and of a rate whose numerator lies within its denominator, stay between 0 and 1.
 A type that does not suit the estimator is refused with the reason. Where one cell has no
 interval it gets \code{NA}, with a warning.
 }

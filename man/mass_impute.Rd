@@ -19,7 +19,9 @@ mass_impute(
   seed = NULL,
   tables = NULL,
   hierarchies = NULL,
-  balance = !is.null(tables)
+  balance = !is.null(tables),
+  household = NULL,
+  applies = NULL
 )
 }
 \arguments{

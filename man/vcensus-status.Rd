@@ -25,6 +25,7 @@ A cell gets the first of these that applies.
 With the status \code{structural_zero}:
 \itemize{
 \item \code{empty_domain}: No unit has the cell's levels of the fully known variables. Nothing needs to change.
+\item \code{not_applicable}: The table's target applies to nobody in the cell.
 \item \code{edit_rule}: The edit rules forbid the cell. If it should be possible, correct the rule.
 }
 
@@ -36,6 +37,8 @@ group of a hierarchy.
 
 With the status \code{model_bias}:
 \itemize{
+\item \code{never_observed}: The cell holds units from a range or level in which no sampled unit has the target. If the target
+does not apply to them, say so in \code{applies} of \code{\link[=mass_impute]{mass_impute()}}. Else nothing in the sample says what they have.
 \item \code{no_like_donor}: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
 model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
 \item \code{no_matches}: The cell holds persons of a class of \code{\link[=dual_system]{dual_system()}} in which nobody was matched, so its coverage is
@@ -83,16 +86,19 @@ In a table that release 0.1.0 saved:
 
 \section{Kinds of diagnostic}{
 
-The kinds \code{excess_holes}, \code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{no_like_donor}, \code{no_matches},
-\code{not_identified}, \code{swapped_labels}, \code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce the reason
-of the same name. The others follow.
+The kinds \code{excess_holes}, \code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{never_observed}, \code{no_like_donor},
+\code{no_matches}, \code{not_identified}, \code{swapped_labels}, \code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce
+the reason of the same name. The others follow.
 
 About the data and the arguments:
 \itemize{
 \item \code{hierarchy_layout}: The columns or lines of a hierarchy can be read in several ways. Check the reading that the
 note describes. The columns \code{code} and \code{parent} leave no doubt.
+\item \code{household_target}: A target seems to be a household's, but is drawn for each person. Use \code{\link[=per_household]{per_household()}}.
 \item \code{id_column}: A column differs in every row, so the default models leave it out. Name it in \code{formulas} if it is no
 id.
+\item \code{left_out}: A table's variable or summed value is \code{NA} for some imputed values, so their units are in no cell. Use
+\code{addNA()} to keep them, or \code{subset} to leave them out without a note.
 \item \code{max_cv}: That argument is above one, although it is a ratio. Write \code{0.15} for 15\%.
 \item \code{nonresponse}: Some sampled units lack a target. The estimates allow for that, provided that the model holds what
 explains response.
@@ -129,6 +135,8 @@ Use linearisation where the estimator has it.
 \item \code{no_fpc}: Much of the population was sampled, but the design has no finite population correction, so standard
 errors are too large. Give \code{fpc} to \code{\link[survey:svydesign]{survey::svydesign()}}.
 \item \code{single_area}: A coverage ratio rests on one sampling unit, so it has no variance. Use coarser classes.
+\item \code{unclustered_design}: Whole households were sampled, but the design takes their members as independent. Name the
+households as clusters in \code{\link[survey:svydesign]{survey::svydesign()}}.
 \item \code{weight_total}: The weights add up to far more or less than the population. Check that both cover the same units,
 and that no nonrespondents were dropped.
 }

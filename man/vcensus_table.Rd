@@ -70,7 +70,8 @@ The table's variables come first, and then:
 \itemize{
 \item \code{estimate}, its standard error \code{se}, and \code{cv}, which is \code{se / abs(estimate)}. A ratio is \code{NA} where its
 denominator is zero.
-\item \code{n_sample}, the number of sampled units outside the register that fall in the cell.
+\item \code{n_sample}, the number of sampled units outside the register that fall in the cell. Where the denominator is
+a condition, it counts those who meet that.
 \item \code{status}, which says whether the cell can be published. \link{vcensus-status} explains every status and reason.
 \item After \code{\link[=mass_impute]{mass_impute()}}, \code{bias} and \code{bias_se}: the imputed cell's estimated model bias, and its standard error.
 The bias comes from the cell's own respondents, so it is noisy in a small cell. In a declared table it does not

@@ -45,7 +45,7 @@ Writes one table or several as one data message, in which every cell has its sta
 \details{
 Each variable becomes a dimension, and its total gets the code \verb{_T}. The tables of a list share the file. A variable
 that a table lacks is \verb{_T} there, and a cell that several tables hold is written once, from the first of them. The
-tables must therefore have the same measure, and agree in the estimates that they share.
+tables must therefore have the same measure and subset, and agree in the estimates that they share.
 
 The dimensions are followed by four columns:
 \itemize{
