@@ -1,6 +1,7 @@
 # Edit rules that say when a target does not apply, such as `if (age < 15) is.na(activity)`.
 
-# Returns the `conditions` that such rules give, as quosures named by target, and the other `edits`.
+# Returns the `conditions` that such rules give, as quosures named by target, those rules as `taken`, and the other
+# `edits`.
 conditions_in_rules <- function(edits, targets) {
   found <- lapply(unclass(edits), absence_rule, targets)
   is_taken <- lengths(found) > 0L
@@ -10,7 +11,7 @@ conditions_in_rules <- function(edits, targets) {
     rlang::rep_named(own$targets, list(rlang::new_quosure(call, baseenv())))
   }
   conditions <- unlist(unname(Map(condition, found[is_taken], names(found)[is_taken])), recursive = FALSE)
-  list(conditions = conditions, edits = if (any(is_taken)) edits[!is_taken] else edits)
+  list(conditions = conditions, taken = edits[is_taken], edits = if (any(is_taken)) edits[!is_taken] else edits)
 }
 
 # The `targets` that a rule makes absent and the condition `when` it does, or NULL for any other rule.

@@ -23,7 +23,7 @@ link_households <- function(requests, linked, settings) {
   rows <- replace(rep(NA_integer_, length(sample$weights)), linked$sampled$unit, linked$sampled$row)
   for (index in seq_along(own)) {
     request <- own[[index]]
-    in_register <- step_sources(request, linked, has_common_register(requests), NA)$in_register
+    in_register <- step_register(request, linked, has_common_register(requests), is_needed = FALSE)
     for (name in request$names) {
       members$columns[[name]] <- shared_values(name, linked$data[[name]], which(in_register), members, "population")
       answers <- shared_values(name, sample$data[[name]], linked$sampled$unit, members, "design", rows)
@@ -114,12 +114,13 @@ lifted_step <- function(step, households, linked) {
 
 # The plan of the `households`' own imputation. They have these planned `steps`, and `plan` is that of the persons.
 plan_households <- function(households, steps, plan) {
-  for (index in seq_along(steps)) {
-    steps[[index]]$values$kind <- plan$steps[[index]]$values$kind
-  }
   members <- households$members
   ruled <- household_rules(plan, length(steps), members)
   households$linked$data[names(ruled$columns)] <- ruled$columns
+  for (index in seq_along(steps)) {
+    steps[[index]]$values$kind <- plan$steps[[index]]$values$kind
+    steps[[index]]$sources$data <- households$linked$data
+  }
   own <- households$settings
   own[c("edits", "hierarchies")] <- list(ruled$edits, NULL)
   inner <- plan_of_steps(steps, households$linked, own, is_own = TRUE)

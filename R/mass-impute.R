@@ -195,7 +195,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
   check_flag(balance, "balance")
   id <- if (!missing(id)) id
   settings <- list(
-    id = id, by = by, edits = ruled$edits, formulas = declared_formulas(tables), hierarchies = hierarchies,
+    id = id, by = by, edits = ruled$edits, absence_rules = ruled$taken, formulas = declared_formulas(tables), hierarchies = hierarchies,
     balance = balance, seed = resolve_seed(seed), household = if (!is.null(household)) formula_columns(household, "household")
   )
   columns <- imputation_columns(steps, settings, population)

@@ -120,25 +120,30 @@ is_linked_directly <- function(steps, household) {
   is_one_regression(steps) && is.null(steps[[1]]$applies) && is.null(household)
 }
 
-# The `linked` sources as one step sees them, with its own register and respondents. A register that `is_common` to all
-# steps does not apply to a target that the population lacks. `applies` has flags from `read_applicability()`: a row of the
-# register needs a value only where they are true.
+# The `linked` sources as one step sees them, with its own register and respondents. `applies` has any flags from
+# `read_applicability()`.
 step_sources <- function(step, linked, is_common, applies = NULL) {
+  linked$in_register <- step_register(step, linked, is_common, applies)
+  linked$sampled <- lapply(linked$sampled, `[`, !linked$in_register[linked$sampled$row])
+  if (!is.null(applies)) {
+    linked <- without_exempt(linked, step$names, applies %in% FALSE)
+  }
+  with_sample_parts(linked, step$names)
+}
+
+# Flags the records in a step's register. One that `is_common` to all steps does not count for a target that the
+# population lacks. A row of the register must have a value, unless `is_needed` has flags that are not true there.
+step_register <- function(step, linked, is_common, is_needed = NULL) {
   source <- source_of(linked, "population")
   listed <- unclass(linked$data)[intersect(step$names, names(linked$data))]
   register <- if (length(listed) > 0L || !is_common) formula_expression(step$register, "register")
   data <- linked$data
-  if (!is.null(register) && !is.null(applies)) {
-    is_needed <- Reduce(`|`, lapply(listed, is_known), applies %in% TRUE)
-    data <- new_frame(c(listed, list(`(register)` = register_flags(register, data, source) & is_needed)), nrow(data))
+  if (!is.null(register) && !is.null(is_needed)) {
+    is_kept <- Reduce(`|`, lapply(listed, is_known), is_needed %in% TRUE)
+    data <- new_frame(c(listed, list(`(register)` = register_flags(register, data, source) & is_kept)), nrow(data))
     register <- rlang::quo(`(register)`)
   }
-  linked$in_register <- register_rows(step$names, data, register, source)
-  linked$sampled <- lapply(linked$sampled, `[`, !linked$in_register[linked$sampled$row])
-  if (length(applies) > 1L) {
-    linked <- without_exempt(linked, step$names, applies %in% FALSE)
-  }
-  with_sample_parts(linked, step$names)
+  register_rows(step$names, data, register, source)
 }
 
 has_common_register <- function(requests) {
@@ -178,7 +183,8 @@ new_planned_step <- function(request, sources, values, known, links, stream, app
 }
 
 # `settings` has the arguments `id`, `by`, `edits`, `hierarchies`, `balance` and `seed` of `mass_impute()`, its declared
-# tables as a list of `formulas`, and the names of the columns in `household`.
+# tables as a list of `formulas`, the names of the columns in `household`, and the `absence_rules` that have become
+# conditions.
 plan_imputation <- function(requests, linked, settings) {
   is_alone <- is_one_regression(requests)
   if (!is_alone || settings$balance || length(settings$formulas) > 0L) {
@@ -194,6 +200,8 @@ plan_imputation <- function(requests, linked, settings) {
   settings$formulas <- Filter(Negate(is_per_household), settings$formulas)
   formulas <- c(settings$formulas, households$settings$formulas)
   steps <- plan_steps(requests, linked, settings, lapply(shared, lifted_step, households, linked))
+  # This only checks the labels in those rules.
+  bind_targets(settings$absence_rules, lapply(steps, \(x) x$values$table), linked$data, source_of(linked, "population"))
   if (!is_alone) {
     steps <- with_kinds(steps, formulas, settings$edits, linked, names(households$linked$data))
   }
