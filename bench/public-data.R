@@ -80,7 +80,8 @@ chile <- function() {
   data.frame(
     person = seq_len(nrow(data)), data[c("household", "cluster")],
     lapply(data[c("region", "comuna", "zone", "sex", "poverty")], factor),
-    age = cut(data$age, c(-1, 14, 24, 34, 44, 54, 64, Inf)), activity = factor(data$activity, exclude = "")
+    age = cut(data$age, c(-1, 14, 24, 34, 44, 54, 64, Inf)), activity = factor(data$activity, exclude = ""),
+    income = data$household_income
   )
 }
 
