@@ -37,6 +37,7 @@ type Routine = fn(&Record, &Session) -> failure::Result<Value>;
 fn routine(name: &str) -> Option<Routine> {
     Some(match name {
         "code_patterns" => patterns::code_patterns,
+        "code_compositions" => patterns::compositions,
         "grid_cells" => patterns::grid_cells,
         "link_ids" => patterns::link_ids,
         "take_codes" => patterns::take_codes,

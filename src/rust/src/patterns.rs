@@ -2,7 +2,9 @@
 
 use extendr_api::AsTypedSlice;
 use extendr_api::prelude::*;
-use vcensus_core::patterns::{self, Column, Faults, IdColumn, Margins, Patterns, Records, Table};
+use vcensus_core::patterns::{
+    self, Column, Compositions, Faults, IdColumn, Margins, Membership, Patterns, Records, Table,
+};
 
 use crate::boundary::Session;
 use crate::failure::{Failure, Result};
@@ -44,7 +46,23 @@ pub fn table<'r>(record: &Record<'r>) -> Result<Table<'r>> {
 pub fn margins<'r>(arguments: &Record<'r>, name: &str) -> Result<Margins<'r>> {
     let record = arguments.record(name)?;
     let subsets = record.each("subsets", |subset| subset.indices("variables"))?;
-    Ok(Margins::new(record.each("variables", Record::as_codes)?, &subsets))
+    let membership = record.optional("members", membership)?;
+    Ok(Margins::with_members(record.each("variables", Record::as_codes)?, membership, &subsets))
+}
+
+fn membership<'r>(arguments: &Record<'r>, name: &str) -> Result<Membership<'r>> {
+    let record = arguments.record(name)?;
+    Ok(Membership {
+        composition: record.size("composition")? - 1,
+        counts: record.borrowed_rows("counts")?,
+        variables: record.each("variables", Record::as_codes)?,
+    })
+}
+
+pub fn compositions(arguments: &Record, session: &Session) -> Result<Value> {
+    let (group, types) = (arguments.codes("group")?, arguments.codes("types")?);
+    let found = session.run(|_| Ok(Compositions::new(group, types)))?;
+    Ok(fields! { codes: found.codes, counts: found.counts })
 }
 
 pub fn code_patterns(arguments: &Record, session: &Session) -> Result<Value> {

@@ -110,6 +110,16 @@ impl SparseRows {
         self.values.extend_from_slice(&other.values);
     }
 
+    /// Moves each column to a new `place` in a matrix of some `width`. Columns that meet are added up.
+    pub fn renumbered(&self, width: usize, place: impl Fn(usize) -> usize) -> Self {
+        let (mut moved, mut sum) = (Self::new(width), Accumulator::new(width));
+        for row in self.rows() {
+            row.entries().for_each(|(column, value)| sum.add(place(column), value));
+            sum.finish_row(&mut moved);
+        }
+        moved
+    }
+
     pub fn transposed(&self) -> Self {
         let mut starts = vec![0; self.width + 1];
         for &column in &self.columns {

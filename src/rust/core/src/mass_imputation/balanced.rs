@@ -1,14 +1,16 @@
 //! Balanced draws, which bring the cells of some margins near their expected counts.
 
+use std::cmp::Reverse;
+
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 use super::{Chances, Population};
 use crate::lanes::vectorized;
 use crate::memory::filled;
-use crate::patterns::{BLOCK, Codes, Margins};
+use crate::patterns::{BLOCK, Codes, Composition, Margins};
 use crate::random::{Purpose, Seed};
-use crate::rounding::Balancer;
+use crate::rounding::{Balancer, Presence};
 use crate::{Monitor, Result};
 
 /// Patterns are read into the cache this many at a time.
@@ -16,7 +18,8 @@ const PRELOADED: usize = 128;
 /// A batch of rows holds about this many probabilities and cells.
 const BATCH_NUMBERS: usize = 32 * BLOCK;
 
-/// The draws are balanced on some margins, whose variables are given by pattern.
+/// The draws are balanced on some margins, whose variables are given by pattern. In a margin with
+/// members, a unit counts once for each of them.
 pub struct Balance<'a> {
     pub margins: Margins<'a>,
     /// A margin with a higher weight stays nearer to its expected counts.
@@ -72,10 +75,48 @@ struct Draws<'a> {
     sizes: Option<&'a [f64]>,
 }
 
-/// A batch holds, for each of some rows, its probabilities and its cell in every margin.
+/// A batch holds, for each of some rows, its probabilities and its cell in every margin. Rows with
+/// members also have their presences, which come in parts of [`PRELOADED`] rows.
 struct Batch {
     probabilities: Vec<f64>,
     cells: Vec<u32>,
+    presences: Vec<Presences>,
+}
+
+#[derive(Default)]
+struct Presences {
+    listed: Vec<Presence>,
+    /// Each row's presences end at this place in the list.
+    ends: Vec<usize>,
+}
+
+impl Presences {
+    /// Adds a row with these `members`, which has one of the `cells` in each margin.
+    fn push_row<'a>(&mut self, margins: &Margins<'a>, cells: &[u32], members: Composition<'a>) {
+        for (margin, &first) in cells.iter().enumerate() {
+            let start = self.listed.len();
+            let mut add = |(cell, count): (usize, f64)| {
+                let (cell, times) = (cell as u32, count as i16);
+                match self.listed[start..].last_mut() {
+                    Some(last) if last.cell == cell => {
+                        last.times = last.times.saturating_add(times)
+                    }
+                    _ => self.listed.push(Presence { cell, margin: margin as u16, times }),
+                }
+            };
+            if margins.has_members(margin) {
+                margins.member_cells(margin, first as usize, members).for_each(add);
+            } else {
+                add((first as usize, 1.0));
+            }
+        }
+        self.ends.push(self.listed.len());
+    }
+
+    #[inline(always)]
+    fn of(&self, row: usize) -> &[Presence] {
+        &self.listed[row.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[row]]
+    }
 }
 
 impl Draws<'_> {
@@ -99,6 +140,9 @@ impl Draws<'_> {
             turns.par_sort_by_key(|turn| turn.0);
             rows = turns.into_iter().map(|turn| turn.1).collect();
         }
+        if (0..margins).any(|margin| self.balance.margins.has_members(margin)) {
+            rows = self.largest_first(&rows);
+        }
         let mut balancer =
             Balancer::new(self.balance.margins.cells(), self.balance.weights.clone(), categories);
         let mut batches = rows.chunks(BATCH_NUMBERS.div_ceil(categories + margins));
@@ -114,11 +158,20 @@ impl Draws<'_> {
                 vectorized(
                     #[inline(always)]
                     || {
-                        for (&row, (probabilities, cells)) in rows.iter().zip(inputs) {
+                        for (index, (&row, (probabilities, cells))) in
+                            rows.iter().zip(inputs).enumerate()
+                        {
                             let size = self.sizes.map_or(1.0, |sizes| sizes[row as usize]);
-                            for (category, count) in
-                                (0..).zip(balancer.round(cells, size, probabilities, &mut stream))
-                            {
+                            let counts = match batch.presences.get(index / PRELOADED) {
+                                Some(part) => balancer.round(
+                                    part.of(index % PRELOADED),
+                                    size,
+                                    probabilities,
+                                    &mut stream,
+                                ),
+                                None => balancer.round(cells, size, probabilities, &mut stream),
+                            };
+                            for (category, &count) in (0..).zip(counts) {
                                 if count > 0 {
                                     drawn.push((row, category, count));
                                 }
@@ -141,6 +194,15 @@ impl Draws<'_> {
         }
     }
 
+    /// Sorts `rows` by their numbers of members, and keeps the order of those with the same number.
+    fn largest_first(&self, rows: &[u32]) -> Vec<u32> {
+        let members = |row: u32| self.balance.margins.members_of(self.pattern.at(row as usize));
+        let size = |row: u32| members(row).map_or(1, |own| own.size() as u32);
+        let mut turns: Vec<(u32, u32)> = rows.par_iter().map(|&row| (size(row), row)).collect();
+        turns.par_sort_by_key(|turn| Reverse(turn.0));
+        turns.into_iter().map(|turn| turn.1).collect()
+    }
+
     fn prepare(&self, rows: &[u32]) -> Batch {
         let (categories, margins) = (self.chances.categories(), self.balance.margins.count());
         let mut probabilities = vec![0.0; rows.len() * categories];
@@ -149,7 +211,7 @@ impl Draws<'_> {
             .par_chunks_mut(PRELOADED * categories)
             .zip(cells.par_chunks_mut(PRELOADED * margins))
             .zip(rows.par_chunks(PRELOADED));
-        parts.for_each(|((probabilities, cells), rows)| {
+        let presences = parts.filter_map(|((probabilities, cells), rows)| {
             let patterns: Vec<usize> =
                 rows.iter().map(|&row| self.pattern.at(row as usize)).collect();
             self.chances.preload(patterns.iter().copied());
@@ -160,7 +222,13 @@ impl Draws<'_> {
                 probabilities.copy_from_slice(reader.at(pattern));
             }
             self.balance.margins.fill_scattered(&patterns, cells);
+            let mut presences = Presences::default();
+            for (&pattern, cells) in patterns.iter().zip(cells.chunks(margins)) {
+                let members = self.balance.margins.members_of(pattern)?;
+                presences.push_row(&self.balance.margins, cells, members);
+            }
+            Some(presences)
         });
-        Batch { probabilities, cells }
+        Batch { presences: presences.collect(), probabilities, cells }
     }
 }

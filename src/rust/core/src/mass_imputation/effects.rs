@@ -17,7 +17,7 @@ use super::support::Support;
 use crate::mixed::{Estimates, Mixed, Nesting, Observations, Solution, Unit};
 use crate::patterns::{Codes, Margins};
 use crate::regression::{Outcomes, linear_predictors};
-use crate::sparse::SparseRows;
+use crate::sparse::{Accumulator, SparseRows};
 use crate::{Monitor, Result};
 
 /// This is what a model with random effects needs beyond its specification.
@@ -47,9 +47,10 @@ pub(super) struct Regressions<'a> {
     penalised: &'a [bool],
     effects: &'a Effects<'a>,
     nesting: Nesting,
-    /// Each slot of the support has a pattern, and a cell in every table of the nesting.
+    /// Each slot of the support has a pattern, and the `cells` and `shares` of [`Observations`].
     patterns: Vec<usize>,
     cells: Vec<u32>,
+    shares: Option<SparseRows>,
     /// The respondents' weights are summed by slot and category.
     counts: Vec<f64>,
     /// The respondents are sorted by their groups.
@@ -66,15 +67,27 @@ impl<'a> Regressions<'a> {
         let nesting = Nesting::new(&effects.terms);
         let patterns: Vec<usize> =
             support.groups.iter().flat_map(|group| &group.patterns).copied().collect();
-        let tables: Vec<usize> = nesting.tables().map(|(term, _)| term).collect();
+        let tables = nesting.tables_by_members(false);
         let cells_of = |&pattern: &usize| {
             tables.iter().map(move |&term| effects.terms.cell(term, pattern) as u32)
         };
         let cells = patterns.par_iter().flat_map_iter(cells_of).collect();
+        let shares = effects.shares(&nesting.tables_by_members(true), &patterns);
         let counts = support.counts(|respondent| effects.weight[respondent]);
         let mut sorted: Vec<usize> = (0..effects.weight.len()).collect();
         sorted.sort_by_key(|&respondent| effects.groups_of(respondent));
-        Self { estimator, support, penalised, effects, nesting, patterns, cells, counts, sorted }
+        Self {
+            estimator,
+            support,
+            penalised,
+            effects,
+            nesting,
+            patterns,
+            cells,
+            shares,
+            counts,
+            sorted,
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -165,6 +178,7 @@ impl<'a> Regressions<'a> {
             groups: specification.groups(),
             free: self.free(index),
             cells: Vec::new(),
+            shares: self.shares.as_ref().map(|shares| SparseRows::new(shares.width)),
             counts: Vec::new(),
             allowed: allowed.is_some().then(Vec::new),
             predictors: Vec::new(),
@@ -184,6 +198,10 @@ impl<'a> Regressions<'a> {
                     let offset = group * specification.matrix.width();
                     observations.fixed.push_row(fixed.entries().map(|(j, x)| (offset + j, x)));
                     observations.cells.extend(&self.cells[slot * tables..][..tables]);
+                    if let Some((own, all)) = observations.shares.as_mut().zip(self.shares.as_ref())
+                    {
+                        own.push_row(all.row(slot).entries());
+                    }
                     observations.counts.extend(&counts[own]);
                     observations
                         .allowed
@@ -250,6 +268,7 @@ impl<'a> Regressions<'a> {
             self.cells[slot * tables..][..tables]
                 .iter()
                 .for_each(|&cell| respondents[cell as usize] += 1.0);
+            self.shares.iter().for_each(|shares| shares.row(slot).add_to(&mut respondents, 1.0));
         }
         self.nesting.sum_into_margins(&mut respondents, 1);
         let sampled =
@@ -259,6 +278,28 @@ impl<'a> Regressions<'a> {
 }
 
 impl Effects<'_> {
+    /// Returns the shares of each pattern's members in the cells of some `tables`, unless there are none.
+    fn shares(&self, tables: &[usize], patterns: &[usize]) -> Option<SparseRows> {
+        if tables.is_empty() {
+            return None;
+        }
+        let terms = &self.terms;
+        let (mut shares, mut sum) =
+            (SparseRows::new(terms.cells()), Accumulator::new(terms.cells()));
+        for &pattern in patterns {
+            let members = terms.members_of(pattern)?;
+            let size = members.size();
+            for &table in tables {
+                for (cell, count) in terms.member_cells(table, terms.cell(table, pattern), members)
+                {
+                    sum.add(cell, count / size);
+                }
+            }
+            sum.finish_row(&mut shares);
+        }
+        Some(shares)
+    }
+
     fn groups_of(&self, respondent: usize) -> [Option<u32>; 2] {
         self.groups.map(|codes| codes.map(|codes| codes.at(respondent) as u32))
     }

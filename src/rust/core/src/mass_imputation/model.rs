@@ -40,7 +40,7 @@ pub struct Specification<'a> {
     pub group: Option<Codes<'a>>,
     pub restrictions: Option<Restrictions<'a>>,
     /// Each cell of these tables has a coefficient, which is the sum of its own random effect and those
-    /// of some of the margins around it.
+    /// of some of the margins around it. A household gets the mean of those of its members.
     pub effects: Option<Margins<'a>>,
 }
 
@@ -84,8 +84,8 @@ impl Specification<'_> {
     pub(super) fn fill_row(&self, pattern: usize, row: &mut Vec<(usize, f64)>) {
         self.fill_fixed_row(pattern, row);
         if let Some(effects) = &self.effects {
-            let first = self.fixed_columns();
-            row.extend(effects.cells_of(pattern).map(|cell| (first + cell, 1.0)));
+            let (cells, members) = (effects.cells_of(pattern), effects.members_of(pattern));
+            effects.push_entries(cells, members, self.fixed_columns(), row);
         }
     }
 
@@ -187,8 +187,9 @@ impl<'a> Prediction<'a> {
         let specification = self.model.specification;
         self.pattern = Some(pattern);
         specification.fill_fixed_row(pattern, &mut self.row);
-        let first = specification.fixed_columns();
-        self.row.extend(cells.iter().map(|&cell| (first + cell as usize, 1.0)));
+        let (tables, first) = (specification.tables(), specification.fixed_columns());
+        let cells = cells.iter().map(|&cell| cell as usize);
+        tables.push_entries(cells, tables.members_of(pattern), first, &mut self.row);
         self.predict_row(specification.allowed(pattern));
     }
 

@@ -65,7 +65,7 @@ impl Block<'_> {
         for stage in 0..self.stages() {
             let fixed =
                 (0..specification.fixed_columns()).map(|column| self.fixed_error(stage, column));
-            // Every unit lies in one cell of the first table, so those cells can carry the common error.
+            // Every unit's entries in the first table add up to one, so its cells can carry the common error.
             let common =
                 |cell| if cell < first_table { self.common_error(stage) } else { Lanes::default() };
             let error = |multiples| Lanes(multiples).map(f64::from).times(self.steps[stage]);

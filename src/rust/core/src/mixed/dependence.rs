@@ -9,8 +9,10 @@
 //! `errors` below have a simulated one in every lane but the first.
 
 use super::Mixed;
+use super::terms::TermRows;
 use crate::lanes::{LANES, Lanes, Value, vectorized};
-use crate::linalg::add_scaled;
+use crate::linalg::{add_scaled, dot};
+use crate::sparse::Row;
 use crate::{Monitor, Result};
 
 /// Units are grouped at two levels: in clusters, and within those in households.
@@ -41,7 +43,7 @@ impl Dependence {
     /// Returns the variance of a term's sums of residuals over that for independent units, from the
     /// term's entry in [`Mixed::pair_ratios`].
     pub(super) fn design_effect(&self, pairs: [f64; LEVELS]) -> f64 {
-        self.dispersion * (1.0 + crate::linalg::dot(&self.shares, &pairs))
+        self.dispersion * (1.0 + dot(&self.shares, &pairs))
     }
 }
 
@@ -166,8 +168,9 @@ impl Mixed<'_> {
         moves.into_iter().map(shift).collect()
     }
 
-    /// For each term and level, sums w_i w_j over the ordered pairs of units that share both a group
-    /// and a cell, and divides that by the sum of w^2.
+    /// For each term and level, sums w_i w_j x_i'x_j over the ordered pairs of units that share a group,
+    /// and divides that by the sum of w^2 x'x. Here x has a unit's entries in the term's cells. Without
+    /// members, x_i'x_j is one if the two units share a cell, and else zero.
     pub(super) fn pair_ratios(&self, monitor: &Monitor) -> Result<Vec<[f64; LEVELS]>> {
         let nesting = &self.matrix.nesting;
         let mut ratios = vec![[0.0; LEVELS]; nesting.terms.len()];
@@ -175,43 +178,48 @@ impl Mixed<'_> {
             return Ok(ratios);
         }
         let squares: f64 = self.units.iter().map(|unit| unit.weight.powi(2)).sum();
-        let mut weights = vec![0.0; nesting.cells()];
-        let tables = nesting.tables().enumerate().map(|(position, (term, _))| {
-            let cell = |unit: &Unit| self.matrix.places(unit.row as usize)[position];
-            (term, self.units.iter().map(cell).collect::<Vec<u32>>())
-        });
+        let mut sums = vec![0.0; nesting.cells()];
         let group_sizes: [Vec<usize>; LEVELS] =
             std::array::from_fn(|level| self.groups(level).map(<[Unit]>::len).collect());
-        for table in tables {
-            // Each pending term comes with every unit's cell in it.
-            let mut pending = vec![table];
-            while let Some((term, cells)) = pending.pop() {
-                monitor.check()?;
-                for (ratio, sizes) in ratios[term].iter_mut().zip(&group_sizes) {
-                    let mut first = 0;
-                    for &size in sizes {
-                        for (unit, &cell) in self.units[first..][..size].iter().zip(&cells[first..])
-                        {
-                            *ratio += 2.0 * unit.weight * weights[cell as usize];
-                            weights[cell as usize] += unit.weight;
-                        }
-                        cells[first..][..size]
-                            .iter()
-                            .for_each(|&cell| weights[cell as usize] = 0.0);
-                        first += size;
-                    }
-                    *ratio /= squares;
+        let rows = self.units.iter().map(|unit| unit.row as usize);
+        self.matrix.for_each_term(rows, monitor, |term, entries| {
+            ratios[term] = group_sizes.each_ref().map(|sizes| match entries {
+                TermRows::Whole(cells) => {
+                    let of_unit = |unit: usize| [(cells[unit] as usize, 1.0)].into_iter();
+                    self.pair_sum(sizes, of_unit, &mut sums) / squares
                 }
-                let start = nesting.terms[term].cells.start;
-                for (number, margin) in
-                    nesting.terms.iter().enumerate().filter(|x| x.1.wider == Some(term))
-                {
-                    let around = cells.iter().map(|&cell| margin.enclosing[cell as usize - start]);
-                    pending.push((number, around.collect()));
+                TermRows::Shared(rows) => {
+                    let square = |(unit, row): (&Unit, Row)| {
+                        unit.weight.powi(2) * dot(row.values, row.values)
+                    };
+                    let squares: f64 = self.units.iter().zip(rows.rows()).map(square).sum();
+                    self.pair_sum(sizes, |unit| rows.row(unit).entries(), &mut sums) / squares
+                }
+            });
+        })?;
+        Ok(ratios)
+    }
+
+    /// Returns the sum over pairs for successive groups of these `sizes`. `sums` is a workspace with a zero
+    /// for every cell.
+    fn pair_sum<Entries: Iterator<Item = (usize, f64)>>(
+        &self,
+        sizes: &[usize],
+        entries: impl Fn(usize) -> Entries,
+        sums: &mut [f64],
+    ) -> f64 {
+        let (mut total, mut first) = (0.0, 0);
+        for &size in sizes {
+            for (index, unit) in (first..).zip(&self.units[first..][..size]) {
+                for (cell, x) in entries(index) {
+                    total += 2.0 * unit.weight * x * sums[cell];
+                    sums[cell] += unit.weight * x;
                 }
             }
+            (first..first + size).flat_map(&entries).for_each(|(cell, _)| sums[cell] = 0.0);
+            first += size;
         }
-        Ok(ratios)
+        total
     }
 }
 

@@ -199,7 +199,7 @@ impl Mixed<'_> {
         Err(Error::NoConvergence)
     }
 
-    /// Every row lies in one cell of the first table, so those cells take the predictors' `shifts`.
+    /// Every row's entries in the first table add up to one, so its cells take the predictors' `shifts`.
     fn solution(
         &self,
         (coefficients, shifts): (&[f64], &[f64]),

@@ -3,7 +3,8 @@
 //! Coefficients are stored column by column, with the linear predictors of a column side by side.
 //! The fixed columns come first, and then the cells that have rows. A product goes through *sums*,
 //! which have a place for every cell and then one for each run of rows with the same fixed entries.
-//! A row's linear predictor adds up the sums at its places.
+//! A row's linear predictor adds up the sums at its places. In a table with members, such as persons
+//! by age where the rows are households, it takes the mean of the sums in its members' cells.
 
 use super::Nesting;
 use crate::lanes::Value;
@@ -16,29 +17,36 @@ pub(super) struct Matrix {
     /// Each run has a row here. The columns are divided by their `scales`, to suit single precision.
     pub fixed: SparseRows,
     pub scales: Vec<f64>,
-    /// Each row has `stride` places: one in every table, and last that of its run.
+    /// Each row has `stride` places: one in every table without members, and last that of its run.
     places: Vec<u32>,
     stride: usize,
+    shares: Option<SparseRows>,
     pub predictors: usize,
 }
 
 impl Matrix {
-    pub fn new(all: &Nesting, rows: &SparseRows, mut cells: Vec<u32>, predictors: usize) -> Self {
-        let (nesting, origins) = all.restricted(&mut cells);
-        let tables = nesting.tables().count();
+    pub fn new(
+        all: &Nesting,
+        rows: &SparseRows,
+        mut cells: Vec<u32>,
+        mut shares: Option<SparseRows>,
+        predictors: usize,
+    ) -> Self {
+        let (nesting, origins) = all.restricted(&mut cells, shares.as_mut());
+        let tables = nesting.tables_by_members(false).len();
         let mut scales = vec![f64::MIN_POSITIVE; rows.width];
         for (&column, value) in rows.columns.iter().zip(&rows.values) {
             scales[column as usize] = scales[column as usize].max(value.abs());
         }
         let (mut fixed, mut places) = (SparseRows::new(rows.width), Vec::new());
-        for (index, (row, own)) in rows.rows().zip(cells.chunks(tables)).enumerate() {
+        for (index, row) in rows.rows().enumerate() {
             if index == 0 || row != rows.row(index - 1) {
                 fixed.push_row(row.entries().map(|(column, x)| (column, x / scales[column])));
             }
-            places.extend(own);
+            places.extend(&cells[index * tables..][..tables]);
             places.push((nesting.cells() + fixed.height() - 1) as u32);
         }
-        Self { nesting, origins, fixed, scales, places, stride: tables + 1, predictors }
+        Self { nesting, origins, fixed, scales, places, stride: tables + 1, shares, predictors }
     }
 
     pub fn rows(&self) -> usize {
@@ -51,7 +59,13 @@ impl Matrix {
 
     /// Returns the number of lookups in one product.
     pub fn lookups(&self) -> usize {
-        self.places.len()
+        self.places.len() + self.shares().map_or(0, |shares| shares.columns.len())
+    }
+
+    /// Returns each row's entries in the cells of the tables with members, if there are such tables.
+    #[inline(always)]
+    pub fn shares(&self) -> Option<&SparseRows> {
+        self.shares.as_ref()
     }
 
     #[inline(always)]
@@ -89,10 +103,15 @@ impl Matrix {
         for &place in self.places(row) {
             sum += sums[place as usize * width + predictor];
         }
+        if let Some(shares) = self.shares() {
+            for (cell, share) in shares.row(row).entries() {
+                sum += sums[cell * width + predictor].times(share);
+            }
+        }
         sum
     }
 
-    /// Adds a `value` to the sums at all places of a row.
+    /// Adds a `value` to the sums at all places of a row, and its shares to those of the row's members.
     #[inline(always)]
     pub fn add_row<T: Value>(
         &self,
@@ -103,6 +122,11 @@ impl Matrix {
     ) {
         for &place in self.places(row) {
             sums[place as usize * width + predictor] += value;
+        }
+        if let Some(shares) = self.shares() {
+            for (cell, share) in shares.row(row).entries() {
+                sums[cell * width + predictor] += value.times(share);
+            }
         }
     }
 

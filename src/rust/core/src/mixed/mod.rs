@@ -21,6 +21,7 @@ mod preconditioner;
 mod probes;
 mod search;
 mod system;
+mod terms;
 
 pub use dependence::{Dependence, Unit};
 pub use errors::{Errors, Simulation};
@@ -41,8 +42,11 @@ pub struct Observations {
     pub groups: usize,
     /// A flag says for each fixed column and predictor whether its coefficient may change.
     pub free: Vec<bool>,
-    /// Each row lies in this cell of every table of the nesting.
+    /// Each row lies in this cell of every table of the nesting that has no members.
     pub cells: Vec<u32>,
+    /// If other tables have members, each row has the shares of its members in their cells. The shares
+    /// add up to one in each table.
+    pub shares: Option<SparseRows>,
     /// Each row has a weighted count of every outcome, which may include a pseudo-observation.
     pub counts: Vec<f64>,
     /// A flag says for each row and outcome whether it can occur.
@@ -69,9 +73,19 @@ pub struct Mixed<'a> {
 
 impl<'a> Mixed<'a> {
     pub fn new(nesting: &'a Nesting, observations: Observations) -> Self {
-        let Observations { fixed, groups, free, cells, counts, allowed, predictors, units, keys } =
-            observations;
-        let matrix = Matrix::new(nesting, &fixed, cells, keys.len());
+        let Observations {
+            fixed,
+            groups,
+            free,
+            cells,
+            shares,
+            counts,
+            allowed,
+            predictors,
+            units,
+            keys,
+        } = observations;
+        let matrix = Matrix::new(nesting, &fixed, cells, shares, keys.len());
         let likelihood = Likelihood::new(keys.len(), counts, allowed, predictors);
         Self { nesting, matrix, likelihood, groups, free, units, keys }
     }

@@ -7,11 +7,14 @@
 use std::ops::{AddAssign, Range};
 
 use crate::patterns::Margins;
+use crate::sparse::SparseRows;
 
 /// A term is a margin whose cells have random effects.
 pub struct Term {
     pub cells: Range<usize>,
     pub variables: usize,
+    /// A row is spread over the cells of such a term as its members are, and lies in one cell of any other.
+    pub has_members: bool,
     /// This is the number of the wider term, or `None` for a table.
     pub wider: Option<usize>,
     /// Each cell of the wider term lies in this cell.
@@ -29,7 +32,9 @@ impl Nesting {
         let term = |(margin, cells): (usize, Range<usize>)| {
             let wider = margins.smallest_wider(margin);
             let enclosing = wider.map_or_else(Vec::new, |wider| margins.enclosing(wider, margin));
-            Term { cells, variables: margins.variables_of(margin).count(), wider, enclosing }
+            let (variables, has_members) =
+                (margins.variables_of(margin).count(), margins.has_members(margin));
+            Term { cells, variables, has_members, wider, enclosing }
         };
         Self { terms: margins.ranges().enumerate().map(term).collect() }
     }
@@ -43,10 +48,19 @@ impl Nesting {
         self.terms.iter().enumerate().filter(|(_, term)| term.wider.is_none())
     }
 
-    /// Keeps only the cells in which some rows lie. `cells` has each row's cell in every table, and
-    /// is renumbered. The second result has the former number of each kept cell. Cells are numbered
+    /// Lists the numbers of the tables with members, or of those without.
+    pub fn tables_by_members(&self, has_members: bool) -> Vec<usize> {
+        self.tables().filter(|own| own.1.has_members == has_members).map(|own| own.0).collect()
+    }
+
+    /// Keeps only the cells in which some rows lie. `cells` and `shares` are those of the observations, and
+    /// are renumbered. The second result has the former number of each kept cell. Cells are numbered
     /// as the rows reach them, which keeps those of successive rows close together in memory.
-    pub(super) fn restricted(&self, cells: &mut [u32]) -> (Self, Vec<u32>) {
+    pub(super) fn restricted(
+        &self,
+        cells: &mut [u32],
+        shares: Option<&mut SparseRows>,
+    ) -> (Self, Vec<u32>) {
         const UNUSED: u32 = u32::MAX;
         let mut place = vec![UNUSED; self.cells()];
         let mut kept = vec![Vec::new(); self.terms.len()];
@@ -56,8 +70,12 @@ impl Nesting {
                 own.push(cell);
             }
         };
-        let tables: Vec<usize> = self.tables().map(|(number, _)| number).collect();
+        let tables = self.tables_by_members(false);
         for (&cell, &table) in cells.iter().zip(tables.iter().cycle()) {
+            keep(&mut kept[table], cell);
+        }
+        for &cell in shares.iter().flat_map(|shares| &shares.columns) {
+            let table = self.terms.partition_point(|term| term.cells.end <= cell as usize);
             keep(&mut kept[table], cell);
         }
         let mut enclosing = vec![Vec::new(); self.terms.len()];
@@ -77,6 +95,9 @@ impl Nesting {
             next += own.len();
         }
         cells.iter_mut().for_each(|cell| *cell = place[*cell as usize]);
+        if let Some(shares) = shares {
+            *shares = shares.renumbered(next, |cell| place[cell] as usize);
+        }
         (Self { terms }, kept.concat())
     }
 

@@ -13,6 +13,7 @@ use faer::Mat;
 use super::Mixed;
 use crate::lanes::{LANES, Lanes, Value, vectorized};
 use crate::linalg::{Cholesky, add_scaled};
+use crate::sparse::Row;
 use crate::{Monitor, Result};
 
 /// At most this many cells get a place in the dense factor.
@@ -53,7 +54,7 @@ impl Information {
     pub fn new(mixed: &Mixed, precisions: &[f64], monitor: &Monitor) -> Result<Self> {
         let (matrix, likelihood, width) = (&mixed.matrix, &mixed.likelihood, mixed.keys.len());
         let weight = |row: usize, k: usize| likelihood.sizes[row] * likelihood.curvature(row, k);
-        let diagonal = matrix.transposed_times(weight);
+        let diagonal = matrix.diagonal(weight, monitor)?;
         let block = |columns: Vec<usize>| Block {
             products: vec![0.0; columns.len().pow(2) * width],
             columns,
@@ -79,6 +80,7 @@ impl Information {
         }
 
         let (mut entries, mut weights) = (Vec::new(), vec![0.0; width]);
+        let mut positions = vec![None; blocks.last().map_or(0, |block| block.columns.len())];
         for row in 0..matrix.rows() {
             if row % CHECKED_ROWS == 0 {
                 monitor.check()?;
@@ -95,6 +97,9 @@ impl Information {
                             .filter_map(|(j, x)| Some((fixed_seats[j]?, x))),
                     ),
                 }
+            }
+            if let Some(shares) = matrix.shares() {
+                add_members(&mut entries, shares.row(row), &around, &mut positions);
             }
             weights.iter_mut().enumerate().for_each(|(k, own)| *own = weight(row, k));
             // The cells come first and the fixed columns last, so the entries of a block stand together.
@@ -143,6 +148,29 @@ impl Information {
             common: columns.map(|own| inverse(own.iter().sum())).collect(),
         })
     }
+}
+
+/// Puts the entries for a row's `shares` before its other `entries`. Each cell lies in the seats that are
+/// `around` it, and members in the same seat get one entry. `positions` is a workspace with a `None` for
+/// every position in the block of the cells.
+fn add_members(
+    entries: &mut Vec<((u32, u32), f64)>,
+    shares: Row,
+    around: &[Vec<(u32, u32)>],
+    positions: &mut [Option<usize>],
+) {
+    let others = entries.len();
+    for (cell, share) in shares.entries() {
+        for &seat in &around[cell] {
+            let position = *positions[seat.1 as usize].get_or_insert_with(|| {
+                entries.push((seat, 0.0));
+                entries.len() - 1
+            });
+            entries[position].1 += share;
+        }
+    }
+    entries[others..].iter().for_each(|(seat, _)| positions[seat.1 as usize] = None);
+    entries.rotate_left(others);
 }
 
 /// Lists the columns of each dense block. The number of cells is chosen so that a solution with the

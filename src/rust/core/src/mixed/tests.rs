@@ -58,6 +58,7 @@ impl Data {
             cells: (0..ROWS)
                 .flat_map(|row| [3, 4].map(|table| margins.cell(table, row) as u32))
                 .collect(),
+            shares: None,
             counts: counts.collect(),
             allowed: None,
             predictors: vec![0.0; ROWS * width],

@@ -1,39 +1,103 @@
 //! The cells of several cross-classifications of the same variables.
+//!
+//! A row may be a group, such as a household, whose members differ in some of the variables. In a
+//! margin with such a variable, the row lies in the cells of all its members.
 
 use std::ops::Range;
 
 use super::Codes;
 use crate::lanes::vectorized;
+use crate::sparse::BorrowedRows;
 
-/// A margin is the full grid of some variables, the first of which changes fastest. The cells of
-/// all margins are numbered one margin after another.
+/// A margin is the full grid of some variables, the first of which changes fastest. Those of the rows
+/// come before those of their members. The cells of all margins are numbered one margin after another.
 pub struct Margins<'a> {
     variables: Vec<Codes<'a>>,
+    membership: Option<Membership<'a>>,
     margins: Vec<Margin>,
+}
+
+/// This describes the members of the rows, in the terms of [`super::Compositions`].
+pub struct Membership<'a> {
+    /// The rows' variable with this number is their composition.
+    pub composition: usize,
+    /// Each composition has this many members of every type.
+    pub counts: BorrowedRows<'a>,
+    /// The members' variables have a code for each type. They are numbered after those of the rows.
+    pub variables: Vec<Codes<'a>>,
+}
+
+/// These are the members of one row.
+#[derive(Clone, Copy)]
+pub struct Composition<'a> {
+    counts: BorrowedRows<'a>,
+    number: usize,
+}
+
+impl Composition<'_> {
+    /// Lists the types that occur, each with its number of members.
+    #[inline]
+    fn types(self) -> impl Iterator<Item = (usize, f64)> {
+        self.counts.entries(self.number)
+    }
+
+    #[inline]
+    pub fn size(self) -> f64 {
+        self.types().map(|own| own.1).sum()
+    }
 }
 
 struct Margin {
     cells: Range<usize>,
     /// Each of the margin's variables comes with the distance between its successive levels.
     strides: Vec<(usize, usize)>,
+    member_strides: Vec<(usize, usize)>,
+    /// The cell of a member of each type lies this far beyond its row's first cell. There are no offsets
+    /// in a margin without variables of the members.
+    offsets: Vec<u32>,
 }
 
 impl<'a> Margins<'a> {
-    pub const NONE: Self = Self { variables: Vec::new(), margins: Vec::new() };
+    pub const NONE: Self = Self { variables: Vec::new(), membership: None, margins: Vec::new() };
 
     /// Each of the `subsets` lists the variables of one margin.
     pub fn new(variables: Vec<Codes<'a>>, subsets: &[Vec<usize>]) -> Self {
-        let mut first = 0;
-        let margin = |subset: &Vec<usize>| {
-            let (mut strides, mut size) = (Vec::new(), 1);
-            for &variable in subset {
+        Self::with_members(variables, None, subsets)
+    }
+
+    pub fn with_members(
+        variables: Vec<Codes<'a>>,
+        membership: Option<Membership<'a>>,
+        subsets: &[Vec<usize>],
+    ) -> Self {
+        let mut all = Self { variables, membership, margins: Vec::new() };
+        for subset in subsets {
+            let (mut strides, mut member_strides, mut size) = (Vec::new(), Vec::new(), 1);
+            for &variable in subset.iter().filter(|&&own| own < all.variables.len()) {
                 strides.push((variable, size));
-                size *= variables[variable].levels;
+                size *= all.variables[variable].levels;
             }
-            first += size;
-            Margin { cells: first - size..first, strides }
-        };
-        Self { margins: subsets.iter().map(margin).collect(), variables }
+            let mut offsets = Vec::new();
+            for &variable in subset.iter().filter(|&&own| own >= all.variables.len()) {
+                let by_type = all.variable(variable);
+                offsets.resize(by_type.rows(), 0);
+                for (own, offset) in offsets.iter_mut().enumerate() {
+                    *offset += (by_type.at(own) * size) as u32;
+                }
+                member_strides.push((variable, size));
+                size *= by_type.levels;
+            }
+            let cells = all.cells()..all.cells() + size;
+            all.margins.push(Margin { cells, strides, member_strides, offsets });
+        }
+        all
+    }
+
+    fn variable(&self, number: usize) -> Codes<'a> {
+        match (number.checked_sub(self.variables.len()), &self.membership) {
+            (Some(own), Some(membership)) => membership.variables[own],
+            _ => self.variables[number],
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -49,13 +113,71 @@ impl<'a> Margins<'a> {
         self.margins.iter().map(|margin| margin.cells.clone())
     }
 
+    /// Returns the variables of the rows.
     pub fn variables(&self) -> &[Codes<'a>] {
         &self.variables
     }
 
     /// Lists the variables of a margin.
     pub fn variables_of(&self, margin: usize) -> impl Iterator<Item = usize> {
-        self.margins[margin].strides.iter().map(|own| own.0)
+        let Margin { strides, member_strides, .. } = &self.margins[margin];
+        strides.iter().chain(member_strides).map(|own| own.0)
+    }
+
+    /// Says whether a margin has a variable of the members.
+    pub fn has_members(&self, margin: usize) -> bool {
+        !self.margins[margin].member_strides.is_empty()
+    }
+
+    /// Returns the members of a row, or `None` if the rows have no members.
+    #[inline]
+    pub fn members_of(&self, row: usize) -> Option<Composition<'a>> {
+        self.members_at(|_| row)
+    }
+
+    /// Does the same where each variable is read in a `row` of its own.
+    #[inline]
+    pub fn members_at(&self, row: impl Fn(usize) -> usize) -> Option<Composition<'a>> {
+        let Membership { composition, counts, .. } = *self.membership.as_ref()?;
+        Some(Composition { counts, number: self.variables[composition].at(row(composition)) })
+    }
+
+    /// Lists the cells of a row's `members` in a margin that has members, each with their number. `first`
+    /// is the row's [`Self::cell`]. A cell comes once for each type of member in it.
+    #[inline]
+    pub fn member_cells(
+        &self,
+        margin: usize,
+        first: usize,
+        members: Composition<'a>,
+    ) -> impl Iterator<Item = (usize, f64)> {
+        let offsets = &self.margins[margin].offsets;
+        members.types().map(move |(own, count)| (first + offsets[own] as usize, count))
+    }
+
+    /// Adds a row's entries to those of a model matrix, in which the cells are the columns from
+    /// `first_column` on. The row has one of the `cells` in each margin, and a row with `members` gets
+    /// the mean of their entries.
+    #[inline]
+    pub fn push_entries(
+        &self,
+        cells: impl Iterator<Item = usize>,
+        members: Option<Composition<'a>>,
+        first_column: usize,
+        entries: &mut Vec<(usize, f64)>,
+    ) {
+        let Some(members) = members else {
+            return entries.extend(cells.map(|cell| (first_column + cell, 1.0)));
+        };
+        let share = members.size().recip();
+        for (margin, cell) in cells.enumerate() {
+            if self.has_members(margin) {
+                let own = self.member_cells(margin, cell, members);
+                entries.extend(own.map(|(cell, count)| (first_column + cell, count * share)));
+            } else {
+                entries.push((first_column + cell, 1.0));
+            }
+        }
     }
 
     /// Finds the later margin with the fewest cells that has all variables of this one.
@@ -70,13 +192,14 @@ impl<'a> Margins<'a> {
 
     /// Returns for each cell of a `wider` margin the cell of `margin` in which it lies.
     pub fn enclosing(&self, wider: usize, margin: usize) -> Vec<u32> {
-        let Margin { cells, strides } = &self.margins[margin];
+        let Margin { cells, strides, member_strides, .. } = &self.margins[margin];
         let mut enclosing = vec![cells.start as u32];
         for variable in self.variables_of(wider) {
-            let stride = strides.iter().find(|own| own.0 == variable).map_or(0, |own| own.1);
+            let found = strides.iter().chain(member_strides).find(|own| own.0 == variable);
+            let stride = found.map_or(0, |own| own.1);
             let shifted =
                 |level: usize| enclosing.iter().map(move |cell| cell + (level * stride) as u32);
-            enclosing = (0..self.variables[variable].levels).flat_map(shifted).collect();
+            enclosing = (0..self.variable(variable).levels).flat_map(shifted).collect();
         }
         enclosing
     }
@@ -126,7 +249,8 @@ impl<'a> Margins<'a> {
         }
     }
 
-    /// Returns a row's cell in one margin.
+    /// Returns a row's cell in one margin. In a margin with members it is the row's first cell, which has
+    /// the first level of each of their variables.
     #[inline]
     pub fn cell(&self, margin: usize, row: usize) -> usize {
         self.cell_at(margin, |_| row)
@@ -135,7 +259,7 @@ impl<'a> Margins<'a> {
     /// Does the same where each variable is read in a `row` of its own.
     #[inline]
     pub fn cell_at(&self, margin: usize, row: impl Fn(usize) -> usize) -> usize {
-        let Margin { cells, strides } = &self.margins[margin];
+        let Margin { cells, strides, .. } = &self.margins[margin];
         let offset = |&(v, stride): &(usize, usize)| self.variables[v].at(row(v)) * stride;
         cells.start + strides.iter().map(offset).sum::<usize>()
     }
@@ -173,5 +297,24 @@ mod tests {
         assert_eq!(margins.enclosing(2, 1), [1, 1, 2, 2, 3, 3]);
         let cells: Vec<Vec<usize>> = (0..3).map(|row| margins.cells_of(row).collect()).collect();
         assert_eq!(cells, [[0, 3, 8], [0, 1, 5], [0, 3, 9]]);
+    }
+
+    #[test]
+    fn a_row_with_members_has_the_mean_of_their_entries() {
+        // The second row has three members of the first type, and one of the third.
+        let counts = BorrowedRows {
+            starts: &[0, 1, 3],
+            columns: &[2, 1, 3],
+            values: &[1.0, 3.0, 1.0],
+            width: 3,
+        };
+        let membership = Membership { composition: 1, counts, variables: vec![codes(&[1, 1, 2])] };
+        let variables = vec![codes(&[1, 3]), codes(&[1, 2])];
+        let margins =
+            Margins::with_members(variables, Some(membership), &[vec![0], vec![2], vec![2, 0]]);
+        assert_eq!(margins.enclosing(2, 1), [3, 3, 3, 4, 4, 4]);
+        let mut entries = Vec::new();
+        margins.push_entries(margins.cells_of(1), margins.members_of(1), 100, &mut entries);
+        assert_eq!(entries, [(102, 1.0), (103, 0.75), (104, 0.25), (107, 0.75), (110, 0.25)]);
     }
 }

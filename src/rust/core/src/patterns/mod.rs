@@ -1,6 +1,7 @@
 //! Rows become patterns: coding, grouping and counting rows, and linking them by id.
 
 mod coding;
+mod compositions;
 mod ids;
 mod margins;
 mod records;
@@ -10,8 +11,9 @@ mod table;
 use rayon::prelude::*;
 
 pub use coding::{Column, Patterns};
+pub use compositions::Compositions;
 pub use ids::{Faults, IdColumn, Link, link};
-pub use margins::Margins;
+pub use margins::{Composition, Margins, Membership};
 pub use records::{Records, UNKNOWN};
 pub use table::Table;
 

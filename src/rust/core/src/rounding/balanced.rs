@@ -8,6 +8,11 @@
 //! Each bit has its own running surpluses, which start at zero, and ties are broken at random.
 //! Reversing every move at a bit therefore gives an equally likely run. So each move has mean zero,
 //! and every row keeps its expected counts exactly.
+//!
+//! A unit may count in several cells of a margin, and in a cell several times, as a household does in a
+//! table of persons. Its move then changes a cell's surplus that many times, and the cell has that many
+//! times the say in its direction. Units that count often should take their turns first, so that the
+//! others can make up for them.
 
 use rand::RngExt;
 
@@ -24,7 +29,7 @@ const FEW: usize = 15;
 /// This has a number for each bit, side by side in one register.
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
-struct ByBit([i16; 16]);
+pub struct ByBit([i16; 16]);
 
 impl ByBit {
     #[inline(always)]
@@ -36,8 +41,89 @@ impl ByBit {
     }
 }
 
+/// Each unit of a row counts so many `times` in a `cell` of the margin with this number.
+#[derive(Clone, Copy)]
+pub struct Presence {
+    pub cell: u32,
+    pub margin: u16,
+    pub times: i16,
+}
+
+/// The cells of a row are given as one cell for each margin, or as any list of [`Presence`].
+pub trait Cells {
+    /// Overwrites the zeros in `own` with the weighted sum of these cells' surpluses in each category.
+    fn gather(&self, surpluses: &[ByBit], weights: &[i16], own: &mut [ByBit]);
+
+    /// Adds each category's `moves` to the surpluses of these cells.
+    fn record(&self, surpluses: &mut [ByBit], moves: &[ByBit]);
+}
+
+impl Cells for [u32] {
+    #[inline(always)]
+    fn gather(&self, surpluses: &[ByBit], weights: &[i16], own: &mut [ByBit]) {
+        let categories = own.len();
+        for (&cell, &weight) in self.iter().zip(weights) {
+            for (sum, &surplus) in
+                own.iter_mut().zip(&surpluses[cell as usize * categories..][..categories])
+            {
+                *sum = sum.zip(surplus, |sum, x| sum.wrapping_add(x.wrapping_mul(weight)));
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn record(&self, surpluses: &mut [ByBit], moves: &[ByBit]) {
+        let categories = moves.len();
+        for &cell in self {
+            for (surplus, &moves) in
+                surpluses[cell as usize * categories..][..categories].iter_mut().zip(moves)
+            {
+                *surplus = surplus.zip(moves, i16::wrapping_add);
+            }
+        }
+    }
+}
+
+/// A unit that counts hundreds of times would overflow 16 bits. So the sums are taken in floating point,
+/// and all results are cut off equally far on both sides of zero, which keeps the symmetry.
+impl Cells for [Presence] {
+    #[inline(always)]
+    fn gather(&self, surpluses: &[ByBit], weights: &[i16], own: &mut [ByBit]) {
+        const MOST: f32 = i16::MAX as f32;
+        let categories = own.len();
+        for (category, own) in own.iter_mut().enumerate() {
+            let mut sums = [0.0_f32; 16];
+            for &Presence { cell, margin, times } in self {
+                let say = f32::from(weights[usize::from(margin)]) * f32::from(times);
+                for (sum, x) in
+                    sums.iter_mut().zip(surpluses[cell as usize * categories + category].0)
+                {
+                    *sum += say * f32::from(x);
+                }
+            }
+            for (own, sum) in own.0[..BITS].iter_mut().zip(sums) {
+                *own = sum.clamp(-MOST, MOST) as i16;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn record(&self, surpluses: &mut [ByBit], moves: &[ByBit]) {
+        let categories = moves.len();
+        for &Presence { cell, times, .. } in self {
+            for (surplus, &moves) in
+                surpluses[cell as usize * categories..][..categories].iter_mut().zip(moves)
+            {
+                *surplus = surplus.zip(moves, |x, step| {
+                    x.saturating_add(step.wrapping_mul(times)).max(-i16::MAX)
+                });
+            }
+        }
+    }
+}
+
 pub struct Balancer {
-    /// A row lies in one cell of each margin, whose surplus counts with this weight.
+    /// The surpluses of each margin count with this weight.
     weights: Vec<i16>,
     /// Each cell has, for every category, the number of moves up less those down.
     surpluses: Vec<ByBit>,
@@ -57,15 +143,15 @@ impl Balancer {
         }
     }
 
-    /// Spreads `size` units, which lie in the given `cells`, over the categories.
+    /// Spreads `size` units, which lie in the given `cells`, over the categories, and returns their counts.
     #[inline(always)]
     pub fn round(
         &mut self,
-        cells: &[u32],
+        cells: &(impl Cells + ?Sized),
         size: f64,
         probabilities: &[f64],
         stream: &mut Stream,
-    ) -> impl Iterator<Item = u64> {
+    ) -> &[u64] {
         let (shift, mut masks) = (stream.random(), ByBit::default());
         for mask in &mut masks.0[..BITS] {
             *mask = stream.random::<u16>() as i16;
@@ -85,33 +171,22 @@ impl Balancer {
                 self.own = own;
             }
         }
-        self.fractions.iter().map(|fraction| fraction >> BITS)
+        self.fractions.iter_mut().for_each(|fraction| *fraction >>= BITS);
+        &self.fractions
     }
 
     /// Clears all bits of the current row. `own` starts at zero, gets the weighted surpluses of the row's
     /// cells, and then its moves.
     #[inline(always)]
-    fn clear_bits(&mut self, cells: &[u32], masks: ByBit, own: &mut [ByBit]) {
-        let (categories, surpluses) = (own.len(), &mut self.surpluses[..]);
-        for (&cell, &weight) in cells.iter().zip(&self.weights) {
-            for (sum, &surplus) in
-                own.iter_mut().zip(&surpluses[cell as usize * categories..][..categories])
-            {
-                *sum = sum.zip(surplus, |sum, x| sum.wrapping_add(x.wrapping_mul(weight)));
-            }
-        }
+    fn clear_bits(&mut self, cells: &(impl Cells + ?Sized), masks: ByBit, own: &mut [ByBit]) {
+        let categories = own.len();
+        cells.gather(&self.surpluses, &self.weights, own);
         if categories <= FEW {
             clear_few(masks, own, &mut self.fractions[..categories]);
         } else {
             (0..BITS).for_each(|bit| clear_bit(bit, masks.0[bit] as u16, own, &mut self.fractions));
         }
-        for &cell in cells {
-            for (surplus, &moves) in
-                surpluses[cell as usize * categories..][..categories].iter_mut().zip(&*own)
-            {
-                *surplus = surplus.zip(moves, i16::wrapping_add);
-            }
-        }
+        cells.record(&mut self.surpluses, own);
     }
 
     /// Rounds the cumulative expected counts down after adding one uniform `shift` to all.
@@ -227,8 +302,8 @@ mod tests {
         for run in 0..runs {
             let (mut balancer, mut stream) = (Balancer::new(11, vec![1, 2], 5), stream(run));
             for ((cells, p), drawn) in rows.iter().zip(drawn.chunks_mut(5)) {
-                let counts = balancer.round(cells, 1.0, p, &mut stream);
-                drawn.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count as f64);
+                let counts = balancer.round(&cells[..], 1.0, p, &mut stream);
+                drawn.iter_mut().zip(counts).for_each(|(sum, &count)| *sum += count as f64);
             }
         }
         let probabilities = rows.iter().flat_map(|row| &row.1);
@@ -236,6 +311,61 @@ mod tests {
             .iter()
             .zip(probabilities)
             .for_each(|(&count, &p)| assert_binomial(count, runs as f64, p));
+    }
+
+    /// Makes households whose members lie in the cells of the second classification. The first counts each
+    /// household once. They come from the largest down, and the first has `largest` members in one cell.
+    fn households(count: usize, largest: i16) -> Vec<(Vec<Presence>, Vec<f64>)> {
+        let mut stream = stream(4);
+        let household = |(index, (cells, p)): (usize, ([u32; 2], Vec<f64>))| {
+            let mut own = vec![Presence { cell: cells[0], margin: 0, times: 1 }];
+            own.push(Presence {
+                cell: cells[1],
+                margin: 1,
+                times: if index == 0 { largest } else { 1 },
+            });
+            for _ in 0..3 - 4 * index / count {
+                let (cell, times) = (stream.random_range(4..11), stream.random_range(1..3));
+                own.push(Presence { cell, margin: 1, times });
+            }
+            (own, p)
+        };
+        rows(count).into_iter().enumerate().map(household).collect()
+    }
+
+    #[test]
+    fn households_keep_their_probabilities_even_if_the_sums_are_cut_off() {
+        let (households, runs) = (households(30, i16::MAX), 20_000);
+        let mut drawn = vec![0.0; 150];
+        for run in 0..runs {
+            let (mut balancer, mut stream) = (Balancer::new(11, vec![1, 2], 5), stream(run));
+            for ((cells, p), drawn) in households.iter().zip(drawn.chunks_mut(5)) {
+                let counts = balancer.round(&cells[..], 1.0, p, &mut stream);
+                drawn.iter_mut().zip(counts).for_each(|(sum, &count)| *sum += count as f64);
+            }
+        }
+        for (&count, &p) in drawn.iter().zip(households.iter().flat_map(|own| &own.1)) {
+            assert_binomial(count, runs as f64, p);
+        }
+    }
+
+    #[test]
+    fn the_members_of_households_stay_near_their_expected_counts() {
+        for (size, largest) in [(1.0, 1), (1.0, 300), (7.0, 300)] {
+            let (mut balancer, mut stream) = (Balancer::new(11, vec![1, 2], 5), stream(2));
+            let mut gaps = [0.0; 55];
+            for (cells, p) in households(40_000, largest) {
+                for (c, &count) in
+                    balancer.round(&cells[..], size, &p, &mut stream).iter().enumerate()
+                {
+                    for own in &cells {
+                        gaps[own.cell as usize * 5 + c] +=
+                            f64::from(own.times) * (count as f64 - size * p[c]);
+                    }
+                }
+            }
+            assert!(gaps.iter().all(|gap| gap.abs() < 4.0), "{gaps:?}");
+        }
     }
 
     #[test]
@@ -266,7 +396,7 @@ mod tests {
             let (mut balancer, mut stream) = (Balancer::new(11, vec![1, 2], 5), stream(2));
             let mut gaps = [0.0; 55];
             for (cells, p) in rows(20_000) {
-                let counts: Vec<u64> = balancer.round(&cells, size, &p, &mut stream).collect();
+                let counts: Vec<u64> = balancer.round(&cells[..], size, &p, &mut stream).to_vec();
                 assert_eq!((counts.iter().sum::<u64>(), counts[1]), (size as u64, 0));
                 for (cell, c) in cells.into_iter().flat_map(|cell| (0..5).map(move |c| (cell, c))) {
                     gaps[cell as usize * 5 + c] += counts[c] as f64 - size * p[c];

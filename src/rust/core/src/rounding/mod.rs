@@ -8,5 +8,5 @@ mod controlled;
 
 pub use adjustment::{Adjustment, Refusal, adjust};
 pub use allocation::Allocation;
-pub use balanced::Balancer;
+pub use balanced::{Balancer, Cells, Presence};
 pub use controlled::round_controlled;

@@ -173,9 +173,8 @@ impl<'a> Chances<'a> {
         row.iter_mut().for_each(|entry| entry.0 += group * specification.matrix.width());
         let (tables, first) = (specification.tables(), specification.fixed_columns());
         let of_variable = |variable: usize| pattern(regression.effect_lookups[variable]);
-        row.extend(
-            (0..tables.count()).map(|table| (first + tables.cell_at(table, of_variable), 1.0)),
-        );
+        let cells = (0..tables.count()).map(|table| tables.cell_at(table, of_variable));
+        tables.push_entries(cells, tables.members_at(of_variable), first, row);
         prediction.predict_row(specification.allowed(pattern(step.class_lookup)));
 
         self.entries.extend(&prediction.row);
