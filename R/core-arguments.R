@@ -25,7 +25,14 @@ core_table <- function(coded) {
 
 core_margins <- function(margins) {
   if (!is.null(margins)) {
-    list(variables = unname(margins$variables), subsets = lapply(margins$subsets, \(x) list(variables = x)))
+    members <- margins$members
+    list(
+      variables = unname(margins$variables), subsets = lapply(margins$subsets, \(x) list(variables = x)),
+      members = if (!is.null(members)) list(
+        composition = match(composition_name, names(margins$variables)), counts = members$counts,
+        variables = unname(members$variables)
+      )
+    )
   }
 }
 
@@ -87,8 +94,8 @@ core_imputation <- function(target, count) {
 
 # `sample` comes from `new_effects_sample()`.
 core_effects <- function(target, sample) {
-  variables <- target$patterns$effects$variables
-  terms <- list(variables = variables, subsets = lapply(target$model$effects$margins, match, names(variables)))
+  terms <- target$patterns$effects
+  terms$subsets <- lapply(target$model$effects$margins, match, names(c(terms$variables, terms$members$variables)))
   categories <- target$variable$categories[seq_len(target$variable$modelled)]
   list(
     terms = core_margins(terms), weight = sample$weight, cluster = sample$cluster, household = sample$household,

@@ -70,9 +70,17 @@ widest_margins <- function(margins) {
 }
 
 # The `margins` of some `factors`: the codes of each of the `variables`, and their positions in each of the `subsets`.
-new_coded_margins <- function(margins, factors) {
-  factors <- factors[unique(unlist(margins))]
-  list(variables = lapply(factors, as_codes), subsets = lapply(margins, match, names(factors)))
+# If some margins have variables of households' `members`, those follow the `variables` in that numbering. They are by
+# type, and are kept as `members` with the `counts` of `new_members()`.
+new_coded_margins <- function(margins, factors, members = NULL) {
+  names <- unique(unlist(margins))
+  by_type <- intersect(names, names(members$types))
+  factors <- factors[c(setdiff(names, by_type), if (length(by_type) > 0L) composition_name)]
+  coded <- list(variables = lapply(factors, as_codes), subsets = lapply(margins, match, c(names(factors), by_type)))
+  if (length(by_type) > 0L) {
+    coded$members <- list(variables = lapply(members$types[by_type], as_codes), counts = members$counts)
+  }
+  coded
 }
 
 # The names of the variables of each of the declared `tables`.

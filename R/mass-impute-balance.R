@@ -14,17 +14,25 @@ specify_balance <- function(declared, terms, values, groups, group, is_declared 
     coded_sets <- lapply(sets, c, joint)
     sets <- lapply(sets, union, names(groups))
   }
-  margins <- all_margins(coded_sets)
-  is_finest <- margins %in% widest_margins(margins)
+  of_persons <- counts_persons(coded_sets)
+  by_unit <- list(all_margins(coded_sets[!of_persons]), person_margins(coded_sets[of_persons]))
+  margins <- do.call(c, by_unit)
+  is_finest <- unlist(lapply(Filter(length, by_unit), \(own) own %in% widest_margins(own)))
   # Every balanced margin costs time, and leaves the others a little further from their expected counts.
-  sizes <- if (is_declared && length(margins) > 64L) vapply(factors, nlevels, integer(1))
-  is_kept <- is.null(sizes) | is_finest | lengths(margins) <= 2L
+  sizes <- if (is_declared && length(margins) > 64L) vapply(declared_factors(declared), nlevels, integer(1))
+  is_kept <- is.null(sizes) | is_finest | lengths(margins) - counts_persons(margins) <= 2L
   is_finest <- is_finest[is_kept]
   # A person more or less matters most in the finest cells, so their margins share about a third of all the weight.
   weights <- ifelse(is_finest, as.integer(ceiling((sum(!is_finest) + 1) / sum(is_finest) / 2)), 1L)
   # Turns by pattern are quicker. A call without tables keeps its shuffled turns, so that its seed gives the same file.
-  coded <- list(margins = new_coded_margins(margins[is_kept], factors), weights = weights, by_pattern = is_declared)
+  kept <- new_coded_margins(margins[is_kept], factors, declared$members)
+  coded <- list(margins = kept, weights = weights, by_pattern = is_declared)
   list(balance = new_balance(sets, weights, sizes), coded = coded)
+}
+
+# The margins of tables of persons count persons too.
+person_margins <- function(sets) {
+  lapply(all_margins(lapply(sets, setdiff, person_name)), c, person_name)
 }
 
 # The variance that balanced draws leave in a count by the variables with these `names`, or NULL if that table is not

@@ -36,8 +36,8 @@ demote_unsampled <- function(terms, values, declared, sampled, needed) {
 with_groupings <- function(declared, hierarchies) {
   note_unused_hierarchies(hierarchies, declared$variables)
   hierarchies <- hierarchies_of(declared$variables, hierarchies)
-  for (name in intersect(names(hierarchies), names(declared$factors))) {
-    finest <- declared$factors[[name]]
+  for (name in intersect(names(hierarchies), names(declared_factors(declared)))) {
+    finest <- declared_factors(declared)[[name]]
     tree <- category_tree(finest, hierarchies[[name]], margins = FALSE, name)
     groupings <- lapply(tree$positions[-1], function(position) {
       groups <- tree$labels[position]
@@ -45,7 +45,12 @@ with_groupings <- function(declared, hierarchies) {
     })
     names(groupings) <- sprintf("%s(%s)", name, names(groupings))
     declared$groupings <- c(declared$groupings, groupings)
-    declared$factors <- c(declared$factors, lapply(groupings, grouped_factor, finest))
+    grouped <- lapply(groupings, grouped_factor, finest)
+    if (name %in% names(declared$factors)) {
+      declared$factors <- c(declared$factors, grouped)
+    } else {
+      declared$members$types <- c(declared$members$types, grouped)
+    }
     sets <- Filter(\(set) name %in% set, declared$sets)
     for (level in names(groupings)) {
       declared$sets <- c(declared$sets, lapply(sets, \(set) replace(set, set == name, level)))
@@ -64,7 +69,10 @@ grouped_factor <- function(grouping, x) {
 # each unit. So that `rule_class` joins every set whose own variables do not settle it.
 with_rule_class <- function(declared, rule_class) {
   cells <- \(factors) code_patterns(factors, length(rule_class))$levels
-  settles <- \(set) cells(c(declared$factors[set], list(rule_class))) == cells(declared$factors[set])
+  settles <- function(set) {
+    own <- declared$factors[intersect(set, names(declared$factors))]
+    cells(c(own, list(rule_class))) == cells(own)
+  }
   open <- if (nlevels(rule_class) > 1L) which(!vapply(declared$sets, settles, logical(1)))
   if (length(open) > 0L) {
     declared$factors[[rule_class_name]] <- rule_class
@@ -87,18 +95,18 @@ rule_class_factor <- function(restrictions) {
 # The margins that get random effects are those that no term of the formula, within the `groups`, holds already.
 specify_effects <- function(declared, terms, values, groups) {
   fixed <- lapply(categorical_terms(terms, values), union, names(groups))
-  margins <- Filter(\(margin) length(margin) > 0L && !is_margin_of(margin, fixed), all_margins(declared$sets))
+  margins <- Filter(\(margin) length(margin) > 0L && !is_margin_of(margin, fixed), all_margins(effect_sets(declared)))
   if (length(margins) == 0L) {
     return(NULL)
   }
   used <- unique(unlist(margins))
   grouped <- vapply(declared$groupings[intersect(used, names(declared$groupings))], `[[`, character(1), "name")
   variables <- declared$variables[intersect(union(used, grouped), names(declared$variables))]
-  new_effects_model(variables, lapply(declared$factors[used], levels), margins)
+  new_effects_model(variables, lapply(declared_factors(declared)[used], levels), margins)
 }
 
-coded_effects <- function(effects, factors) {
-  if (!is.null(effects)) new_coded_margins(widest_margins(effects$margins), factors)
+coded_effects <- function(effects, factors, members = NULL) {
+  if (!is.null(effects)) new_coded_margins(widest_margins(effects$margins), factors, members)
 }
 
 note_unsampled_levels <- function(factors, sampled, needed) {

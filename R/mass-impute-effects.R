@@ -54,8 +54,11 @@ sample_households <- function(design) {
 areas_in_clusters <- function(target, sample) {
   if (inherits(sample$design, "svyrep.design")) {
     variables <- target$patterns$effects$variables
-    area <- variables[[which.max(vapply(variables, `[[`, numeric(1), "levels"))]]
-    unclass(area$codes)[respondent_patterns(target)$codes]
+    variables <- variables[!names(variables) %in% c(composition_name, size_name)]
+    if (length(variables) > 0L) {
+      area <- variables[[which.max(vapply(variables, `[[`, numeric(1), "levels"))]]
+      unclass(area$codes)[respondent_patterns(target)$codes]
+    }
   }
 }
 

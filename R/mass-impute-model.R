@@ -83,7 +83,7 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
   declared$factors <- coded$extra[length(groups) + seq_along(declared$factors)]
   sampled <- coded$pattern$codes[sources$sampled$row]
   delayedAssign("needed", coded$pattern$codes[is.na(variable$known$codes)])
-  note_unsampled_levels(declared$factors, sampled, \() needed)
+  note_unsampled_declared(declared, sampled, \() needed)
   declared <- with_groupings(declared, hierarchies)
   model <- demote_unsampled(terms, coded$values, declared, sampled, \() needed)
   terms <- model$terms
@@ -107,7 +107,7 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
   )
   patterns <- new_model_patterns(
     coded$pattern$levels, coded_terms(terms, values), group$codes, restrictions,
-    coded_effects(effects, model$declared$factors)
+    coded_effects(effects, model$declared$factors, declared$members)
   )
   sources <- model_response(sources, patterns$terms, coded$pattern, group$codes)
   note_weight_total(sources$sample)

@@ -103,4 +103,6 @@ impl<'a> Mixed<'a> {
 }
 
 #[cfg(test)]
+mod member_tests;
+#[cfg(test)]
 mod tests;
