@@ -71,7 +71,7 @@ widest_margins <- function(margins) {
 
 # The `margins` of some `factors`: the codes of each of the `variables`, and their positions in each of the `subsets`.
 # If some margins have variables of households' `members`, those follow the `variables` in that numbering. They are by
-# type, and are kept as `members` with the `counts` of `new_members()`.
+# type, and are kept as `members` with the `counts` of `new_compositions()`.
 new_coded_margins <- function(margins, factors, members = NULL) {
   names <- unique(unlist(margins))
   by_type <- intersect(names, names(members$types))

@@ -27,7 +27,7 @@ specify_balance <- function(declared, terms, values, groups, group, is_declared 
   # Turns by pattern are quicker. A call without tables keeps its shuffled turns, so that its seed gives the same file.
   kept <- new_coded_margins(margins[is_kept], factors, declared$members)
   coded <- list(margins = kept, weights = weights, by_pattern = is_declared)
-  list(balance = new_balance(sets, weights, sizes), coded = coded)
+  list(balance = new_balance(sets, weights, sizes, declared$members$mean_size), coded = coded)
 }
 
 # The margins of tables of persons count persons too.
@@ -38,15 +38,23 @@ person_margins <- function(sets) {
 # The variance that balanced draws leave in a count by the variables with these `names`, or NULL if that table is not
 # balanced. It is about an eighth of the weight of all margins over that of the table's own. A margin that was left out
 # of the balance adds up the variances of the finest cells within it.
+#
+# In a step of households, a table that counts their persons has `person_name` among its `names`. Its variance grows with
+# the square of the households' mean size. That formula is a fit to draws in populations with 1 to 5 persons to a
+# household, and is mostly right within a factor of 1.5.
 rounding_variance <- function(names, balance) {
-  holding <- Filter(\(set) all(names %in% set), balance$sets)
+  of_persons <- person_name %in% names
+  holding <- Filter(\(set) all(names %in% set), balance$sets[counts_persons(balance$sets) == of_persons])
   wider <- holding[lengths(holding) > length(names)]
-  variance <- \(weight) 0.1 + 0.125 * sum(balance$weights) / weight
+  variance <- function(weight) {
+    total <- sum(balance$weights)
+    if (of_persons) balance$mean_size^2 * (0.12 + 0.02 * total / weight) else 0.1 + 0.125 * total / weight
+  }
   if (length(holding) == 0L) {
     NULL
   } else if (length(wider) == 0L) {
     variance(max(balance$weights))
-  } else if (is.null(balance$sizes) || length(names) <= 2L) {
+  } else if (is.null(balance$sizes) || length(names) - of_persons <= 2L) {
     variance(1)
   } else {
     finest <- widest_margins(unique(lapply(wider, sort)))

@@ -95,7 +95,8 @@ rule_class_factor <- function(restrictions) {
 # The margins that get random effects are those that no term of the formula, within the `groups`, holds already.
 specify_effects <- function(declared, terms, values, groups) {
   fixed <- lapply(categorical_terms(terms, values), union, names(groups))
-  margins <- Filter(\(margin) length(margin) > 0L && !is_margin_of(margin, fixed), all_margins(effect_sets(declared)))
+  margins <- all_margins(lapply(declared$sets, setdiff, person_name))
+  margins <- Filter(\(margin) length(margin) > 0L && !is_margin_of(margin, fixed), margins)
   if (length(margins) == 0L) {
     return(NULL)
   }

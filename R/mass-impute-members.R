@@ -4,32 +4,28 @@
 
 composition_name <- "(composition)"
 
-# A table of persons counts a household once for each member, so it is biased unless the model knows their number. That
-# number is therefore a random term under this name. Sizes from `largest_size` on share one effect.
-size_name <- "(size)"
-largest_size <- 8L
-
 # This name is in the set of every table of persons, as a variable in which all members agree. In the balance it sets
 # such a table and its margins apart from those of households.
 person_name <- "(person)"
 
-# - `factors` has each household's composition and size.
+# - `composition` is a factor by household.
 # - `types` has the members' variables, as factors by type.
 # - `counts` has a sparse row for each composition, with its number of members of every type.
-new_members <- function(factors, types, counts) {
-  list(factors = factors, types = types, counts = counts)
+# - `mean_size` is the mean number of members.
+new_compositions <- function(composition, types, counts, mean_size) {
+  list(composition = composition, types = types, counts = counts, mean_size = mean_size)
 }
 
-# `household` has the codes of each person's household, and `factors` the variables in which members differ.
-code_members <- function(household, factors) {
+# `household` has the codes of each person's household, and `factors` the variables in which members differ. Each
+# household stands for a `count` of like ones, or for one.
+code_compositions <- function(household, factors, count = NULL) {
   type <- code_patterns(factors, length(household$codes))
   found <- call_core("code_compositions", group = household, types = type)
-  sizes <- as.integer(pmin(multiply_rows(found$counts, rep(1, type$levels)), largest_size))
-  size <- code_factor(as_codes(sizes[found$codes], largest_size))
-  composition <- code_factor(as_codes(found$codes, length(sizes)))
   types <- lapply(factors, take_values, type$first)
   types[[person_name]] <- new_factor(rep(1L, type$levels), "person")
-  new_members(rlang::set_names(list(composition, size), c(composition_name, size_name)), types, found$counts)
+  composition <- code_factor(as_codes(found$codes, rows_height(found$counts)))
+  mean_size <- if (is.null(count)) length(household$codes) / household$levels else sum(count[household$codes]) / sum(count)
+  new_compositions(composition, types, found$counts, mean_size)
 }
 
 counts_persons <- function(sets) {
@@ -41,15 +37,10 @@ declared_factors <- function(declared) {
   c(declared$factors, declared$members$types)
 }
 
-# The sets whose margins get random effects.
-effect_sets <- function(declared) {
-  c(lapply(declared$sets, setdiff, person_name), if (!is.null(declared$members)) list(size_name))
-}
-
 # Notes the levels that no respondent has, as `note_unsampled_levels()` does, in the variables of the members too.
 note_unsampled_declared <- function(declared, sampled, needed) {
   members <- declared$members
-  note_unsampled_levels(declared$factors[setdiff(names(declared$factors), names(members$factors))], sampled, needed)
+  note_unsampled_levels(declared$factors[names(declared$factors) != composition_name], sampled, needed)
   if (!is.null(members)) {
     composition <- unclass(declared$factors[[composition_name]])
     types_in <- \(patterns) unique(select_rows(members$counts, unique(composition[patterns]))$columns)

@@ -80,8 +80,9 @@ new_influence <- function(scores, inverse) {
 
 # The draws are balanced on some `sets` of variable names and on their margins, each of which has one of the `weights`.
 # If only the margins of at most two variables are balanced, `sizes` has each variable's number of levels.
-new_balance <- function(sets, weights, sizes = NULL) {
-  list(sets = sets, weights = weights, sizes = sizes)
+# If the records are households and some sets count their persons, `mean_size` is the mean number of those.
+new_balance <- function(sets, weights, sizes = NULL, mean_size = NULL) {
+  list(sets = sets, weights = weights, sizes = sizes, mean_size = mean_size)
 }
 
 # The model as it applies to any data.
