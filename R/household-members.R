@@ -42,9 +42,9 @@ register_name <- function(targets) {
 }
 
 # Adds the variables of the tables from `member_formulas()` to those that are `declared` for the households. One that is
-# the same for all members is an ordinary factor. The others are the `factors` by person in `members`, which also has the
-# codes of each person's `household`. `plan` is that of the persons.
-with_member_tables <- function(declared, plan, members, formulas) {
+# the same for all members is an ordinary factor. The others make the `members` of `code_compositions()`. `plan` is that
+# of the persons, and each household stands for a `count` of like ones or for one.
+with_member_tables <- function(declared, plan, members, formulas, count) {
   wanted <- unique(unlist(lapply(formulas, all.vars)))
   factors <- plan$declared$factors
   for (step in Filter(\(step) any(register_name(step$names) %in% wanted), plan$steps)) {
@@ -54,7 +54,7 @@ with_member_tables <- function(declared, plan, members, formulas) {
   factors <- factors[setdiff(intersect(names(factors), wanted), names(declared$factors))]
   is_constant <- vapply(factors, \(x) length(varying_households(x, members$household, members$first)) == 0L, NA)
   declared$factors <- c(declared$factors, take_rows(factors[is_constant], members$first))
-  declared$members <- list(household = members$household, factors = factors[!is_constant])
+  declared$members <- if (length(formulas) > 0L) code_compositions(members$household, factors[!is_constant], count)
   variable <- \(name) plan$declared$variables[[name]] %||% rlang::new_quosure(as.name(name), baseenv())
   declared$variables <- c(declared$variables, lapply(rlang::set_names(as.character(names(factors))), variable))
   declared

@@ -124,7 +124,8 @@ plan_households <- function(households, steps, plan) {
   own <- households$settings
   own[c("edits", "hierarchies")] <- list(ruled$edits, NULL)
   inner <- plan_of_steps(steps, households$linked, own, is_own = TRUE)
-  inner$declared <- with_member_tables(inner$declared, plan, members, Filter(is_member_table, own$formulas))
+  tables <- Filter(is_member_table, own$formulas)
+  inner$declared <- with_member_tables(inner$declared, plan, members, tables, households$linked$count)
   inner[c("hierarchies", "household")] <- list(plan$hierarchies, NULL)
   replace(households, "plan", list(inner))
 }

@@ -40,7 +40,8 @@ completed_records <- function(fit) {
 #' also holds the error of shrinkage. With several targets or matching, each name starts with its target.
 #'
 #' @param object,x A fit from [mass_impute()].
-#' @param newdata A data frame with the covariates. By default the population.
+#' @param newdata A data frame with the covariates. By default the population. A target of households is predicted
+#'   for the population only, which must have been a data frame: each person gets the household's probabilities.
 #' @param type `"probabilities"` gives a matrix with a column per category, and `"class"` the most
 #'   probable category.
 #' @param ... Must be empty.
@@ -64,21 +65,58 @@ predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("pr
   object <- upgraded(object)
   target <- predicted_target(object, target)
   variable <- target$variable
-  if (!is.null(newdata)) {
-    check_data(newdata, "newdata")
-    model <- target$model
-    check_transferable(c(model$terms$variables, model$by, model$effects$variables), object$data, newdata)
-  }
-  coded <- recode_model(target, newdata %||% completed_records(object), strict = !is.null(newdata))
-  predicted <- pattern_probabilities(target, coded$patterns)
+  coded <- if (is_shared_step(target)) predict_households(object, target, newdata) else predict_units(object, target, newdata)
   probabilities <- matrix(0, coded$pattern$levels, length(variable$levels), dimnames = list(NULL, variable$levels))
   modelled <- match(variable$categories[seq_len(variable$modelled)], variable$levels)
-  probabilities[, modelled] <- matrix(predicted, ncol = variable$modelled, byrow = TRUE)
+  probabilities[, modelled] <- matrix(coded$probabilities, ncol = variable$modelled, byrow = TRUE)
   probabilities[coded$unknown, ] <- NA
   if (type == "class") {
     return(new_factor(max.col(probabilities, "first")[coded$pattern$codes], variable$levels))
   }
   probabilities[coded$pattern$codes, , drop = FALSE]
+}
+
+# What `recode_model()` gives for the rows that `predict()` is asked for, with the `probabilities` of each pattern.
+predict_units <- function(fit, target, newdata) {
+  if (!is.null(newdata)) {
+    check_data(newdata, "newdata")
+    model <- target$model
+    check_transferable(c(model$terms$variables, model$by, model$effects$variables), fit$data, newdata)
+  }
+  coded <- recode_model(target, newdata %||% completed_records(fit), strict = !is.null(newdata))
+  c(coded, list(probabilities = pattern_probabilities(target, coded$patterns)))
+}
+
+# The same for a target of households. Its model depends on their members, whom the fit's own patterns describe.
+predict_households <- function(fit, target, newdata) {
+  if (!is.null(newdata)) {
+    fail("argument", c(
+      "{.var {target$names}} cannot be predicted for {.arg newdata}, since its model rests on the members of households.",
+      i = "Leave {.arg newdata} out, to get the probabilities of each person's household."
+    ))
+  }
+  if (!is.null(fit$frequencies)) {
+    fail("argument", c(
+      "{.var {target$names}} cannot be predicted, since the fit knows its households only by their counts.",
+      i = "Give the population as a data frame with a row for each person."
+    ))
+  }
+  index <- steps_using(fit$steps, target$names)
+  steps <- fit$steps[seq_len(index)]
+  values <- replace(lapply(steps, \(step) step$draws$codes), index, list(rep(NA_integer_, nrow(fit$data))))
+  pattern <- code_patterns(c(list(target$records$pattern$codes), values[target$parents]))
+  classes <- new_classes(steps, pattern$first, lapply(values, `[`, pattern$first))
+  classes$draws <- rep(Inf, pattern$levels)
+  found <- call_core("steps_chances", steps = lapply(steps, core_step), classes = classes, index = index)
+  probabilities <- matrix(found$probabilities, ncol = pattern$levels)[seq_len(target$variable$modelled), , drop = FALSE]
+  # The core gives no chances where a step with parents lacks a level. Other steps take the first level in its place.
+  unknown <- colSums(probabilities) == 0
+  if (length(target$parents) == 0L) {
+    target$model["effects"] <- list(NULL)
+    own <- recode_model(target, fit$households$data, strict = FALSE)
+    unknown <- unknown | own$unknown[own$pattern$codes[fit$households$code$codes[pattern$first]]]
+  }
+  list(pattern = pattern, unknown = unknown, probabilities = c(probabilities))
 }
 
 # The regression that `predict()` is asked for by the name of its `target`.

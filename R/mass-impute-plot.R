@@ -34,17 +34,23 @@ plot.vcensus_mass_imputation <- function(x, ...) {
 
 # The `imputed` count of each cell, and its `direct` estimate.
 direct_comparison <- function(fit, formula) {
+  request <- table_request(unmarked(formula))
+  if (is_per_household(formula)) {
+    households <- among_households(fit, list(request))
+    fit <- households$fit
+    request <- households$requests[[1]]
+  }
   # Each respondent's weight needs a row of its own, which the condensed records lack.
   fit$condensed <- NULL
   weights <- fit$count %||% rep(1, nrow(fit$data))
   if (is_one_regression(fit$steps)) {
-    table <- tabulate_request(fit, table_request(formula))
+    table <- tabulate_request(fit, request)
     target <- target_of(fit)
     weights[target$respondents$row$codes] <- represented_units(target$respondents)
     drawn <- target$draws
     known <- target$records$known
   } else {
-    table <- step_tabulation(table_request(formula), fit)
+    table <- step_tabulation(request, fit)
     represented <- fit$chain$represented[[max(table$drawn$used, 1L)]]
     is_known <- Reduce(`&`, lapply(fit$steps[table$drawn$used], \(step) !is.na(step$records$known$codes)), TRUE)
     weights <- replace(weights * is_known, fit$chain$sampled$row[represented > 0], represented[represented > 0])

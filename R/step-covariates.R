@@ -233,17 +233,23 @@ has_rules <- function(step, plan) {
   any(step$names %in% edit_variables(plan$edits))
 }
 
-# The tables that name a step, with its earlier targets among their variables.
+# The tables that name a step, with its earlier targets among their variables. If the step is one of households and some
+# of the tables count persons, the result also has the `members` from `code_compositions()`.
 declared_for_step <- function(step, declared) {
-  usable <- c(names(declared$factors), names(step$tabled))
+  usable <- c(names(declared_factors(declared)), names(step$tabled))
   of_table <- function(formula) {
     variables <- formula_variables(formula, "tables")
     joined <- unlist(lapply(variables[!names(variables) %in% usable], all.vars))
-    as.character(union(intersect(names(variables), usable), intersect(joined, names(step$tabled))))
+    set <- union(intersect(names(variables), usable), intersect(joined, names(step$tabled)))
+    as.character(c(set, if (is_member_table(formula)) person_name))
   }
-  # In the households' own plan, the tables that `is_member_table()` count persons. Their variables that differ between
-  # members are in `declared$members`, and are not yet among the `usable` ones.
   sets <- lapply(step$tables, of_table)
-  known <- intersect(names(declared$factors), unlist(sets))
-  list(variables = c(declared$variables[known], step$tabled), factors = declared$factors[known], sets = sets)
+  variables <- c(declared$variables[intersect(names(declared$variables), unlist(sets))], step$tabled)
+  factors <- declared$factors[intersect(names(declared$factors), unlist(sets))]
+  members <- if (any(counts_persons(sets))) declared$members
+  if (!is.null(members)) {
+    members$types <- members$types[intersect(names(members$types), unlist(sets))]
+    factors[[composition_name]] <- members$composition
+  }
+  list(variables = variables, factors = factors, sets = sets, members = members)
 }

@@ -116,7 +116,8 @@ step_rounding <- function(levels, tier, table, fit) {
     earlier <- using_targets(tier$drawn_as, step_names(fit$steps[seq_len(index - 1L)]))
     follows_kinds <- !is.null(step$balance) &&
       code_patterns(list(kind$codes, table$drawn$parts[[index]]$category$codes))$levels == kind$levels
-    (if (follows_kinds) rounding_variance(c(levels, names(earlier)), step$balance)) %||% NA
+    unit <- if (is_shared_step(step) && !is.null(fit[["households"]])) person_name
+    (if (follows_kinds) rounding_variance(c(levels, names(earlier), unit), step$balance)) %||% NA
   }
   rounding <- sum(vapply(steps_of_tier(tier, fit), of_step, numeric(1)))
   if (counts_units(tier$request) && isTRUE(rounding > 0)) rounding
