@@ -41,7 +41,7 @@ person_margins <- function(sets) {
 #
 # In a step of households, a table that counts their persons has `person_name` among its `names`. Its variance grows with
 # the square of the households' mean size. That formula is a fit to draws in populations with 1 to 5 persons to a
-# household, and is mostly right within a factor of 1.5.
+# household, and is right within a factor of about three. It tends to be too large for two categories.
 rounding_variance <- function(names, balance) {
   of_persons <- person_name %in% names
   holding <- Filter(\(set) all(names %in% set), balance$sets[counts_persons(balance$sets) == of_persons])

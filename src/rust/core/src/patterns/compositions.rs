@@ -37,7 +37,7 @@ impl Compositions {
         let mut found =
             Self { codes: vec![0; group.levels], counts: SparseRows::new(types.levels) };
         for run in sorted_by_key(keys.len(), |own| keys[own]).chunk_by_mut(|a, b| a.key == b.key) {
-            let is_settled = types_of(run[0].row).len() < shifts().len();
+            let is_settled = types_of(run[0].row).len() < (64 / bits) as usize;
             if !is_settled {
                 run.sort_unstable_by_key(|own| types_of(own.row));
             }
