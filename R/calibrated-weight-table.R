@@ -12,6 +12,11 @@ table_records.vcensus_reweighting <- function(fit) {
 }
 
 #' @export
+weighted_records.vcensus_reweighting <- function(fit, request) {
+  list(table = tabulate_request(fit, request), weight = record_weights(fit))
+}
+
+#' @export
 estimate_totals.vcensus_reweighting <- function(fit, table, options) {
   sampled <- seq_along(fit$weights)
   respondents <- coded_rows(table$coded, sampled)
@@ -50,15 +55,22 @@ note_known_table <- function(fit, table) {
   if (any(names(fit$targets) %in% request_columns(table$request))) {
     return(invisible())
   }
-  estimates <- record_totals(
-    table$coded, c(fit$weights, (fit$count %||% rep(1, nrow(fit$data)))[fit$rows[-seq_along(fit$weights)]])
-  )
+  differs <- !is.null(table$request$quantile) || misses_known_totals(fit, table)
+  note("known_table", table$layout$name[differs], "All its variables are known for the whole population, yet it is
+       estimated from the sample. Count it in `population`, or put its variables in the weighting model.")
+}
+
+misses_known_totals <- function(fit, table) {
   inner <- replace(table$request, c("margins", "hierarchies"), list(FALSE, NULL))
   everybody <- new_table_records(fit$data, source_of(fit, "population"))
   exact <- record_totals(new_tabulation(inner, everybody)$coded, fit$count)
-  differs <- any(abs(multiply_rows(table$statistics, estimates - exact)) > 1e-6 * max(abs(exact)))
-  note("known_table", table$layout$name[differs], "All its variables are known for the whole population, yet it is
-       estimated from the sample. Count it in `population`, or put its variables in the weighting model.")
+  gaps <- multiply_rows(table$statistics, record_totals(table$coded, record_weights(fit)) - exact)
+  any(abs(gaps) > 1e-6 * max(abs(exact)))
+}
+
+# The units that each record which counts stands for: first the respondents, and then the register.
+record_weights <- function(fit) {
+  c(fit$weights, (fit$count %||% rep(1, nrow(fit$data)))[fit$rows[-seq_along(fit$weights)]])
 }
 
 # The design's variance applies to the residuals of the fit's own calibration.

@@ -57,6 +57,9 @@ as_function_of_declared <- function(request, levels, bases, drawn, declared, fin
 # is a function, or NULL. Only an expression in the same columns counts, since another column may have effects of its
 # own. A condition may also pick some groups of a hierarchy: see `grouping_origins()` for the `origins`.
 finer_variables <- function(name, table, fit, declared, origins, groupings) {
+  if (name == bin_name) {
+    return(vector("list", length(declared)))
+  }
   columns <- intersect(all.vars(table$request$variables[[name]]), names(fit$data))
   others <- setdiff(c(names(fit$data), step_names(fit$steps)), columns)
   from_variables <- function(variables) {

@@ -6,7 +6,7 @@ fewest_sharing <- 3L
 
 # A list of condensed records, each with the `outside` variables that it serves.
 share_records <- function(fit, requests) {
-  if (is.null(fit$condensed) || length(requests) < fewest_sharing) {
+  if (is.null(fit$condensed) || length(requests) < fewest_sharing || !is.null(requests[[1]]$quantile)) {
     return(list())
   }
   outside <- lapply(unname(requests), outside_variables, fit)

@@ -57,6 +57,13 @@ tabulate_request.vcensus_mass_imputation <- function(fit, request) {
 }
 
 #' @export
+weighted_records.vcensus_mass_imputation <- function(fit, request) {
+  records <- table_records(fit)
+  table <- if (is_one_regression(fit$steps)) new_tabulation(request, records) else step_tabulation(request, fit)
+  list(table = table, category = records$category %||% table$drawn$category, weight = fit$count)
+}
+
+#' @export
 estimate_totals.vcensus_mass_imputation <- function(fit, table, options) {
   fit <- condensed_for(fit, table$request)
   target <- target_of(fit)

@@ -56,7 +56,8 @@
 #'   `tables`, or give the survey's `design`.
 #'
 #' With the status `imprecise`:
-#' - `invalid_variance`: The variance estimate is negative or undefined, so `se` is `NA`. Use another `variance`.
+#' - `invalid_variance`: The variance estimate is negative or undefined, so `se` is `NA`. Use another `variance`. For a
+#'   quantile, the cell has too few units on one side of it. Merge categories.
 #' - `high_cv`: The coefficient of variation is `max_cv` or more. Merge categories.
 #' - `few_respondents`: A weighted cell has fewer than `min_sample` respondents. Merge categories, or use
 #'   [mass_impute()] with `tables`.

@@ -36,8 +36,9 @@ step_tabulation <- function(request, fit) {
 
   # The others are evaluated on the records, each of which also has its place in the grid in the completed file.
   by_category <- lengths(owners$variables) > 0L
+  unread <- request$variables[!by_category & !names(by_category) %in% names(request$given)]
   factors <- c(
-    with_undecided(lapply(request$variables[!by_category], table_factor, fit$data, source), request),
+    with_undecided(lapply(unread, table_factor, fit$data, source), request), request$given,
     take_rows(drawn, places$first)
   )
   known <- Map(

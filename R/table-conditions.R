@@ -69,7 +69,7 @@ table_number <- function(variable, data, source) {
 
 # The `factors` of a request, where a hidden variable that is neither true nor false gets a third level.
 with_undecided <- function(factors, request) {
-  for (name in intersect(request$hidden, names(factors))) {
+  for (name in intersect(setdiff(request$hidden, bin_name), names(factors))) {
     x <- factors[[name]]
     if (!identical(levels(x), c("FALSE", "TRUE"))) {
       fail("type", c(

@@ -6,12 +6,24 @@
 # A request has the table's `name`, its `variables`, the one or two `values` that are summed, the names of the variables
 # `within` which shares are taken, and the `measure` in words. It says whether the table has `margins`, and may get
 # `hierarchies` for its variables. `subset` is a list of conditions that a unit must all meet, and `where` has the user's
-# own in words. `with_conditions()` adds to it.
-table_request <- function(formula, total = NULL, denominator = NULL, within = NULL, margins = FALSE, subset = NULL) {
+# own in words. With a `quantile`, the cells are those of that number at the `probs`. `with_conditions()` and
+# `with_bins()` add to a request.
+table_request <- function(formula, total = NULL, denominator = NULL, within = NULL, margins = FALSE, subset = NULL,
+                          quantile = NULL, probs = 0.5) {
   if (!is.null(denominator) && !is.null(within)) {
     fail("argument", "Give {.arg denominator} or {.arg within}, not both.")
   }
+  if (!is.null(quantile) && length(c(total, denominator, within)) > 0L) {
+    fail("argument", "{.arg quantile} cannot be combined with {.arg total}, {.arg denominator} or {.arg within}.")
+  }
   variables <- formula_variables(formula, "formula")
+  number <- value_expression(quantile, "quantile")
+  if (!is.null(quantile) && length(all.vars(number)) == 0L) {
+    fail("formula", "{.arg quantile} must name a number, as in {.code ~income}.")
+  }
+  if (length(probs) > 1L && "prob" %in% names(variables)) {
+    fail("formula", c("Several {.arg probs} need the name {.var prob}.", i = "Write the variable as {.code I(prob)}."))
+  }
   groups <- if (!is.null(within)) formula_variables(within, "within")
   values <- list(value_expression(total, "total"))
   if (!is.null(denominator)) {
@@ -22,8 +34,9 @@ table_request <- function(formula, total = NULL, denominator = NULL, within = NU
   list(
     name = deparse1(unmarked(formula)), per_household = is_per_household(formula), variables = variables, values = values, margins = margins,
     within = if (!is.null(within)) as.character(names(groups)),
-    measure = describe_measure(values, within), subset = if (is.null(condition)) list() else list(condition),
-    where = if (!is.null(condition)) condition_text(condition)
+    measure = if (is.null(number)) describe_measure(values, within) else describe_quantile(number, probs),
+    subset = if (is.null(condition)) list() else list(condition),
+    where = if (!is.null(condition)) condition_text(condition), quantile = number, probs = as.vector(probs)
   )
 }
 
@@ -32,12 +45,12 @@ map_request <- function(request, f) {
   for (field in c("variables", "values", "subset")) {
     request[[field]] <- lapply(request[[field]], \(x) if (!is.null(x)) f(x))
   }
-  request
+  replace(request, "quantile", list(if (!is.null(request$quantile)) f(request$quantile)))
 }
 
 # The names of all columns that a request uses.
 request_columns <- function(request) {
-  unique(unlist(lapply(c(request$variables, request$values, request$subset), all.vars)))
+  unique(unlist(lapply(c(request$variables, request$values, request$subset, list(request$quantile)), all.vars)))
 }
 
 counts_units <- function(request) {
@@ -62,6 +75,11 @@ describe_measure <- function(values, within) {
     return(paste(sums, collapse = " / "))
   }
   paste0("share of ", sums, if (!is.numeric(within[[2]])) paste(" within", deparse1(within[[2]])))
+}
+
+describe_quantile <- function(number, probs) {
+  kind <- if (length(probs) > 1L) "quantiles" else if (probs == 0.5) "median" else paste(probs, "quantile")
+  paste(kind, "of", variable_name(number))
 }
 
 # A layout has the request's `name` and `measure`, the `levels` of each variable and the number of `cells`. With margins
@@ -112,6 +130,10 @@ with_statistics <- function(table) {
     own <- tier$own
     position <- replace(rep(NA_integer_, tier$cell$levels), own, tier$position[own])
     cell <- replace(tier$cell$codes[map$cell], map$weight == 0, NA)
+    if (!is.null(tier$limit)) {
+      # The share below a quantile counts the bins up to the cell's limit.
+      cell[which(map$value == 1L & map$end > tier$limit[cell])] <- NA
+    }
     rows <- c(rows, list(position[cell] + (map$value - 1L) * layout$cells))
     statistic_tier[c(position[own], if (has_two) position[own] + layout$cells)] <- index
     if (isTRUE(layout$shares)) {

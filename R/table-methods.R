@@ -140,6 +140,7 @@ tidy.vcensus_table <- function(x, conf.int = FALSE, conf.level = 0.95, ..., type
 replicates <- function(x) {
   check_table(x)
   table <- table_parts(x)
+  check_no_quantiles(table)
   replicates <- if (is.null(
     table$uncertainty$deletions
   )) table$uncertainty$replicates else mixed_deletions(table$uncertainty)

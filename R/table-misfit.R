@@ -137,6 +137,7 @@ declaring_cure <- function(request) {
   formula <- paste("~", paste(vapply(advised_variables(request), quoted_name, character(1)), collapse = " + "))
   advice <- c(
     if (!counts_units(request)) " The model may also need the summed variable.",
+    if (!is.null(request$quantile)) paste0(" The model may also need `", quoted_name(request$quantile), "`."),
     if (length(request$grouped) > 0L) {
       paste0(" It needs the groups of ", request$grouped[1], " too: as a variable, or in `mass_impute(hierarchies =)`.")
     }
@@ -146,7 +147,7 @@ declaring_cure <- function(request) {
 
 # The variables of a request, as a user would list them. A condition that the table has already is not repeated.
 advised_variables <- function(request) {
-  variables <- request$variables
+  variables <- request$variables[names(request$variables) != bin_name]
   variables[!duplicated(vapply(variables, variable_name, character(1)))]
 }
 

@@ -152,6 +152,7 @@ plot_cv <- function(table, given) {
 }
 
 plot_convergence <- function(table, given) {
+  check_no_quantiles(table)
   varying <- which(table$cells$se > 0)
   if (table$variance != "bootstrap" || length(varying) == 0L) {
     fail("argument", "This plot needs bootstrap replicates that vary.")

@@ -40,16 +40,17 @@ new_tabulation <- function(request, records) {
 
   by_category <- vapply(request$variables, is_drawn, logical(1))
   value_by_category <- vapply(request$values, is_drawn, logical(1))
-  whole <- lapply(request$variables, read, table_factor)
+  variables <- request$variables[!names(request$variables) %in% names(request$given)]
+  whole <- lapply(variables, read, table_factor)
   bare <- intersect(names(whole), names(records$drawn))
   whole[bare] <- categories$factors[bare]
   whole <- with_undecided(whole, request)
-  factors <- Map(counted, whole, request$variables)
+  factors <- c(Map(counted, whole, variables), request$given)
   values <- Map(counted, lapply(request$values, read, table_number), request$values)
   weights <- Map(\(value, is_drawn) if (is_drawn) value else rep(1, categories$count), values, value_by_category)
 
   estimated <- c(names(records$drawn), names(records$observed), records$imputed)
-  listed <- whole[!vapply(request$variables, \(variable) any(all.vars(variable) %in% estimated), logical(1))]
+  listed <- whole[!vapply(variables, \(variable) any(all.vars(variable) %in% estimated), logical(1))]
   if (length(request$subset) == 0L && !is.null(records$rows)) {
     Map(check_categories, listed, names(listed), list(records$source))
   }
@@ -95,7 +96,7 @@ tabulation_of <- function(request, factors, by_category, weights, values, origin
   map$weight <- filled(map$weight)
 
   tiers <- prod(vapply(trees, \(tree) length(tree$positions), numeric(1)))
-  check_table_size(layout, max(nrow(map), 1e4) * tiers, "totals times margins")
+  check_table_size(layout, max(nrow(map), 1e4) * tiers * length(request$probs), "totals times margins")
   coded <- list(
     domain = grid_cells(factors[!by_category], origin$count), values = lapply(values, filled),
     categories = length(weights[[1]])
@@ -105,7 +106,11 @@ tabulation_of <- function(request, factors, by_category, weights, values, origin
     tiers = table_tiers(request, trees, by_category, inside)
   )
   check_gaps(table, given, by_category, in_subset, origin)
-  table$layout$is_proportion <- if (is_proportion(table)) TRUE
+  if (is.null(request$bins)) {
+    table$layout$is_proportion <- if (is_proportion(table)) TRUE
+  } else {
+    table <- with_probabilities(table)
+  }
   with_statistics(table)
 }
 

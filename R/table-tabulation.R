@@ -9,6 +9,7 @@ make_tables <- function(fit, requests, options) {
   with_progress({
     set_phase("Counting the cells", parts = Inf)
     requests <- lapply(requests, with_conditions, table_records(fit))
+    requests <- lapply(requests, with_bins, fit)
     fit <- fit_for_tables(fit, requests, options)
     tables <- count_tables(fit, requests, options)
     set_phase("Computing standard errors")
@@ -17,7 +18,11 @@ make_tables <- function(fit, requests, options) {
       set_phase("Checking the cells", index, length(tables))
       table <- with_errors(table, errors)
       table$uncertainty <- without_microdata(table$uncertainty, table, fit)
-      finish_table(table, describe_cells(fit, table, options), options)
+      found <- list(table = table, description = describe_cells(fit, table, options))
+      if (!is.null(table$request$quantile)) {
+        found <- as_quantiles(table, found$description)
+      }
+      finish_table(found$table, found$description, options)
     }
     Map(finish, tables, errors, seq_along(tables))
   })

@@ -43,6 +43,21 @@
 #' A count, share or rate counts as declared if its variables and conditions are all computed from the variables of one
 #' declared table. Another column that groups a declared one, as regions do towns, needs a hierarchy in the fit.
 #'
+#' @section Quantiles:
+#' A quantile is the smallest value at which the share of the cell's units reaches the probability, as in `quantile(type
+#' = 1)` and by default in [survey::svyquantile()]. A margin is the quantile of all its units.
+#'
+#' The standard error is Woodruff's. The estimator gives the 95% interval of the share below the quantile, and the
+#' cell's own distribution turns that into an interval of values, whose width is divided by 3.92. It is zero where one
+#' value fills that interval, and `NA` where the cell has too few units to hold it. The status and the `bias` come from
+#' the same share. An imputed number is cut at no more than 31 points, so in a larger table each cell takes its share at
+#' the nearest of those, and a margin's standard error can differ a little from that of the smaller table.
+#'
+#' A quantile is some unit's own value, so check small cells before you publish them.
+#'
+#' @references Woodruff, R. S. (1952). Confidence intervals for medians and other position measures. Journal of the
+#'   American Statistical Association, 47, 635-646.
+#'
 #' @param x A fit from [mass_impute()], [calibrated_weight()], [dual_system()], [calibrated_impute()] or [milc()].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
@@ -66,6 +81,8 @@
 #'   large register, a cell's `cv` can be small although its weighted part rests on one person.
 #' @param subset A condition, such as `~ age >= 15 & education == "high"`. The table has only the units for which it is
 #'   true.
+#' @param quantile,probs For [mass_impute()] and [calibrated_weight()]: a number, such as `~income`, and the
+#'   probabilities of its quantiles. With several, the table has a last variable `prob`.
 #'
 #' @return A table of class `vcensus_table`, or a list of them. See [vcensus_table] for what it
 #'   holds and [confint.vcensus_table()] for intervals.
@@ -77,6 +94,7 @@
 #' census_table(fit, ~education, total = ~income, denominator = ~1)
 #' census_table(fit, ~sex, subset = ~ age != "young" & education == "high")
 #' census_table(fit, ~sex, total = ~ I(education == "high"), denominator = ~ I(education != "low"))
+#' census_table(fit, ~education, quantile = ~income, probs = c(0.25, 0.5, 0.75))
 #'
 #' ages <- data.frame(age = c("young", "middle", "old"), group = c("working age", "working age", NA))
 #' census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))
@@ -84,7 +102,7 @@
 census_table <- function(x, formula, ..., total = NULL, denominator = NULL, within = NULL,
                          variance = NULL, replicates = 200, populations = 1, correct_bias = FALSE,
                          max_cv = 0.2, seed = NULL, margins = FALSE, hierarchies = NULL, min_sample = 5,
-                         subset = NULL) {
+                         subset = NULL, quantile = NULL, probs = 0.5) {
   check_dots(...)
   check_supplied("x")
   if (!inherits(x, "vcensus_fit")) {
@@ -114,12 +132,13 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     variance = variance, correct_bias = correct_bias, max_cv = max_cv, min_sample = min_sample,
     plan = resampling_plan(replicates, populations, seed)
   )
+  check_quantile(x, quantile, probs, !missing(probs), options)
   formulas <- if (rlang::is_bare_list(formula)) formula else list(formula)
-  requests <- lapply(formulas, table_request, total, denominator, within, margins, subset)
+  requests <- lapply(formulas, table_request, total, denominator, within, margins, subset, quantile, probs)
   if (length(requests) == 0L) {
     return(list())
   }
-  check_kept(x, unlist(lapply(c(formulas, total, denominator, within, subset), all.vars)))
+  check_kept(x, unlist(lapply(c(formulas, total, denominator, within, subset, quantile), all.vars)))
   resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
   tables <- with_diagnostics({
     note_idle_options(options, resamples)

@@ -202,8 +202,11 @@ odd_calls <- list(
 odd_table <- function(x) {
   variance <- if (inherits(x, "vcensus_fit")) sample(c(variance_methods(x), "none"), 1)
   measure <- one_of(
-    list(), list(), list(total = ~x), list(denominator = ~x), list(within = ~g), list(total = odd_value())
+    list(), list(), list(total = ~x), list(denominator = ~x), list(within = ~g), list(total = odd_value()),
+    list(total = ~ I(x > 0), denominator = ~ I(!is.na(y))),
+    list(quantile = mostly(~x, ~y, ~z, odd_value()), probs = mostly(0.5, c(0.1, 0.9), odd_value()))
   )
+  measure$subset <- one_of(NULL, NULL, mostly(~ x > 0, ~ y == y[1], ~ x > 0 | is.na(y), ~FALSE, ~NA, ~z, odd_value()))
   cells <- mostly(one_of(~y, ~ g + y, ~1, ~g), ~ y + z, ~z, ~t, ~ cut(x, 2), odd_value())
   correct <- inherits(x, "vcensus_mass_imputation") && runif(1) < 0.3
   levels <- list(margins = mostly(runif(1) < 0.3, odd_value()), hierarchies = odd_hierarchies())
