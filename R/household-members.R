@@ -1,29 +1,32 @@
 # How tables of persons shape the models of their households' targets.
 
 # The declared tables of persons among some `formulas`, as the households' steps take them. Each has its fully known
-# variables as names of columns, and the households' `targets` that it uses. Where a target of persons depends on one of
+# variables as names of columns, and the households' targets that it uses. Where a target of persons depends on one of
 # those, its register says something about the household, and stands in for it as one more known variable.
 #
-# `personal` has the requests or the planned steps of persons, and `registered` names their targets that have a register.
-member_formulas <- function(formulas, targets, personal, registered) {
+# `shared` and `personal` are the requests for the steps of households and of persons, and `registered` names the persons'
+# targets that have a register.
+member_formulas <- function(formulas, shared, personal, registered) {
+  targets <- step_names(shared)
+  modelled <- step_names(Filter(Negate(takes_donors), shared))
   formulas <- Filter(\(formula) !is_per_household(formula) && any(targets %in% all.vars(formula)), formulas)
   all <- c(targets, step_names(personal))
   of_table <- function(formula) {
     variables <- formula_variables(formula, "tables")
     known <- c(names(without_targets(variables, all)), register_name(intersect(all.vars(formula), registered)))
     mixed <- using_targets(variables, step_names(personal))
-    shared <- lapply(using_targets(variables[setdiff(names(variables), names(mixed))], targets), rlang::quo_get_expr)
-    parts <- c(lapply(c(known, intersect(unlist(lapply(mixed, all.vars)), targets)), as.name), shared)
+    drawn <- lapply(using_targets(variables[setdiff(names(variables), names(mixed))], targets), rlang::quo_get_expr)
+    parts <- c(lapply(c(known, intersect(unlist(lapply(mixed, all.vars)), targets)), as.name), drawn)
     member_formula(parts, environment(formula))
   }
+  beside <- \(known, parents) lapply(parents, \(name) member_formula(lapply(c(known, name), as.name), baseenv()))
   of_step <- function(step) {
-    parents <- intersect(c(all.vars(step$formula[[3]]), all.vars(step$applies)), targets)
-    own <- register_name(intersect(step$names, registered))
-    if (length(parents) > 0L && length(own) > 0L) member_formula(lapply(c(own, parents), as.name), baseenv())
+    parents <- intersect(c(all.vars(step$formula[[3]]), all.vars(step$applies)), modelled)
+    unlist(lapply(register_name(intersect(step$names, registered)), beside, parents))
   }
-  tables <- c(lapply(formulas, of_table), Filter(length, lapply(personal, of_step)))
   # A large household counts more often in a table of persons, so the model must know how its targets go with its size.
-  c(tables, if (length(formulas) > 0L) list(member_formula(lapply(c(size_name, targets), as.name), baseenv())))
+  by_size <- beside(size_name, intersect(modelled, unlist(lapply(formulas, all.vars))))
+  c(lapply(formulas, of_table), unlist(lapply(personal, of_step)), by_size)
 }
 
 member_formula <- function(parts, env) {

@@ -36,7 +36,7 @@ link_households <- function(requests, linked, settings) {
   personal <- requests[!is_shared]
   has_register <- \(name) !is.null(linked$data[[name]]) && any(is_known(linked$data[[name]]))
   registered <- Filter(has_register, step_names(personal))
-  settings$formulas <- c(tables, member_formulas(settings$formulas, targets, personal, registered))
+  settings$formulas <- c(tables, member_formulas(settings$formulas, own, personal, registered))
   settings$id <- ~`(household)`
   members$columns[["(household)"]] <- seq_len(linked$household$levels)
   data <- Filter(Negate(is.null), household_frame(members))

@@ -20,6 +20,19 @@
 #' target and lacks earlier ones costs the product of their categories, so put the targets with a register first too.
 #' With `count`, all targets must have the same register.
 #'
+#' @section Households:
+#' `household` groups the persons. A formula in [per_household()] then gives all members one value, and a table in
+#' `per_household()` counts households. The standard errors of all tables use the real households.
+#'
+#' @section Targets that do not apply to all:
+#' `applies = list(activity = ~ age >= 15, occupation = ~ activity == "employed")` imputes each target only where its
+#' condition is true. The edit rule `if (age < 15) is.na(activity)` means the same. Other units keep `NA`, are no
+#' nonrespondents, and are left out of the tables that use that target. No source may give them a value. In a later
+#' model, an earlier target that does not apply is a level of its own, or zero if it is a number.
+#'
+#' If a target is missing for every sampled unit of some range or level, and `applies` does not say why, the cells that
+#' impute it there get the status `model_bias`.
+#'
 #' @section Donors:
 #' With `model = "hot_deck"` the right side of the formula gives the classes, and a unit takes its value from a
 #' respondent in its class. Donors are drawn in proportion to their weights, with replacement. The target may be of any
@@ -152,6 +165,8 @@
 #'   declared at every level of it, so that each level gets its random effects and is balanced. They are also the
 #'   default hierarchies of the fit's tables.
 #' @param balance Whether to balance the draws.
+#' @param household The column or columns of `population` that identify a household, a family or a dwelling.
+#' @param applies A list of conditions, named by target, that say to whom each applies. They may use earlier targets.
 #'
 #' @return A fit of class `vcensus_mass_imputation`, for [census_table()], [completed()],
 #'   [diagnostics()] and the [methods][predict.vcensus_mass_imputation] of a model. It holds the population and the
