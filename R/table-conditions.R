@@ -178,3 +178,19 @@ counted_domains <- function(table) {
   map <- table$map
   sum_by(as_codes(map$domain, max(map$domain)), as.double(table$inside[map$cell] %in% TRUE)) > 0
 }
+
+# For each inner cell of a table without drawn variables, whether a hidden variable has a level there that the table's
+# own variables rule out. That shows where those are all its columns, and records with their levels have another.
+contradicts_conditions <- function(table) {
+  request <- table$request
+  contradicts <- function(name) {
+    columns <- setdiff(all.vars(request$variables[[name]]), request$constants)
+    if (length(columns) == 0L || !all(columns %in% names(table$factors))) {
+      return(FALSE)
+    }
+    grid <- level_grid(table$inner$levels)
+    occurs <- \(names) (sum_by(grid_cells(table$factors[names])) > 0)[grid_cells(grid[names])$codes]
+    occurs(columns) & !occurs(c(columns, name))
+  }
+  Reduce(`|`, lapply(setdiff(request$hidden, bin_name), contradicts), FALSE)
+}

@@ -5,8 +5,8 @@
 
 # A request has the table's `name`, its `variables`, the one or two `values` that are summed, the names of the variables
 # `within` which shares are taken, and the `measure` in words. It says whether the table has `margins`, and may get
-# `hierarchies` for its variables. `subset` is a list of conditions that a unit must all meet, and `where` has the user's
-# own in words. With a `quantile`, the cells are those of that number at the `probs`. `with_conditions()` and
+# `hierarchies` for its variables. `subset` is a list of conditions that a unit must all meet, and `where` has the
+# user's own in words. With a `quantile`, the cells are those of that number at the `probs`. `with_conditions()` and
 # `with_bins()` add to a request.
 table_request <- function(formula, total = NULL, denominator = NULL, within = NULL, margins = FALSE, subset = NULL,
                           quantile = NULL, probs = 0.5) {

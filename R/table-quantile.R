@@ -51,8 +51,8 @@ weighted_records <- function(fit, request) {
 # Turns a request for quantiles into one for shares. It gets the hidden variable of bins, and these fields in `bins`:
 #
 # - `distribution` comes from `number_distribution()`.
-# - `estimate`, `limit` and `share` are matrices of cells by `probs`. They have each quantile, the number up to which its
-#   share is taken, and the share that this is meant to give.
+# - `estimate`, `limit` and `share` are matrices of cells by `probs`. They have each quantile, the number up to which
+#   its share is taken, and the share that this is meant to give.
 # - `ends` has the upper end of each bin: for a drawn number one each, and else a matrix of domains by bins.
 #
 # The bins of a number that is not drawn differ by domain, so no expression gives them. They are in `given` instead.
@@ -111,7 +111,7 @@ tier_distribution <- function(distribution, tier) {
 }
 
 # The `estimate`, `limit` and `share` of `with_bins()`. Where many units have the quantile itself, the share up to the
-# number before it may be nearer to the probability. A share of one has no error, so it is taken only if no other exists.
+# number before it may be nearer to the probability. A share of one has no error, so it is the last resort.
 cell_quantiles <- function(table, distribution, probs) {
   estimate <- limit <- share <- matrix(NA_real_, table$layout$cells, length(probs))
   for (tier in table$tiers) {
@@ -168,8 +168,9 @@ with_probabilities <- function(table) {
     replace(tier, "position", list(tier$position + (index - 1L) * layout$cells))
   }
   table$tiers <- unlist(lapply(table$tiers, \(tier) lapply(seq_along(probs), copy, tier)), recursive = FALSE)
-  bin <- if (is.matrix(bins$ends)) table$map$domain else ceiling(table$map$cell / (table$inner$cells / length(bins$ends)))
-  table$map$end <- bins$ends[bin]
+  # The bins are the last variable, so they change slowest among the domains and among the inner cells.
+  drawn_bins <- \() ceiling(table$map$cell / (table$inner$cells / length(bins$ends)))
+  table$map$end <- bins$ends[if (is.matrix(bins$ends)) table$map$domain else drawn_bins()]
   if (length(probs) > 1L) {
     ranks <- if (!is.null(layout$ranks)) c(layout$ranks, list(prob = rep("finest", length(probs))))
     table$layout <- table_layout(table$request, c(layout$levels, list(prob = as.character(probs))), ranks)

@@ -185,14 +185,14 @@ record_totals <- function(coded, counts = NULL) {
   c(do.call(rbind, lapply(coded$values, \(value) sum_by(coded$domain, value, counts))))
 }
 
-# For each cell, whether no record has its levels of the variables that depend on no estimate.
+# For each cell, whether no record has its levels of the variables that depend on no estimate, or the subset
+# rules it out.
 in_empty_domain <- function(table) {
   factors <- table$listed
-  if (length(factors) == 0L) {
-    return(FALSE)
+  is_empty <- if (length(factors) > 0L) {
+    (sum_by(grid_cells(factors)) == 0)[grid_cells(level_grid(table$inner$levels)[names(factors)])$codes]
   }
-  cell <- grid_cells(level_grid(table$inner$levels)[names(factors)])
-  in_all_inner_cells(table, (sum_by(grid_cells(factors)) == 0)[cell$codes])
+  in_all_inner_cells(table, contradicts_conditions(table) | (is_empty %||% FALSE))
 }
 
 # The flags of the cells in which no unit can fall, for a table with drawn variables. Each record has a `class` under

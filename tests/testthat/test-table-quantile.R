@@ -80,7 +80,9 @@ test_that("a model that lacks a variable of the table is flagged, with the sign 
 })
 
 test_that("a table of quantiles has the usual methods, and holds nothing by unit", {
-  table <- quiet_table(fits$steps, ~sex, quantile = ~pay, probs = probs, margins = TRUE, variance = "bootstrap", seed = 1)
+  table <- quiet_table(
+    fits$steps, ~sex, quantile = ~pay, probs = probs, margins = TRUE, variance = "bootstrap", seed = 1
+  )
   expect_equal(sqrt(diag(vcov(table))), SE(table))
   expect_gt(cov2cor(vcov(table))["f:0.5", "f:0.75"], 0.3)
   expect_equal(rowMeans(confint(table)), coef(table))

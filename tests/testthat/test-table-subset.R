@@ -1,23 +1,48 @@
 world <- part_world()
 fits <- part_fits(world)
 
+expect_sum_of_cells <- function(fit, variance, join) {
+  make <- \(...) quiet_table(fit, ..., variance = variance, replicates = 30, seed = 1)
+  whole <- make(~ sex + I(age >= 15) + I(act == "working"))
+  part <- make(~sex, subset = stats::as.formula(paste("~ age >= 15", join, "act == 'working'")))
+  kept <- get(join)(whole[[2]] == "TRUE", whole[[3]] == "TRUE")
+  sums <- rbind(kept & whole$sex == "f", kept & whole$sex == "m") + 0
+  expect_equal(part$estimate, drop(sums %*% whole$estimate))
+  expect_equal(vcov(part), sums %*% vcov(whole) %*% t(sums), ignore_attr = TRUE, tolerance = 1e-2)
+  # The sample of a latent class model is a mean over its imputations, which each cell rounds up.
+  if (variance != "between") {
+    expect_equal(part$n_sample, drop(sums %*% whole$n_sample))
+  }
+}
+
 test_that("a subset is a sum of the cells of the table that has its conditions as variables", {
   for (name in names(fits)) {
     for (variance in setdiff(variance_methods(fits[[name]]), if (name == "declared") "double_sum")) {
-      make <- \(...) quiet_table(fits[[name]], ..., variance = variance, replicates = 30, seed = 1)
-      whole <- make(~ sex + I(age >= 15) + I(act == "working"))
-      for (join in c("&", "|")) {
-        part <- make(~sex, subset = stats::as.formula(paste("~ age >= 15", join, "act == 'working'")))
-        kept <- get(join)(whole[[2]] == "TRUE", whole[[3]] == "TRUE")
-        sums <- rbind(kept & whole$sex == "f", kept & whole$sex == "m") + 0
-        expect_equal(part$estimate, drop(sums %*% whole$estimate))
-        expect_equal(vcov(part), sums %*% vcov(whole) %*% t(sums), ignore_attr = TRUE, tolerance = 1e-2)
-        if (name != "milc" && (name != "steps" || join == "&")) {
-          expect_equal(part$n_sample, drop(sums %*% whole$n_sample))
-        }
-      }
+      expect_sum_of_cells(fits[[name]], variance, "&")
+      expect_sum_of_cells(fits[[name]], variance, "|")
     }
   }
+})
+
+test_that("a cell that the subset rules out is a structural zero", {
+  for (fit in fits) {
+    table <- quiet_table(fit, ~ sex + act, subset = ~ sex == "m" & act != "out", replicates = 10, seed = 1)
+    expect_equal(table$status == "structural_zero", table$sex == "f" | table$act == "out")
+  }
+})
+
+test_that("a population in a database gives the subsets and quantiles of its counts", {
+  skip_if_not_installed("dbplyr")
+  skip_if_not_installed("RSQLite")
+  connection <- withr::local_db_connection(DBI::dbConnect(RSQLite::SQLite()))
+  listed <- dplyr::copy_to(connection, transform(world$listed[c("id", "sex", "age", "hours")], sex = paste(sex)), "p")
+  fit <- mass_impute(act ~ sex, listed, world$design, ~id, keep = ~hours, seed = 1)
+  expect_equal(quiet_table(fit, ~1, subset = ~ hours > 5)$estimate, sum(world$all$hours > 5, na.rm = TRUE))
+  expect_equal(
+    quiet_table(fit, ~1, subset = ~ hours > 0, quantile = ~hours)$estimate,
+    stats::quantile(world$all$hours, 0.5, na.rm = TRUE, type = 1, names = FALSE)
+  )
+  expect_error(census_table(fit, ~act, subset = ~ age > 15), "keep", class = "vcensus_error")
 })
 
 test_that("a subset equals the tabulation of the file, and may have missing values outside it", {
@@ -147,4 +172,36 @@ test_that("a request's quosures can be rewritten", {
   expect_equal(request_columns(mapped), "z")
   expect_equal(lengths(mapped), lengths(request))
   expect_named(mapped$variables, c("a", "b"))
+})
+
+test_that("units whose target has no value are left out without a note", {
+  fit <- fits$steps
+  pay <- completed(fit)$pay
+  table <- fit$steps[[2]]$values$table
+  fit$steps[[2]]$values$table$pay <- replace(table$pay, table$pay < 100, NA)
+  bands <- quiet_table(fit, ~ I(pay > 200), margins = TRUE)
+  expect_equal(bands$estimate, as.vector(addmargins(table(pay[pay >= 100] > 200))))
+  mean <- quiet_table(fit, ~1, total = ~pay, denominator = ~1)
+  expect_equal(mean$estimate, mean(pay[pay >= 100]))
+  rate <- quiet_table(fit, ~1, total = ~ I(pay > 200), denominator = ~1)
+  expect_equal(rate$estimate, mean(pay[pay >= 100] > 200))
+  median <- quiet_table(fit, ~1, quantile = ~pay)
+  expect_equal(median$estimate, stats::quantile(pay[pay >= 100], 0.5, type = 1, names = FALSE))
+  expect_false("left_out" %in% unlist(lapply(list(bands, mean, rate, median), \(x) diagnostics(x)$kind)))
+})
+
+test_that("with every variance, a margin of a rate in a subset is the smaller table", {
+  for (fit in fits[c("plain", "weighted", "milc")]) {
+    for (variance in variance_methods(fit)) {
+      make <- function(...) {
+        quiet_table(
+          fit, ..., total = ~ I(act == "seeking"), denominator = ~ I(act != "out"), subset = ~ age > 15,
+          variance = variance, replicates = 20, seed = 1, margins = TRUE
+        )
+      }
+      tables <- make(list(~ area + sex, ~sex))
+      columns <- c("estimate", "se", "n_sample")
+      expect_equal(tables[[1]][tables[[1]]$area == "Total", columns], tables[[2]][columns], ignore_attr = TRUE)
+    }
+  }
 })
