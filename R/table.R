@@ -94,10 +94,12 @@
 #' census_table(fit, ~education, total = ~income, denominator = ~1)
 #' census_table(fit, ~sex, subset = ~ age != "young" & education == "high")
 #' census_table(fit, ~sex, total = ~ I(education == "high"), denominator = ~ I(education != "low"))
-#' census_table(fit, ~education, quantile = ~income, probs = c(0.25, 0.5, 0.75))
 #'
 #' ages <- data.frame(age = c("young", "middle", "old"), group = c("working age", "working age", NA))
 #' census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))
+#'
+#' weighted <- calibrated_weight(education ~ sex + age, town$population, town$design, ~person)
+#' census_table(weighted, ~education, quantile = ~income, probs = c(0.5, 0.75), variance = "linearization")
 #' @export
 census_table <- function(x, formula, ..., total = NULL, denominator = NULL, within = NULL,
                          variance = NULL, replicates = 200, populations = 1, correct_bias = FALSE,
