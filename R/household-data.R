@@ -203,6 +203,9 @@ constant_column <- function(name, members) {
 
 # The codes of the households in which `x` differs from its value in the `first` member.
 varying_households <- function(x, household, first) {
+  if (!is.atomic(x)) {
+    fail("type", "A variable of households must hold numbers or categories, not {.obj_type_friendly {x}}.")
+  }
   differs <- function(x) {
     own <- x[first][household$codes]
     own != x | is.na(own) != is.na(x)

@@ -129,6 +129,23 @@ odd_calls <- list(
       hierarchies = odd_hierarchies()
     )
   },
+  per_household = function(data = odd_data()) {
+    n <- nrow(data)
+    data$home <- mostly((seq_len(n) + 1) %/% 2, seq_len(n), rep(1, n), odd_number(n), odd_category(n))
+    data$v <- mostly(take_values(odd_category(n), match(data$home, data$home)), odd_category(n))
+    data$z[which(mostly(data$g %in% "a", FALSE))] <- NA
+    summary <- \() one_of(quote(size), quote(max(x)), quote(any(g == "a")), quote(median(x)), 1, quote(g), quote(sum(y)))
+    formulas <- list(per_household(mostly(eval(bquote(v ~ .(summary()))), odd_value())), one_of(z ~ v, z ~ 1), x ~ z)
+    applies <- list(z = mostly(~ g != "a", ~ v == "a", ~x, ~NA, odd_value()), x = mostly(~ !is.na(z), ~ z == "a"))
+    kept <- one_of(1, 1:2, 1:2, 2, 1:3)
+    mass_impute(
+      formulas[kept], data[c("id", "home", "g", if (!3 %in% kept) "x")], odd_design(data), ~id,
+      household = mostly(~home, NULL, odd_value()), model = c(one_of("multinomial", "hot_deck"), "multinomial", "hot_deck")[kept],
+      applies = mostly(applies[c("v", "z", "x")[kept[kept > 1]]], NULL, odd_value()),
+      edits = if (runif(1) < 0.2) one_of("if (g == 'a') is.na(z)", "if (v == 'a') z != 'b'", "if (g == 'b') v != 'b'"),
+      tables = one_of(NULL, NULL, per_household(~ size + v), ~ g + v, list(~ v + z, per_household(~ any(g == "a") + v)))
+    )
+  },
   database = function(data = odd_data(), connection = local_sqlite()) {
     storable <- Filter(\(x) is.atomic(x) && !is.complex(x), data[c("id", "g", "x", one_of(NULL, "z"))])
     stored <- as_database_table(rlang::set_names(storable, sub("z", "y", names(storable))), connection, "stored")
@@ -208,6 +225,9 @@ odd_table <- function(x) {
   )
   measure$subset <- one_of(NULL, NULL, mostly(~ x > 0, ~ y == y[1], ~ x > 0 | is.na(y), ~FALSE, ~NA, ~z, odd_value()))
   cells <- mostly(one_of(~y, ~ g + y, ~1, ~g), ~ y + z, ~z, ~t, ~ cut(x, 2), odd_value())
+  if (is.list(x) && !is.null(x[["households"]])) {
+    cells <- one_of(cells, ~ g + v, ~ v + z, per_household(one_of(~ size + v, ~v, ~ max(x), ~1, ~z)))
+  }
   correct <- inherits(x, "vcensus_mass_imputation") && runif(1) < 0.3
   levels <- list(margins = mostly(runif(1) < 0.3, odd_value()), hierarchies = odd_hierarchies())
   do.call(census_table, c(list(x, cells, variance = variance, replicates = 4, correct_bias = correct), measure, levels))
@@ -314,7 +334,7 @@ test_that("odd inputs give a valid result or a vcensus_error", {
   expect_setequal(covered, getNamespaceExports("vcensus"))
   withr::local_pdf(NULL)
   withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
-  calls <- c(names(odd_calls), head(names(odd_calls), 7))
+  calls <- c(names(odd_calls), head(names(odd_calls), 8))
   seeds <- as.integer(Sys.getenv("VCENSUS_ODD_SEED", "0")) + seq_len(1000)
   found <- do.call(rbind, lapply(seeds, function(seed) {
     name <- calls[seed %% length(calls) + 1]
