@@ -30,6 +30,15 @@ pub(super) struct Block<'a> {
     pub streams: [Stream; 2],
     /// The scatter of each household follows from this key.
     pub key: u64,
+    /// The block lies in this run of blocks, which has this share of them all.
+    pub run: usize,
+    pub share: f64,
+}
+
+#[inline(always)]
+pub(super) fn in_run<'a, 'b>(blocks: &'b mut [Block<'a>], run: usize) -> &'b mut [Block<'a>] {
+    let [start, end] = [run, run + 1].map(|own| blocks.partition_point(|block| block.run < own));
+    &mut blocks[start..end]
 }
 
 #[derive(Default)]
@@ -59,9 +68,9 @@ impl Class<'_> {
         self.tables.tables.iter().zip(&self.outcomes.views).enumerate()
     }
 
-    /// Adds the changes in the class's expected totals.
+    /// Adds the changes in the class's expected totals, so many `times`.
     #[inline(always)]
-    pub fn add_changes(&self, blocks: &mut [Block], buffers: &mut Buffers) {
+    pub fn add_changes(&self, blocks: &mut [Block], times: f64, buffers: &mut Buffers) {
         if self.population.sums.is_empty()
             || !self.outcomes.views.iter().any(|view| view.is_imputed)
         {
@@ -78,7 +87,7 @@ impl Class<'_> {
                     for own in placed {
                         add_scaled(
                             &mut amounts,
-                            1.0,
+                            times,
                             &per_value(&self.population.sums, own.record),
                         );
                     }

@@ -6,7 +6,7 @@
 use rand::RngExt;
 use rayon::prelude::*;
 
-use super::changes::{Block, Buffers, Class};
+use super::changes::{Block, Buffers, Class, in_run};
 use super::completions::check_evidence;
 use super::outcomes::Outcomes;
 use super::parameters::{Parameters, StepErrors};
@@ -22,6 +22,14 @@ use crate::{Monitor, Result};
 
 /// The blocks of replicates that one thread works on together may hold about this many bytes.
 const WORKING_BYTES: usize = 1 << 29;
+/// A population with more classes than this is thinned, and the blocks of replicates form so many runs.
+///
+/// Each class of at most `SMALL_CLASS` units then counts in only one run, and there for all of them. That
+/// adds to a cell's mean square a few times the sum of the squared errors of single units' chances, which
+/// is about a hundredth of its scatter. Each household's scatter likewise enters only one run.
+const MANY_CLASSES: usize = 200_000;
+const RUNS: usize = 4;
+const SMALL_CLASS: f64 = 4.0;
 
 /// This says how the sampled units change the records of the sample directly.
 pub struct Residuals<'a> {
@@ -161,8 +169,13 @@ impl Replication<'_> {
         }
         for (index, estimand) in self.estimands.iter().enumerate() {
             let empty = |table: &Table| filled(Lanes::default(), table.domains * table.block());
+            let (count, runs) = (self.replicates.div_ceil(LANES), self.runs(estimand));
             let start = |(place, &number): (usize, &usize)| {
+                let run = number * runs / count;
+                let alike = (0..count).filter(|other| other * runs / count == run).count();
                 Ok(Block {
+                    run,
+                    share: alike as f64 / count as f64,
                     parameters: &parameters[place],
                     residuals: &residuals[place][index],
                     totals: self.tables.tables.iter().map(empty).collect::<Result<_>>()?,
@@ -183,6 +196,16 @@ impl Replication<'_> {
         Ok(all)
     }
 
+    fn runs(&self, estimand: &Estimand) -> usize {
+        let is_large =
+            estimand.population.as_ref().is_some_and(|own| own.classes.count() > MANY_CLASSES);
+        if is_large && estimand.scatter == 0.0 && self.replicates >= 3 * RUNS * LANES {
+            RUNS
+        } else {
+            1
+        }
+    }
+
     fn add_classes(
         &self,
         estimand: &Estimand,
@@ -190,28 +213,45 @@ impl Replication<'_> {
         monitor: &Monitor,
     ) -> Result<()> {
         let (mut outcomes, mut buffers) = (Outcomes::new(self.tables)?, Buffers::default());
+        let (present, runs) = (blocks[0].run..=blocks[blocks.len() - 1].run, self.runs(estimand));
         for (population, is_sample) in estimand.parts() {
             for number in 0..population.classes.count() {
+                monitor.step_every(number)?;
+                let records = || population.records.of(number);
                 let is_known =
                     population.classes.kinds.iter().all(|kinds| kinds.get(number).is_some());
-                if population.records.of(number).len() > 0 && (is_sample || !is_known) {
-                    outcomes.list(population, number)?;
-                    let class =
-                        Class { estimand, tables: self.tables, population, outcomes: &outcomes };
-                    vectorized(
-                        #[inline(always)]
-                        || {
-                            match estimand.households {
-                                Some(own) => class.add_household_scatter(own, blocks, &mut buffers),
-                                None => class.add_changes(blocks, &mut buffers),
-                            }
-                            if is_sample {
-                                class.add_residuals(blocks, &mut buffers);
-                            }
-                        },
-                    );
+                let is_small =
+                    || records().map(|own| population.units.at(own)).sum::<f64>() <= SMALL_CLASS;
+                let run = (runs > 1 && !is_sample && is_small()).then_some(number % runs);
+                let is_present = match estimand.households {
+                    Some(households) => {
+                        records().any(|own| present.contains(&(households.at(own) % runs)))
+                    }
+                    None => records().len() > 0 && run.is_none_or(|run| present.contains(&run)),
+                };
+                if !is_present || is_known && !is_sample {
+                    continue;
                 }
-                monitor.step_every(number)?;
+                outcomes.list(population, number)?;
+                let class =
+                    Class { estimand, tables: self.tables, population, outcomes: &outcomes };
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        match (estimand.households, run) {
+                            (Some(own), _) => {
+                                class.add_household_scatter((own, runs), blocks, &mut buffers)
+                            }
+                            (None, Some(run)) => {
+                                class.add_changes(in_run(blocks, run), runs as f64, &mut buffers)
+                            }
+                            (None, None) => class.add_changes(blocks, 1.0, &mut buffers),
+                        }
+                        if is_sample {
+                            class.add_residuals(blocks, &mut buffers);
+                        }
+                    },
+                );
             }
         }
         Ok(())

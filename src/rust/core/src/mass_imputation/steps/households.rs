@@ -5,7 +5,7 @@
 //! times that g is drawn gets the error z(g) sqrt(p(g)) - p(g) sum of z sqrt(p). These errors have the
 //! covariances of one draw. The signs follow from the household's code, so its members need not meet.
 
-use super::changes::{Block, Buffers, Class};
+use super::changes::{Block, Buffers, Class, in_run};
 use super::tables::per_value;
 use crate::lanes::{Lanes, Value};
 use crate::patterns::Codes;
@@ -19,19 +19,25 @@ fn mixed(x: u64) -> u64 {
 }
 
 impl Class<'_> {
-    /// Adds that scatter for the records of the class, each of which lies in one of the `households`.
+    /// Adds that scatter for the records of the class, each of which lies in one of the `households`. A
+    /// household enters one of so many `runs` of blocks.
     #[inline(always)]
     pub fn add_household_scatter(
         &self,
-        households: Codes,
+        (households, runs): (Codes, usize),
         blocks: &mut [Block],
         buffers: &mut Buffers,
     ) {
         for placed in &self.outcomes.views[0].placed {
-            let household = mixed(households.at(placed.record) as u64);
+            let household = households.at(placed.record);
             let amounts = per_value(&self.population.sums, placed.record);
-            for block in blocks.iter_mut() {
-                self.find_household_errors(mixed(household ^ block.key), amounts, buffers);
+            for block in in_run(blocks, household % runs) {
+                let key = mixed(mixed(household as u64) ^ block.key);
+                self.find_household_errors(
+                    key,
+                    amounts.map(|own| own / block.share.sqrt()),
+                    buffers,
+                );
                 self.add_to_record(placed.record, block, buffers);
             }
         }
