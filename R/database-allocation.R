@@ -16,26 +16,34 @@
 allocate_values <- function(records, sampled, groups, seed) {
   number <- as_codes(groups$of_fit[records$pattern$codes], max(groups$of_fit))
   count <- replace(records$count, seq_len(sampled), 0)
-  size <- pmax(sum_by(number, count), 1)
-  prime <- vapply(unique(size), largest_cubing_prime, numeric(1))[match(size, unique(size))]
-  uniform <- \(size) floor(stats::runif(length(size)) * size)
-  patterns <- with_seed(seed, {
-    factor <- uniform(size)
-    while (any(shared <- common_divisors(factor, size) > 1)) {
-      factor[shared] <- uniform(size[shared])
-    }
-    list(size = size, prime = prime, offset = uniform(prime), factor = factor, shift = uniform(size))
-  })
-  earlier <- stats::ave(groups$unsampled, groups$pattern, FUN = cumsum) - groups$unsampled
+  patterns <- with_seed(seed, draw_shuffles(pmax(sum_by(number, count), 1)))
+  earlier <- range_starts(groups$pattern, groups$unsampled)
   first <- cumsum(groups$size) - groups$size + 1 - earlier
   own <- list(number = seq_along(first), pattern = groups$pattern, first = first)
   rows <- which(count > 0)
   rows <- rows[do.call(order, c(list(number$codes[rows]), unname(take_rows(records$values, rows)), method = "radix"))]
-  starts <- cumsum(count[rows]) - count[rows]
-  starts <- starts - starts[match(number$codes[rows], number$codes[rows])]
+  starts <- range_starts(number$codes[rows], count[rows])
   # A range for no pattern gives the columns their types, should everybody be sampled.
   ranges <- list(pattern = c(number$codes[rows], 0L), low = c(starts, 0), high = c(starts + count[rows], 0))
   list(groups = c(own, take_rows(patterns, own$pattern)), ranges = c(ranges, take_rows(records$values, c(rows, 1L))))
+}
+
+# A random shuffle of the ranks below each `size`, as `allocate_values()` describes it.
+draw_shuffles <- function(size) {
+  prime <- vapply(unique(size), largest_cubing_prime, numeric(1))[match(size, unique(size))]
+  uniform <- \(size) floor(stats::runif(length(size)) * size)
+  factor <- uniform(size)
+  while (any(shared <- common_divisors(factor, size) > 1)) {
+    factor[shared] <- uniform(size[shared])
+  }
+  list(size = size, prime = prime, offset = uniform(prime), factor = factor, shift = uniform(size))
+}
+
+# For each `count`, the sum of the earlier ones in its `group`.
+range_starts <- function(group, count) {
+  sorted <- order(group)
+  starts <- cumsum(count[sorted]) - count[sorted]
+  replace(starts, sorted, starts - starts[match(group[sorted], group[sorted])])
 }
 
 largest_cubing_prime <- function(n) {
@@ -66,8 +74,7 @@ recount_sql <- function(joined, columns, exact, dialect) {
   paste("SELECT", sql_numbered(selected), "FROM", joined, "GROUP BY", toString(c(columns, exact, sampled)))
 }
 
-# The place of the row `r` of the group `a`, as `allocate_values()` describes it. A sampled person gets -1, which is
-# in no range. A separate condition for them would make DuckDB compare every row with every range.
+# The place of the row `r` of the group `a`, as `allocate_values()` describes it.
 place_sql <- function(dialect) {
   own <- \(name) sql_cast(sql_names(name, dialect, "a"), dialect$whole)
   modulo <- \(x, name) sprintf(dialect$remainder, x, own(name))
@@ -75,8 +82,17 @@ place_sql <- function(dialect) {
   root <- sprintf("(%s + %s)", rank, own("offset"))
   cube <- modulo(paste(modulo(paste(root, "*", root), "prime"), "*", root), "prime")
   mixed <- sprintf("CASE WHEN %s < %s THEN %s ELSE %1$s END", rank, own("prime"), cube)
-  place <- modulo(paste(own("factor"), "*", mixed, "+", own("shift")), "size")
-  sprintf("CASE WHEN r.is_sampled = 0 THEN %s ELSE -1 END", place)
+  spread_sql(mixed, "a", dialect)
+}
+
+# The second step of a shuffle, with the factor, shift and size in a `table`.
+spread_sql <- function(x, table, dialect) {
+  own <- \(name) sql_cast(sql_names(name, dialect, table), dialect$whole)
+  sprintf(dialect$remainder, paste(own("factor"), "*", x, "+", own("shift")), own("size"))
+}
+
+in_range_sql <- function(place, table, dialect) {
+  sprintf("%s >= %s AND %1$s < %s", place, sql_names("low", dialect, table), sql_names("high", dialect, table))
 }
 
 # The `columns` of the result, what they are selected `from`, and the `mark`, a column that only a person without a
@@ -92,6 +108,9 @@ allocation_sql <- function(joined, tables, is_text, keys, outcomes, dialect) {
     paste(is_sampled, "AS is_sampled"), paste(group_number_sql(keys), "AS group_number"),
     sprintf("ROW_NUMBER() OVER (ORDER BY %s) AS row_rank", toString(order))
   )
+  # A sampled person gets -1, which is in no range. A separate condition for them would make DuckDB compare every row
+  # with every range.
+  place <- sprintf("CASE WHEN r.is_sampled = 0 THEN %s ELSE -1 END", place_sql(dialect))
   selected <- c(sprintf("r.i%d", seq_along(ids)), sprintf("COALESCE(r.%s, %s)", values, name(values, "g")))
   list(
     columns = paste(selected, "AS", name(c(names(is_text), outcomes)), collapse = ", "),
@@ -99,7 +118,7 @@ allocation_sql <- function(joined, tables, is_text, keys, outcomes, dialect) {
       sprintf("(SELECT %s FROM %s) r", toString(ranked), joined),
       sprintf("JOIN %s a ON r.group_number = %s", tables[["groups"]], name("number", "a")),
       sprintf("LEFT JOIN %s g ON %s = %s", tables[["ranges"]], name("pattern", "a"), name("pattern", "g")),
-      sprintf("AND %s >= %s AND %1$s < %s", place_sql(dialect), name("low", "g"), name("high", "g"))
+      "AND", in_range_sql(place, "g", dialect)
     ),
     mark = name(tail(outcomes, 1L))
   )

@@ -1,42 +1,56 @@
 # The ids of a population in a database: whether they are valid, and which rows have those of the sample.
 
 # The sampled `units`, the population's `rows` for them with their `ids`, and an `order` of the design by its ids.
-# `is_text` flags the id columns that are stored as text.
-fetch_sampled <- function(population, sample, id, columns) {
+# `is_text` flags the id columns that are stored as text. If `homes` does so for the columns of a household's id, the
+# result has the units' values of those too.
+fetch_sampled <- function(population, sample, id, columns, homes = NULL) {
   dialect <- sql_dialect(dbplyr::remote_con(population))
-  size <- getOption("vcensus.ids_per_query") %||% dialect$per_query
-  check_whole_number(size, "options(vcensus.ids_per_query)")
   ids <- id_columns(id, column_template(population), sample$data)
   preview <- fetch_preview(population, ids, 100L)
-  is_text <- vapply(preview, \(x) is.character(x) || is.factor(x), logical(1))
+  is_text <- are_texts(preview)
   from <- sql_population(population)
   check_database_ids(from, is_text, dialect)
 
   units <- which(sample$weights > 0)
-  wanted <- id_spellings(take_rows(unclass(sample$data)[ids], units), is_text)
+  sampled <- unclass(sample$data)[ids]
+  found <- fetch_by_ids(from, take_rows(sampled, units), c(is_text, homes[!names(homes) %in% ids]), columns, dialect)
+  listed <- found$ids[ids]
+  sampled[is_text] <- Map(spelled_as_stored, sampled[is_text], listed[is_text])
+  link <- link_ids(id, listed, new_frame(sampled), units, examples = preview)
+  list(
+    units = units, rows = take_rows(found$rows, link$rows), ids = take_rows(listed, link$rows), is_text = is_text,
+    homes = take_rows(found$ids[names(homes)], link$rows),
+    order = replace(-seq_along(sample$weights), units, link$rank[link$rows])
+  )
+}
+
+are_texts <- function(data) {
+  vapply(data, \(x) is.character(x) || is.factor(x), logical(1))
+}
+
+# The persons who have the `wanted` values in some id columns, and perhaps a few more. Returns their `ids` as text, in
+# all the columns that `is_text` names, and their `rows` in the other `columns`.
+fetch_by_ids <- function(from, wanted, is_text, columns, dialect) {
+  size <- getOption("vcensus.ids_per_query") %||% dialect$per_query
+  check_whole_number(size, "options(vcensus.ids_per_query)")
+  ids <- seq_along(is_text)
+  searched <- match(names(wanted), names(is_text))
+  wanted <- id_spellings(wanted, is_text[searched])
   starts <- seq(1, by = size, length.out = ceiling(nrow(wanted) / size))
   look_up <- function(start) {
     batch <- take_rows(wanted, start:min(start + size - 1, nrow(wanted)))
     found <- fetch_sql(lookup_sql(from, batch, is_text, columns, dialect), dialect)
     labels <- \(ids) id_labels(lapply(ids, plain_id))
-    if (length(ids) > 1L) take_rows(found, which(labels(found[seq_along(ids)]) %in% labels(batch))) else found
+    if (length(searched) > 1L) take_rows(found, which(labels(found[searched]) %in% labels(batch))) else found
   }
   found <- Filter(nrow, lapply(cli::cli_progress_along(starts, "Finding the sample"), \(i) look_up(starts[i])))
-  found <- if (length(found) > 0L) do.call(Map, c(list(c), found)) else rep(list(character()), length(ids))
-  if (length(starts) > 1L && any(is_text) && length(found[[1]]) > 0L) {
+  empty <- rep(list(character()), length(ids) + length(columns))
+  found <- new_frame(if (length(found) > 0L) do.call(Map, c(list(c), found)) else numbered(empty, "c"))
+  if (length(starts) > 1L && any(is_text) && nrow(found) > 0L) {
     # Under a collation, several batches can find the same row.
-    found <- take_rows(found, code_patterns(lapply(found[seq_along(ids)], \(x) match(x, x)))$first)
+    found <- take_rows(found, code_patterns(lapply(found[ids], \(x) match(x, x)))$first)
   }
-
-  listed <- new_frame(rlang::set_names(found[seq_along(ids)], ids))
-  sampled <- unclass(sample$data)[ids]
-  sampled[is_text] <- Map(spelled_as_stored, sampled[is_text], listed[is_text])
-  link <- link_ids(id, listed, new_frame(sampled), units, examples = preview)
-  list(
-    units = units, rows = take_rows(rlang::set_names(found[-seq_along(ids)], columns), link$rows),
-    ids = take_rows(listed, link$rows), is_text = is_text,
-    order = replace(-seq_along(sample$weights), units, link$rank[link$rows])
-  )
+  list(ids = rlang::set_names(found[ids], names(is_text)), rows = rlang::set_names(found[-ids], columns))
 }
 
 # An id without the blanks that pad a column of fixed width, and in lower case if it is a UUID.
@@ -67,16 +81,18 @@ whole_type <- function(digits, dialect) {
 
 # The rows whose ids are in the lists of a `batch`. Each column is compared as it is stored, so that its index serves.
 # With several columns that finds some other rows too. Numbers come back as text, because some drivers would round long
-# ones.
+# ones. `is_text` may name further id columns to return.
 lookup_sql <- function(from, batch, is_text, columns, dialect) {
   ids <- sql_names(names(is_text), dialect, "p")
-  literals <- Map(\(x, is_text) if (is_text) sql_texts(unique(x), dialect) else unique(x), batch, is_text)
-  digits <- sql_cast(sql_cast(ids, vapply(batch, whole_type, "", dialect)), dialect$digits)
+  searched <- match(names(batch), names(is_text))
+  literals <- Map(\(x, is_text) if (is_text) sql_texts(unique(x), dialect) else unique(x), batch, is_text[searched])
+  types <- replace(rep(dialect$wide, length(ids)), searched, vapply(batch, whole_type, "", dialect))
+  digits <- sql_cast(sql_cast(ids, types), dialect$digits)
   selected <- ifelse(is_text, sprintf(dialect$spelled, ids), digits)
   selected <- c(selected, sql_names(columns, dialect, "p"))
   paste(
     "SELECT", sql_numbered(selected), "FROM", from,
-    "WHERE", paste(Map(sql_in, ids, literals, list(dialect)), collapse = " AND ")
+    "WHERE", paste(Map(sql_in, ids[searched], literals, list(dialect)), collapse = " AND ")
   )
 }
 
@@ -116,13 +132,24 @@ check_database_ids <- function(from, is_text, dialect) {
   }
 }
 
-# Counts the rows, those with an invalid id, and the distinct ids. Oracle takes an empty text for NULL.
-id_check_sql <- function(from, is_text, dialect) {
+# The columns of an id in the population `p`, as keys that no collation merges.
+exact_id_sql <- function(is_text, dialect) {
+  ids <- sql_names(names(is_text), dialect, "p")
+  unname(ifelse(is_text, sprintf(dialect$exact, ids), ids))
+}
+
+# One for a row with an invalid id, and else zero. Oracle takes an empty text for NULL.
+invalid_id_sql <- function(is_text, dialect) {
   ids <- sql_names(names(is_text), dialect, "p")
   is_odd <- ifelse(is_text, paste(sql_cast(ids, dialect$digits), "= ''"), sprintf(dialect$is_fraction, ids))
-  keys <- toString(ifelse(is_text, sprintf(dialect$exact, ids), ids))
-  invalid <- sprintf("CASE WHEN %s THEN 1 ELSE 0 END", paste(ids, "IS NULL OR", is_odd, collapse = " OR "))
-  if (length(ids) == 1L) {
+  sprintf("CASE WHEN %s THEN 1 ELSE 0 END", paste(ids, "IS NULL OR", is_odd, collapse = " OR "))
+}
+
+# Counts the rows, those with an invalid id, and the distinct ids.
+id_check_sql <- function(from, is_text, dialect) {
+  keys <- toString(exact_id_sql(is_text, dialect))
+  invalid <- invalid_id_sql(is_text, dialect)
+  if (length(is_text) == 1L) {
     return(sprintf("SELECT COUNT(*) AS c1, SUM(%s) AS c2, COUNT(DISTINCT %s) AS c3 FROM %s", invalid, keys, from))
   }
   by_id <- sprintf("SELECT COUNT(*) AS n, SUM(%s) AS invalid FROM %s GROUP BY %s", invalid, from, keys)

@@ -15,10 +15,15 @@ column_template <- function(data, name) {
   new_frame(rlang::rep_named(colnames(data), list(logical())), 0L)
 }
 
-link_database <- function(targets, population, sample, id, register, count, wanted) {
+link_database <- function(targets, population, sample, id, register, count, wanted, household) {
   population <- unsorted(population)
-  wanted <- if ("." %in% wanted) setdiff(colnames(population), c(all.vars(id), all.vars(count))) else wanted
+  if ("." %in% wanted) {
+    wanted <- setdiff(colnames(population), c(all.vars(id), all.vars(count), setdiff(household, wanted)))
+  }
   columns <- intersect(colnames(population), c(wanted, targets, all.vars(register)))
+  if (!is.null(household)) {
+    return(link_database_households(targets, population, sample, id, register, columns, household))
+  }
   count_name <- if (is.null(count)) fresh_name("n", columns) else all.vars(count)
   table <- count_patterns(population, columns, count, count_name)
   table[columns] <- Map(typed_like, table[columns], unclass(sample$data)[columns])
@@ -64,17 +69,22 @@ count_patterns <- function(population, columns, count, count_name) {
   take_rows(table, record_order(list(), table))
 }
 
-# The SQL of columns to group by, so that no collation merges categories. A missing value in SQLite may have no type.
+# The SQL of columns to group by, so that no collation merges categories.
 exact_keys <- function(population, columns, count_name, dialect) {
   if (length(columns) == 0L || !may_merge_texts(dialect)) {
     return(list())
   }
-  may_be_text <- \(x) is.character(x) || (dialect$engine == "sqlite" && anyNA(x))
-  texts <- names(Filter(may_be_text, fetch_preview(population, columns, 1L)))
+  texts <- text_columns(population, columns, dialect)
   keys <- lapply(sql_exact(sql_names(texts, dialect), dialect), dbplyr::sql)
   names <- vapply(sprintf("key%d", seq_along(keys)), fresh_name, "", c(colnames(population), count_name))
   # In DuckDB a key is the text itself, so it takes the place of its column.
   rlang::set_names(keys, if (dialect$engine == "duckdb") texts else names)
+}
+
+# Those of the `columns` that may hold text. A missing value in SQLite may have no type.
+text_columns <- function(population, columns, dialect) {
+  may_be_text <- \(x) is.character(x) || (dialect$engine == "sqlite" && anyNA(x))
+  if (length(columns) > 0L) names(Filter(may_be_text, fetch_preview(population, columns, 1L)))
 }
 
 # A column from a later query in the type of the `first`. A column of numbers in SQLite may hold texts too. RSQLite goes

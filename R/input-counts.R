@@ -31,7 +31,7 @@ read_frequencies <- function(targets, population, register, count, wanted, origi
 # What a fit keeps of a frequency table: the `name` of its counts and a `template` of its columns. Callers add the
 # `origin` of each record among the user's rows, and the names of the columns that were `dropped`. A database with
 # ids adds its `link`: the `ids` of the first records, which are the sampled units, the flags of the id columns that are
-# `is_text`, and the `seed` of the fit.
+# `is_text`, and the `seed` of the fit. For its households see `link_database_households()`.
 describe_frequencies <- function(data, count) {
   list(name = all.vars(count), template = own_copy(data[0, , drop = FALSE]))
 }

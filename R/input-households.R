@@ -35,9 +35,9 @@ code_households <- function(columns, population) {
   as_codes(patterns$codes, patterns$levels)
 }
 
-fail_missing_households <- function(columns, count, rows = NULL) {
+fail_missing_households <- function(columns, count, rows = NULL, fault = "missing") {
   fail("id", c(
-    "The household {.var {paste(columns, collapse = ' + ')}} is missing in {counted(count, 'row')} of
+    "The household {.var {paste(columns, collapse = ' + ')}} is {fault} in {counted(count, 'row')} of
      {.arg population}.",
     x = if (!is.null(rows)) "See {name_rows(rows)}.",
     i = "Give everybody who lives in no household an id of their own, or leave those persons out."

@@ -8,9 +8,9 @@ counted_source <- function(name, origin) {
   structure(name, class = "vcensus_counted_source", origin = origin)
 }
 
-# The source of the records in `x`, which is a fit or its inputs.
+# The source of the records in `x`, which is a fit or its inputs. An `origin` in a database is not the user's row.
 source_of <- function(x, name) {
-  if (is.null(x$frequencies)) name else counted_source(name, x$frequencies$origin)
+  if (is.null(x$frequencies)) name else counted_source(name, if (is.null(x$frequencies$link)) x$frequencies$origin)
 }
 
 rows_are_counted <- function(source) {

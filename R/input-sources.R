@@ -16,7 +16,7 @@ link_sources <- function(targets, columns, population, design, id, register, cou
   check_id_or_count(id, count)
   household <- household_columns(household, template, count)
   sources <- if (is_database(population)) {
-    link_database(targets, population, sample, id, register, count, c(columns, keep))
+    link_database(targets, population, sample, id, register, count, c(columns, keep), household)
   } else if (is.null(count)) {
     link_units(targets, own_copy(population), sample, id, register, household)
   } else {
@@ -80,7 +80,7 @@ check_id_or_count <- function(id, count) {
   }
 }
 
-link_units <- function(targets, population, sample, id, register, household = NULL) {
+link_units <- function(targets, population, sample, id, register, household) {
   units <- which(sample$weights > 0)
   link <- link_ids(id, population, sample$data, units)
   in_register <- register_rows(targets, population, register, "population")

@@ -9,10 +9,15 @@
 #' therefore tabulates to exactly the fit's tables. If the population has a column for a target too, leave it out of
 #' that join.
 #'
-#' The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
-#' combination, if a sampled person has moved to another, or if an id has become missing or repeated.
+#' With `household`, whole households are dealt out first, among those whose members have the same values. All members
+#' therefore get the same value of a household's target, and tables of households agree with the fit too. A target that
+#' does not apply to a person is missing, and is not marked as imputed.
 #'
-#' The table is written whole or not at all. Meanwhile four small tables whose names start with `vcensus_` stand beside
+#' The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
+#' combination, if a sampled person has moved to another, or if an id has become missing or repeated. With
+#' `household`, the same holds for the number of households with any combination of members.
+#'
+#' The table is written whole or not at all. Meanwhile up to five tables whose names start with `vcensus_` stand beside
 #' it, so you need the right to create and drop tables there. They hold the respondents' ids and answers, and are
 #' dropped also after an error or an interrupt. If the process is killed they stay, and the next call that writes to the
 #' same schema names them in a warning. Inside a transaction of your own the call is refused, and leaves that
@@ -47,7 +52,8 @@ write_completed <- function(x, population, name, ..., overwrite = FALSE) {
     fail("argument", "{.arg population} must be a database table, not {.obj_type_friendly {population}}.")
   }
   link <- fit$frequencies$link
-  check_columns(c(names(link$ids), names(fit$data)), column_template(population, "population"), "population")
+  columns <- unique(c(names(link$ids), names(link$household), names(fit$data)))
+  check_columns(columns, column_template(population, "population"), "population")
   dialect <- sql_dialect(dbplyr::remote_con(population))
   name <- table_path(name, dialect)
   from <- sql_population(population)
@@ -59,18 +65,25 @@ write_completed <- function(x, population, name, ..., overwrite = FALSE) {
   scratch <- new_scratch_tables(path, dialect)
   on.exit(scratch$drop())
   records <- completed_outcomes(fit)
-  sampled <- seq_len(nrow(link$ids))
-  own <- c(list(pattern = records$pattern$codes[sampled]), take_rows(records$values, sampled))
-  joined <- join_sample_sql(from, store_sample(link, own, scratch, dialect), link$is_text, dialect)
-  groups <- numbered_groups(fit, records, joined, dialect)
-  tables <- vapply(allocate_values(records, length(sampled), groups, link$seed), scratch$add, character(1))
-  select <- allocation_sql(joined, tables, link$is_text, groups$keys, records$names, dialect)
+  allocate <- if (is.null(link$household)) allocate_to_persons else allocate_to_households
+  select <- allocate(fit, records, population, scratch, dialect)
   select$types <- declared_types(link$is_text, records, dialect)
-  has_population <- \() is_readable(from, dialect, sql_names(c(names(link$ids), names(fit$data)), dialect, "p"))
+  has_population <- \() is_readable(from, dialect, sql_names(columns, dialect, "p"))
   create_whole_table(select, path, sum(fit$count), overwrite, has_population, scratch, dialect)
   # DuckDB's driver finds a table in a schema only through a query.
   query <- dbplyr::sql(paste("SELECT * FROM", sql_table(name, dialect)))
   invisible(dplyr::tbl(dialect$connection, if (length(name) == 1L) name else query))
+}
+
+# The query that gives every person of the `population` the values of one of the fit's `records`.
+allocate_to_persons <- function(fit, records, population, scratch, dialect) {
+  link <- fit$frequencies$link
+  sampled <- seq_len(nrow(link$ids))
+  own <- c(list(pattern = records$pattern$codes[sampled]), take_rows(records$values, sampled))
+  joined <- join_sample_sql(sql_population(population), store_sample(link, own, scratch, dialect), link$is_text, dialect)
+  groups <- numbered_groups(fit, records, joined, dialect)
+  tables <- vapply(allocate_values(records, length(sampled), groups, link$seed), scratch$add, character(1))
+  allocation_sql(joined, tables, link$is_text, groups$keys, records$names, dialect)
 }
 
 database_fit <- function(x) {
@@ -137,9 +150,7 @@ store_sample <- function(link, columns, scratch, dialect) {
 # The population `p`, with the row `s` of the stored `sample` for those who are in it. `is_text` has the names of the
 # ids.
 join_sample_sql <- function(from, sample, is_text, dialect) {
-  ids <- sql_names(names(is_text), dialect, "p")
-  keys <- ifelse(is_text, sprintf(dialect$exact, ids), ids)
-  is_same <- paste(keys, "=", sql_names(names(numbered(ids, "i")), dialect, "s"))
+  is_same <- paste(exact_id_sql(is_text, dialect), "=", sql_names(names(numbered(is_text, "i")), dialect, "s"))
   paste(from, "LEFT JOIN", sample, "s ON", paste(is_same, collapse = " AND "))
 }
 
@@ -151,8 +162,7 @@ join_sample_sql <- function(from, sample, is_text, dialect) {
 # - that number for each pattern `of_fit`.
 numbered_groups <- function(fit, records, joined, dialect) {
   keys <- sql_names(names(fit$data), dialect, "p")
-  is_text <- vapply(fit$data, \(x) is.character(x) || is.factor(x), logical(1))
-  exact <- if (may_merge_texts(dialect)) sql_exact(keys[is_text], dialect)
+  exact <- if (may_merge_texts(dialect)) sql_exact(keys[are_texts(fit$data)], dialect)
   found <- fetch_sql(recount_sql(joined, keys, exact, dialect), dialect)
   counted <- lapply(rlang::set_names(tail(as.list(found), 4L), c("collated", "number", "sampled", "n")), as.double)
   columns <- Map(read_like, rlang::set_names(found[seq_along(fit$data)], names(fit$data)), fit$data)
