@@ -29,7 +29,7 @@ allocate_to_households <- function(fit, records, population, scratch, dialect) {
 
   ids <- unlist(numbered(sql_names(names(link$is_text), dialect, "p"), "i"))
   ties <- unlist(numbered(exact_id_sql(link$is_text, dialect), "t"))
-  persons <- members_sql(joined, columns$keys, c(ids, ties), link$household, counted$attempt, dialect, names(ties))
+  persons <- members_sql(joined, columns$keys, c(ids, ties), link$household, counted$hashes, dialect, names(ties))
   household_allocation_sql(persons, tables, link, records$names, dialect)
 }
 

@@ -54,14 +54,14 @@ member_columns <- function(population, columns, dialect) {
 # The database groups the households by a signature, which is a hash and could be the same for different households.
 # But it counts the members by their own values and by their position in the household. So a signature stands for one
 # sort of household exactly if each of its positions comes back once, and all with the same count. If they do not,
-# another hash is tried.
+# the next of the `candidates` is tried.
 #
 # Returns the `data` of each member of each sort, in the order of the signatures and positions, with the codes of the
-# `household` that it belongs to. The `count` is by household, and `attempt` says which hash served.
-count_households <- function(from, columns, homes, dialect) {
+# `household` that it belongs to. The `count` is by household, and the `hashes` are those that served.
+count_households <- function(from, columns, homes, dialect, candidates = lapply(1:3, hashes_sql, dialect)) {
   values <- sprintf("v%d", seq_along(columns$values))
-  for (attempt in 1:3) {
-    members <- members_sql(from, columns$keys, rlang::set_names(columns$values, values), homes, attempt, dialect)
+  for (hashes in candidates) {
+    members <- members_sql(from, columns$keys, rlang::set_names(columns$values, values), homes, hashes, dialect)
     selected <- c(values, "DENSE_RANK() OVER (ORDER BY hash1, hash2)", "member_position", "COUNT(*)")
     groups <- c("hash1", "hash2", "member_position", "member_pattern", values)
     found <- fetch_sql(paste("SELECT", sql_numbered(selected), "FROM", members, "GROUP BY", toString(groups)), dialect)
@@ -72,7 +72,7 @@ count_households <- function(from, columns, homes, dialect) {
     count <- numbers$count[numbers$position == 1]
     if (all(numbers$position == sequence(tabulate(household$codes))) && all(numbers$count == count[household$codes])) {
       data <- take_rows(rlang::set_names(found[seq_along(values)], names(columns$values)), sorted)
-      return(list(data = data, household = household, count = count, attempt = attempt))
+      return(list(data = data, household = household, count = count, hashes = hashes))
     }
   }
   fail("database", c(
@@ -85,8 +85,8 @@ count_households <- function(from, columns, homes, dialect) {
 # - the expressions that are `carried` along, under their names, and the household's id as h1, h2 and so on;
 # - `member_pattern`, which numbers the distinct values of the `keys`;
 # - `member_position`, the person's place in the household by that number, and then by the carried columns in `ties`;
-# - `hash1` and `hash2`, the household's signature, which are sums over its members.
-members_sql <- function(from, keys, carried, homes, attempt, dialect, ties = NULL) {
+# - `hash1` and `hash2`, the household's signature, which are the sums of two `hashes` over its members.
+members_sql <- function(from, keys, carried, homes, hashes, dialect, ties = NULL) {
   home <- sprintf("h%d", seq_along(homes))
   carried <- c(carried, rlang::set_names(exact_id_sql(homes, dialect), home))
   persons <- c(paste(carried, "AS", names(carried)), paste(group_number_sql(keys), "AS member_pattern"))
@@ -94,16 +94,16 @@ members_sql <- function(from, keys, carried, homes, attempt, dialect, ties = NUL
   whole <- paste(window, "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING")
   selected <- c(
     names(carried), "member_pattern", sprintf("ROW_NUMBER() OVER (%s) AS member_position", window),
-    sprintf("SUM(%s) OVER (%s) AS hash%d", hashes_sql("member_pattern", attempt, dialect), whole, 1:2)
+    sprintf("SUM(%s) OVER (%s) AS hash%d", hashes, whole, 1:2)
   )
   sprintf("(SELECT %s FROM (SELECT %s FROM %s) q) m", toString(selected), toString(persons), from)
 }
 
-# Two hashes of a whole number, each of 31 bits. A linear map is squared twice, each time modulo another prime, because
-# the sums of one polynomial are the same for many sets of numbers.
-hashes_sql <- function(number, attempt, dialect) {
-  constants <- with_seed(attempt, floor(stats::runif(4L, 2^29, 2^30)))
-  linear <- sprintf("%s * %.0f + %.0f", sql_cast(number, dialect$whole), constants[1:2], constants[3:4])
+# Two hashes of `member_pattern`, each of 31 bits. A linear map is squared twice, each time modulo another prime,
+# because the sums of one polynomial are the same for many sets of numbers.
+hashes_sql <- function(seed, dialect) {
+  constants <- with_seed(seed, floor(stats::runif(4L, 2^29, 2^30)))
+  linear <- sprintf("%s * %.0f + %.0f", sql_cast("member_pattern", dialect$whole), constants[1:2], constants[3:4])
   hashes <- sprintf(dialect$remainder, linear, "2147483647")
   for (prime in c("2147483629", "2147483587")) {
     hashes <- sprintf(dialect$remainder, paste(hashes, "*", hashes), prime)

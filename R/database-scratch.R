@@ -37,6 +37,13 @@ copy_columns <- function(columns, path, dialect) {
   options <- if (isTRUE(dialect$copies_to_views)) list(memory = FALSE) else list(temporary = FALSE)
   options$types <- if (dialect$engine == "sql_server") column_types(columns, dialect)
   rlang::exec(dplyr::copy_to, dialect$connection, new_frame(columns), table_reference(path), !!!options)
+  if (dialect$engine == "sqlite" && is.integer(columns[[1]])) {
+    # SQLite expects few rows from nested window functions, and for each of them would read this whole table.
+    own <- tail(path, 1L)
+    index <- sql_table(c(head(path, -1L), paste0(own, "_key")), dialect)
+    key <- sql_names(names(columns)[1], dialect)
+    execute_sql(sprintf("CREATE INDEX %s ON %s (%s)", index, sql_table(own, dialect), key), dialect)
+  }
 }
 
 # The types of some columns in SQL. On SQL Server and MySQL, the driver's type for text may not hold every character.

@@ -57,8 +57,11 @@ sql_dialect <- function(connection) {
 
 # Quoted names of columns, with the alias of their `table` if one is given.
 sql_names <- function(names, dialect, table = NULL) {
+  if (length(names) == 0L) {
+    return(character())
+  }
   quoted <- dbplyr::escape(dbplyr::ident(names), parens = FALSE, collapse = NULL, con = dialect$connection)
-  if (is.null(table)) as.character(quoted) else paste(table, quoted, sep = ".", recycle0 = TRUE)
+  if (is.null(table)) as.character(quoted) else paste(table, quoted, sep = ".")
 }
 
 sql_texts <- function(x, dialect) {

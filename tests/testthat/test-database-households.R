@@ -1,0 +1,114 @@
+skip_on_cran()
+skip_if_not_installed("dbplyr")
+
+# Households of one to five persons, many of them alike and many with twins, and one institution. A sixth of the
+# households is sampled, some of them only in part.
+residents <- with_seed(27, {
+  size <- c(sample(5L, 1500L, replace = TRUE, prob = c(4, 4, 2, 1, 1)), 60L)
+  home <- rep(seq_along(size), size)
+  town <- sample(c("north", "south"), length(size), replace = TRUE)[home]
+  age <- ifelse(duplicated(home), sample(c(10L, 40L, 70L), length(home), replace = TRUE), 40L)
+  poor <- (runif(length(size)) < ifelse(size > 2L, 0.5, 0.25))[home]
+  works <- runif(length(home)) < ifelse(poor, 0.3, 0.7) - 0.2 * (age == 70L)
+  data.frame(
+    person = sample(1e5, length(home)), home = sample(1e5, length(size))[home], town = town, age = age,
+    sex = sample(c("f", "m"), length(home), replace = TRUE), poverty = factor(ifelse(poor, "poor", "not poor")),
+    activity = factor(ifelse(age < 15L, NA, ifelse(works, "employed", "other")))
+  )
+})
+listed_residents <- residents[c("person", "home", "town", "age", "sex")]
+residents_design <- with_seed(28, {
+  sampled <- residents[residents$home %in% sample(unique(residents$home), 250L) & runif(nrow(residents)) < 0.95, ]
+  survey::svydesign(~home, weights = rep(nrow(residents) / nrow(sampled), nrow(sampled)), data = sampled)
+})
+
+link_residents <- function(population, household = ~home, columns = c("town", "age", "sex"), id = ~person,
+                           design = residents_design) {
+  link_sources("poverty", columns, population, design, id, NULL, NULL, NULL, household)
+}
+
+# The sorted values of each household's members, as one text.
+spell_households <- function(data, household) {
+  members <- do.call(paste, c(list(character(length(household))), unname(as.list(data))))
+  c(tapply(members, household, \(x) paste(sort(x), collapse = ";")))
+}
+
+expect_same_households <- function(linked, population, home = population$home) {
+  counts <- linked$count[!duplicated(linked$household$codes)]
+  found <- rep(spell_households(linked$data, linked$household$codes), counts)
+  testthat::expect_identical(unname(sort(found)), unname(sort(spell_households(population[names(linked$data)], home))))
+}
+
+on_each_engine("households are counted by their members, and the sampled ones stand alone", function(connection) {
+  linked <- link_residents(as_database_table(listed_residents, connection))
+  expect_same_households(linked, listed_residents)
+  sampled <- residents_design$variables
+  members <- listed_residents[listed_residents$home %in% sampled$home, ]
+  ids <- as.integer(linked$frequencies$link$ids$person)
+  expect_setequal(ids, members$person)
+  own <- seq_along(ids)
+  expect_identical(ids[linked$sampled$row], sampled$person[linked$sampled$unit])
+  expect_equal(take_rows(linked$data, own), members[match(ids, members$person), 3:5], ignore_attr = TRUE)
+  homes <- members$home[match(ids, members$person)]
+  expect_identical(linked$household$codes[own], match(homes, unique(homes)))
+  expect_identical(linked$count[own], rep(1, length(own)))
+  expect_identical(anyDuplicated(spell_households(linked$data[-own, ], linked$household$codes[-own])), 0L)
+
+  withr::local_options(vcensus.ids_per_query = 100)
+  reversed <- as_database_table(listed_residents[rev(seq_len(nrow(residents))), ], connection)
+  expect_identical(link_residents(reversed), linked)
+  expect_same_households(link_residents(reversed, columns = character()), listed_residents)
+})
+
+on_each_engine("a household's id may be text, have several columns and be part of the id", function(connection) {
+  # A collation may take these codes for equal, but they are different households and towns.
+  recode <- function(data) {
+    data$code <- paste0(c("h'", "H'")[data$home %% 2L + 1L], data$home %/% 2L %% 50L)
+    data$block <- data$home %/% 100L
+    transform(data, town = ifelse(town == "north", "ab", "AB"), age = replace(age, age == 70L, NA))
+  }
+  population <- recode(listed_residents)
+  stored <- as_database_table(population, connection)
+  design <- with_columns(residents_design, recode)
+  linked <- link_residents(stored, ~ block + code, id = ~ code + person, design = design)
+  expect_same_households(linked, population)
+  expect_identical(nrow(linked$frequencies$link$ids), sum(population$home %in% design$variables$home))
+})
+
+on_each_engine("a household without an id is refused", function(connection) {
+  population <- transform(listed_residents, home = replace(home, c(7, 9), NA), code = replace(town, 3, ""))
+  stored <- as_database_table(population, connection)
+  expect_cause(link_residents(stored), "id", "in 2 rows")
+  expect_cause(link_residents(stored, ~code), "id", "in 1 row")
+  expect_cause(link_residents(stored, ~dwelling), "column")
+})
+
+test_that("unit rows get households in the order of their ids, and a frequency table is refused", {
+  ranks <- match(residents$home, sort(unique(residents$home)))
+  for (ids in list(residents$home, sprintf("%06d", residents$home), factor(sprintf("%06d", residents$home)))) {
+    expect_identical(link_residents(transform(listed_residents, home = ids))$household, as_codes(ranks, 1501L))
+  }
+  expect_cause(link_residents(transform(listed_residents, home = replace(home, 4, NA))), "id", "row 4")
+  expect_cause(link_residents(transform(listed_residents, home = home + 2^53)), "id", "too long")
+  counts <- transform(listed_residents, n = 1)
+  expect_cause(
+    link_sources("poverty", "sex", counts, residents_design, NULL, NULL, ~n, NULL, ~home), "argument", "live together"
+  )
+})
+
+test_that("households that share a signature are noticed, and counted with another", {
+  skip_if_not_installed("RSQLite")
+  connection <- local_sqlite()
+  dialect <- sql_dialect(connection)
+  count <- function(data, ...) {
+    stored <- as_database_table(data, connection)
+    count_households(sql_population(stored), member_columns(stored, "age", dialect), c(home = FALSE), dialect, ...)
+  }
+  by_size <- c("1", "1")
+  expect_cause(count(listed_residents, list(by_size)), "database", "apart")
+  strong <- hashes_sql(1L, dialect)
+  expect_identical(count(listed_residents, list(by_size, strong)), count(listed_residents, list(strong)))
+
+  # Here every position has one pattern, and only the counts show that a household is the start of another.
+  expect_cause(count(data.frame(home = c(1, 2, 2), age = c(1, 1, 2)), list(c("0", "0"))), "database", "apart")
+})
