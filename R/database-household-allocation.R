@@ -12,7 +12,7 @@
 # A member of a sampled household has its number among those members as a further value. That makes its household a sort
 # of its own, which needs no other treatment.
 
-# The query that gives every person of the `population` the values of one of the fit's `records`: see `allocation_sql()`.
+# The query that gives every person of the `population` the values of one of the fit's `records`.
 allocate_to_households <- function(fit, records, population, scratch, dialect) {
   link <- fit$frequencies$link
   from <- sql_population(population)

@@ -80,7 +80,8 @@ allocate_to_persons <- function(fit, records, population, scratch, dialect) {
   link <- fit$frequencies$link
   sampled <- seq_len(nrow(link$ids))
   own <- c(list(pattern = records$pattern$codes[sampled]), take_rows(records$values, sampled))
-  joined <- join_sample_sql(sql_population(population), store_sample(link, own, scratch, dialect), link$is_text, dialect)
+  sample <- store_sample(link, own, scratch, dialect)
+  joined <- join_sample_sql(sql_population(population), sample, link$is_text, dialect)
   groups <- numbered_groups(fit, records, joined, dialect)
   tables <- vapply(allocate_values(records, length(sampled), groups, link$seed), scratch$add, character(1))
   allocation_sql(joined, tables, link$is_text, groups$keys, records$names, dialect)

@@ -112,3 +112,114 @@ test_that("households that share a signature are noticed, and counted with anoth
   # Here every position has one pattern, and only the counts show that a household is the start of another.
   expect_cause(count(data.frame(home = c(1, 2, 2), age = c(1, 1, 2)), list(c("0", "0"))), "database", "apart")
 })
+
+impute_residents <- function(population, formula = NULL, design = residents_design, ...) {
+  formula <- formula %||% list(per_household(poverty ~ town + I(size > 2) + max(age)), activity ~ sex + age + poverty)
+  applies <- if (is.list(formula)) list(activity = ~ age >= 15)
+  quietly(mass_impute(formula, population, design, ~person, household = ~home, applies = applies, seed = 1, ...))
+}
+
+# The listed residents with the columns of the written table.
+written_residents <- function(fit, stored) {
+  table <- as.data.frame(dplyr::collect(write_completed(fit, stored, basename(tempfile("filled")))))
+  testthat::expect_identical(nrow(table), nrow(residents))
+  cbind(listed_residents, table[match(residents$person, table$person), -1], row.names = NULL)
+}
+
+expect_tabulation <- function(fit, formula, data) {
+  expected <- as.table(quietly(census_table(fit, formula, variance = "none")))
+  found <- table(Map(factor, data[names(dimnames(expected))], dimnames(expected)))
+  testthat::expect_equal(c(found), c(expected))
+}
+
+on_each_engine("households get the model and the errors that they get as unit rows", function(connection) {
+  stored <- impute_residents(as_database_table(listed_residents, connection))
+  listed <- impute_residents(listed_residents)
+  expect_equal(coef(stored), coef(listed))
+  for (formula in list(per_household(~ town + poverty), ~ sex + poverty + activity)) {
+    found <- tabulated(stored, formula)
+    expected <- tabulated(listed, formula)
+    expect_identical(found$n_sample, expected$n_sample)
+    expect_equal(sum(found$estimate), sum(expected$estimate))
+    # The draws differ, and so do the replicates behind the errors.
+    expect_lt(max(abs(found$estimate - expected$estimate) / expected$se), 2)
+    expect_lt(max(abs(log(found$se / expected$se))), 0.15)
+  }
+})
+
+on_each_engine("the written table splits no household, and has the fit's tables", function(connection) {
+  # A register has the poverty of some households, from one member alone, and the activity of some persons.
+  population <- transform(
+    residents,
+    poverty = replace(poverty, home %% 7 != 0 | duplicated(home), NA), activity = replace(activity, person %% 5 > 0, NA)
+  )
+  stored <- as_database_table(population, connection)
+  tables <- list(per_household(~ town + size + poverty), ~ town + sex + poverty + activity)
+  fit <- impute_residents(stored, tables = tables)
+  filled <- written_residents(fit, stored)
+  expect_identical(nrow(unique(filled[c("home", "poverty")])), 1501L)
+  sampled <- residents_design$variables
+  known <- residents$home %% 7 == 0 | residents$home %in% sampled$home
+  expect_identical(filled$poverty[known], as.character(residents$poverty[known]))
+  expect_true(all(as.logical(filled$poverty_imp[!known])))
+  known <- residents$person %% 5 == 0 | residents$person %in% sampled$person | residents$age < 15
+  expect_identical(filled$activity[known], as.character(residents$activity[known]))
+  expect_identical(as.logical(filled$activity_imp), !known)
+  expect_identical(is.na(filled$activity), residents$age < 15)
+
+  expect_tabulation(fit, ~ town + age + sex + poverty, filled)
+  expect_tabulation(fit, ~ town + age + sex + poverty + activity, filled)
+  filled$size <- ave(filled$age, filled$home, FUN = length)
+  filled$`max(age)` <- ave(filled$age, filled$home, FUN = max)
+  filled$`sum(sex == "f")` <- ave(as.integer(filled$sex == "f"), filled$home, FUN = sum)
+  households <- filled[!duplicated(filled$home), ]
+  expect_tabulation(fit, per_household(~ town + size + max(age) + sum(sex == "f") + poverty), households)
+
+  reversed <- as_database_table(population[rev(seq_len(nrow(population))), ], connection)
+  again <- written_residents(impute_residents(reversed, tables = tables), reversed)
+  expect_identical(again, filled[names(again)])
+  expect_false(any(grepl("vcensus_", DBI::dbListTables(connection))))
+})
+
+on_each_engine("households that have changed are refused, also where no count of persons has", function(connection) {
+  fit <- impute_residents(as_database_table(listed_residents, connection), per_household(poverty ~ max(age)))
+  write <- \(data) write_completed(fit, as_database_table(data, connection), "filled")
+  moved <- \(from, to) transform(listed_residents, home = replace(home, from, home[to]))
+  is_sampled <- residents$home %in% residents_design$variables$home
+  child <- which(residents$age == 10L & !is_sampled)[1]
+  expect_cause(write(moved(child, nrow(residents))), "changed", "household")
+  # Two children of one age change places, which only the ids of the sampled household's members show.
+  children <- c(child, which(residents$age == 10L & is_sampled)[1])
+  expect_cause(write(moved(children, rev(children))), "changed", "sampled households")
+  expect_cause(write(transform(listed_residents, home = replace(home, 1, NA))), "id", "household")
+  expect_cause(write(listed_residents[-2]), "column", "home")
+  expect_false(any(grepl("vcensus_|filled", DBI::dbListTables(connection))))
+})
+
+test_that("twins get independent values, and households theirs whatever their ids", {
+  skip_if_not_installed("RSQLite")
+  couples <- data.frame(person = 1:8000, home = rep(1:4000, each = 2))
+  sampled <- transform(couples[1:400, ], poor = home %% 2 == 0, works = person %% 3 == 0)
+  design <- survey::svydesign(~home, weights = rep(20, 400), data = sampled)
+  stored <- as_database_table(couples, local_sqlite())
+  statistics <- vapply(1:20, function(seed) {
+    formulas <- list(per_household(poor ~ 1), works ~ 1)
+    fit <- quietly(mass_impute(formulas, stored, design, ~person, household = ~home, seed = seed))
+    filled <- write_completed(fit, stored, "filled", overwrite = TRUE)
+    filled <- dplyr::collect(dplyr::arrange(filled, person))[-(1:400), ]
+    first <- filled[c(TRUE, FALSE), ]
+    c(cor(first$works, filled$works[c(FALSE, TRUE)]), cor(first$poor, first$person))^2 * nrow(first)
+  }, numeric(2))
+  # Under independence, each row's sum has the chi-squared distribution.
+  expect_lt(max(rowSums(statistics)), qchisq(0.999, 20))
+})
+
+on_each_engine("a target that does not apply is written as missing without households too", function(connection) {
+  stored <- as_database_table(listed_residents, connection)
+  fit <- quietly(mass_impute(activity ~ sex + age, stored, residents_design, ~person, applies = ~ age >= 15, seed = 1))
+  filled <- written_residents(fit, stored)
+  expect_identical(is.na(filled$activity), residents$age < 15)
+  is_sampled <- residents$person %in% residents_design$variables$person
+  expect_identical(as.logical(filled$activity_imp), residents$age >= 15 & !is_sampled)
+  expect_tabulation(fit, ~ sex + age + activity, filled)
+})
