@@ -206,7 +206,7 @@ test_that("twins get independent values, and households theirs whatever their id
     formulas <- list(per_household(poor ~ 1), works ~ 1)
     fit <- quietly(mass_impute(formulas, stored, design, ~person, household = ~home, seed = seed))
     filled <- write_completed(fit, stored, "filled", overwrite = TRUE)
-    filled <- dplyr::collect(dplyr::arrange(filled, person))[-(1:400), ]
+    filled <- as.data.frame(dplyr::arrange(filled, person))[-(1:400), ]
     first <- filled[c(TRUE, FALSE), ]
     c(cor(first$works, filled$works[c(FALSE, TRUE)]), cor(first$poor, first$person))^2 * nrow(first)
   }, numeric(2))
