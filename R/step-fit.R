@@ -55,7 +55,8 @@ draw_fit <- function(plan, fitted, households = NULL) {
   new_mass_imputation(
     drawn$data, drawn$count, drawn$frequencies, fitted$sample, drawn$steps,
     hierarchies = if (length(plan$hierarchies) > 0L) plan$hierarchies,
-    condensed = if (is_alone) condense_records(drawn$steps[[1]], drawn$data), chain = chain,
+    # Condensed records would not know their households.
+    condensed = if (is_alone && is.null(plan$household)) condense_records(drawn$steps[[1]], drawn$data), chain = chain,
     households = kept_households(plan, households, drawn$origin)
   )
 }

@@ -143,8 +143,16 @@ on_each_engine("households get the model and the errors that they get as unit ro
     expect_equal(sum(found$estimate), sum(expected$estimate))
     # The draws differ, and so do the replicates behind the errors.
     expect_lt(max(abs(found$estimate - expected$estimate) / expected$se), 2)
-    expect_lt(max(abs(log(found$se / expected$se))), 0.15)
+    expect_lt(max(abs(log(found$se / expected$se))), 0.05)
   }
+})
+
+test_that("a declared table of one target of persons has the errors that it has from unit rows", {
+  skip_if_not_installed("RSQLite")
+  errors <- function(population) {
+    tabulated(impute_residents(population, poverty ~ sex, tables = ~ sex + town + poverty), ~ sex + town + poverty)$se
+  }
+  expect_equal(errors(as_database_table(listed_residents, local_sqlite())), errors(listed_residents), tolerance = 0.01)
 })
 
 on_each_engine("the written table splits no household, and has the fit's tables", function(connection) {
