@@ -131,3 +131,14 @@ test_that("a household's target is plotted for both units, and is not predicted 
   expect_invisible(plot(fit))
   expect_cause(predict(fit, homes), "argument", "members of households")
 })
+
+test_that("households that a database counts are balanced by their members", {
+  fit <- impute_homes(population = as_database_table(listed_homes, local_sqlite()))
+  cells <- as.data.frame(quietly(census_table(fit, by_age, variance = "none")))
+  p <- ifelse(homes$home <= 1000L, homes$poverty == "poor", predict(impute_homes())[, "poor"])
+  expected <- stats::aggregate(list(expected = p), homes[c("area", "sex", "age")], sum)
+  cells <- merge(cells[cells$poverty == "poor", ], expected)
+  expect_identical(nrow(cells), 48L)
+  expect_lt(mean((cells$estimate - cells$expected)^2), 3)
+  expect_cause(predict(fit), "argument", "only by their counts")
+})

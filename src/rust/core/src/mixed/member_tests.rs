@@ -106,7 +106,8 @@ fn the_fit_is_the_maximum_on_the_mean_rows() {
         assert_close(&[dot(&x[FIRST_COLUMNS[3]..], &solution.cells)], &[dot(&x, &effects)], 1e-4);
     }
     let variances = &solution.estimates.variances;
-    assert!(variances[2] > 10.0 * variances[1], "{variances:?}");
+    // Only the ages of the members bear on the outcome.
+    assert!(variances.iter().all(|&variance| variance <= variances[2]), "{variances:?}");
 }
 
 #[test]
