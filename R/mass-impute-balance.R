@@ -39,9 +39,9 @@ person_margins <- function(sets) {
 # balanced. It is about an eighth of the weight of all margins over that of the table's own. A margin that was left out
 # of the balance adds up the variances of the finest cells within it.
 #
-# In a step of households, a table that counts their persons has `person_name` among its `names`. Its variance grows with
-# the square of the households' mean size. That formula is a fit to draws in populations with 1 to 5 persons to a
-# household, and is right within a factor of about three. It tends to be too large for two categories.
+# In a step of households, a table that counts their persons has `person_name` among its `names`. Its variance grows
+# with the square of the households' mean size. That formula is a fit to draws in populations with 1 to 5 persons to a
+# household. It is right within a factor of about three, and tends to be too large for two categories.
 rounding_variance <- function(names, balance) {
   of_persons <- person_name %in% names
   holding <- Filter(\(set) all(names %in% set), balance$sets[counts_persons(balance$sets) == of_persons])

@@ -24,7 +24,7 @@ code_compositions <- function(household, factors, count = NULL) {
   types <- lapply(factors, take_values, type$first)
   types[[person_name]] <- new_factor(rep(1L, type$levels), "person")
   composition <- code_factor(as_codes(found$codes, rows_height(found$counts)))
-  mean_size <- if (is.null(count)) length(household$codes) / household$levels else sum(count[household$codes]) / sum(count)
+  mean_size <- sum(count[household$codes] %||% length(household$codes)) / sum(count %||% household$levels)
   new_compositions(composition, types, found$counts, mean_size)
 }
 

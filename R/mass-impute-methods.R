@@ -65,7 +65,7 @@ predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("pr
   object <- upgraded(object)
   target <- predicted_target(object, target)
   variable <- target$variable
-  coded <- if (is_shared_step(target)) predict_households(object, target, newdata) else predict_units(object, target, newdata)
+  coded <- (if (is_shared_step(target)) predict_households else predict_units)(object, target, newdata)
   probabilities <- matrix(0, coded$pattern$levels, length(variable$levels), dimnames = list(NULL, variable$levels))
   modelled <- match(variable$categories[seq_len(variable$modelled)], variable$levels)
   probabilities[, modelled] <- matrix(coded$probabilities, ncol = variable$modelled, byrow = TRUE)
@@ -91,7 +91,7 @@ predict_units <- function(fit, target, newdata) {
 predict_households <- function(fit, target, newdata) {
   if (!is.null(newdata)) {
     fail("argument", c(
-      "{.var {target$names}} cannot be predicted for {.arg newdata}, since its model rests on the members of households.",
+      "{.var {target$names}} cannot be predicted for {.arg newdata}, since it rests on the members of households.",
       i = "Leave {.arg newdata} out, to get the probabilities of each person's household."
     ))
   }

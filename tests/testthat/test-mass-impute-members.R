@@ -10,7 +10,8 @@ homes <- withr::with_seed(1, {
   data.frame(
     person = seq_along(home), home, area = factor(area[home]), age,
     sex = factor(sample(c("f", "m"), length(home), TRUE)), urban = factor(home %% 3L > 0L),
-    poverty = factor(is_poor[home], labels = c("no", "poor")), tenure = factor(is_tenant[home], labels = c("own", "rent"))
+    poverty = factor(is_poor[home], labels = c("no", "poor")),
+    tenure = factor(is_tenant[home], labels = c("own", "rent"))
   )
 })
 homes_design <- survey::svydesign(~home, weights = ~weight, data = cbind(homes[homes$home <= 1000L, ], weight = 4))
