@@ -29,6 +29,18 @@ member_formulas <- function(formulas, shared, personal, registered) {
   c(lapply(formulas, of_table), unlist(lapply(personal, of_step)), by_size)
 }
 
+# The random effects of the size are shrunk, and what they leave of its trend biases every count of persons. So a `request`
+# that has them among its declared `formulas` also gets that trend as a fixed term, unless its model uses the size.
+with_size_term <- function(request, formulas, members) {
+  has_effects <- any(vapply(formulas, \(formula) all(c(size_name, request$names) %in% all.vars(formula)), logical(1)))
+  sizes <- sum_by(members$household)
+  if (has_effects && !any(grepl("\\bsize\\b", all.vars(request$formula))) && min(sizes) < max(sizes)) {
+    members$columns[["log(size)"]] <- log(sizes)
+    request$formula[[3]] <- call("+", request$formula[[3]], quote(`log(size)`))
+  }
+  request
+}
+
 member_formula <- function(parts, env) {
   formula <- rlang::new_formula(NULL, Reduce(\(a, b) call("+", a, b), unname(parts)), env)
   structure(formula, class = c("vcensus_member_table", "formula"))

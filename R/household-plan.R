@@ -37,6 +37,7 @@ link_households <- function(requests, linked, settings) {
   has_register <- \(name) !is.null(linked$data[[name]]) && any(is_known(linked$data[[name]]))
   registered <- Filter(has_register, step_names(personal))
   settings$formulas <- c(tables, member_formulas(settings$formulas, own, personal, registered))
+  own <- lapply(own, with_size_term, settings$formulas, members)
   settings$id <- ~`(household)`
   members$columns[["(household)"]] <- seq_len(linked$household$levels)
   data <- Filter(Negate(is.null), household_frame(members))

@@ -52,7 +52,8 @@ completed_records <- function(fit) {
 #'   standard deviation `sd` of its effects on the logit scale, and its `shrinkage`. That runs from 0, where every cell
 #'   follows its own sample, to 1, where the term adds nothing to the others.
 #'   With donors, `donors` counts them and their pools, and gives the smallest and the median size of a pool.
-#'   `predict()` gives `NA` for rows of the register with a level that no respondent has.
+#'   `predict()` gives `NA` where the target does not apply, and for rows of the register with a level that no
+#'   respondent has.
 #' @examples
 #' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
 #' summary(fit)
@@ -65,7 +66,9 @@ predict.vcensus_mass_imputation <- function(object, newdata = NULL, type = c("pr
   object <- upgraded(object)
   target <- predicted_target(object, target)
   variable <- target$variable
-  coded <- (if (is_shared_step(target)) predict_households else predict_units)(object, target, newdata)
+  has_absent <- any(lengths(lapply(object$steps[target$parents], `[[`, "applies")) > 0L)
+  is_own <- is_shared_step(target) || has_absent && is.null(newdata)
+  coded <- (if (is_own) predict_records else predict_units)(object, target, newdata)
   probabilities <- matrix(0, coded$pattern$levels, length(variable$levels), dimnames = list(NULL, variable$levels))
   modelled <- match(variable$categories[seq_len(variable$modelled)], variable$levels)
   probabilities[, modelled] <- matrix(coded$probabilities, ncol = variable$modelled, byrow = TRUE)
@@ -83,12 +86,22 @@ predict_units <- function(fit, target, newdata) {
     model <- target$model
     check_transferable(c(model$terms$variables, model$by, model$effects$variables), fit$data, newdata)
   }
-  coded <- recode_model(target, newdata %||% completed_records(fit), strict = !is.null(newdata))
+  data <- newdata %||% completed_records(fit)
+  condition <- target$applies$condition
+  rows <- seq_len(nrow(data))
+  if (!is.null(condition) && all(intersect(all.vars(condition), c(names(fit$data), step_names(fit$steps))) %in% names(data))) {
+    rows <- which(as.logical(evaluate_variable(condition, data, "newdata")))
+  }
+  if (length(rows) == 0L) {
+    fail("empty", "{.var {target$names}} applies to no row of {.arg newdata}.")
+  }
+  coded <- recode_model(target, if (length(rows) < nrow(data)) take_rows(data, rows) else data, !is.null(newdata))
+  coded$pattern$codes <- replace(rep(NA_integer_, nrow(data)), rows, coded$pattern$codes)
   c(coded, list(probabilities = pattern_probabilities(target, coded$patterns)))
 }
 
-# The same for a target of households. Its model depends on their members, whom the fit's own patterns describe.
-predict_households <- function(fit, target, newdata) {
+# The same from the fit's own patterns. Only those describe a household's members, and earlier targets that do not apply.
+predict_records <- function(fit, target, newdata) {
   if (!is.null(newdata)) {
     fail("argument", c(
       "{.var {target$names}} cannot be predicted for {.arg newdata}, since it rests on the members of households.",
@@ -97,7 +110,7 @@ predict_households <- function(fit, target, newdata) {
   }
   if (!is.null(fit$frequencies)) {
     fail("argument", c(
-      "{.var {target$names}} cannot be predicted, since the fit knows its households only by their counts.",
+      "{.var {target$names}} cannot be predicted, since the fit knows its units only by their counts.",
       i = "Give the population as a data frame with a row for each person."
     ))
   }
@@ -110,7 +123,7 @@ predict_households <- function(fit, target, newdata) {
   found <- call_core("steps_chances", steps = lapply(steps, core_step), classes = classes, index = index)
   probabilities <- matrix(found$probabilities, ncol = pattern$levels)[seq_len(target$variable$modelled), , drop = FALSE]
   # The core gives no chances where a step with parents lacks a level. Other steps take the first level in its place.
-  unknown <- colSums(probabilities) == 0
+  unknown <- colSums(probabilities) == 0 | target$draws$codes[pattern$first] %in% absent_value(target)
   if (length(target$parents) == 0L) {
     target$model["effects"] <- list(NULL)
     own <- recode_model(target, fit$households$data, strict = FALSE)

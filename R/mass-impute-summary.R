@@ -131,11 +131,11 @@ imputation_heading <- function(fit) {
     paste0(chartr("_", "-", step$family), ", ", counted(sum(step$estimates$free), "coefficient"))
   }
   units <- function(step) {
-    known <- sum(sum_by(step$records$known, fit$count))
-    surveyed <- sum(step$values$answered)
+    counts <- value_sources(step, fit)
     paste0(
-      "Units: ", big(known - surveyed), " from the register, ", big(surveyed), " from the survey, ",
-      big(sum(fit$sample$sizes) - known), " imputed."
+      if (is_shared_step(step)) "Households: " else "Units: ", big(counts[["register"]]), " from the register, ",
+      big(counts[["survey"]]), " from the survey, ", big(counts[["imputed"]]), " imputed",
+      if (!is.null(step$applies)) paste0(", ", big(counts[["not_applicable"]]), " to which it does not apply"), "."
     )
   }
   if (is_one_regression(fit$steps)) {
@@ -161,5 +161,24 @@ imputation_heading <- function(fit) {
     paste("<vcensus mass imputation>", toString(step_names(fit$steps))), unlist(lapply(fit$steps, describe)),
     if (tables > 0L) paste0("Declared: ", counted(tables, "table"), "."),
     if (any(lengths(lapply(fit$steps, `[[`, "balance")) > 0L)) "Draws: balanced."
+  )
+}
+
+# How many of a step's values come from the `register`, from the `survey` or are `imputed`, and how many units it is
+# `not_applicable` to. A step of households counts those.
+value_sources <- function(step, fit) {
+  count <- fit$count
+  if (is_shared_step(step)) {
+    step <- fit$households$steps[[steps_using(fit$steps, step$names)]]
+    count <- fit$households$count
+  }
+  absent <- absent_value(step)
+  of_values <- \(codes) sum_by(codes, count)
+  known <- sum(replace(of_values(step$records$known), absent, 0))
+  drawn <- of_values(step$draws)
+  survey <- sum(step$values$answered & !step$values$sampled %in% absent)
+  c(
+    register = known - survey, survey = survey, imputed = sum(replace(drawn, absent, 0)) - known,
+    not_applicable = sum(drawn[absent])
   )
 }

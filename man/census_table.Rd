@@ -20,7 +20,9 @@ census_table(
   margins = FALSE,
   hierarchies = NULL,
   min_sample = 5,
-  subset = NULL
+  subset = NULL,
+  quantile = NULL,
+  probs = 0.5
 )
 }
 \arguments{
@@ -61,6 +63,9 @@ large register, a cell's \code{cv} can be small although its weighted part rests
 
 \item{subset}{A condition, such as \code{~ age >= 15 & education == "high"}. The table has only the units for which it is
 true.}
+
+\item{quantile, probs}{For \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=calibrated_weight]{calibrated_weight()}}: a number, such as \code{~income}, and the
+probabilities of its quantiles. With several, the table has a last variable \code{prob}.}
 }
 \value{
 A table of class \code{vcensus_table}, or a list of them. See \link{vcensus_table} for what it
@@ -115,6 +120,19 @@ A count, share or rate counts as declared if its variables and conditions are al
 declared table. Another column that groups a declared one, as regions do towns, needs a hierarchy in the fit.
 }
 
+\section{Quantiles}{
+
+A quantile is the smallest value at which the share of the cell's units reaches the probability, as in \code{quantile(type = 1)} and by default in \code{\link[survey:svyquantile]{survey::svyquantile()}}. A margin is the quantile of all its units.
+
+The standard error is Woodruff's. The estimator gives the 95\% interval of the share below the quantile, and the
+cell's own distribution turns that into an interval of values, whose width is divided by 3.92. It is zero where one
+value fills that interval, and \code{NA} where the cell has too few units to hold it. The status and the \code{bias} come from
+the same share. An imputed number is cut at no more than 31 points, so in a larger table each cell takes its share at
+the nearest of those, and a margin's standard error can differ a little from that of the smaller table.
+
+A quantile is some unit's own value, so check small cells before you publish them.
+}
+
 \examples{
 model <- education ~ sex * (age + income)
 fit <- mass_impute(model, town$population, town$design, ~person, seed = 1)
@@ -126,4 +144,11 @@ census_table(fit, ~sex, total = ~ I(education == "high"), denominator = ~ I(educ
 
 ages <- data.frame(age = c("young", "middle", "old"), group = c("working age", "working age", NA))
 census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))
+
+weighted <- calibrated_weight(education ~ sex + age, town$population, town$design, ~person)
+census_table(weighted, ~education, quantile = ~income, probs = c(0.5, 0.75), variance = "linearization")
+}
+\references{
+Woodruff, R. S. (1952). Confidence intervals for medians and other position measures. Journal of the
+American Statistical Association, 47, 635-646.
 }

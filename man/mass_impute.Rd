@@ -66,6 +66,10 @@ declared at every level of it, so that each level gets its random effects and is
 default hierarchies of the fit's tables.}
 
 \item{balance}{Whether to balance the draws.}
+
+\item{household}{The column or columns of \code{population} that identify a household, a family or a dwelling.}
+
+\item{applies}{A list of conditions, named by target, that say to whom each applies. They may use earlier targets.}
 }
 \value{
 A fit of class \code{vcensus_mass_imputation}, for \code{\link[=census_table]{census_table()}}, \code{\link[=completed]{completed()}},
@@ -93,6 +97,23 @@ A target's chance of response may depend on the earlier targets, so put first th
 memory grow in proportion to the number of targets, also with continuous covariates. Only a unit that knows a later
 target and lacks earlier ones costs the product of their categories, so put the targets with a register first too.
 With \code{count}, all targets must have the same register.
+}
+
+\section{Households}{
+
+\code{household} groups the persons. A formula in \code{\link[=per_household]{per_household()}} then gives all members one value, and a table in
+\code{per_household()} counts households. The standard errors of all tables use the real households.
+}
+
+\section{Targets that do not apply to all}{
+
+\code{applies = list(activity = ~ age >= 15, occupation = ~ activity == "employed")} imputes each target only where its
+condition is true. The edit rule \code{if (age < 15) is.na(activity)} means the same. Other units keep \code{NA}, are no
+nonrespondents, and are left out of the tables that use that target. No source may give them a value. In a later
+model, an earlier target that does not apply is a level of its own, or zero if it is a number.
+
+If a target is missing for every sampled unit of some range or level, and \code{applies} does not say why, the cells that
+impute it there get the status \code{model_bias}.
 }
 
 \section{Donors}{

@@ -34,7 +34,8 @@ survey, all do. A responding household has the sum of its sampled members' weigh
 targets are imputed before those of persons, which may use them. Rules may join the two.
 
 A declared table of persons that names a household's target shapes that model too: a household gets the mean of its
-members' random effects. So do the members' registered values of a target that depends on the household's. Members'
+members' random effects, and the model gets the term \code{log(size)} unless it uses \code{size}. Where a target of persons
+depends on the household's, the members' registered values of it enter the model as random effects too. Members'
 survey answers bear on a household without a value only through the rules.
 }
 

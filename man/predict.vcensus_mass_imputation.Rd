@@ -27,7 +27,8 @@
 \arguments{
 \item{object, x}{A fit from \code{\link[=mass_impute]{mass_impute()}}.}
 
-\item{newdata}{A data frame with the covariates. By default the population.}
+\item{newdata}{A data frame with the covariates. By default the population. A target of households is predicted
+for the population only, which must have been a data frame: each person gets the household's probabilities.}
 
 \item{type}{\code{"probabilities"} gives a matrix with a column per category, and \code{"class"} the most
 probable category.}
@@ -43,7 +44,8 @@ With declared tables, \code{effects} has a row for each random term and stage: i
 standard deviation \code{sd} of its effects on the logit scale, and its \code{shrinkage}. That runs from 0, where every cell
 follows its own sample, to 1, where the term adds nothing to the others.
 With donors, \code{donors} counts them and their pools, and gives the smallest and the median size of a pool.
-\code{predict()} gives \code{NA} for rows of the register with a level that no respondent has.
+\code{predict()} gives \code{NA} where the target does not apply, and for rows of the register with a level that no
+respondent has.
 }
 \description{
 Coefficients come by group, then by stage, then by column of the model matrix, and are named

@@ -70,7 +70,8 @@ more cases.
 
 With the status \code{imprecise}:
 \itemize{
-\item \code{invalid_variance}: The variance estimate is negative or undefined, so \code{se} is \code{NA}. Use another \code{variance}.
+\item \code{invalid_variance}: The variance estimate is negative or undefined, so \code{se} is \code{NA}. Use another \code{variance}. For a
+quantile, the cell has too few units on one side of it. Merge categories.
 \item \code{high_cv}: The coefficient of variation is \code{max_cv} or more. Merge categories.
 \item \code{few_respondents}: A weighted cell has fewer than \code{min_sample} respondents. Merge categories, or use
 \code{\link[=mass_impute]{mass_impute()}} with \code{tables}.

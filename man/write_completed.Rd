@@ -34,10 +34,15 @@ Sampled persons get their own values, and the register's are kept. Joined to the
 therefore tabulates to exactly the fit's tables. If the population has a column for a target too, leave it out of
 that join.
 
-The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
-combination, if a sampled person has moved to another, or if an id has become missing or repeated.
+With \code{household}, whole households are dealt out first, among those whose members have the same values. All members
+therefore get the same value of a household's target, and tables of households agree with the fit too. A target that
+does not apply to a person is missing, and is not marked as imputed.
 
-The table is written whole or not at all. Meanwhile four small tables whose names start with \code{vcensus_} stand beside
+The population must be as it was at the time of the fit. It is an error if the number of persons has changed in any
+combination, if a sampled person has moved to another, or if an id has become missing or repeated. With
+\code{household}, the same holds for the number of households with any combination of members.
+
+The table is written whole or not at all. Meanwhile up to five tables whose names start with \code{vcensus_} stand beside
 it, so you need the right to create and drop tables there. They hold the respondents' ids and answers, and are
 dropped also after an error or an interrupt. If the process is killed they stay, and the next call that writes to the
 same schema names them in a warning. Inside a transaction of your own the call is refused, and leaves that

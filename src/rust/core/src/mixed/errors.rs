@@ -1,6 +1,7 @@
 //! Simulates the errors of a fitted model's coefficients, as H^-1 (X'e - Pu).
 
 use super::preconditioner::{Information, Preconditioner};
+use super::search::posterior_factor;
 use super::system::{System, Workspace};
 use super::{Estimates, Mixed};
 use crate::lanes::{Lanes, Value};
@@ -9,6 +10,10 @@ use crate::{Monitor, Result};
 
 /// The residuals of a replicate's system are reduced to this share.
 const TOLERANCE: f64 = 0.01;
+
+/// A term of one variable with this many sampled cells is simulated with the posterior mean of its variance.
+/// With fewer cells that mean would follow the prior's long tail.
+const MANY_CELLS: usize = 30;
 
 /// These are the errors in one block of replicates. Each column has a value for every predictor.
 pub struct Errors {
@@ -118,7 +123,15 @@ fn effect_deviations(mixed: &Mixed, estimates: &Estimates, information: &[f64]) 
             let effect = (precision * variance / estimates.dependence[k].dispersion).max(1.0);
             // A cell without rows counts as the size of one independent unit.
             let log_size = |cell: usize| (sizes[cell * width + k] + effect).ln();
-            let weight = |cell: usize| (1.0 + precision / information[cell * width + k]).powi(-2);
+            let share = |cell: usize| (1.0 + precision / information[cell * width + k]).recip();
+            let variance = if all.variables == 1 && sampled.cells.len() >= MANY_CELLS {
+                let alike = mixed.nesting.terms.iter().filter(|term| term.variables == 1).count();
+                let shares: Vec<f64> = sampled.cells.clone().map(share).collect();
+                variance * posterior_factor(variance, alike, &shares)
+            } else {
+                variance
+            };
+            let weight = |cell: usize| share(cell).powi(2);
             let weights: f64 = sampled.cells.clone().map(weight).sum();
             let learnt =
                 sampled.cells.clone().map(|cell| weight(cell) * log_size(cell)).sum::<f64>()

@@ -22,6 +22,32 @@ fn prior_squares(variables: usize, alike: usize) -> f64 {
     share.min(0.01).max(0.02 / 6.0_f64.powi(order))
 }
 
+/// Returns the posterior mean of the variance of a term with one variable, over its estimate `variance`.
+///
+/// The estimate is the posterior mode. Where each cell has little data, it stays near the prior while much
+/// larger variances remain plausible, and errors that took it as known would be too small. A cell whose
+/// own data have the share g in its effect has a residual whose variance is 1 + (t - 1) g times as large
+/// if the variance is t times the estimate. `shares` has those g. The residuals' common square is the one
+/// that puts the mode at t = 1. The model has so many `alike` terms.
+pub(super) fn posterior_factor(variance: f64, alike: usize, shares: &[f64]) -> f64 {
+    let prior = prior_squares(1, alike) / variance;
+    let square = (1.0 + (PRIOR_DEGREES - prior) / shares.iter().sum::<f64>()).max(0.0);
+    let log_density = |t: f64| {
+        let of_cell = |&share: &f64| {
+            let growth = 1.0 + (t - 1.0) * share;
+            growth.ln() + square / growth
+        };
+        -0.5 * (shares.iter().map(of_cell).sum::<f64>() + PRIOR_DEGREES * t.ln() + prior / t)
+    };
+    let mode = log_density(1.0);
+    let grid = (-16..=16).map(|step| (f64::from(step) / 4.0).exp());
+    let (sum, total) = grid.fold((0.0, 0.0), |(sum, total), t| {
+        let density = (log_density(t) - mode).exp();
+        (sum + t * density, total + density)
+    });
+    if sum.is_finite() { (sum / total).max(1.0) } else { 1.0 }
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Search {
     prior_squares: f64,
