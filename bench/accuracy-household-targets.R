@@ -40,11 +40,9 @@ truths <- c(
   lapply(of_work, mean_by, labour, labour$activity == "unemployed", mean),
   lapply(list(~region, ~ region + zone), mean_by, homes, homes$income, \(x) quantile(x, 0.5, type = 1))
 )
-# Counts are judged from ten units on, and rates from ten unemployed persons on.
-is_judged <- c(
-  lapply(truths[1:4], `>=`, 10), lapply(of_work, \(formula) c(xtabs(formula, labour[labour$activity == "unemployed", ])) >= 10),
-  lapply(truths[7:8], Negate(is.na))
-)
+# A cell is large if it truly has ten units, or for a rate ten unemployed persons.
+unemployed <- labour[labour$activity == "unemployed", ]
+sizes <- c(truths[1:4], lapply(of_work, \(formula) c(xtabs(formula, unemployed))), list(Inf, Inf))
 labels <- c(
   "Households by comuna and poverty", "  by region, size and poverty", "Persons by comuna and their household's poverty",
   "  by region, sex, age and that poverty", "Unemployment rates by comuna", "  by region, sex and age",
@@ -54,7 +52,7 @@ labels <- c(
 judge <- function() {
   fit <- mass_impute(
     list(
-      per_household(poverty ~ zone + size), per_household(income ~ region + zone + poverty),
+      per_household(poverty ~ zone + size), per_household(income ~ region + zone),
       activity ~ sex * age + zone + poverty
     ),
     draw_population(), draw_sample(), ~person, household = ~household, model = list(income = "hot_deck"),
@@ -66,20 +64,22 @@ judge <- function() {
     census_table(fit, of_work, total = ~ I(activity == "unemployed"), denominator = ~ I(activity != "inactive")),
     census_table(fit, per_household(list(~region, ~ region + zone)), quantile = ~income)
   )
-  of_table <- function(table, truth, is_judged) {
+  of_table <- function(table, truth, size) {
     limits <- confint(table)
-    covered <- truth >= limits[, 1] - 1e-9 & truth <= limits[, 2] + 1e-9
-    c(covered = mean(covered[is_judged] %in% TRUE), flagged = any(table$status == "model_bias"))
+    covered <- (truth >= limits[, 1] - 1e-9 & truth <= limits[, 2] + 1e-9) %in% TRUE
+    is_defined <- !is.na(truth)
+    c(all = mean(covered[is_defined]), large = mean(covered[is_defined & size >= 10]), flagged = "model_bias" %in% table$status)
   }
-  mapply(of_table, tables, truths, is_judged)
+  mapply(of_table, tables, truths, sizes)
 }
 
 set.seed(1)
-runs <- as.integer(Sys.getenv("RUNS", "20"))
+runs <- 20
 found <- Reduce(`+`, replicate(runs, judge(), simplify = FALSE)) / runs
 cat("Chile, a selective register and a tenth of the clusters with nonresponse: coverage\n")
 for (index in seq_along(labels)) {
-  report(labels[index], found["covered", index], if (index > 6L) 0.9 else 0.92, 0.98)
+  report(labels[index], found["all", index], if (index > 6L) 0.9 else 0.92, 0.98)
+  if (index <= 6L) report("    in the cells of ten or more", found["large", index], 0.92, 0.98)
 }
 report("Share of these tables with a cell of model_bias", mean(found["flagged", ]), at_most = 0.1)
 finish()

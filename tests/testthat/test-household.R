@@ -82,6 +82,20 @@ test_that("the standard errors of persons hold the draws of their households", {
   expect_equal(sqrt(sum(vcov(cells)[3:4, 3:4])), suppressWarnings(census_table(fit, ~poverty))$se[2], tolerance = 0.01)
 })
 
+test_that("the errors of persons stay the same beside targets with many combinations", {
+  withr::local_seed(1)
+  many <- c("h1", "h2", "p1", "p2")
+  world[many] <- list(world$home %% 12, world$home %% 13, world$person %% 7, world$person %% 8)
+  world[many] <- lapply(world[many], factor)
+  others <- list(per_household(h1 ~ 1), per_household(h2 ~ 1), p1 ~ 1, p2 ~ 1)
+  population <- known_part(world[!names(world) %in% many])
+  se <- function(formulas, ...) {
+    fit <- impute_homes(formulas, population, sample_homes(world))
+    suppressWarnings(census_table(fit, list(~ town + poverty + activity, ...)))[[1]]$se
+  }
+  expect_equal(se(c(models, others), ~h1, ~h2, ~p1, ~p2), se(models), tolerance = 0.04)
+})
+
 test_that("rules join households and their members", {
   world$poverty[world$home %in% world$home[world$age > 83]] <- "other"
   world$activity[world$poverty == "poor" & world$activity %in% "seeking"] <- "inactive"

@@ -22,6 +22,7 @@ pub enum Purpose {
     Completion = 10,
     Multiplier = 11,
     HouseholdScatter = 12,
+    HouseholdCompletion = 13,
 }
 
 #[derive(Clone, Copy)]

@@ -5,6 +5,8 @@
 //! The steps on which there is evidence are always listed in full. The others are listed in full if
 //! that gives few completions, and else drawn one after another.
 
+use std::ops::Range;
+
 use super::chances::{Chances, Choice};
 use super::{Classes, Step};
 use crate::random::{Purpose, Seed, Stream, multinomial};
@@ -17,6 +19,9 @@ const NO_PICK: u32 = u32::MAX;
 const LEAST_CHANCE: f64 = 1e-9;
 /// Evidence may need this many completions in one class, and this many in all classes together.
 const MOST_INFORMED: [f64; 2] = [5e6, 2e9];
+/// A household with too many completions draws this number of them, and a member at least this number for each.
+const HOUSEHOLD_DRAWS: f64 = 64.0;
+const MEMBER_DRAWS: f64 = 16.0;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
@@ -142,20 +147,85 @@ impl<'a> Completions<'a> {
                 self.extend(index, classes.patterns[index].at(class), None);
             }
         }
-        let free = combinations(self.steps, &self.roles, Role::Free);
+        let is_shared = |index: &usize| self.steps[*index].is_shared;
+        let own = (0..self.steps.len()).take_while(is_shared).count()..self.steps.len();
         let draws = classes.draws[class];
+        if self.free(0..own.start) > 1.0 {
+            return self.list_in_household(classes, class, own, seed);
+        }
+        let (all, free) = (0..own.end, self.free(own));
         self.draws =
             (free > 1.0 && free * self.weights.len() as f64 > 2.0 * draws).then_some(draws);
-        let mut stream = self.draws.map(|_| seed.stream(Purpose::Completion, class));
-        if let Some(stream) = &mut stream {
+        let stream = self.draws.map(|_| seed.stream(Purpose::Completion, class));
+        self.extend_free(classes, class, all, stream.map(|stream| (stream, draws)))
+    }
+
+    /// Lists the free steps of a member, whose `own` steps follow those of its household. All members get
+    /// the same completions of the household, and each of those gets enough completions of the member to
+    /// show their scatter.
+    fn list_in_household(
+        &mut self,
+        classes: &Classes,
+        class: usize,
+        own: Range<usize>,
+        seed: Seed,
+    ) -> Result<()> {
+        let key = (0..own.start).fold(0_usize, |key, step| {
+            key.wrapping_mul(0x0100_0193).wrapping_add(classes.patterns[step].at(class))
+        });
+        let is_drawn = self.free(0..own.start) > 2.0 * HOUSEHOLD_DRAWS;
+        let stream =
+            is_drawn.then(|| (seed.stream(Purpose::HouseholdCompletion, key), HOUSEHOLD_DRAWS));
+        self.extend_free(classes, class, 0..own.start, stream)?;
+        let draws = (classes.draws[class] / self.weights.len() as f64).ceil().max(MEMBER_DRAWS);
+        self.draws = (self.free(own.clone()) > 2.0 * draws).then_some(draws);
+        if self.draws.is_none() {
+            return self.extend_free(classes, class, own, None);
+        }
+        let chances = self.weights.clone();
+        self.weights.fill(draws);
+        let mut stream = seed.stream(Purpose::Completion, class);
+        for index in own {
+            if self.roles[index] == Role::Free {
+                self.extend(index, classes.patterns[index].at(class), Some(&mut stream));
+            }
+        }
+        // The draws of each completion of the household follow each other.
+        let mut passed = 0.0;
+        for weight in &mut self.weights {
+            let chance = chances[(passed / draws) as usize];
+            passed += *weight;
+            *weight *= chance;
+        }
+        self.normalize()
+    }
+
+    /// Returns the number of combinations of kinds in the free ones among some steps.
+    fn free(&self, steps: Range<usize>) -> f64 {
+        combinations(&self.steps[steps.clone()], &self.roles[steps], Role::Free)
+    }
+
+    /// Takes the completions through the free ones among some `steps`: in full, or by so many random draws.
+    fn extend_free(
+        &mut self,
+        classes: &Classes,
+        class: usize,
+        steps: Range<usize>,
+        mut random: Option<(Stream, f64)>,
+    ) -> Result<()> {
+        if let Some((stream, draws)) = &mut random {
             self.normalize()?;
             self.counts.resize(self.weights.len(), 0.0);
-            multinomial(draws as u64, &self.weights, stream, &mut self.counts);
+            multinomial(*draws as u64, &self.weights, stream, &mut self.counts);
             self.weights.copy_from_slice(&self.counts);
         }
-        for index in 0..self.steps.len() {
+        for index in steps {
             if self.roles[index] == Role::Free {
-                self.extend(index, classes.patterns[index].at(class), stream.as_mut());
+                self.extend(
+                    index,
+                    classes.patterns[index].at(class),
+                    random.as_mut().map(|own| &mut own.0),
+                );
             }
         }
         self.normalize()
@@ -234,6 +304,11 @@ impl<'a> Completions<'a> {
     /// Returns a completion's kind in a step that is known or wanted.
     pub fn kind(&self, completion: usize, step: usize) -> usize {
         self.known[step].unwrap_or_else(|| self.choice(completion, step).kind as usize)
+    }
+
+    /// Says whether a step is missing, and its kinds are in the completions.
+    pub fn is_listed(&self, step: usize) -> bool {
+        matches!(self.roles[step], Role::Informed | Role::Free)
     }
 
     pub fn has_evidence(&self) -> bool {

@@ -63,8 +63,13 @@ impl<'a> Outcomes<'a> {
         };
         Ok(Self {
             tables,
-            // All steps are completed, so that a class has the same completions in every table.
-            wanted: vec![true; tables.steps.len()],
+            // All steps are completed, so that a class has the same completions in every table. With
+            // households that would cost too much, since nearly every person is a class.
+            wanted: tables
+                .used
+                .iter()
+                .map(|&is_used| is_used || !tables.steps[0].is_shared)
+                .collect(),
             completions: Completions::new(tables.steps),
             donating: Vec::new(),
             completion: Vec::new(),
@@ -128,8 +133,7 @@ impl<'a> Outcomes<'a> {
         self.order.clear();
         self.order.extend(0..count as u32);
         self.shared.clear();
-        let is_open =
-            |&step: &usize| steps[step].is_shared && self.completions.known[step].is_none();
+        let is_open = |&step: &usize| steps[step].is_shared && self.completions.is_listed(step);
         if !(0..steps.len()).any(|step| is_open(&step)) {
             self.shared.push(Shared { key: 0, chance: 1.0, count });
             return;
