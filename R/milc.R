@@ -63,14 +63,17 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
     coded <- specify_latent(read_latent(latent, units$data), covariates, edits, tables, errors, units, options)
     estimates <- fit_latent(coded, units, options)
     note_replaced_columns(estimates$model, data)
-    imputations <- refit_resamples(estimates, coded, units, replace(options, "starts", m))
+    resampling <- list(
+      counts = coded$counts, weighted = coded$weighted, absent_clusters = units$absent_clusters, options = options
+    )
+    imputations <- refit_resamples(estimates, coded$responses, units$survey, resampling, m)
     estimates$doubts <- resampled_doubts(estimates, lapply(imputations, `[[`, "parameters"))
     order <- record_order(list(coded$pattern$codes), units$data)
     tables <- detached_formulas(tables, c(names(units$data), names(estimates$model$variables)))
     new_milc(
       estimates, units$data, units$frequencies, sum(units$count %||% nrow(data)), imputations, coded$responses,
       coded$complete, order, select_codes(coded$pattern, order), units$count[order], options$seed, tables,
-      units$survey, options$cases
+      units$survey, options$cases, resampling
     )
   })
 }
@@ -83,22 +86,26 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
 # - `order` sorts the records by pattern and value. In that order, `pattern` has each record's pattern and `count` the
 #   number of units that it stands for, or NULL for one.
 # - `tables` are those that the user declared, `survey` is that of `with_survey()` or NULL, and `cases` is the argument.
+# - `resampling` has what further refits need: the patterns' `counts`, how a survey `weighted` them, its
+#   `absent_clusters`, and the `options` of the fit. It is NULL in a fit of an older format.
 new_milc <- function(estimates, data, frequencies, size, imputations, responses, complete, order, pattern, count,
-                     seed, tables = NULL, survey = NULL, cases = "complete") {
+                     seed, tables = NULL, survey = NULL, cases = "complete", resampling = NULL) {
   new_result(c(estimates, list(
     data = data, frequencies = frequencies, size = size, imputations = imputations, responses = responses,
     complete = complete, order = order, pattern = pattern, count = count, seed = seed, tables = tables, survey = survey,
-    cases = cases
+    cases = cases, resampling = resampling
   )), c("vcensus_milc", "vcensus_latent_class", "vcensus_fit"))
 }
 
-refit_resamples <- function(estimates, coded, units, options) {
-  resampled <- if (!is.null(units$survey)) {
-    resampled_counts(coded$weighted, units$survey, units$absent_clusters, options$starts, options$seed)
+# The refits to `m` resamples. The first ones do not depend on `m`.
+refit_resamples <- function(estimates, responses, survey, resampling, m) {
+  options <- replace(resampling$options, "starts", m)
+  resampled <- if (!is.null(survey)) {
+    resampled_counts(resampling$weighted, survey, resampling$absent_clusters, m, options$seed)
   }
   fits <- call_core(
     "latent_resample",
-    specification = core_latent_model(coded$responses), counts = coded$counts, parameters = estimates$parameters,
+    specification = core_latent_model(responses), counts = resampling$counts, parameters = estimates$parameters,
     variances = estimates$variances, resampled = resampled, !!!options
   )
   converged <- vapply(fits, `[[`, logical(1), "converged")
