@@ -4,7 +4,7 @@ completed.vcensus_calibrated_imputation <- function(x, i = 1) { # nolint: object
   x <- upgraded(x)
   names <- names(x$targets)
   imputed <- lapply(unclass(x$data)[names], Negate(is_known))
-  fill_in(x$data, as.list(with_imputations(x$data, x$targets))[names], imputed)
+  with_earlier_flags(fill_in(x$data, as.list(with_imputations(x$data, x$targets))[names], imputed), x)
 }
 
 #' Inspect a calibrated imputation

@@ -72,6 +72,8 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
                               adjust = c("ipf", "poisson", "binomial"), seed = NULL, tables = NULL) {
   check_dots(...)
   check_supplied("data")
+  input <- unit_input(data, "data")
+  data <- input$data
   check_data(data, "data")
   check_columns(names(data), data, "data")
   check_whole_number(iterations, "iterations", max = 10000)
@@ -85,7 +87,8 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
     specified <- specify_sweeps(setting$targets, setting$rules, formulas, declared_formulas(tables), data)
     targets <- run_sweeps(setting$targets, specified, adjustment, iterations, seed)
     tables <- detached_formulas(tables, names(data))
-    new_calibrated_imputation(data, targets, setting$rules, specified$problem, adjustment, iterations, tables)
+    fit <- new_calibrated_imputation(data, targets, setting$rules, specified$problem, adjustment, iterations, tables)
+    chained(fit, input)
   })
 }
 

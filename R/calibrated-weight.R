@@ -57,8 +57,10 @@ calibrated_weight <- function(formula, population, design, id, ..., register = N
 weight_sources <- function(formula, population, design, id, register, count, keep, method, bounds) {
   method <- calibration_method(choose_option(method, "method", c("linear", "raking", "logit")), bounds)
   targets <- target_names(formula)
-  check_model_columns(population, formula)
   with_diagnostics({
+    input <- unit_input(population, "population", count, design, id)
+    population <- input$data
+    check_model_columns(population, formula)
     note_similar_columns(targets, population)
     sources <- link_sources(targets, all.vars(formula[[3]]), population, design, id, register, count, keep)
     sources <- drop_nonrespondents(sources, targets, "Those alike in the model's variables make up for them.")
@@ -69,12 +71,13 @@ weight_sources <- function(formula, population, design, id, register, count, kee
     uneven_response <- has_uneven_response(sources, model$terms, model$pattern) |
       has_selective_answers(sources, targets, model$terms, model$pattern)
     weighting <- c(specify_weighting(model, sources), method)
-    new_reweighting(
+    fit <- new_reweighting(
       sources$data, sources$count, sources$frequencies, rows = c(sources$sampled$row, which(sources$in_register)),
       targets = lapply(rlang::set_names(targets), observed_target, sources), sample = without_data(sources$sample),
       weighting = weighting, weights = calibrate_weights(weighting), uneven_response = uneven_response,
       formula = detached_formulas(formula, names(sources$data))
     )
+    chained(fit, input)
   })
 }
 

@@ -5,7 +5,8 @@
 #'
 #' @param x A fitted object, a table or a simulation study.
 #' @return A data frame with a row per event: its `kind` (a short code), `where` it arose, and a
-#'   `message`. [vcensus-status] explains every kind, and what to do about it.
+#'   `message`. [vcensus-status] explains every kind, and what to do about it. In a [chain][vcensus-chains], a last
+#'   column says from which `step` each row is.
 #' @examples
 #' fit <- mass_impute(education ~ age + income + I(2 * income), town$population, town$design, ~person)
 #' diagnostics(fit)
@@ -17,6 +18,10 @@ diagnostics <- function(x) {
   events <- if (is_fit(x)) x$diagnostics else attr(x, "diagnostics", exact = TRUE)
   if (is.null(events)) {
     fail("argument", c("{.arg x} must be one result of vcensus, not {.obj_type_friendly {x}}.", i = pick_from_list(x)))
+  }
+  if (is_fit(x) && !is.null(x[["input"]])) {
+    of_step <- \(fit) cbind(fit$diagnostics, step = rep(step_title(fit), nrow(fit$diagnostics)))
+    events <- do.call(rbind, lapply(chain_of(x), of_step))
   }
   events
 }
@@ -40,10 +45,13 @@ note <- function(kind, where, message, env = parent.frame()) {
   withRestarts(rlang::signal("", "vcensus_note", rows = rows), vcensus_noted = \() NULL)
 }
 
-# Evaluates `result`, gives it the events noted meanwhile, and warns once if there are any.
-with_diagnostics <- function(result) {
+# Evaluates `result`, gives it the events noted meanwhile, and warns once if there are any. With a `step`, each event has
+# that as its step unless it names another.
+with_diagnostics <- function(result, step = NULL) {
   rows <- list(data.frame(kind = character(), where = character(), message = character()))
+  rows[[1]]$step <- step[0]
   withCallingHandlers(result, vcensus_note = function(event) {
+    event$rows$step <- event$rows[["step"]] %||% step
     rows[[length(rows) + 1L]] <<- event$rows
     invokeRestart("vcensus_noted")
   })

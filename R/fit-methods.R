@@ -61,14 +61,15 @@ vcov.vcensus_fit <- function(object, ...) {
 }
 
 print_fit <- function(fit, heading) {
-  cat(heading, sep = "\n")
+  cat(c(heading, chain_heading(fit)), sep = "\n")
   print_diagnostics_count(fit)
   invisible(fit)
 }
 
 # The summary of any fit: a heading and some named data frames.
 new_fit_summary <- function(heading, tables, fit) {
-  structure(c(tables, list(heading = heading, diagnostics = fit$diagnostics)), class = "summary.vcensus_fit")
+  heading <- c(heading, chain_heading(fit))
+  structure(c(tables, list(heading = heading, diagnostics = diagnostics(fit))), class = "summary.vcensus_fit")
 }
 
 #' @export

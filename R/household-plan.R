@@ -38,7 +38,7 @@ link_households <- function(requests, linked, settings) {
   registered <- Filter(has_register, step_names(personal))
   settings$formulas <- c(tables, member_formulas(settings$formulas, own, personal, registered))
   own <- lapply(own, with_size_term, settings$formulas, members)
-  settings$id <- ~`(household)`
+  settings[c("id", "members")] <- list(~`(household)`, linked$household)
   members$columns[["(household)"]] <- seq_len(linked$household$levels)
   data <- Filter(Negate(is.null), household_frame(members))
   check_household_columns(data, targets, members)
@@ -103,6 +103,7 @@ lifted_step <- function(step, households, linked) {
   as_member <- \(rows) representative[match(rows, households$linked$sampled$row)]
   step$values[c("sampled", "answered")] <- lapply(step$values[c("sampled", "answered")], `[`, place)
   step$values$filled <- lapply(step$values$filled, \(rows) which(code %in% rows))
+  step["set_aside"] <- list(if (!is.null(step$set_aside)) which(code %in% step$set_aside))
   if (is.null(step$respondents)) {
     step$records$known <- select_codes(step$records$known, code)
     step$sources <- list(sampled = list(row = as_member(step$sources$sampled$row)))

@@ -21,11 +21,19 @@ among_households <- function(fit, requests) {
   list2env(as.list(households$data), members$columns)
   # The declared tables of persons say nothing about these.
   fit["tables"] <- list(households$tables)
-  requests <- lapply(requests, map_request, \(variable) household_variable(variable, members))
-  data <- household_frame(members)
-  if (!any(is_shared)) {
-    return(by_first_members(fit, requests, data, (rows %||% seq_len(nrow(fit$data)))[members$first]))
+  rewrite <- function(request) {
+    own <- map_request(request, \(variable) household_variable(variable, members))
+    c(own, list(summarised = setdiff(request_columns(request), request_columns(own))))
   }
+  requests <- lapply(requests, rewrite)
+  data <- household_frame(members)
+  first <- (rows %||% seq_len(nrow(fit$data)))[members$first]
+  if (!any(is_shared)) {
+    requests <- lapply(requests, \(x) replace(x, "subset", list(c(x$subset, rlang::quo(`(first)`)))))
+    return(list(fit = with_household_columns(fit, data, first), requests = requests))
+  }
+  # The flags of imputed columns and the errors of earlier steps are those of persons.
+  fit$persons <- if (is.null(fit[["input"]])) fit["data"] else with_household_columns(fit, data[setdiff(names(data), members$targets)], first)
   fit$steps <- Map(\(own, step) c(own, step[common_step_fields]), households$steps, fit$steps[is_shared])
   fit$chain <- c(households$chain, fit$chain["basis"])
   frequencies <- if (!is.null(fit$frequencies)) fit$frequencies["dropped"]
@@ -33,13 +41,12 @@ among_households <- function(fit, requests) {
   list(fit = fit, requests = requests)
 }
 
-# Without any target of households, a table of them counts one member of each, who is in one of the rows `first`.
-by_first_members <- function(fit, requests, data, first) {
+# A fit whose persons also have their households' `data`, and the column `(first)`, which flags one member of each: that
+# in one of the rows `first`. Without any target of households, a table of them counts those members.
+with_household_columns <- function(fit, data, first) {
   member <- fit$households$member %||% seq_len(nrow(fit$data))
   columns <- c(take_rows(data, fit$households$code$codes), list(`(first)` = member %in% member[first]))
-  fit$data <- new_frame(c(columns, unclass(fit$data)[setdiff(names(fit$data), names(columns))]))
-  fit["condensed"] <- list(NULL)
-  list(fit = fit, requests = lapply(requests, \(x) replace(x, "subset", list(c(x$subset, rlang::quo(`(first)`))))))
+  replace(with_columns(fit, columns), "condensed", list(NULL))
 }
 
 # Whether a step is one of households, in a fit of persons or in the households' own.

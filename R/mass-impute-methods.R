@@ -3,7 +3,7 @@ completed.vcensus_mass_imputation <- function(x, i = 1) { # nolint: object_name_
   check_whole_number(i, "i", max = 1)
   x <- upgraded(x)
   data <- filled_records(x)
-  if (is.null(x$frequencies)) data else as_frequency_table(data, x$count, x$frequencies)
+  if (is.null(x$frequencies)) with_earlier_flags(data, x) else as_frequency_table(data, x$count, x$frequencies)
 }
 
 # The fit's own records with their targets and flags.
@@ -19,7 +19,9 @@ filled_records <- function(x) {
   for (variable in unlist(lapply(x$steps, \(step) step$values$variables), recursive = FALSE)) {
     if (!is.null(variable$observed)) {
       rows <- sampled$row[match(variable$units, sampled$unit)]
-      data[[variable$name]] <- with_observed_codes(data[[variable$name]], variable$observed, rows)
+      kept <- which(!is.na(rows))
+      observed <- take_values(variable$observed, kept)
+      data[[variable$name]] <- with_observed_codes(data[[variable$name]], observed, rows[kept])
     }
   }
   data

@@ -36,7 +36,8 @@ new_chain <- function(sampled, represented, registered, basis, rules, declared) 
 
 # One formula of a mass imputation. The code for regressions alone calls such a step its `target`.
 #
-# - `names`, `family`, `values`, `parents`, `stream`, `is_shared`, `applies` and `gaps` are as in `new_planned_step()`.
+# - `names`, `family`, `values`, `parents`, `stream`, `is_shared`, `applies`, `gaps`, `set_aside` and
+#   `weakened` are as in `new_planned_step()`.
 # - `records` and `respondents` come from the constructors below, and `lookups` from `new_lookup()`.
 # - `groupings` lists the levels of the hierarchies in its declared tables: see `with_groupings()`.
 # - `balance` comes from `new_balance()`, and is NULL for independent draws.
@@ -49,7 +50,8 @@ new_fitted_step <- function(planned, records, respondents, lookups, groupings, b
   c(planned[c("names", "family", "values", "parents", "stream")], regression %||% new_regression(), list(
     records = records, respondents = respondents, lookups = lookups, groupings = groupings, balance = balance,
     donors = donors, influence = influence, draws = draws, is_shared = is_shared_step(planned),
-    applies = planned[["applies"]], gaps = planned[["gaps"]]
+    applies = planned[["applies"]], gaps = planned[["gaps"]], set_aside = planned[["set_aside"]],
+    weakened = planned[["weakened"]]
   ))
 }
 

@@ -141,7 +141,8 @@
 #' @param formula The target on the left and the model on the right. It may have interactions, functions and
 #'   splines, but no offsets or random effects. For several targets, a list of such formulas.
 #' @param population A data frame or database table with a row per unit and the covariates. Units
-#'   whose target is known here form the register; the column may be absent. See [vcensus-input].
+#'   whose target is known here form the register; the column may be absent. See [vcensus-input]. It may
+#'   also be an earlier fit: see [vcensus-chains].
 #' @param design A survey design with the whole sample, the target and the id. A sampled unit in
 #'   the register keeps the register's value and does not enter the model.
 #' @param id The column or columns that identify a unit in both sources, such as `~person`.
@@ -213,9 +214,12 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
     id = id, by = by, edits = ruled$edits, absence_rules = ruled$taken, formulas = declared_formulas(tables), hierarchies = hierarchies,
     balance = balance, seed = resolve_seed(seed), household = if (!is.null(household)) formula_columns(household, "household")
   )
-  columns <- imputation_columns(steps, settings, population)
   with_diagnostics(with_progress({
     set_phase("Reading the data", parts = Inf)
+    input <- unit_input(population, "population", count, design, id)
+    population <- input$data
+    settings$input <- input$fit
+    columns <- imputation_columns(steps, settings, population)
     note_similar_columns(step_names(steps), population)
     linked <- link_steps(steps, columns, population, design, id, count, keep, household)
     fit <- impute_steps(plan_imputation(steps, linked, settings))
@@ -223,7 +227,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
       fit$frequencies$link$seed <- settings$seed
     }
     given <- list(formula = if (length(steps) > 1L) formula else steps[[1]]$formula, tables = tables)
-    replace(fit, names(given), detached_formulas(given, c(names(linked$data), step_names(steps))))
+    chained(replace(fit, names(given), detached_formulas(given, c(names(linked$data), step_names(steps)))), input)
   }))
 }
 

@@ -58,6 +58,8 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
   check_supplied(c("latent", "data"))
   check_whole_number(m, "m", min = 2, max = 10000)
   options <- latent_options(association, prior, 1L, seed, choose_option(cases, "cases", c("complete", "all")))
+  input <- unit_input(data, "data", count)
+  data <- input$data
   with_diagnostics({
     units <- with_survey(read_units(own_copy(data), count), latent, design, id)
     coded <- specify_latent(read_latent(latent, units$data), covariates, edits, tables, errors, units, options)
@@ -70,11 +72,12 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
     estimates$doubts <- resampled_doubts(estimates, lapply(imputations, `[[`, "parameters"))
     order <- record_order(list(coded$pattern$codes), units$data)
     tables <- detached_formulas(tables, c(names(units$data), names(estimates$model$variables)))
-    new_milc(
+    fit <- new_milc(
       estimates, units$data, units$frequencies, sum(units$count %||% nrow(data)), imputations, coded$responses,
       coded$complete, order, select_codes(coded$pattern, order), units$count[order], options$seed, tables,
       units$survey, options$cases, resampling
     )
+    chained(fit, input)
   })
 }
 
@@ -168,7 +171,7 @@ completed.vcensus_milc <- function(x, i = 1) { # nolint: object_name_linter.
   columns <- Map(value, variables, joint_classes(variables))
   data <- fill_in(data, columns, lapply(variables, is_imputed))
   if (is.null(x$frequencies)) {
-    return(data)
+    return(with_earlier_flags(data, x))
   }
   as_frequency_table(data[names(data) != x$frequencies$name], drawn$count[sorted], x$frequencies)
 }

@@ -25,6 +25,13 @@
 #'   group of a hierarchy.
 #'
 #' With the status `model_bias`:
+#' - `imputed_input`: The cell uses a column that the data flags as imputed, so its error is unknown. Pass the fit that
+#'   imputed it instead of its completed file: see [vcensus-chains]. Or it counts households by a summary of values that
+#'   an earlier step imputed for each member alone.
+#' - `earlier_doubt`: The cell rests on cells that an earlier step of a chain flags. Make a table from that step's own
+#'   fit, to see the reason and its remedy.
+#' - `imputed_covariate`: The table crosses a target with a covariate that was imputed for most respondents, without
+#'   regard to that target. Impute both in one step, or give `milc()` a better indicator for the sample.
 #' - `never_observed`: The cell holds units from a range or level in which no sampled unit has the target. If the target
 #'   does not apply to them, say so in `applies` of [mass_impute()]. Else nothing in the sample says what they have.
 #' - `no_like_donor`: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
@@ -68,7 +75,8 @@
 #' - `not_recorded`: That release kept no reason for its statuses. Make the table again from the fit.
 #'
 #' @section Kinds of diagnostic:
-#' The kinds `excess_holes`, `few_per_coefficient`, `invalid_variance`, `misfit`, `never_observed`, `no_like_donor`,
+#' The kinds `earlier_doubt`, `excess_holes`, `imputed_covariate`, `imputed_input`,
+#' `few_per_coefficient`, `invalid_variance`, `misfit`, `never_observed`, `no_like_donor`,
 #' `no_matches`, `not_identified`, `swapped_labels`, `uneven_response`, `uneven_weights` and `weakly_identified` announce
 #' the reason of the same name. The others follow.
 #'
@@ -95,6 +103,10 @@
 #'   keep your own names.
 #' - `replaced_values`: The result replaces values that the input has. Name those rows in `register`, or rename the
 #'   column, if you want to keep them.
+#' - `restored_records`: [adjust_coverage()] had removed units of a later survey. They were put back, and nothing needs to
+#'   change.
+#' - `set_aside`: Respondents with an imputed covariate were left out of a model: see [vcensus-chains]. If they are many,
+#'   impute both variables in one call of [mass_impute()].
 #' - `similar_codes`: A hierarchy has codes that are spelt almost alike. If they are one code, spell them alike.
 #' - `similar_column`: The population lacks a target, but has a column whose name differs only in case, spaces or
 #'   punctuation. If that is the register, give it the target's name.
@@ -156,6 +168,8 @@
 #'   cover the same units.
 #'
 #' About standard errors:
+#' - `chain_too_fine`: A table has too many cells to carry the errors of all imputed covariates. Its standard errors
+#'   lack a small part, which coarser tables have.
 #' - `condition_2`: The double sum may be too small, because predicted and observed sample counts differ. Use
 #'   linearisation.
 #' - `factored_double_sum`: In large domains the double sum left out its smallest terms. Linearisation is a check.

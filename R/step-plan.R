@@ -174,11 +174,13 @@ new_imputation_plan <- function(linked, columns, groups, edits, rules, declared,
 # - `parents` has the numbers of the earlier steps that the formula, those tables or the rules use.
 # - `stream` comes from `new_stream()`, and `is_shared` says that the step is one of households.
 # - `applies` comes from `new_applicability()` and `gaps` from `find_gaps()`. Either may be NULL.
+# - `without_uncertain_respondents()` may give it respondents that are `set_aside`, or covariates that have `weakened` it.
 new_planned_step <- function(request, sources, values, known, links, stream, applies) {
   list(
     names = request$names, family = request$family, sources = sources, values = values,
     records = new_target_records(NULL, known), terms = links$terms, tables = links$tables, tabled = links$tabled,
-    parents = links$parents, stream = stream, is_shared = request$is_shared, applies = applies, gaps = NULL
+    parents = links$parents, stream = stream, is_shared = request$is_shared, applies = applies, gaps = NULL,
+    set_aside = NULL, weakened = NULL
   )
 }
 
@@ -228,6 +230,7 @@ plan_steps <- function(requests, linked, settings, steps = list()) {
     links <- step_links(requests, index, linked$data, c(excluded, all.vars(settings$by)), settings$formulas, settings$edits)
     step <- new_planned_step(request, responding, read$values, read$known, links, stream, scope$applies)
     step["gaps"] <- list(find_gaps(step, steps, c(excluded, step_names(requests))))
+    step <- without_uncertain_respondents(step, linked, settings)
     if (!step$is_shared) {
       note_shared_target(step)
     }

@@ -104,6 +104,7 @@ summary.vcensus_table <- function(object, ...) {
       rlang::set_names(monte_carlo_errors(table$uncertainty), cell_names(table$layout))
     },
     condition = table$checks$condition,
+    steps = variance_shares(table$uncertainty),
     diagnostics = diagnostics(object)
   ), class = "summary.vcensus_table")
 }
@@ -115,6 +116,10 @@ print.summary.vcensus_table <- function(x, ...) {
   if (!anyNA(x$cv)) {
     cat("\nCoefficient of variation:\n")
     print(round(x$cv, 3L))
+  }
+  if (!is.null(x$steps)) {
+    cat("\nEach step's share of the variance, over all cells and at most in one:\n")
+    print(x$steps, digits = 2L, row.names = FALSE)
   }
   if (any(x$monte_carlo_error > 0, na.rm = TRUE)) {
     percent <- signif(100 * stats::quantile(x$monte_carlo_error / x$se, c(0.5, 1), na.rm = TRUE), 2L)

@@ -10,21 +10,23 @@ make_tables <- function(fit, requests, options) {
     set_phase("Counting the cells", parts = Inf)
     requests <- lapply(requests, with_conditions, table_records(fit))
     requests <- lapply(requests, with_bins, fit)
+    earlier <- chain_errors(fit, requests, options)
     fit <- fit_for_tables(fit, requests, options)
     tables <- count_tables(fit, requests, options)
     set_phase("Computing standard errors")
     errors <- if (options$variance == "none") list(no_errors()) else estimate_errors(fit, tables, options)
-    finish <- function(table, errors, index) {
+    finish <- function(table, errors, earlier, index) {
       set_phase("Checking the cells", index, length(tables))
       table <- with_errors(table, errors)
       table$uncertainty <- without_microdata(table$uncertainty, table, fit)
-      found <- list(table = table, description = describe_cells(fit, table, options))
+      table <- with_chain_errors(table, earlier, fit)
+      found <- list(table = table, description = with_chain_description(describe_cells(fit, table, options), table, fit))
       if (!is.null(table$request$quantile)) {
         found <- as_quantiles(table, found$description)
       }
       finish_table(found$table, found$description, options)
     }
-    Map(finish, tables, errors, seq_along(tables))
+    Map(finish, tables, errors, earlier, seq_along(tables))
   })
 }
 
@@ -108,11 +110,12 @@ with_totals <- function(table, totals, details = list()) {
 # - `unit_weight` is the typical weight of a respondent, for estimators whose counts get gamma intervals.
 # - `assumed` is a sentence on assumptions that no data can test, for the printed table.
 # - `is_exact` flags the cells that are counted without any estimate, and so need neither a sample nor a variance.
+#   `with_chain_description()` says in `is_carried` which cells have the error of an earlier step all the same.
 new_cell_description <- function(method, n_sample, flags = list(), columns = list(), checks = list(), observed = 0,
                                  unit_weight = NULL, assumed = NULL, is_exact = FALSE) {
   list(
     method = method, n_sample = n_sample, flags = flags, columns = columns, checks = checks, observed = observed,
-    unit_weight = unit_weight, assumed = assumed, is_exact = is_exact
+    unit_weight = unit_weight, assumed = assumed, is_exact = is_exact, is_carried = FALSE
   )
 }
 
@@ -142,7 +145,7 @@ finish_table <- function(table, description, options) {
   reason <- first_reasons(c(
     description$flags, lapply(table$request$doubts, `&`, !description$is_exact),
     list(no_sampled_unit = unsampled, invalid_variance = invalid, high_cv = cv >= options$max_cv),
-    list(no_variance = !has_covariances(uncertainty) & !description$is_exact)
+    list(no_variance = !has_covariances(uncertainty) & (!description$is_exact | description$is_carried))
   ))
   cells <- c(
     list(estimate = estimate, se = se, cv = cv, n_sample = description$n_sample, status = status_of(reason)),

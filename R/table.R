@@ -58,7 +58,8 @@
 #' @references Woodruff, R. S. (1952). Confidence intervals for medians and other position measures. Journal of the
 #'   American Statistical Association, 47, 635-646.
 #'
-#' @param x A fit from [mass_impute()], [calibrated_weight()], [dual_system()], [calibrated_impute()] or [milc()].
+#' @param x A fit from [mass_impute()], [calibrated_weight()], [dual_system()], [adjust_coverage()], [calibrated_impute()]
+#'   or [milc()]. It may be the last of a [chain][vcensus-chains].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
 #'   formulas gives a list of tables from one set of replicates. By default these are the `tables` that were
@@ -142,8 +143,9 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
   }
   check_kept(x, unlist(lapply(c(formulas, total, denominator, within, subset, quantile), all.vars)))
   resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
-  tables <- with_diagnostics({
-    note_idle_options(options, resamples)
+  is_chained <- !is.null(x[["input"]])
+  tables <- with_diagnostics(step = if (is_chained) step_title(x), {
+    note_idle_options(options, if (!is_chained) resamples)
     tables_by_units(x, requests, hierarchies, options)
   })
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]

@@ -30,7 +30,8 @@ calibrated_weight(
 \item{formula}{The targets on the left, joined by \code{+}, and the weighting model on the right.}
 
 \item{population}{A data frame or database table with a row per unit and the covariates. Units
-whose target is known here form the register; the column may be absent. See \link{vcensus-input}.}
+whose target is known here form the register; the column may be absent. See \link{vcensus-input}. It may
+also be an earlier fit: see \link{vcensus-chains}.}
 
 \item{design}{A survey design with the whole sample, the targets and the id. A sampled unit in
 the register keeps the register's values and gets no weight.}

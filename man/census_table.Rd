@@ -26,7 +26,8 @@ census_table(
 )
 }
 \arguments{
-\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_weight]{calibrated_weight()}}, \code{\link[=dual_system]{dual_system()}}, \code{\link[=calibrated_impute]{calibrated_impute()}} or \code{\link[=milc]{milc()}}.}
+\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_weight]{calibrated_weight()}}, \code{\link[=dual_system]{dual_system()}}, \code{\link[=adjust_coverage]{adjust_coverage()}}, \code{\link[=calibrated_impute]{calibrated_impute()}}
+or \code{\link[=milc]{milc()}}. It may be the last of a \link[=vcensus-chains]{chain}.}
 
 \item{formula}{The table's variables, such as \code{~ age + education}. They may be in the model or
 not, and may be expressions such as \code{cut(income, 4)}. \code{~1} is the grand total. A list of

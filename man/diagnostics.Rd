@@ -11,7 +11,8 @@ diagnostics(x)
 }
 \value{
 A data frame with a row per event: its \code{kind} (a short code), \code{where} it arose, and a
-\code{message}. \link{vcensus-status} explains every kind, and what to do about it.
+\code{message}. \link{vcensus-status} explains every kind, and what to do about it. In a \link[=vcensus-chains]{chain}, a last
+column says from which \code{step} each row is.
 }
 \description{
 Nothing is repaired silently. Whatever a function had to work around, or found doubtful, is kept

@@ -29,7 +29,8 @@ mass_impute(
 splines, but no offsets or random effects. For several targets, a list of such formulas.}
 
 \item{population}{A data frame or database table with a row per unit and the covariates. Units
-whose target is known here form the register; the column may be absent. See \link{vcensus-input}.}
+whose target is known here form the register; the column may be absent. See \link{vcensus-input}. It may
+also be an earlier fit: see \link{vcensus-chains}.}
 
 \item{design}{A survey design with the whole sample, the target and the id. A sampled unit in
 the register keeps the register's value and does not enter the model.}

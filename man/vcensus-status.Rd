@@ -37,6 +37,13 @@ group of a hierarchy.
 
 With the status \code{model_bias}:
 \itemize{
+\item \code{imputed_input}: The cell uses a column that the data flags as imputed, so its error is unknown. Pass the fit that
+imputed it instead of its completed file: see \link{vcensus-chains}. Or it counts households by a summary of values that
+an earlier step imputed for each member alone.
+\item \code{earlier_doubt}: The cell rests on cells that an earlier step of a chain flags. Make a table from that step's own
+fit, to see the reason and its remedy.
+\item \code{imputed_covariate}: The table crosses a target with a covariate that was imputed for most respondents, without
+regard to that target. Impute both in one step, or give \code{milc()} a better indicator for the sample.
 \item \code{never_observed}: The cell holds units from a range or level in which no sampled unit has the target. If the target
 does not apply to them, say so in \code{applies} of \code{\link[=mass_impute]{mass_impute()}}. Else nothing in the sample says what they have.
 \item \code{no_like_donor}: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
@@ -87,7 +94,8 @@ In a table that release 0.1.0 saved:
 
 \section{Kinds of diagnostic}{
 
-The kinds \code{excess_holes}, \code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{never_observed}, \code{no_like_donor},
+The kinds \code{earlier_doubt}, \code{excess_holes}, \code{imputed_covariate}, \code{imputed_input},
+\code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{never_observed}, \code{no_like_donor},
 \code{no_matches}, \code{not_identified}, \code{swapped_labels}, \code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce
 the reason of the same name. The others follow.
 
@@ -115,6 +123,10 @@ values are categories.
 keep your own names.
 \item \code{replaced_values}: The result replaces values that the input has. Name those rows in \code{register}, or rename the
 column, if you want to keep them.
+\item \code{restored_records}: \code{\link[=adjust_coverage]{adjust_coverage()}} had removed units of a later survey. They were put back, and nothing needs to
+change.
+\item \code{set_aside}: Respondents with an imputed covariate were left out of a model: see \link{vcensus-chains}. If they are many,
+impute both variables in one call of \code{\link[=mass_impute]{mass_impute()}}.
 \item \code{similar_codes}: A hierarchy has codes that are spelt almost alike. If they are one code, spell them alike.
 \item \code{similar_column}: The population lacks a target, but has a column whose name differs only in case, spaces or
 punctuation. If that is the register, give it the target's name.
@@ -184,6 +196,8 @@ cover the same units.
 
 About standard errors:
 \itemize{
+\item \code{chain_too_fine}: A table has too many cells to carry the errors of all imputed covariates. Its standard errors
+lack a small part, which coarser tables have.
 \item \code{condition_2}: The double sum may be too small, because predicted and observed sample counts differ. Use
 linearisation.
 \item \code{factored_double_sum}: In large domains the double sum left out its smallest terms. Linearisation is a check.
