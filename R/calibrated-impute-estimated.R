@@ -1,7 +1,8 @@
 # Totals that are themselves estimates, given as a table from `census_table()`.
 
 # Returns the inner `cells` with a count above zero, their `counts`, and a `root` whose product with itself is their
-# covariance.
+# covariance. The cells have a flag `is_sampled`, and `biased` lists all inner cells with the status `model_bias`. A table
+# that shares its replicates with others has their `series`, and the `loadings` of the root on them.
 read_estimated_totals <- function(x, data) {
   table <- table_parts(x)
   if (table$layout$measure != "count" || !has_covariances(table$uncertainty)) {
@@ -31,7 +32,13 @@ read_estimated_totals <- function(x, data) {
   spectrum <- eigen(covariance, symmetric = TRUE)
   used <- which(spectrum$values > 1e-10 * max(spectrum$values))
   root <- spectrum$vectors[, used, drop = FALSE] * rep(sqrt(spectrum$values[used]), each = length(kept))
-  list(cells = take_rows(cells, kept), counts = counts[kept], root = root)
+  status <- table$cells$status
+  series <- table$uncertainty[["series"]]
+  list(
+    cells = take_rows(cells, kept), counts = counts[kept], root = root, is_sampled = status[kept] != "no_sample",
+    biased = take_rows(cells, which(status == "model_bias" & is_inner_cell(table$layout))), series = series,
+    loadings = if (!is.null(series)) replicate_loadings(root, table$uncertainty$replicates[, kept, drop = FALSE])
+  )
 }
 
 # Scales the estimates of each group to its number of records. Their errors then add up to zero in the group.
@@ -69,11 +76,4 @@ needed_root <- function(target) {
     root[rows[!is.na(rows)], ] <- errors$root[!is.na(rows), ]
     root
   }
-}
-
-# For each target, NULL or a matrix with a draw of the errors of its totals for each replicate.
-draw_total_errors <- function(targets, plan) {
-  count <- replicate_count(plan)
-  draw <- \(root) if (!is.null(root)) root %*% matrix(stats::rnorm(ncol(root) * count), ncol(root), count)
-  with_seed(plan$seed, lapply(unname(targets), \(target) draw(target$root)))
 }

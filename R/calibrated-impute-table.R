@@ -54,7 +54,8 @@ describe_cells.vcensus_calibrated_imputation <- function(fit, table, options) {
        the bootstrap gives them, so the standard errors are too small there.")
   is_tested <- \(tier) has_variance && !is_declared(tier$request, declared_sets(fit$tables))
   failed <- failed_tiers(table, \(tier) is_tested(tier) && fails_sweep_test(fit, table, tier))
-  flags <- c(table$details$impossible, list(failed_fit = failed, excess_holes = excess))
+  doubts <- list(failed_fit = failed, excess_holes = excess, doubtful_totals = rests_on_doubtful_totals(fit, table))
+  flags <- c(table$details$impossible, doubts)
   new_cell_description(
     "calibrated imputation", n_sample, flags, observed = n_sample, is_exact = exact_cells(table, names(fit$targets))
   )

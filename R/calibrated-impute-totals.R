@@ -1,6 +1,7 @@
 # Known totals. A target that has them gets the `group` of every record, the groups' `labels`, and
 # `needed`, a matrix of levels by groups with the counts that its holes must supply. If the totals are estimates it
-# also gets their `errors`: the `labels` and `groups` of the cells, and the `root` of their covariance.
+# also gets their `errors`: the `labels` and `groups` of the cells, and the `root` of their covariance; the `series`
+# and `loadings` of `read_estimated_totals()`; and the `doubts` of `total_doubts()`.
 
 with_known_totals <- function(targets, totals, data) {
   totals <- as_listed(totals)
@@ -20,6 +21,7 @@ with_known_totals <- function(targets, totals, data) {
       targets[[open]] <- add_totals(targets[[open]], table, data)
     }
   }
+  note_independent_totals(targets)
   targets
 }
 
@@ -133,7 +135,12 @@ add_totals <- function(target, table, data) {
   if (!is.null(target$needed)) {
     return(check_redundant_totals(target, needed, groups))
   }
-  target$errors <- if (is_estimated) list(labels = labels, groups = groups$cells, root = table$root)
+  target$errors <- if (is_estimated) {
+    list(
+      labels = labels, groups = groups$cells, root = table$root, series = table$series, loadings = table$loadings,
+      doubts = total_doubts(table, name, labels, groups$cells, colSums(needed) > 0)
+    )
+  }
   c(target, list(needed = needed, group = as_codes(groups$records, shape[2]), labels = groups$labels))
 }
 

@@ -38,6 +38,17 @@
 #' patterns dealt within up to 40 classes of that chance. A cell gets the status `model_bias` if its odds of a missing
 #' value are over 1.5 times those of its classes, and significantly higher at 5% after Holm's correction.
 #'
+#' @section Totals that are estimates:
+#' Tables from one sample have correlated errors, which matter in any cell or contrast that depends on several of them.
+#' Make them in one call, as in `census_table(fit, list(~ sex + education, ~ region + activity), variance =
+#' "bootstrap")`, or from [milc()] with its own variance. They then share their replicates, and their errors are drawn
+#' jointly. Any other tables count as independent, with a note in [diagnostics()].
+#'
+#' A total with the status `model_bias` casts doubt on all that is imputed in its group, such as its region: on its own
+#' variable, and on those that depend on that one through their models or the rules. Cells with such values get the
+#' reason `doubtful_totals`, unless other totals fix them. So does a cell that lies wholly in totals with the status
+#' `no_sample`.
+#'
 #' @param data A data frame with a row per unit. See [vcensus-input].
 #' @param ... Must be empty.
 #' @param edits Rules that every record must pass: see [edit_rules()].
@@ -96,7 +107,7 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
 # - `targets` lists the variables with holes. Each has its `name`, `levels` and a `template` of its type; the
 #   `categories` that can be drawn, and the `codes` of all its values among those; whether it `has_totals`; the
 #   `history` of the sweeps and the `coefficients` of the last; and for estimated totals the `root` of their
-#   covariance: see `needed_root()`.
+#   covariance: see `needed_root()`. Those also bring their `series`, `loadings` and `doubts`: see `with_known_totals()`.
 # - `rules` are the edit rules, bound to the data: see `bind_edits()`.
 # - `problem`, the `adjustment` to totals and the number of `sweeps` let the bootstrap impute again.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
@@ -171,7 +182,10 @@ run_sweeps <- function(targets, specified, adjustment, sweeps, seed) {
     target$codes[specified$problem$order] <- imputed
     target$history <- list(counts = matrix(history$counts, ncol = sweeps), plausibility = history$plausibility)
     kept <- target[c("name", "levels", "template", "categories", "codes", "history")]
-    c(kept, list(has_totals = !is.null(target$needed), root = needed_root(target), coefficients = history$coefficients))
+    c(
+      kept, list(has_totals = !is.null(target$needed), root = needed_root(target), coefficients = history$coefficients),
+      target$errors[c("series", "loadings", "doubts")]
+    )
   }
   Map(keep, targets, outcome$imputed, outcome$history)
 }

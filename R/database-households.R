@@ -4,14 +4,14 @@
 # The `household` argument has the names of the columns of the household's id. In the result, the members of the sampled
 # households come first, and the records of a household stand together. Its `link` has the `ids` of those members, and
 # flags the columns of the `household` that are stored as text.
-link_database_households <- function(targets, population, sample, id, register, columns, household) {
+link_database_households <- function(targets, population, sample, id, register, columns, household, unmatched) {
   dialect <- sql_dialect(dbplyr::remote_con(population))
   from <- sql_population(population)
   homes <- are_texts(fetch_preview(population, household, 100L))
   check_database_households(from, homes, dialect)
   counted <- count_households(from, member_columns(population, columns, dialect), homes, dialect)
   counted$data[] <- Map(typed_like, counted$data, unclass(sample$data)[columns])
-  found <- fetch_sampled(population, sample, id, character(), homes)
+  found <- fetch_sampled(population, sample, id, character(), homes, unmatched)
   members <- fetch_members(from, found, homes, columns, dialect)
   members$data[] <- Map(read_like, members$data, counted$data)
   records <- split_off_households(counted, members)
@@ -26,7 +26,7 @@ link_database_households <- function(targets, population, sample, id, register, 
   list(
     data = table[columns], count = records$count, household = records$household, in_register = listed$in_register,
     frequencies = c(listed$frequencies, list(origin = seq_along(records$rows), link = link)), order = found$order,
-    sampled = list(unit = found$units[outside], row = members$sampled[outside])
+    sampled = list(unit = found$units[outside], row = members$sampled[outside]), unmatched = found$unmatched
   )
 }
 

@@ -2,8 +2,8 @@
 
 # The sampled `units`, the population's `rows` for them with their `ids`, and an `order` of the design by its ids.
 # `is_text` flags the id columns that are stored as text. If `homes` does so for the columns of a household's id, the
-# result has the units' values of those too.
-fetch_sampled <- function(population, sample, id, columns, homes = NULL) {
+# result has the units' values of those too. See `link_ids()` for `unmatched`, which the result has as well.
+fetch_sampled <- function(population, sample, id, columns, homes = NULL, unmatched = NULL) {
   dialect <- sql_dialect(dbplyr::remote_con(population))
   ids <- id_columns(id, column_template(population), sample$data)
   preview <- fetch_preview(population, ids, 100L)
@@ -16,11 +16,11 @@ fetch_sampled <- function(population, sample, id, columns, homes = NULL) {
   found <- fetch_by_ids(from, take_rows(sampled, units), c(is_text, homes[!names(homes) %in% ids]), columns, dialect)
   listed <- found$ids[ids]
   sampled[is_text] <- Map(spelled_as_stored, sampled[is_text], listed[is_text])
-  link <- link_ids(id, listed, new_frame(sampled), units, examples = preview)
+  link <- link_ids(id, listed, new_frame(sampled), units, examples = preview, unmatched = unmatched)
   list(
-    units = units, rows = take_rows(found$rows, link$rows), ids = take_rows(listed, link$rows), is_text = is_text,
-    homes = take_rows(found$ids[names(homes)], link$rows),
-    order = replace(-seq_along(sample$weights), units, link$rank[link$rows])
+    units = link$units, rows = take_rows(found$rows, link$rows), ids = take_rows(listed, link$rows), is_text = is_text,
+    homes = take_rows(found$ids[names(homes)], link$rows), unmatched = link$unmatched,
+    order = replace(-seq_along(sample$weights), link$units, link$rank[link$rows])
   )
 }
 

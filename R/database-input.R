@@ -15,20 +15,20 @@ column_template <- function(data, name) {
   new_frame(rlang::rep_named(colnames(data), list(logical())), 0L)
 }
 
-link_database <- function(targets, population, sample, id, register, count, wanted, household) {
+link_database <- function(targets, population, sample, id, register, count, wanted, household, unmatched) {
   population <- unsorted(population)
   if ("." %in% wanted) {
     wanted <- setdiff(colnames(population), c(all.vars(id), all.vars(count), setdiff(household, wanted)))
   }
   columns <- intersect(colnames(population), c(wanted, targets, all.vars(register)))
   if (!is.null(household)) {
-    return(link_database_households(targets, population, sample, id, register, columns, household))
+    return(link_database_households(targets, population, sample, id, register, columns, household, unmatched))
   }
   count_name <- if (is.null(count)) fresh_name("n", columns) else all.vars(count)
   table <- count_patterns(population, columns, count, count_name)
   table[columns] <- Map(typed_like, table[columns], unclass(sample$data)[columns])
 
-  found <- if (is.null(count)) fetch_sampled(population, sample, id, columns)
+  found <- if (is.null(count)) fetch_sampled(population, sample, id, columns, unmatched = unmatched)
   sources <- if (is.null(found)) {
     link_counts(targets, table, sample, register, count, wanted = NULL, origin = NULL)
   } else {
@@ -40,6 +40,7 @@ link_database <- function(targets, population, sample, id, register, count, want
     split_off_sampled(listed, take_rows(found$rows, outside), found$units[outside], found$order)
   }
   sources$frequencies$origin <- NULL
+  sources$unmatched <- found$unmatched
   sources
 }
 

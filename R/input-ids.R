@@ -1,6 +1,9 @@
 # Finds the sampled `units` in the population. Returns their `rows`, and the `rank` of every row of
 # the population in an order that depends on the ids alone. `examples` are rows that show its ids.
-link_ids <- function(id, population, sample, units, examples = population) {
+#
+# `unmatched` is the argument of `mass_impute()`, and NULL for the estimators that lack it. With "drop", the units that
+# the population lacks are described in the result's `unmatched`, and `units` and `rows` have only the others.
+link_ids <- function(id, population, sample, units, examples = population, unmatched = NULL) {
   columns <- id_columns(id, population, sample)
   listed <- Map(as_id, unclass(population)[columns], columns)
   wanted <- lapply(Map(as_id, unclass(sample)[columns], columns), `[`, units)
@@ -8,10 +11,22 @@ link_ids <- function(id, population, sample, units, examples = population) {
   link <- call_core("link_ids", population = listed, sample = wanted)
   check_id_faults(link$population, listed, "population", identity)
   check_id_faults(link$sample, wanted, "design", \(rows) units[rows])
-  if (anyNA(link$rows)) {
-    fail_unlinked(lapply(wanted, `[`, is.na(link$rows)), Map(as_id, unclass(examples)[columns], columns))
+  is_absent <- is.na(link$rows)
+  found <- list(units = units[!is_absent], rows = link$rows[!is_absent], rank = link$rank)
+  if (any(is_absent)) {
+    ids <- lapply(wanted, `[`, is_absent)
+    hint <- leading_zeros_hint(ids, Map(as_id, unclass(examples)[columns], columns))
+    found$unmatched <- list(units = units[is_absent], labels = id_labels(ids), hint = hint)
+    if (!identical(unmatched, "drop")) {
+      fail_unlinked(found$unmatched, if (!is.null(unmatched)) {
+        "If the population has missed such units, leave them out of the model with {.code unmatched = \"drop\"}."
+      })
+    }
+    if (mean(is_absent) > 0.5) {
+      fail_unlinked(found$unmatched, mostly_unmatched)
+    }
   }
-  link[c("rows", "rank")]
+  found
 }
 
 id_columns <- function(id, population, sample) {
@@ -74,19 +89,52 @@ fail_repeated_ids <- function(name, rows, source, labels) {
   ))
 }
 
-fail_unlinked <- function(absent, listed) {
-  has_zeros <- \(id) is.character(id) && any(grepl("^0[0-9]+$", id))
-  padded <- cbind(vapply(absent, has_zeros, logical(1)), vapply(listed, has_zeros, logical(1)))
-  lost <- which(padded[, 1] != padded[, 2])[1]
-  count <- length(absent[[1]])
+fail_unlinked <- function(unmatched, remedy = NULL) {
+  count <- length(unmatched$units)
   fail("id", c(
     "{counted(count, 'sampled unit')} {cli::qty(count)}{?is/are} not in {.arg population}.",
-    x = "Not found: {few(id_labels(absent))}.",
-    i = if (!is.na(lost)) {
-      sprintf(
-        "{.var {names(absent)[lost]}} seems to have lost its leading zeros in {.arg %s}.",
-        if (padded[lost, 1]) "population" else "design"
-      )
-    }
+    x = "Not found: {few(unmatched$labels)}.",
+    i = if (!is.null(unmatched$hint)) "{unmatched$hint}",
+    i = remedy
   ))
+}
+
+mostly_unmatched <- "That is most of the sample or of its weight, which is too much to drop. Check that both sources
+  have the same ids. If the population is only a part of what was sampled, take that {.fn subset} of the design."
+
+# A sentence if only one of the `absent` and the `listed` ids has leading zeros, and else NULL. Absent ids that are as
+# long as the padded ones have lost nothing.
+leading_zeros_hint <- function(absent, listed) {
+  padded <- \(id) if (is.character(id)) id[grepl("^0[0-9]+$", id)]
+  for (name in names(absent)) {
+    own <- padded(absent[[name]])
+    others <- padded(listed[[name]])
+    if (length(own) > 0L && length(others) == 0L) {
+      return(sprintf("`%s` seems to have lost its leading zeros in `population`.", name))
+    }
+    if (length(own) == 0L && any(nchar(as_label(absent[[name]])) < max(nchar(others), 0L))) {
+      return(sprintf("`%s` seems to have lost its leading zeros in `design`.", name))
+    }
+  }
+}
+
+# The `sample` in which the `unmatched` units of `link_ids()` have the weight zero. They stay in its design, so the
+# others are a domain of random size. Their place in the sample's `order` follows from their ids.
+without_unmatched <- function(sample, unmatched) {
+  if (is.null(unmatched)) {
+    return(sample)
+  }
+  units <- unmatched$units
+  share <- sum(sample$weights[units]) / sum(sample$weights)
+  if (share > 0.5) {
+    fail_unlinked(unmatched, mostly_unmatched)
+  }
+  note("unmatched", "design", paste(c(
+    "Left out of the model, because `population` lacks them: {counted(length(units), 'sampled unit')} with
+     {signif(100 * share, 2L)}% of the weight ({few(sort(unmatched$labels, method = 'radix'))}).",
+    if (!is.null(unmatched$hint)) "{unmatched$hint}"
+  ), collapse = " "))
+  sample$weights[units] <- 0
+  sample$order[units[order(unmatched$labels, method = "radix")]] <- -length(sample$weights) - seq_along(units)
+  sample
 }

@@ -6,27 +6,30 @@
 # - `in_register` for each record;
 # - `household`, the codes of each record's household, or NULL;
 # - `frequencies`, which describes a frequency table.
-link_sources <- function(targets, columns, population, design, id, register, count, keep, household = NULL) {
+# See `link_ids()` for `unmatched`.
+link_sources <- function(targets, columns, population, design, id, register, count, keep, household = NULL,
+                         unmatched = NULL) {
   sample <- read_design(design)
   check_columns(targets, sample$data, "design")
   template <- column_template(population, "population")
   keep <- if (!is.null(keep)) formula_columns(keep, "keep")
   check_columns(keep, template, "population")
   register <- formula_expression(register, "register")
-  check_id_or_count(id, count)
+  check_id_or_count(id, count, unmatched)
   household <- household_columns(household, template, count)
   sources <- if (is_database(population)) {
-    link_database(targets, population, sample, id, register, count, c(columns, keep), household)
+    link_database(targets, population, sample, id, register, count, c(columns, keep), household, unmatched)
   } else if (is.null(count)) {
-    link_units(targets, own_copy(population), sample, id, register, household)
+    link_units(targets, own_copy(population), sample, id, register, household, unmatched)
   } else {
     link_counts(targets, population, sample, register, count, if (!is.null(keep)) c(columns, keep))
   }
   if (!is.null(sources$frequencies)) {
     sources$frequencies$dropped <- setdiff(names(template), c(names(sources$data), targets, all.vars(count)))
   }
-  sources$sample <- sample
-  sources$sample$order <- sources$order
+  sample$order <- sources$order
+  sources$sample <- without_unmatched(sample, sources$unmatched)
+  sources$unmatched <- NULL
   with_sample_parts(sources, targets)
 }
 
@@ -71,25 +74,31 @@ check_model_columns <- function(population, formula, other = NULL, targets = cha
 
 sample_parts <- c(register = 1L, outside = 2L, other = 3L)
 
-check_id_or_count <- function(id, count) {
+check_id_or_count <- function(id, count, unmatched) {
   if (is.null(id) && is.null(count)) {
     fail("argument", c("{.arg id} is missing.", i = "For a frequency table, give {.arg count}."))
   }
   if (!is.null(id) && !is.null(count)) {
     fail("argument", "With {.arg count} the rows are not units: leave out {.arg id}.")
   }
+  if (!is.null(count) && identical(unmatched, "drop")) {
+    fail("argument", c(
+      "With {.arg count} there are no ids, so {.arg unmatched} cannot tell which sampled units the population lacks.",
+      i = "Give unit rows and {.arg id}, or leave those units out with {.fn subset} of {.arg design}."
+    ))
+  }
 }
 
-link_units <- function(targets, population, sample, id, register, household) {
-  units <- which(sample$weights > 0)
-  link <- link_ids(id, population, sample$data, units)
+link_units <- function(targets, population, sample, id, register, household, unmatched) {
+  link <- link_ids(id, population, sample$data, which(sample$weights > 0), unmatched = unmatched)
+  units <- link$units
   in_register <- register_rows(targets, population, register, "population")
   outside <- !in_register[link$rows]
   order <- -seq_along(sample$weights)
   order[units] <- link$rank[link$rows]
   list(
     data = population, in_register = in_register, rank = link$rank, order = order,
-    sampled = list(unit = units[outside], row = link$rows[outside]),
+    sampled = list(unit = units[outside], row = link$rows[outside]), unmatched = link$unmatched,
     household = if (!is.null(household)) code_households(household, population)
   )
 }

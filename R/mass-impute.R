@@ -168,6 +168,10 @@
 #' @param balance Whether to balance the draws.
 #' @param household The column or columns of `population` that identify a household, a family or a dwelling.
 #' @param applies A list of conditions, named by target, that say to whom each applies. They may use earlier targets.
+#' @param unmatched What to do with sampled units whose id is not in `population`. `"drop"` leaves them out of the
+#'   model, and [diagnostics()] gives their number and their share of the weight. They stay in the design, as the units
+#'   outside a `subset()` do. Tables then describe `population`, without those whom it missed. It is an error if they
+#'   are over half of the sample or of its weight, and with `count`, where units have no ids.
 #'
 #' @return A fit of class `vcensus_mass_imputation`, for [census_table()], [completed()],
 #'   [diagnostics()] and the [methods][predict.vcensus_mass_imputation] of a model. It holds the population and the
@@ -202,13 +206,14 @@
 mass_impute <- function(formula, population, design, id, ..., register = NULL, by = NULL, count = NULL, keep = NULL,
                         model = c("continuation_ratio", "multinomial", "hot_deck", "matching"), edits = NULL,
                         seed = NULL, tables = NULL, hierarchies = NULL, balance = !is.null(tables),
-                        household = NULL, applies = NULL) {
+                        household = NULL, applies = NULL, unmatched = c("error", "drop")) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
   steps <- step_requests(formula, model, register)
   ruled <- conditions_in_rules(as_edit_rules(edits %||% list()), step_names(steps))
   steps <- with_applies(steps, applies, ruled$conditions)
   check_flag(balance, "balance")
+  unmatched <- choose_option(unmatched, "unmatched", c("error", "drop"))
   id <- if (!missing(id)) id
   settings <- list(
     id = id, by = by, edits = ruled$edits, absence_rules = ruled$taken, formulas = declared_formulas(tables), hierarchies = hierarchies,
@@ -221,7 +226,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
     settings$input <- input$fit
     columns <- imputation_columns(steps, settings, population)
     note_similar_columns(step_names(steps), population)
-    linked <- link_steps(steps, columns, population, design, id, count, keep, household)
+    linked <- link_steps(steps, columns, population, design, id, count, keep, household, unmatched)
     fit <- impute_steps(plan_imputation(steps, linked, settings))
     if (!is.null(fit$frequencies$link)) {
       fit$frequencies$link$seed <- settings$seed

@@ -38,6 +38,8 @@
 #'   model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
 #' - `no_matches`: The cell holds persons of a class of [dual_system()] in which nobody was matched, so its coverage is
 #'   unknown. Check the linkage and the fieldwork, or merge the class with another.
+#' - `doubtful_totals`: After [calibrated_impute()], the cell rests on `totals` that have the status `model_bias`, or
+#'   lies wholly in totals with the status `no_sample`. Remove the cause in the table of totals, or use a coarser one.
 #' - `significant_bias`: After [mass_impute()], the cell's `bias` is significant and over half its standard error.
 #'   Declare the table in `tables`, put a summed variable in the formula, or use `correct_bias = TRUE`.
 #' - `failed_fit`: The model does not fit the sample somewhere in this table. Declare the table in `tables`. For donors,
@@ -111,6 +113,8 @@
 #' - `similar_column`: The population lacks a target, but has a column whose name differs only in case, spaces or
 #'   punctuation. If that is the register, give it the target's name.
 #' - `table_without_target`: A declared table has no imputed variable, so it shapes no model. Add the target to it.
+#' - `unmatched`: Sampled units that the population lacks were left out of the model. If they are more than it can have
+#'   missed, check that both sources write their ids alike.
 #' - `unused_argument`: An argument has no effect with this variance. Leave it out.
 #' - `unused_class`: A class was sampled but has no census count. Check the labels in `totals`.
 #' - `unused_formula`: A variable has a formula but no missing values. Leave the formula out.
@@ -159,6 +163,9 @@
 #'   to `design`.
 #'
 #' About totals:
+#' - `doubtful_totals`: Some estimated totals were flagged in their own table. See the reason of this name.
+#' - `independent_totals`: Several tables of totals have no replicates in common, so their errors count as independent.
+#'   That is right for separate samples. Else make them in one call of [census_table()], with the bootstrap.
 #' - `known_table`: A table is estimated although the population gives it exactly. Count it there, or put its variables
 #'   in the weighting model.
 #' - `raised_totals`: More units were observed in a cell than its estimated total allows, so that total was raised. If

@@ -93,17 +93,17 @@ steps_using <- function(steps, columns) {
 
 # Links the sources once for all steps. With ids, several targets count as ordinary columns here, because each has its
 # own register. Without ids a sampled unit's values in the register cannot be looked up, so the targets must share it.
-link_steps <- function(steps, columns, population, design, id, count, keep, household) {
+link_steps <- function(steps, columns, population, design, id, count, keep, household, unmatched) {
   targets <- step_names(steps)
   if (is_linked_directly(steps, household)) {
-    return(link_sources(targets, columns, population, design, id, steps[[1]]$register, count, keep))
+    return(link_sources(targets, columns, population, design, id, steps[[1]]$register, count, keep, NULL, unmatched))
   }
   check_columns(targets, read_design(design)$data, "design")
   registers <- lapply(steps, `[[`, "register")
   lapply(registers, formula_expression, "register")
   if (is.null(count)) {
     columns <- c(columns, targets, unlist(lapply(registers, all.vars)))
-    return(link_sources(character(), columns, population, design, id, NULL, NULL, keep, household))
+    return(link_sources(character(), columns, population, design, id, NULL, NULL, keep, household, unmatched))
   }
   listed <- intersect(targets, names(column_template(population, "population")))
   if (length(unique(lapply(registers, deparse1))) > 1L || !length(listed) %in% c(0L, length(targets))) {
@@ -112,7 +112,7 @@ link_steps <- function(steps, columns, population, design, id, count, keep, hous
       i = "Without ids, the values that a sampled unit has in a register cannot be found. Give unit rows and {.arg id}."
     ))
   }
-  link_sources(targets, columns, population, design, id, registers[[1]], count, keep, household)
+  link_sources(targets, columns, population, design, id, registers[[1]], count, keep, household, unmatched)
 }
 
 # Whether the linked sources are those of the one step, without the sampled units in its register.

@@ -15,6 +15,7 @@ cell_reasons <- c(
   never_observed = "model_bias",
   no_like_donor = "model_bias",
   no_matches = "model_bias",
+  doubtful_totals = "model_bias",
   significant_bias = "model_bias",
   failed_fit = "model_bias",
   few_per_coefficient = "model_bias",

@@ -26,7 +26,7 @@ make_tables <- function(fit, requests, options) {
       }
       finish_table(found$table, found$description, options)
     }
-    Map(finish, tables, errors, earlier, seq_along(tables))
+    with_common_series(Map(finish, tables, errors, earlier, seq_along(tables)))
   })
 }
 

@@ -1,0 +1,16 @@
+# A table at the end of a chain of four estimators, beside the tables of the separate steps, on the Chile file.
+source("bench/measure.R")
+source("bench/public-data.R")
+source("bench/chain-scene.R")
+
+people <- chile()
+people$working <- factor(people$activity %in% "employed", labels = c("no", "yes"))
+set.seed(1)
+sources <- draw_sources(people)
+apart <- fit_chain(sources, pass = completed)
+own <- list(~ region + zone, ~ region + zone + working, ~ region + zone + working, ~ region + zone + working + poverty)
+separate <- report("The four steps' own tables, seconds", sum(mapply(\(x, y) seconds(census_table(x, y), 3), apart, own)))
+report("Fitting the chain, seconds", seconds(fits <- fit_chain(sources), 1))
+whole <- report("The table at its end, seconds", seconds(census_table(fits$imputed, own[[4]]), 3))
+report("  times the separate tables", whole / separate, at_most = 3)
+finish()
