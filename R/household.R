@@ -66,7 +66,7 @@ unmarked <- function(formula) {
 fail_no_households <- function() {
   fail("argument", c(
     "{.fn per_household} needs to know who lives with whom.",
-    i = "Name the column of households in {.arg household} of {.fn mass_impute}."
+    i = "Name the column of households in {.arg household} of {.fn mass_impute} or {.fn adjust_coverage}."
   ))
 }
 

@@ -83,6 +83,8 @@
 #' the reason of the same name. The others follow.
 #'
 #' About the data and the arguments:
+#' - `census_counts`: The population of [adjust_coverage()] has other counts than the `totals` of the dual system. Count
+#'   those from the same file.
 #' - `hierarchy_layout`: The columns or lines of a hierarchy can be read in several ways. Check the reading that the
 #'   note describes. The columns `code` and `parent` leave no doubt.
 #' - `household_target`: A target seems to be a household's, but is drawn for each person. Use [per_household()].

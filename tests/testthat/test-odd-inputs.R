@@ -165,6 +165,20 @@ odd_calls <- list(
       mostly(data, odd_value()), tables = odd_tables(), dependence = odd_assumption(2), overcount = odd_assumption(0.1)
     )
   },
+  adjust_coverage = function(data = odd_data()) {
+    n <- nrow(data)
+    data$home <- mostly((seq_len(n) + 1) %/% 2, seq_len(n), rep(1, n), odd_number(n), odd_category(n))
+    data$one <- rep(1, n)
+    dual <- dual_system(
+      odd_design(data), ~one, ~ I(one + n %% 2), ~one, one_of(~g, ~1), data[c("g", one_of(NULL, "y"), "one")],
+      overcount = one_of(0, 0.4)
+    )
+    adjust_coverage(
+      mostly(dual, odd_value()), mostly(data, data[-1, ], odd_data(), odd_value()),
+      mostly(~id, ~ home + id, ~g, odd_value()), household = mostly(one_of(NULL, ~home), odd_value()),
+      tables = one_of(NULL, NULL, odd_tables()), seed = mostly(1, odd_value())
+    )
+  },
   calibrated_impute = function(data = odd_data()) {
     totals <- mostly(one_of(NULL, list(z = table(unlist(data$y)))), list(z = odd_value()), odd_value())
     calibrated_impute(
@@ -237,7 +251,7 @@ odd_table <- function(x) {
 odd_uses <- list(
   census_table = list("vcensus_fit", odd_table),
   completed = list(
-    c("vcensus_mass_imputation", "vcensus_calibrated_imputation", "vcensus_milc"),
+    c("vcensus_mass_imputation", "vcensus_calibrated_imputation", "vcensus_milc", "vcensus_coverage_adjustment"),
     \(x) completed(x, mostly(1, odd_value()))
   ),
   as_svrepdesign = list("vcensus_reweighting", \(x) as_svrepdesign(x, replicates = 3)),
@@ -285,6 +299,7 @@ is_valid_fit <- function(x) {
     }, TRUE)),
     vcensus_reweighting = length(x$weights) > 0 && all_finite(x$weights),
     vcensus_dual_system = all_finite(x$ratios[x$class$codes[x$counts > 0]]),
+    vcensus_coverage_adjustment = is_filled(x$multiplicity) && all_finite(x$units$raked),
     vcensus_calibrated_imputation = all(vapply(x$targets, \(target) is_filled(target$codes), TRUE)),
     all_finite(c(x$parameters, x$log_likelihood, x$entropy, unlist(x$imputations)))
   )

@@ -6,6 +6,7 @@
 mod allocator;
 mod boundary;
 mod calibrated_imputation;
+mod coverage_adjustment;
 mod design;
 mod dual_system;
 mod edits;
@@ -87,6 +88,10 @@ fn routine(name: &str) -> Option<Routine> {
         "weighting_replicate_totals" => weighting::replicate_totals,
         "coverage_ratios" => dual_system::ratios,
         "coverage_replicate_ratios" => dual_system::replicate_ratios,
+        "adjustment_rake" => coverage_adjustment::rake,
+        "adjustment_round" => coverage_adjustment::round,
+        "adjustment_keep" => coverage_adjustment::keep,
+        "adjustment_errors" => coverage_adjustment::errors,
         "latent_fit" => latent_class::fit,
         "latent_resample" => latent_class::resample,
         "latent_posteriors" => latent_class::posteriors,

@@ -30,6 +30,7 @@ pub mod rounding;
 
 // Methods
 pub mod calibrated_imputation;
+pub mod coverage_adjustment;
 pub mod dual_system;
 pub mod latent_class;
 pub mod mass_imputation;

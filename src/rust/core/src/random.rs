@@ -23,6 +23,8 @@ pub enum Purpose {
     Multiplier = 11,
     HouseholdScatter = 12,
     HouseholdCompletion = 13,
+    Copies = 20,
+    Missed = 21,
 }
 
 #[derive(Clone, Copy)]
