@@ -1,8 +1,8 @@
 # Totals that are themselves estimates, given as a table from `census_table()`.
 
 # Returns the inner `cells` with a count above zero, their `counts`, and a `root` whose product with itself is their
-# covariance. The cells have a flag `is_sampled`, and `biased` lists all inner cells with the status `model_bias`. A table
-# that shares its replicates with others has their `series`, and the `loadings` of the root on them.
+# covariance. The cells have a flag `is_sampled`, and `biased` lists all inner cells with the status `model_bias`. A
+# table that shares its replicates with others has their `series`, and the `loadings` of the root on them.
 read_estimated_totals <- function(x, data) {
   table <- table_parts(x)
   if (table$layout$measure != "count" || !has_covariances(table$uncertainty)) {

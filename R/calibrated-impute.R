@@ -107,7 +107,8 @@ calibrated_impute <- function(data, ..., edits = NULL, totals = NULL, formulas =
 # - `targets` lists the variables with holes. Each has its `name`, `levels` and a `template` of its type; the
 #   `categories` that can be drawn, and the `codes` of all its values among those; whether it `has_totals`; the
 #   `history` of the sweeps and the `coefficients` of the last; and for estimated totals the `root` of their
-#   covariance: see `needed_root()`. Those also bring their `series`, `loadings` and `doubts`: see `with_known_totals()`.
+#   covariance: see `needed_root()`. Those also bring their `series`, `loadings` and `doubts`: see
+#   `with_known_totals()`.
 # - `rules` are the edit rules, bound to the data: see `bind_edits()`.
 # - `problem`, the `adjustment` to totals and the number of `sweeps` let the bootstrap impute again.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
