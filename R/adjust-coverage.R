@@ -65,11 +65,13 @@ adjust_coverage <- function(x, population, id, ..., household = NULL, tables = N
   if (!inherits(x, "vcensus_dual_system")) {
     fail("argument", "{.arg x} must be a fit from {.fn dual_system}, not {.obj_type_friendly {x}}.")
   }
-  with_diagnostics(adjust_records(upgraded(x), population, id, household, tables, resolve_seed(seed)))
+  input <- unit_input(population, "population")
+  kept <- if (!is.null(input$fit)) sampled_rows(input$fit)
+  with_diagnostics(chained(adjust_records(upgraded(x), input$data, id, household, tables, resolve_seed(seed), kept), input))
 }
 
 # The adjustment of a data frame to a `dual` system. The rows `kept` stay in the file.
-adjust_records <- function(dual, population, id, household, tables, seed, kept = integer()) {
+adjust_records <- function(dual, population, id, household, tables, seed, kept) {
   check_data(population, "population")
   if ("record_imp" %in% names(population)) {
     fail("column", c("{.arg population} already has a column {.var record_imp}.", i = "Adjust a file only once."))

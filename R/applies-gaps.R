@@ -29,8 +29,8 @@ find_gaps <- function(step, earlier, excluded) {
   rlang::new_quosure(Reduce(\(a, b) call("|", a, b), conditions), baseenv())
 }
 
-# The gaps in one column `x` of the sampled units: their `condition` and their number of `units`. A gap must have so many
-# clusters that random nonresponse would make one like it less than once in 10,000 samples.
+# The gaps in one column `x` of the sampled units: their `condition` and their number of `units`. A gap must have so
+# many clusters that random nonresponse would make one like it less than once in 10,000 samples.
 column_gaps <- function(x, name, is_missing, cluster) {
   is_number <- is.numeric(unclass(x)) && (!is.object(x) || is_labelled(x))
   x <- if (is_number) as.double(expression_codes(x, name)) else if (is.object(x) && !is.factor(x)) NULL else x

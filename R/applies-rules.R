@@ -7,7 +7,8 @@ conditions_in_rules <- function(edits, targets) {
   is_taken <- lengths(found) > 0L
   condition <- function(own, name) {
     columns <- lapply(rlang::set_names(all.vars(own$when)), as.name)
-    call <- rlang::call2(call(":::", quote(vcensus), quote(is_ruled_out)), deparse1(own$when, backtick = TRUE), !!!columns)
+    test <- call(":::", quote(vcensus), quote(is_ruled_out))
+    call <- rlang::call2(test, deparse1(own$when, backtick = TRUE), !!!columns)
     rlang::rep_named(own$targets, list(rlang::new_quosure(call, baseenv())))
   }
   conditions <- unlist(unname(Map(condition, found[is_taken], names(found)[is_taken])), recursive = FALSE)

@@ -2,7 +2,8 @@
 # targets. It is the last value, and a kind of its own. A unit is *exempt* if what is known of it shows that the step
 # does not apply. It then counts as known, like a unit of the register.
 
-# - `condition` is the quosure that is true where the step applies. It uses the earlier steps with the numbers `parents`.
+# - `condition` is the quosure that is true where the step applies. It uses the earlier steps with the numbers
+#   `parents`.
 # - `class` has the codes of the records, or once the step is fitted those of its patterns. `flags` is a matrix with a
 #   row for each class and a column for each combination of the parents' kinds. Both are NULL without parents.
 new_applicability <- function(condition, parents, class = NULL, flags = NULL) {
@@ -64,16 +65,15 @@ read_applicability <- function(request, earlier, linked) {
 applies_to <- function(applies, steps, linked, rows, values) {
   parents <- steps[applies$parents]
   source <- source_of(linked, "population")
-  columns <- c(
-    unlist(unname(Map(\(parent, own) as.list(take_rows(parent$values$table, own)), parents, values)), recursive = FALSE),
-    take_rows(condition_columns(applies, steps, linked), rows)
-  )
+  targets <- Map(\(parent, own) as.list(take_rows(parent$values$table, own)), parents, values)
+  columns <- c(unlist(unname(targets), recursive = FALSE), take_rows(condition_columns(applies, steps, linked), rows))
   data <- new_frame(columns, length(rows))
   if (length(rows) > 0L) {
     check_drawn_expression(applies$condition, data, source)
   }
   is_absent <- Reduce(`|`, Map(\(parent, own) own %in% absent_value(parent), parents, values))
-  condition_flags(evaluate_variable(applies$condition, data, source), applies$condition, is_absent, \(i) rows[i], source)
+  flags <- evaluate_variable(applies$condition, data, source)
+  condition_flags(flags, applies$condition, is_absent, \(i) rows[i], source)
 }
 
 condition_columns <- function(applies, steps, linked) {
@@ -200,8 +200,8 @@ applicability_lookup <- function(applies) {
   }
 }
 
-# A `parent`'s column `x`, with a row for each of its values, as a later model sees it. The absent value of a category is
-# a level of its own. That of a number counts as zero, unless no respondent of the later model `is_seen` to have it.
+# A `parent`'s column `x`, with a row for each of its values, as a later model sees it. The absent value of a category
+# is a level of its own. That of a number counts as zero, unless no respondent of the later model `is_seen` to have it.
 with_stand_in <- function(x, parent, is_seen) {
   absent <- absent_value(parent)
   if (is.null(absent) || is_known(x)[absent]) {

@@ -158,7 +158,8 @@ with_sampled_records <- function(fit, design, id) {
 # The rows of a fit's completed file that some survey in its chain has sampled.
 sampled_rows <- function(fit) {
   of_step <- function(step) {
-    step[["chain"]]$sampled$row %||% step[["steps"]][[1]]$respondents$row$codes
+    first <- step[["steps"]][[1]]
+    c(step[["chain"]]$sampled$row %||% first$respondents$row$codes, first$set_aside, step[["survey"]]$rows)
   }
   own <- c(of_step(fit), if (!is.null(fit[["input"]])) sampled_rows(fit$input))
   if (adjusts_coverage(fit)) stats::na.omit(match(own, fit$rows)) else unique(own)

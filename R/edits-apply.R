@@ -107,7 +107,8 @@ bind_edits <- function(edits, data, source, open = list(), strict = TRUE) {
       rules$columns[[name]] <- as_codes(alike$codes[kept], max(alike$levels, 1L))
       kept <- if (alike$levels > 0L) alike$first else 1L
     }
-    regions[concerned] <- lapply(regions[concerned], \(region) replace(region, name, list(region[[name]][kept] %in% TRUE)))
+    narrowed <- \(region) replace(region, name, list(region[[name]][kept] %in% TRUE))
+    regions[concerned] <- lapply(regions[concerned], narrowed)
     rules$levels[[name]] <- length(kept)
   }
   c(rules, list(regions = regions))

@@ -5,14 +5,20 @@
 # - `data` has a row for each member, and `household` has their codes. `first` is the row of one member of each.
 # - `ids` names the columns that identify a household in messages, and `source` says where the rows came from.
 # - `targets` names the households' targets, and `personal` those of persons.
+# - With a database, each household stands for a `count` of like ones. That is NULL for unit rows.
 # - `columns` collects the households' columns as they are found.
-new_members <- function(data, household, ids, source, targets, personal) {
+new_members <- function(data, household, ids, source, targets, personal, count) {
   first <- integer(household$levels)
   first[rev(household$codes)] <- rev(seq_along(household$codes))
   list(
     data = data, household = household, first = first, ids = ids, source = source, targets = targets,
-    personal = personal, columns = new.env()
+    personal = personal, count = count, columns = new.env()
   )
+}
+
+# The number of households that those with some `codes` stand for, in words.
+count_of_households <- function(codes, members) {
+  counted(sum(members$count[codes] %||% length(codes)), "household")
 }
 
 # The households' columns so far, as a data frame.
@@ -36,7 +42,10 @@ household_formula <- function(formula, members, is_model = FALSE) {
     if (identical(x, quote(.))) {
       fail("formula", "A model of households must name its variables, instead of {.code .}.")
     }
-    if (is.language(x)) rlang::quo_get_expr(household_variable(rlang::new_quosure(x, environment(formula)), members)) else x
+    if (!is.language(x)) {
+      return(x)
+    }
+    rlang::quo_get_expr(household_variable(rlang::new_quosure(x, environment(formula)), members))
   }
   formula[[length(formula)]] <- rewrite(formula[[length(formula)]])
   unmarked(formula)
@@ -146,7 +155,8 @@ summary_column <- function(variable, columns, members) {
   is_removing <- isTRUE(arguments$na.rm)
   arguments[if (is_removing) "na.rm"] <- NULL
   data <- unclass(members$data)[columns]
-  has_inner <- \(x) any(vapply(inner_calls(x), \(part) is_summary(rlang::quo_set_expr(variable, part), columns, members), NA))
+  is_inner_summary <- \(part) is_summary(rlang::quo_set_expr(variable, part), columns, members)
+  has_inner <- \(x) any(vapply(inner_calls(x), is_inner_summary, logical(1)))
   x <- if (rlang::is_call(call, names(quick_summaries)) && length(arguments) == 1L && !has_inner(arguments[[1]])) {
     try_expression(rlang::quo_set_expr(variable, arguments[[1]]), data)
   }
@@ -192,10 +202,11 @@ constant_column <- function(name, members) {
   x <- members$data[[name]]
   varying <- varying_households(x, members$household, members$first)
   if (length(varying) > 0L) {
+    example <- sprintf(if (is.numeric(x)) "max(%s)" else "any(%s == ...)", name) # nolint: object_usage_linter.
     fail("household", c(
-      "{.var {name}} is not the same for all members of {counted(length(varying), 'household')}.",
+      "{.var {name}} is not the same for all members of {count_of_households(varying, members)}.",
       household_examples(varying, x, members$household$codes, members),
-      i = "Use a summary of the members, such as {.code max({name})} or {.code any({name} == ...)}."
+      i = "Households need a summary of their members, such as {.code {example}}."
     ))
   }
   take_values(x, members$first)

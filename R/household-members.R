@@ -4,8 +4,8 @@
 # variables as names of columns, and the households' targets that it uses. Where a target of persons depends on one of
 # those, its register says something about the household, and stands in for it as one more known variable.
 #
-# `shared` and `personal` are the requests for the steps of households and of persons, and `registered` names the persons'
-# targets that have a register.
+# `shared` and `personal` are the requests for the steps of households and of persons, and `registered` names the
+# persons' targets that have a register.
 member_formulas <- function(formulas, shared, personal, registered) {
   targets <- step_names(shared)
   modelled <- step_names(Filter(Negate(takes_donors), shared))
@@ -29,8 +29,9 @@ member_formulas <- function(formulas, shared, personal, registered) {
   c(lapply(formulas, of_table), unlist(lapply(personal, of_step)), by_size)
 }
 
-# The random effects of the size are shrunk, and what they leave of its trend biases every count of persons. So a `request`
-# that has them among its declared `formulas` also gets that trend as a fixed term, unless its model uses the size.
+# The random effects of the size are shrunk, and what they leave of its trend biases every count of persons. So a
+# `request` that has them among its declared `formulas` also gets that trend as a fixed term, unless its model uses the
+# size.
 with_size_term <- function(request, formulas, members) {
   has_effects <- any(vapply(formulas, \(formula) all(c(size_name, request$names) %in% all.vars(formula)), logical(1)))
   sizes <- sum_by(members$household)

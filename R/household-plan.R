@@ -1,14 +1,14 @@
 # The steps of households are planned, fitted and drawn as a mass imputation whose records are households. The fit of
 # persons then takes them over as its first steps, in which each member has its household's pattern and values.
 
-# Returns the households' own `requests`, `settings` and `linked` sources, the `members`, and for each sampled person the
-# position of its household among the sampled ones as `place`. It is NULL if no step is about households.
+# Returns the households' own `requests`, `settings` and `linked` sources, the `members`, and for each sampled person
+# the position of its household among the sampled ones as `place`. It is NULL if no step is about households.
 link_households <- function(requests, linked, settings) {
   is_shared <- vapply(requests, `[[`, logical(1), "is_shared")
   targets <- as.character(step_names(requests[is_shared]))
   members <- new_members(
     linked$data, linked$household, settings$household, source_of(linked, "population"), targets,
-    step_names(requests[!is_shared])
+    step_names(requests[!is_shared]), household_counts(linked)
   )
   note_split_households(linked)
   tables <- lapply(Filter(is_per_household, settings$formulas), household_formula, members)
@@ -44,13 +44,18 @@ link_households <- function(requests, linked, settings) {
   check_household_columns(data, targets, members)
   is_counted <- !is.null(linked[["count"]])
   sources <- list(
-    data = data, count = linked[["count"]][members$first], frequencies = if (is_counted) list(),
+    data = data, count = members$count, frequencies = if (is_counted) list(),
     rank = if (!is_counted) seq_len(nrow(data)) - 1L, sample = sample, sampled = sampled[c("unit", "row")]
   )
   list(
     requests = own, settings = settings, linked = sources, members = members,
     place = match(linked$household$codes[linked$sampled$row], sampled$row)
   )
+}
+
+# The number of like households that each household of the `linked` population stands for, or NULL for unit rows.
+household_counts <- function(linked) {
+  if (!is.null(linked[["count"]])) replace(numeric(linked$household$levels), linked$household$codes, linked$count)
 }
 
 # One sampled member stands for each sampled household as its `unit` in the design, and `row` is the household's code.
@@ -64,8 +69,8 @@ sampled_households <- function(linked) {
   list(unit = sampled$unit[first], row = household$codes[first], weight = weights[household$codes[first]])
 }
 
-# Each household's value of a target, from any of some `places` in the column `x` of a `source`. `rows` has the member at
-# each place of `x`. The result is NULL without such a column.
+# Each household's value of a target, from any of some `places` in the column `x` of a `source`. `rows` has the member
+# at each place of `x`. The result is NULL without such a column.
 shared_values <- function(name, x, places, members, source, rows = seq_along(x)) {
   if (is.null(x)) {
     return(NULL)
@@ -77,7 +82,8 @@ shared_values <- function(name, x, places, members, source, rows = seq_along(x))
   varying <- varying_households(x, household, first)
   if (length(varying) > 0L) {
     fail("household", c(
-      "The members of {counted(length(varying), 'household')} have different values of {.var {name}} in {.arg {source}}.",
+      "The members of {count_of_households(varying, members)} have different values of {.var {name}} in
+       {.arg {source}}.",
       household_examples(varying, x, household$codes, members),
       i = "Correct them, or make all but one of them missing."
     ))
@@ -133,7 +139,8 @@ plan_households <- function(households, steps, plan) {
 }
 
 # Imputes the households of a `plan` of persons. Returns their fitted `steps` and `chances` of response as the persons'
-# fit takes them over, the persons' `draws` so far with the `code` of each one's household, and the households' own `fit`.
+# fit takes them over, the persons' `draws` so far with the `code` of each one's household, and the households' own
+# `fit`.
 impute_households <- function(plan) {
   households <- plan$households
   linked <- plan$linked
@@ -187,7 +194,7 @@ kept_households <- function(plan, imputed, member) {
   }
   count <- imputed$fit$count
   if (!is.null(member)) {
-    count <- count %||% replace(numeric(code$levels), code$codes, plan$linked$count)
+    count <- count %||% household_counts(plan$linked)
     code <- select_codes(code, member)
   }
   tables <- if (!is.null(imputed)) {

@@ -1,7 +1,7 @@
 # Rules are about persons. A household may have those values of its targets with which every member can pass them.
 
-# The `edits` that say so for the first steps of a `plan`, of which there is this `count`. They use one new column of the
-# households, which is in `columns`.
+# The `edits` that say so for the first steps of a `plan`, of which there is this `count`. They use one new column of
+# the households, which is in `columns`.
 household_rules <- function(plan, count, members) {
   rules <- plan$rules
   shared <- plan$steps[seq_len(count)]
@@ -49,7 +49,8 @@ check_household_options <- function(is_stuck, names, members) {
   if (any(is_stuck)) {
     rows <- given_rows(members$first[is_stuck != 0], members$source)
     fail("edits", c(
-      "In {counted(sum(is_stuck), 'household')}, no value of {.var {names}} lets every member pass the rules.",
+      "In {count_of_households(which(is_stuck != 0), members)}, no value of {.var {names}} lets every member pass the
+       rules.",
       x = if (!is.null(rows)) "See the households of {name_rows(rows)} in {.arg population}.",
       i = "Correct the members' values, or make them missing."
     ))

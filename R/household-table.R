@@ -16,7 +16,7 @@ among_households <- function(fit, requests) {
   members <- new_members(
     if (is.null(rows)) fit$data else take_rows(fit$data, rows), select_codes(households$code, rows %||% TRUE),
     households$ids, source_of(fit, "population"), as.character(step_names(fit$steps[is_shared])),
-    step_names(fit$steps[!is_shared])
+    step_names(fit$steps[!is_shared]), households$count
   )
   list2env(as.list(households$data), members$columns)
   # The declared tables of persons say nothing about these.
@@ -72,8 +72,9 @@ household_records <- function(fit, population, counting) {
   c(records, list(sums = core_amounts(amounts), products = list(), household = household))
 }
 
-# `scatter_design_effect()` takes from the sample how many members of a household fall in one domain. With real households
-# the population tells that better. This returns a function of a step and a tier that gives what to add to that effect.
+# `scatter_design_effect()` takes from the sample how many members of a household fall in one domain. With real
+# households the population tells that better. This returns a function of a step and a tier that gives what to add to
+# that effect.
 real_household_effects <- function(fit, table) {
   households <- fit[["households"]]
   if (is.null(households)) {

@@ -10,7 +10,9 @@ effects_sample <- function(target, sample, weights = unsampled_weights(represent
   units <- target$respondents$unit$codes
   real <- sample[["household"]][units]
   cluster <- sample_clusters(sample$design)$codes[units] %||% real
-  household <- real %||% if (!is.null(cluster)) sample_households(sample$design)[units] %||% areas_in_clusters(target, sample)
+  household <- real %||% if (!is.null(cluster)) {
+    sample_households(sample$design)[units] %||% areas_in_clusters(target, sample)
+  }
   groups <- lapply(list(list(cluster), list(cluster, household)), shared_groups)
   if (identical(groups[[1]]$levels, groups[[2]]$levels)) {
     groups[2] <- list(NULL)

@@ -91,7 +91,8 @@ predict_units <- function(fit, target, newdata) {
   data <- newdata %||% completed_records(fit)
   condition <- target$applies$condition
   rows <- seq_len(nrow(data))
-  if (!is.null(condition) && all(intersect(all.vars(condition), c(names(fit$data), step_names(fit$steps))) %in% names(data))) {
+  needed <- intersect(all.vars(condition), c(names(fit$data), step_names(fit$steps)))
+  if (!is.null(condition) && all(needed %in% names(data))) {
     rows <- which(as.logical(evaluate_variable(condition, data, "newdata")))
   }
   if (length(rows) == 0L) {
@@ -102,7 +103,8 @@ predict_units <- function(fit, target, newdata) {
   c(coded, list(probabilities = pattern_probabilities(target, coded$patterns)))
 }
 
-# The same from the fit's own patterns. Only those describe a household's members, and earlier targets that do not apply.
+# The same from the fit's own patterns. Only those describe a household's members, and earlier targets that do not
+# apply.
 predict_records <- function(fit, target, newdata) {
   if (!is.null(newdata)) {
     fail("argument", c(

@@ -14,7 +14,8 @@ new_mass_imputation <- function(data, count, frequencies, sample, steps, hierarc
                                 chain = NULL, households = NULL) {
   new_result(list(
     data = data, count = count, frequencies = frequencies, sample = sample, degrees = design_degrees(sample),
-    steps = steps, hierarchies = hierarchies, condensed = condensed, chain = chain, households = households, tables = NULL,
+    steps = steps, hierarchies = hierarchies, condensed = condensed, chain = chain, households = households,
+    tables = NULL,
     formula = NULL
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }

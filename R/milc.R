@@ -58,7 +58,7 @@ milc <- function(latent, data, ..., covariates = NULL, edits = NULL, association
   check_supplied(c("latent", "data"))
   check_whole_number(m, "m", min = 2, max = 10000)
   options <- latent_options(association, prior, 1L, seed, choose_option(cases, "cases", c("complete", "all")))
-  input <- unit_input(data, "data", count)
+  input <- unit_input(data, "data", count, design, id)
   data <- input$data
   with_diagnostics({
     units <- with_survey(read_units(own_copy(data), count), latent, design, id)

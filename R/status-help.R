@@ -45,7 +45,7 @@
 #' - `failed_fit`: The model does not fit the sample somewhere in this table. Declare the table in `tables`. For donors,
 #'   put its variables in their formula.
 #' - `few_per_coefficient`: The model of [mass_impute()] is too large for its sample, or its classes have too few
-#'   donors, so `se` is too small. Use fewer terms.
+#'   donors or clusters, so `se` is too small. Use fewer terms.
 #' - `uneven_weights`: The respondents' weights are far from the number of units that they should stand for. Adjust
 #'   them for nonresponse, or keep the nonrespondents in the design: see [vcensus-input].
 #' - `uneven_response`: The strata differ in response, and the model of [calibrated_weight()] does not explain it. Add
@@ -69,7 +69,7 @@
 #'   quantile, the cell has too few units on one side of it. Merge categories.
 #' - `high_cv`: The coefficient of variation is `max_cv` or more. Merge categories.
 #' - `few_respondents`: A weighted cell has fewer than `min_sample` respondents. Merge categories, or use
-#'   [mass_impute()] with `tables`.
+#'   [mass_impute()] with `tables`. Or a cell's donors come from fewer than `min_sample` clusters. Use coarser classes.
 #' - `no_variance`: The table was made with `variance = "none"`, so neither this estimate's precision nor its model was
 #'   checked. Make it with a variance before you publish it.
 #'
@@ -77,10 +77,9 @@
 #' - `not_recorded`: That release kept no reason for its statuses. Make the table again from the fit.
 #'
 #' @section Kinds of diagnostic:
-#' The kinds `earlier_doubt`, `excess_holes`, `imputed_covariate`, `imputed_input`,
-#' `few_per_coefficient`, `invalid_variance`, `misfit`, `never_observed`, `no_like_donor`,
-#' `no_matches`, `not_identified`, `swapped_labels`, `uneven_response`, `uneven_weights` and `weakly_identified` announce
-#' the reason of the same name. The others follow.
+#' The kinds `earlier_doubt`, `excess_holes`, `few_per_coefficient`, `imputed_covariate`, `imputed_input`,
+#' `invalid_variance`, `misfit`, `never_observed`, `no_like_donor`, `no_matches`, `not_identified`, `swapped_labels`,
+#' `uneven_response`, `uneven_weights` and `weakly_identified` announce the reason of the same name. The others follow.
 #'
 #' About the data and the arguments:
 #' - `census_counts`: The population of [adjust_coverage()] has other counts than the `totals` of the dual system. Count
@@ -91,7 +90,8 @@
 #' - `id_column`: A column differs in every row, so the default models leave it out. Name it in `formulas` if it is no
 #'   id.
 #' - `left_out`: A table's variable or summed value is `NA` for some imputed values, so their units are in no cell. Use
-#'   `addNA()` to keep them, or `subset` to leave them out without a note.
+#'   `addNA()` to keep them, or `subset` to leave them out without a note. Units to which a target does not apply are
+#'   always left out of its tables.
 #' - `max_cv`: That argument is above one, although it is a ratio. Write `0.15` for 15%.
 #' - `nonresponse`: Some sampled units lack a target. The estimates allow for that, provided that the model holds what
 #'   explains response.

@@ -25,9 +25,11 @@ impossible_step_cells <- function(fit, table, sizes) {
 doubted_cells <- function(fit, table, expected, sampled, options) {
   of_steps <- \(flags) Reduce(`|`, lapply(seq_along(fit$steps), flags))
   thin <- \(index) rests_on_thin_step(fit, table, expected, index)
+  few <- \(index) rests_on_few_donors(fit, table, index, options$min_sample)
   list(
     few_per_coefficient = if (options$variance != "none") of_steps(thin) else FALSE,
     no_like_donor = of_steps(\(index) lacks_like_donors(fit, table, expected, sampled, index)),
+    few_respondents = if (options$variance != "none") of_steps(few) else FALSE,
     uneven_weights = if (options$correct_bias) has_uneven_step_weights(fit, table) else FALSE
   )
 }
@@ -42,7 +44,7 @@ depends_on_step <- function(fit, table, index) {
 }
 
 # Flags the cells whose imputed units rest mostly on a regression with under 20 respondents for each coefficient, or for
-# a tenth or more on pools with a single donor, whose variance no sample shows.
+# a tenth or more on pools with a single donor or cluster, whose variance no sample shows.
 rests_on_thin_step <- function(fit, table, expected, index) {
   if (is.null(expected$thin[[index]])) {
     return(FALSE)
@@ -50,10 +52,41 @@ rests_on_thin_step <- function(fit, table, expected, index) {
   step <- fit$steps[[index]]
   excess <- expected$thin[[index]] - expected$imputed * if (takes_donors(step)) 0.1 else 0.5
   flags <- depends_on_step(fit, table, index) & sum_by_cell(table, excess) > 1e-6
-  cause <- if (takes_donors(step)) "many classes with one donor" else "under 20 respondents for each coefficient"
+  cause <- if (takes_donors(step)) {
+    paste0("many classes with one donor", if (!is.null(fit$clusters)) " or one cluster of donors")
+  } else {
+    "under 20 respondents for each coefficient"
+  }
   note("few_per_coefficient", table$layout$name[any(flags)], "The model of {.var {step$names}} has {cause}, so the
        standard errors of {counted(sum(flags), 'cell')} are too small. Use fewer terms.")
   flags
+}
+
+# A standard error that comes from a few clusters is itself so uncertain that the interval does not hold. This flags the
+# cells whose respondents lie in fewer than the `fewest` clusters, and mostly in pools of which that is true as well.
+# Without clusters, each donor counts as one.
+rests_on_few_donors <- function(fit, table, index, fewest) {
+  step <- fit$steps[[index]]
+  if (!takes_donors(step)) {
+    return(FALSE)
+  }
+  units <- step$respondents$unit$codes
+  cluster <- fit$clusters$codes[units] %||% units
+  clusters_in <- \(group, cluster) sum_by(select_codes(group, code_patterns(list(group$codes, cluster))$first))
+  members <- step$donors$members
+  is_small <- clusters_in(as_codes(members$pool, step$donors$pool$levels), cluster[members$donor]) < fewest
+  if (!any(is_small)) {
+    return(FALSE)
+  }
+  votes <- ifelse(is_small[step$donors$pool$codes[step$donors$bin]], 1, -1)
+  inner <- select_codes(table$coded$domain, step$respondents$row$codes)
+  of_tier <- function(tier) {
+    domain <- select_codes(tier$domain, unclass(inner$codes))
+    pairs <- cell_domains(table, tier)
+    in_cell <- \(x) sum_by(pairs$cell, x[pairs$domain])
+    in_cell(clusters_in(domain, cluster)) < fewest & in_cell(sum_by(domain, votes)) > 0
+  }
+  by_tier(table, of_tier) & depends_on_step(fit, table, index)
 }
 
 # A unit without a like donor may be off by a standard deviation, and n respondents give a cell's mean a standard error
@@ -165,9 +198,16 @@ step_cure <- function(request, fit) {
   of_step <- function(index) {
     step <- fit$steps[[index]]
     given <- without_targets(advised_variables(request), step_names(fit$steps[seq_along(fit$steps) >= index]))
-    terms <- paste(vapply(given, quoted_name, character(1)), collapse = if (step$family == "matching") " * " else " + ")
+    if (length(given) == 0L) {
+      return(NULL)
+    }
+    terms <- advised_terms(given, request, if (step$family == "matching") " * " else " + ")
     own <- deparse1(unmarked(Find(\(formula) step$names[1] %in% all.vars(formula[[2]]), as_listed(fit$formula))))
-    if (length(given) > 0L) paste0("Fit again with the formula `", own, " + ", terms, "`.")
+    if (is_shared_step(step) && !isTRUE(request$per_household)) {
+      paste0("Add `", terms, "` to the formula of `", step$names[1], "`, as summaries where the members differ.")
+    } else {
+      paste0("Fit again with the formula `", advised_formula(paste(own, "+", terms), request), "`.")
+    }
   }
   paste(c(unlist(lapply(used[is_donated], of_step)), if (!all(is_donated)) declaring_cure(request)), collapse = " ")
 }

@@ -82,7 +82,8 @@ step_covariates <- function(step, sources, plan, earlier, registered, records) {
 # For each step with parents, the `columns` that it needs of the records and their `pattern` in those. Steps with the
 # same known covariates share their patterns. A step that `is_given` is fitted already.
 known_covariates <- function(plan, is_given) {
-  found <- Map(\(step, is_given) if (length(step$parents) > 0L && !is_given) known_columns(step, plan), plan$steps, is_given)
+  of_step <- \(step, is_given) if (length(step$parents) > 0L && !is_given) known_columns(step, plan)
+  found <- Map(of_step, plan$steps, is_given)
   for (index in which(lengths(found) > 0L)) {
     same <- Find(\(other) identical(other$keys, found[[index]]$keys), found[seq_len(index - 1L)])
     found[[index]]$pattern <- same$pattern %||% code_patterns(found[[index]]$keys, nrow(plan$linked$data))

@@ -146,6 +146,22 @@ donor_balance <- function(declared, keys) {
   c(specify_balance(declared, is_declared = !by_bin), list(by_bin = by_bin))
 }
 
+# The part of the variance of each pool's mean that its residuals hide, in a design with this first `stage`. If the n
+# clusters of a stratum have the shares s of the pool, they add n / (n - 1) (sum of s^2 - (sum of s)^2 / n). A pool
+# whose donors all lie in one cluster gets one, since its residuals add up to zero there.
+pool_leverages <- function(step, stage) {
+  members <- step$donors$members
+  unit <- step$respondents$unit$codes[members$donor]
+  pool <- as_codes(members$pool, step$donors$pool$levels)
+  sampled <- stage$sampled[unit]
+  share_of <- function(group) {
+    pairs <- code_patterns(list(pool$codes, group$codes[unit]))
+    sum_by(pairs, members$share)[pairs$codes]
+  }
+  spread <- (sampled * share_of(stage$psu) - share_of(stage$stratum)) / (sampled - 1)
+  sum_by(pool, members$share, ifelse(sampled > 1, spread, share_of(stage$psu)))
+}
+
 # The code of the value that each member of a pool gives.
 donated_values <- function(step) {
   known_values(step, step$respondents$row$codes)[step$donors$members$donor]

@@ -10,8 +10,8 @@ new_draws <- function(rows, count, values, origin = if (!is.null(rows)) seq_alon
 }
 
 # Returns the population as it is afterwards: its `data`, `count` and `frequencies`, the `sampled` units, the
-# `registered` classes, the `rules` and the `steps` with their `draws` and the `origin` of split records. The first steps
-# may have been drawn for `households`.
+# `registered` classes, the `rules` and the `steps` with their `draws` and the `origin` of split records. The first
+# steps may have been drawn for `households`.
 draw_steps <- function(steps, balancings, registered, plan, households = NULL) {
   linked <- plan$linked
   rows <- if (!is.null(linked$count)) seq_along(linked$count)

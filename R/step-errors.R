@@ -230,8 +230,8 @@ step_scatter_factors <- function(table, independent) {
   lapply(table$details$design_effects, \(effects) effects[tier] + replace(draws, is.na(draws), 1))
 }
 
-# The design effect of the true values' scatter in each tier: the largest among its steps with random effects. The result
-# has that of the units' `own` steps, and that of the steps that are `shared` by a household.
+# The design effect of the true values' scatter in each tier: the largest among its steps with random effects. The
+# result has that of the units' `own` steps, and that of the steps that are `shared` by a household.
 step_design_effects <- function(fit, table) {
   mixed <- mixed_steps(fit$steps)
   in_households <- real_household_effects(fit, table)

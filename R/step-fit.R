@@ -6,9 +6,9 @@ impute_steps <- function(plan) {
   draw_fit(plan, fit_steps(plan, households$steps, households$chances), households)
 }
 
-# Fits the steps of a `plan` that follow some fitted `steps`, which have these `chances` of response. Returns all `steps`
-# with their `chances` and `balancings`, the `registered` classes, the `sample`, its `basis` and the units that each
-# sampled one has `represented`.
+# Fits the steps of a `plan` that follow some fitted `steps`, which have these `chances` of response. Returns all
+# `steps` with their `chances` and `balancings`, the `registered` classes, the `sample`, its `basis` and the units that
+# each sampled one has `represented`.
 fit_steps <- function(plan, steps = NULL, chances = NULL) {
   is_alone <- is_one_regression(plan$steps)
   steps <- as.list(steps)
@@ -50,7 +50,9 @@ draw_fit <- function(plan, fitted, households = NULL) {
   is_alone <- is_one_regression(plan$steps)
   drawn <- draw_steps(fitted$steps, fitted$balancings, fitted$registered, plan, households)
   chain <- if (!is_alone) {
-    new_chain(drawn$sampled, fitted$represented, drawn$registered, fitted$basis, drawn$rules, names(plan$declared$factors))
+    new_chain(
+      drawn$sampled, fitted$represented, drawn$registered, fitted$basis, drawn$rules, names(plan$declared$factors)
+    )
   }
   new_mass_imputation(
     drawn$data, drawn$count, drawn$frequencies, fitted$sample, drawn$steps,

@@ -28,7 +28,8 @@ match_predictions <- function(step, covariates, fixed, balanced) {
     columns = model_column_names(terms, values), widths = term_widths(terms, values), groups = group$labels
   )
   terms <- lapply(coded_terms(terms, values), \(term) list(factors = c(term$factors, within)))
-  y <- as_numbers(take_values(step$values$table[[1]], covariates$known$codes[sources$sampled$row]), step$names, "design")
+  answers <- take_values(step$values$table[[1]], covariates$known$codes[sources$sampled$row])
+  y <- as_numbers(answers, step$names, "design")
   regression <- c(linear_regression(terms, sampled, y, sources), list(terms = terms, labels = labels))
 
   predictions <- call_core(

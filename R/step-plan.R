@@ -13,8 +13,8 @@ is_one_regression <- function(steps) {
   length(steps) == 1L && !takes_donors(steps[[1]]) && !is_shared_step(steps[[1]])
 }
 
-# For each formula its target `names`, the `formula`, the model's `family` and the `register`. Those of households, whose
-# draw `is_shared` by the members, come first.
+# For each formula its target `names`, the `formula`, the model's `family` and the `register`. Those of households,
+# whose draw `is_shared` by the members, come first.
 step_requests <- function(formula, model, register) {
   formulas <- if (rlang::is_bare_list(formula) && length(formula) > 0L) unname(formula) else list(formula)
   names <- lapply(formulas, target_names)
@@ -157,9 +157,10 @@ has_common_register <- function(requests) {
 # - `edits` are the user's rules. `rules` has them bound to the kinds of all steps, or is NULL.
 # - `declared` has the fully known variables of the declared tables: see `read_declared()`.
 # - `steps` come from `new_planned_step()`.
-# - `household` names the columns of the households' ids, if any. `households` comes from `plan_households()`, and is NULL
-#   unless some targets are theirs.
-new_imputation_plan <- function(linked, columns, groups, edits, rules, declared, hierarchies, balance, steps, household) {
+# - `household` names the columns of the households' ids, if any. `households` comes from `plan_households()`, and is
+#   NULL unless some targets are theirs.
+new_imputation_plan <- function(linked, columns, groups, edits, rules, declared, hierarchies, balance, steps,
+                                household) {
   list(
     linked = linked, columns = columns, groups = groups, edits = edits, rules = rules, declared = declared,
     hierarchies = hierarchies, balance = balance, steps = steps, household = household, households = NULL
@@ -227,7 +228,9 @@ plan_steps <- function(requests, linked, settings, steps = list()) {
     responding <- drop_nonrespondents(sources, request$names, "They are imputed too.")
     stream <- new_stream(settings$seed, index)
     read <- read_step_values(request, sources, linked$sampled$row, step_names(steps), settings$edits, stream)
-    links <- step_links(requests, index, linked$data, c(excluded, all.vars(settings$by)), settings$formulas, settings$edits)
+    links <- step_links(
+      requests, index, linked$data, c(excluded, all.vars(settings$by)), settings$formulas, settings$edits
+    )
     step <- new_planned_step(request, responding, read$values, read$known, links, stream, scope$applies)
     step["gaps"] <- list(find_gaps(step, steps, c(excluded, step_names(requests))))
     step <- without_uncertain_respondents(step, linked, settings)

@@ -50,7 +50,11 @@ counted_units <- function(fit, tables, options) {
 
 # In a table of households, their steps are shared by nobody.
 counted_step <- function(step, fit) {
-  replace(core_step(step), "is_shared", is_shared_step(step) && !is.null(fit$households))
+  core <- replace(core_step(step), "is_shared", is_shared_step(step) && !is.null(fit$households))
+  if (takes_donors(step) && !is.null(fit$clusters) && inherits(fit$sample$design, "survey.design2")) {
+    core$donors$leverage <- pool_leverages(step, first_random_stage(design_stages(fit$sample$design)))
+  }
+  core
 }
 
 # What the tables of a call need to know of a record.

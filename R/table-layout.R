@@ -32,7 +32,8 @@ table_request <- function(formula, total = NULL, denominator = NULL, within = NU
   condition <- formula_expression(subset, "subset")
   variables <- c(variables, groups[setdiff(names(groups), names(variables))])
   list(
-    name = deparse1(unmarked(formula)), per_household = is_per_household(formula), variables = variables, values = values, margins = margins,
+    name = deparse1(unmarked(formula)), per_household = is_per_household(formula), variables = variables,
+    values = values, margins = margins,
     within = if (!is.null(within)) as.character(names(groups)),
     measure = if (is.null(number)) describe_measure(values, within) else describe_quantile(number, probs),
     subset = if (is.null(condition)) list() else list(condition),

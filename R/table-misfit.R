@@ -134,7 +134,7 @@ note_misfit <- function(request, cure = declaring_cure) {
 
 # Says how to declare the table of a `request`.
 declaring_cure <- function(request) {
-  formula <- paste("~", paste(vapply(advised_variables(request), quoted_name, character(1)), collapse = " + "))
+  formula <- advised_formula(paste("~", advised_terms(advised_variables(request), request, " + ")), request)
   advice <- c(
     if (!counts_units(request)) " The model may also need the summed variable.",
     if (!is.null(request$quantile)) paste0(" The model may also need `", quoted_name(request$quantile), "`."),
@@ -145,10 +145,32 @@ declaring_cure <- function(request) {
   paste0("Fit again with `tables = ", formula, "`.", paste(advice, collapse = ""))
 }
 
-# The variables of a request, as a user would list them. A condition that the table has already is not repeated.
+# The variables of a request, as a user would list them. A condition that the table has already is not repeated, and
+# neither is one that only says that another of the variables has a value.
 advised_variables <- function(request) {
   variables <- request$variables[names(request$variables) != bin_name]
-  variables[!duplicated(vapply(variables, variable_name, character(1)))]
+  variables <- variables[!duplicated(vapply(variables, variable_name, character(1)))]
+  is_implied <- function(name) {
+    others <- unlist(lapply(variables[names(variables) != name], all.vars))
+    name %in% intersect(request$hidden, sprintf("(!is.na(%s))", others))
+  }
+  variables[!vapply(names(variables), is_implied, logical(1))]
+}
+
+# In a table of households, a summary of the members has become a column that is named by its text.
+advised_terms <- function(variables, request, operator) {
+  terms <- paste(vapply(variables, quoted_name, character(1)), collapse = operator)
+  if (!isTRUE(request$per_household)) {
+    return(terms)
+  }
+  for (name in grep("^[[:alpha:]][[:alnum:]._]*\\(.*\\)$", unlist(lapply(variables, all.vars)), value = TRUE)) {
+    terms <- gsub(deparse1(as.name(name), backtick = TRUE), name, terms, fixed = TRUE)
+  }
+  terms
+}
+
+advised_formula <- function(text, request) {
+  if (isTRUE(request$per_household)) paste0("per_household(", text, ")") else text
 }
 
 quoted_name <- function(variable) {

@@ -25,6 +25,7 @@ among_applicable <- function(request, fit) {
   steps <- fit[["steps"]]
   used <- request_columns(request)
   for (step in Filter(\(step) !is.null(step$applies), steps[steps_using(steps, used)])) {
+    note_absent_units(request, step$names)
     has_value <- rlang::new_quosure(call("!", call("is.na", as.name(intersect(step$names, used)[1]))), baseenv())
     is_shown <- function(part) {
       columns <- intersect(all.vars(part), c(names(fit$data), step_names(steps)))
@@ -33,6 +34,19 @@ among_applicable <- function(request, fit) {
     request$subset <- c(request$subset, has_value, Filter(is_shown, required_parts(step$applies$condition)))
   }
   request
+}
+
+# A table that asks where one of these `targets` is missing is probably meant to show the units that it leaves out.
+note_absent_units <- function(request, targets) {
+  asks <- function(x) {
+    is_test <- rlang::is_call(x, c("is.na", "addNA", "coalesce", "replace_na")) && any(all.vars(x) %in% targets)
+    is_denied <- rlang::is_call(x, "!") && rlang::is_call(x[[2]], "is.na")
+    is_test || !is_denied && is.call(x) && any(vapply(Filter(is.call, as.list(x)), asks, logical(1)))
+  }
+  parts <- Filter(length, c(request$variables, request$values, request$subset))
+  is_asked <- any(vapply(parts, \(part) asks(rlang::quo_get_expr(part)), logical(1)))
+  note("left_out", request$name[is_asked], "The units to which {.var {targets}} does not apply are in no cell, even
+       where the table asks for missing values. Count them by the condition in `applies`.")
 }
 
 # For each cell, whether all the units in its domain are exempt from a step that the table uses.
@@ -59,7 +73,8 @@ with_gap_doubts <- function(request, fit, options) {
   inside <- rlang::new_quosure(Reduce(\(a, b) call("|", a, b), lapply(gaps, rlang::quo_get_expr)), baseenv())
   counting <- replace(request, c("values", "within", "subset"), list(list(NULL), NULL, c(request$subset, inside)))
   counting$quantile <- NULL
-  counts <- without_notes(make_tables(fit, list(counting), replace(options, c("variance", "correct_bias"), list("none", FALSE))))
+  options[c("variance", "correct_bias")] <- list("none", FALSE)
+  counts <- without_notes(make_tables(fit, list(counting), options))
   request$doubts$never_observed <- table_parts(counts[[1]])$cells$estimate > 0
   request
 }

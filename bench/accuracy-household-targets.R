@@ -44,8 +44,9 @@ truths <- c(
 unemployed <- labour[labour$activity == "unemployed", ]
 sizes <- c(truths[1:4], lapply(of_work, \(formula) c(xtabs(formula, unemployed))), list(Inf, Inf))
 labels <- c(
-  "Households by comuna and poverty", "  by region, size and poverty", "Persons by comuna and their household's poverty",
-  "  by region, sex, age and that poverty", "Unemployment rates by comuna", "  by region, sex and age",
+  "Households by comuna and poverty", "  by region, size and poverty",
+  "Persons by comuna and their household's poverty", "  by region, sex, age and that poverty",
+  "Unemployment rates by comuna", "  by region, sex and age",
   "Median income of households by region", "  by region and zone"
 )
 
@@ -68,7 +69,10 @@ judge <- function() {
     limits <- confint(table)
     covered <- (truth >= limits[, 1] - 1e-9 & truth <= limits[, 2] + 1e-9) %in% TRUE
     is_defined <- !is.na(truth)
-    c(all = mean(covered[is_defined]), large = mean(covered[is_defined & size >= 10]), flagged = "model_bias" %in% table$status)
+    c(
+      all = mean(covered[is_defined]), large = mean(covered[is_defined & size >= 10]),
+      ok = mean(covered[is_defined & table$status == "ok"]), flagged = "model_bias" %in% table$status
+    )
   }
   mapply(of_table, tables, truths, sizes)
 }
@@ -80,6 +84,7 @@ cat("Chile, a selective register and a tenth of the clusters with nonresponse: c
 for (index in seq_along(labels)) {
   report(labels[index], found["all", index], if (index > 6L) 0.9 else 0.92, 0.98)
   if (index <= 6L) report("    in the cells of ten or more", found["large", index], 0.92, 0.98)
+  if (index > 6L) report("    in the cells that are ok", found["ok", index], 0.9, 0.98)
 }
 report("Share of these tables with a cell of model_bias", mean(found["flagged", ]), at_most = 0.1)
 finish()

@@ -112,7 +112,9 @@ test_that("a target that nobody in some range has is not trusted there", {
   expect_identical(table$reason %in% "never_observed", table$band == "Total" & table$activity != "Total")
   expect_false(any(table$status[table$band == "(-1,14]" & table$activity != "Total"] == "ok"))
   expect_false("never_observed" %in% suppressWarnings(census_table(fit, ~activity, subset = ~ age >= 15))$reason)
-  expect_error(mass_impute(activity ~ band, known_part(world), design, ~person), "applies", class = "vcensus_error_level")
+  expect_error(
+    mass_impute(activity ~ band, known_part(world), design, ~person), "applies", class = "vcensus_error_level"
+  )
 
   later <- suppressWarnings(mass_impute(work[1:2], known_part(world), design, ~person, applies = scopes[1], seed = 1))
   expect_setequal(suppressWarnings(census_table(later, ~occupation))$reason, "never_observed")

@@ -231,3 +231,14 @@ on_each_engine("a target that does not apply is written as missing without house
   expect_identical(as.logical(filled$activity_imp), residents$age >= 15 & !is_sampled)
   expect_tabulation(fit, ~ sex + age + activity, filled)
 })
+
+test_that("an error counts the households in a database, and not their records", {
+  skip_if_not_installed("RSQLite")
+  stored <- as_database_table(listed_residents, local_sqlite())
+  mixed <- sum(tapply(residents$sex, residents$home, \(x) any(x != x[1])))
+  impute <- \(formula) quietly(mass_impute(formula, stored, residents_design, ~person, household = ~home, keep = ~sex))
+  message <- paste("all members of", mixed, "households")
+  expect_error(impute(per_household(poverty ~ sex)), message, class = "vcensus_error_household")
+  fit <- impute(per_household(poverty ~ town))
+  expect_error(census_table(fit, per_household(~sex)), message, class = "vcensus_error_household")
+})

@@ -5,7 +5,9 @@ declared <- list(per_household(~ town + size + poverty), ~ town + band + poverty
 
 impute_homes <- function(formula = models, population = known_part(world), sample = design, ...) {
   applies <- if ("activity" %in% all.vars(as.call(c(quote(c), as_listed(formula))))) list(activity = ~ age >= 15)
-  suppressWarnings(mass_impute(formula, population, sample, ~person, household = ~home, applies = applies, seed = 1, ...))
+  suppressWarnings(
+    mass_impute(formula, population, sample, ~person, household = ~home, applies = applies, seed = 1, ...)
+  )
 }
 
 is_split <- function(file, name) {
@@ -76,7 +78,8 @@ test_that("the standard errors of persons hold the draws of their households", {
     of_homes <- \(total) table(per_household(~ town + poverty), total = total, margins = TRUE)$se[8:14]
     expect_equal(of_sex("Total"), of_homes(~size), tolerance = 0.04)
     expect_equal(of_sex("f"), of_homes(~ sum(sex == "f")), tolerance = 0.04)
-    expect_equal(table(~town, total = ~rent)$se, table(per_household(~town), total = ~ I(rent * 1))$se * 2.7, tolerance = 0.25)
+    of_homes <- table(per_household(~town), total = ~ I(rent * 1))
+    expect_equal(table(~town, total = ~rent)$se, of_homes$se * 2.7, tolerance = 0.25)
   }
   cells <- suppressWarnings(census_table(fit, ~ sex + poverty))
   expect_equal(sqrt(sum(vcov(cells)[3:4, 3:4])), suppressWarnings(census_table(fit, ~poverty))$se[2], tolerance = 0.01)
@@ -138,7 +141,8 @@ test_that("mistakes about households are named", {
   mixed <- cbind(known_part(world), poverty = rev(world$poverty))
   fails(impute_homes(population = mixed), "different values.*population", "household")
   fails(mass_impute(models, known_part(world), design, ~person), "who lives with whom", "argument")
-  fails(impute_homes(list(activity ~ sex, per_household(poverty ~ any(activity == "working")))), "independently", "formula")
+  by_members <- list(activity ~ sex, per_household(poverty ~ any(activity == "working")))
+  fails(impute_homes(by_members), "independently", "formula")
   fit <- impute_homes()
   fails(census_table(fit, per_household(~ all(activity != "working"))), "household's target", "formula")
   fails(census_table(fit, per_household(~town), total = ~ sum(activity == "working")), "household's target", "formula")
@@ -149,4 +153,35 @@ test_that("mistakes about households are named", {
   unclustered <- survey::svydesign(~1, weights = rep(4, nrow(design)), data = design$variables)
   expect_contains <- \(x, kind) expect_true(kind %in% diagnostics(x)$kind)
   expect_contains(impute_homes(sample = unclustered), "unclustered_design")
+})
+
+test_that("the remedy for a table that does not fit can be followed as it is written", {
+  remedy <- \(table) grep("odel does not fit", diagnostics(suppressWarnings(table))$message, value = TRUE)[1]
+  as_code <- \(text) eval(str2lang(sub("^[^`]*`(tables = )?(.*?)`\\..*", "\\2", text, perl = TRUE)))
+  fit <- impute_homes(list(per_household(poverty ~ 1), activity ~ 1))
+  advised <- as_code(remedy(census_table(fit, per_household(~ any(age < 15) + poverty))))
+  expect_equal(advised, per_household(~ any(age < 15) + poverty), ignore_formula_env = TRUE)
+  expect_equal(as_code(remedy(census_table(fit, ~ band + activity))), ~ band + activity, ignore_formula_env = TRUE)
+  advised <- as_code(remedy(census_table(fit, ~band, subset = ~ activity == "working")))
+  expect_equal(advised, ~ band + I(activity == "working"), ignore_formula_env = TRUE)
+  refit <- impute_homes(list(per_household(poverty ~ 1), activity ~ 1), tables = advised)
+  expect_false("model_bias" %in% suppressWarnings(census_table(refit, ~band, subset = ~ activity == "working"))$status)
+
+  donated <- impute_homes(per_household(poverty ~ town), model = "hot_deck")
+  advised <- as_code(remedy(census_table(donated, per_household(~ any(age < 15) + poverty))))
+  expect_equal(advised, per_household(poverty ~ town + any(age < 15)), ignore_formula_env = TRUE)
+  expect_match(remedy(census_table(donated, ~ band + poverty)), "`band` to the formula of `poverty`, as summaries")
+})
+
+test_that("a variable that varies within households gets an example that suits its type", {
+  expect_error(impute_homes(per_household(poverty ~ sex)), "as `any(sex == ...)`", fixed = TRUE)
+  expect_error(impute_homes(per_household(poverty ~ age)), "as `max(age)`", fixed = TRUE)
+})
+
+test_that("a table that asks for a target's missing values says that it leaves those units out", {
+  fit <- impute_homes()
+  kinds <- \(...) diagnostics(suppressWarnings(census_table(fit, ..., variance = "none")))$kind
+  expect_true("left_out" %in% kinds(~ addNA(activity)))
+  expect_true("left_out" %in% kinds(~sex, total = ~ ifelse(is.na(activity), 0, activity == "working")))
+  expect_false("left_out" %in% kinds(~activity, subset = ~ !is.na(activity)))
 })

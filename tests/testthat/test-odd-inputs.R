@@ -134,13 +134,16 @@ odd_calls <- list(
     data$home <- mostly((seq_len(n) + 1) %/% 2, seq_len(n), rep(1, n), odd_number(n), odd_category(n))
     data$v <- mostly(take_values(odd_category(n), match(data$home, data$home)), odd_category(n))
     data$z[which(mostly(data$g %in% "a", FALSE))] <- NA
-    summary <- \() one_of(quote(size), quote(max(x)), quote(any(g == "a")), quote(median(x)), 1, quote(g), quote(sum(y)))
+    summary <- function() {
+      one_of(quote(size), quote(max(x)), quote(any(g == "a")), quote(median(x)), 1, quote(g), quote(sum(y)))
+    }
     formulas <- list(per_household(mostly(eval(bquote(v ~ .(summary()))), odd_value())), one_of(z ~ v, z ~ 1), x ~ z)
     applies <- list(z = mostly(~ g != "a", ~ v == "a", ~x, ~NA, odd_value()), x = mostly(~ !is.na(z), ~ z == "a"))
     kept <- one_of(1, 1:2, 1:2, 2, 1:3)
     mass_impute(
       formulas[kept], data[c("id", "home", "g", if (!3 %in% kept) "x")], odd_design(data), ~id,
-      household = mostly(~home, NULL, odd_value()), model = c(one_of("multinomial", "hot_deck"), "multinomial", "hot_deck")[kept],
+      household = mostly(~home, NULL, odd_value()),
+      model = c(one_of("multinomial", "hot_deck"), "multinomial", "hot_deck")[kept],
       applies = mostly(applies[c("v", "z", "x")[kept[kept > 1]]], NULL, odd_value()),
       edits = if (runif(1) < 0.2) one_of("if (g == 'a') is.na(z)", "if (v == 'a') z != 'b'", "if (g == 'b') v != 'b'"),
       tables = one_of(NULL, NULL, per_household(~ size + v), ~ g + v, list(~ v + z, per_household(~ any(g == "a") + v)))

@@ -145,7 +145,9 @@ test_that("predictions beyond every donor are flagged, and the few that chance g
     tabulated(impute_workers(hours ~ income, design = design, model = "matching"), ~ I(income > 3), total = ~hours)
   }
   expect_false("no_like_donor" %in% means(steep)$reason)
-  expect_identical(means(update(steep, hours = replace(hours, income > 4, NA)))$reason, c(NA, "no_like_donor"))
+  expect_identical(means(subset(steep, income <= 4))$reason, c(NA, "no_like_donor"))
+  # Units that were sampled there and all lack the target give the plainer reason.
+  expect_identical(means(update(steep, hours = replace(hours, income > 4, NA)))$reason, c(NA, "never_observed"))
 })
 
 test_that("an expression may join donated numbers with the targets of other formulas", {
@@ -162,4 +164,34 @@ test_that("an expression may join donated numbers with the targets of other form
   expect_equal(c(both$estimate, both$bias), c(sum(parts$estimate), sum(parts$bias)))
   difference <- tabulated(fit, ~1, total = ~ I(hours - rate))
   expect_equal(both$se^2 + difference$se^2, 2 * sum(parts$se^2))
+})
+
+test_that("the errors of a class allow for its few clusters, and its cells are flagged", {
+  withr::local_seed(1)
+  clusters <- c(one = 1, three = 3, many = 96)
+  all <- data.frame(person = 1:20000, cluster = rep(1:1000, each = 20))
+  all$class <- factor(rep(names(clusters), 200 * clusters), names(clusters))
+  all$y <- rnorm(1000)[all$cluster] + rnorm(20000)
+  sampled <- all[all$cluster %% 10 == 0, ]
+  fit <- mass_impute(
+    y ~ class, all[1:3], survey::svydesign(~cluster, weights = rep(10, 2000), data = sampled), ~person,
+    model = "hot_deck", seed = 1
+  )
+  table <- tabulated(fit, ~class, total = ~y, denominator = ~1)
+  expect_identical(as.character(table$reason[1]), "few_per_coefficient")
+  means <- c(tapply(sampled$y, sampled$cluster, mean))[2:4]
+  expect_ratio(table$se[2], sd(means) / sqrt(3), 0.06)
+  lenient <- \(...) as.character(tabulated(fit, ~class, total = ~ I(y + 100), ...)$reason[2:3])
+  expect_identical(lenient(), c("few_respondents", NA))
+  expect_identical(lenient(min_sample = 3), c(NA_character_, NA))
+})
+
+test_that("a class that is a stratum is not corrected twice for its few clusters", {
+  withr::local_seed(2)
+  all <- data.frame(person = 1:8000, cluster = rep(1:400, each = 20), stratum = factor(rep(1:4, each = 2000)))
+  all$y <- 3 * rnorm(400)[all$cluster] + rnorm(8000)
+  sampled <- all[all$cluster %% 50 == 0, ]
+  design <- survey::svydesign(~cluster, strata = ~stratum, weights = rep(50, 160), data = sampled)
+  fit <- mass_impute(y ~ stratum, all[1:3], design, ~person, model = "hot_deck", seed = 1)
+  expect_ratio(tabulated(fit, ~1, total = ~y)$se, c(SE(survey::svytotal(~y, design))), 0.04)
 })

@@ -60,6 +60,7 @@ fn donors<'r>(record: &Record<'r>) -> Result<Donors<'r>> {
         share: record.reals("share")?,
         slope: record.optional("slope", Record::reals)?,
         coarser: record.flags("coarser")?,
+        leverage: record.optional("leverage", Record::reals)?,
     })
 }
 

@@ -27,6 +27,9 @@ pub struct Donors<'a> {
     pub slope: Option<&'a [f64]>,
     /// A flag says for each pool whether it stands in for a class without donors.
     pub coarser: Vec<bool>,
+    /// Each pool's residuals hide this part of the variance of its mean. Without clusters it is left
+    /// out, and is the sum of the squared shares.
+    pub leverage: Option<&'a [f64]>,
 }
 
 pub(super) struct Group {
@@ -104,12 +107,14 @@ impl<'a> Pools<'a> {
             }
         }
         (1..starts.len()).for_each(|pool| starts[pool] += starts[pool - 1]);
-        let doubt = |(&size, &is_coarser): (&f64, &bool)| {
-            (if size == 1.0 { THIN } else { 0 }) | if is_coarser { UNSUPPORTED } else { 0 }
-        };
-        let doubts = donors.own_pool.sums(|_| 1.0).iter().zip(&donors.coarser).map(doubt).collect();
         let squares = donors.own_pool.sums(|donor| donors.share[donor].powi(2));
-        let corrections = squares.iter().map(|sum| (1.0 - sum).max(0.5).sqrt()).collect();
+        let leverage = donors.leverage.unwrap_or(&squares);
+        let doubt = |(&leverage, &is_coarser): (&f64, &bool)| {
+            (if leverage > 1.0 - 1e-9 { THIN } else { 0 })
+                | if is_coarser { UNSUPPORTED } else { 0 }
+        };
+        let doubts = leverage.iter().zip(&donors.coarser).map(doubt).collect();
+        let corrections = leverage.iter().map(|own| (1.0 - own).max(0.5).sqrt()).collect();
         Self { donors, matching, groups, starts, doubts, corrections }
     }
 
