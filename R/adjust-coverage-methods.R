@@ -12,7 +12,7 @@ completed.vcensus_coverage_adjustment <- function(x, i = 1) {
     file[[name]] <- with_label_of(with_new_ids(x$data[[name]], x$rows, numbers), x$data[[name]])
   }
   file$record_imp <- seq_along(x$rows) > length(x$rows) - length(copies$row)
-  own_copy(file)
+  with_earlier_flags(own_copy(file), x, x$rows)
 }
 
 #' @export

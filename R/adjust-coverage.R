@@ -32,7 +32,8 @@
 #'
 #' @param x A fit from [dual_system()], or for the methods one from `adjust_coverage()`.
 #' @param population The census, as a data frame with a row for each person. It needs the columns of the `totals` of `x`
-#'   that decide the coverage ratios, and should have the counts of those `totals`.
+#'   that decide the coverage ratios, and should have the counts of those `totals`. It may also be an earlier fit: see
+#'   [vcensus-chains].
 #' @param id The columns that identify a person, such as `~person`.
 #' @param ... Must be empty.
 #' @param household The columns that identify a household, if whole households are to be copied and removed.
@@ -66,7 +67,10 @@ adjust_coverage <- function(x, population, id, ..., household = NULL, tables = N
     fail("argument", "{.arg x} must be a fit from {.fn dual_system}, not {.obj_type_friendly {x}}.")
   }
   input <- unit_input(population, "population")
-  kept <- if (!is.null(input$fit)) sampled_rows(input$fit)
+  if (is_adjusted(input$fit)) {
+    fail("argument", "{.arg population} has already been adjusted for coverage.")
+  }
+  kept <- if (!is.null(input$fit)) surveyed_rows(input$fit)
   with_diagnostics(chained(adjust_records(upgraded(x), input$data, id, household, tables, resolve_seed(seed), kept), input))
 }
 

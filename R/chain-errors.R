@@ -56,7 +56,7 @@ plan_job <- function(job, index, fit, value) {
   variables <- job$variables[setdiff(names(job$variables), names(own))]
   further <- further_columns(fit, used, names(variables))
   touched <- c(unlist(lapply(c(variables, value), all.vars)), further)
-  if (!any(touched %in% chain_columns(fit$input)) && !any(vapply(chain_of(fit$input), adjusts_coverage, NA))) {
+  if (!any(touched %in% chain_columns(fit$input)) && !is_adjusted(fit$input)) {
     return(NULL)
   }
   carry <- function(variable, name) {

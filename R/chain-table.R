@@ -26,11 +26,12 @@ rests_on_chain <- function(table, fit) {
     return(FALSE)
   }
   earlier <- chain_columns(fit$input)
-  is_adjusted <- any(vapply(chain_of(fit$input), adjusts_coverage, logical(1)))
   through_models <- any(model_columns(fit) %in% earlier)
+  if (is_adjusted(fit$input) || through_models && adjusts_coverage(fit)) {
+    return(TRUE)
+  }
   by_tier(table, function(tier) {
-    used <- request_columns(tier$request)
-    is_adjusted || any(used %in% earlier) || through_models && (adjusts_coverage(fit) || any(used %in% estimated_columns(fit)))
+    any(request_columns(tier$request) %in% c(earlier, if (through_models) estimated_columns(fit)))
   })
 }
 

@@ -111,8 +111,13 @@ adjusts_coverage <- function(fit) {
   inherits(fit, "vcensus_coverage_adjustment")
 }
 
+# Whether any step up to this one does.
+is_adjusted <- function(fit) {
+  any(vapply(chain_of(fit), adjusts_coverage, logical(1)))
+}
+
 flag_names <- function(fit) {
-  c(paste0(chain_columns(fit), "_imp", recycle0 = TRUE), if (any(vapply(chain_of(fit), adjusts_coverage, NA))) "record_imp")
+  paste0(c(chain_columns(fit), if (is_adjusted(fit)) "record"), "_imp", recycle0 = TRUE)
 }
 
 # Gives the completed `data` of a fit the flags of its earlier steps. Its rows are these `rows` of its input.
@@ -156,11 +161,11 @@ with_sampled_records <- function(fit, design, id) {
 }
 
 # The rows of a fit's completed file that some survey in its chain has sampled.
-sampled_rows <- function(fit) {
+surveyed_rows <- function(fit) {
   of_step <- function(step) {
     first <- step[["steps"]][[1]]
     c(step[["chain"]]$sampled$row %||% first$respondents$row$codes, first$set_aside, step[["survey"]]$rows)
   }
-  own <- c(of_step(fit), if (!is.null(fit[["input"]])) sampled_rows(fit$input))
+  own <- c(of_step(fit), if (!is.null(fit[["input"]])) surveyed_rows(fit$input))
   if (adjusts_coverage(fit)) stats::na.omit(match(own, fit$rows)) else unique(own)
 }

@@ -88,6 +88,18 @@ patterns dealt within up to 40 classes of that chance. A cell gets the status \c
 value are over 1.5 times those of its classes, and significantly higher at 5\% after Holm's correction.
 }
 
+\section{Totals that are estimates}{
+
+Tables from one sample have correlated errors, which matter in any cell or contrast that depends on several of them.
+Make them in one call, as in \code{census_table(fit, list(~ sex + education, ~ region + activity), variance = "bootstrap")}, or from \code{\link[=milc]{milc()}} with its own variance. They then share their replicates, and their errors are drawn
+jointly. Any other tables count as independent, with a note in \code{\link[=diagnostics]{diagnostics()}}.
+
+A total with the status \code{model_bias} casts doubt on all that is imputed in its group, such as its region: on its own
+variable, and on those that depend on that one through their models or the rules. Cells with such values get the
+reason \code{doubtful_totals}, unless other totals fix them. So does a cell that lies wholly in totals with the status
+\code{no_sample}.
+}
+
 \examples{
 people <- synthetic_town[c("sex", "age", "education")]
 people$education[people$age == "young" & people$education == "high"] <- "medium"

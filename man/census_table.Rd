@@ -60,7 +60,8 @@ unbiased in every cell but differs from the tabulation of \code{\link[=completed
 \item{hierarchies}{A list of hierarchies, named by variable. By default those of the fit, and \code{list()} for none.}
 
 \item{min_sample}{For \code{\link[=calibrated_weight]{calibrated_weight()}}: cells with fewer respondents than this are marked as imprecise. Beside a
-large register, a cell's \code{cv} can be small although its weighted part rests on one person.}
+large register, a cell's \code{cv} can be small although its weighted part rests on one person. For donors in
+\code{\link[=mass_impute]{mass_impute()}}, so are cells whose donors come from fewer clusters than this.}
 
 \item{subset}{A condition, such as \code{~ age >= 15 & education == "high"}. The table has only the units for which it is
 true.}

@@ -21,7 +21,8 @@ mass_impute(
   hierarchies = NULL,
   balance = !is.null(tables),
   household = NULL,
-  applies = NULL
+  applies = NULL,
+  unmatched = c("error", "drop")
 )
 }
 \arguments{
@@ -71,6 +72,11 @@ default hierarchies of the fit's tables.}
 \item{household}{The column or columns of \code{population} that identify a household, a family or a dwelling.}
 
 \item{applies}{A list of conditions, named by target, that say to whom each applies. They may use earlier targets.}
+
+\item{unmatched}{What to do with sampled units whose id is not in \code{population}. \code{"drop"} leaves them out of the
+model, and \code{\link[=diagnostics]{diagnostics()}} gives their number and their share of the weight. They stay in the design, as the units
+outside a \code{subset()} do. Tables then describe \code{population}, without those whom it missed. It is an error if they
+are over half of the sample or of its weight, and with \code{count}, where units have no ids.}
 }
 \value{
 A fit of class \code{vcensus_mass_imputation}, for \code{\link[=census_table]{census_table()}}, \code{\link[=completed]{completed()}},

@@ -50,12 +50,14 @@ does not apply to them, say so in \code{applies} of \code{\link[=mass_impute]{ma
 model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
 \item \code{no_matches}: The cell holds persons of a class of \code{\link[=dual_system]{dual_system()}} in which nobody was matched, so its coverage is
 unknown. Check the linkage and the fieldwork, or merge the class with another.
+\item \code{doubtful_totals}: After \code{\link[=calibrated_impute]{calibrated_impute()}}, the cell rests on \code{totals} that have the status \code{model_bias}, or
+lies wholly in totals with the status \code{no_sample}. Remove the cause in the table of totals, or use a coarser one.
 \item \code{significant_bias}: After \code{\link[=mass_impute]{mass_impute()}}, the cell's \code{bias} is significant and over half its standard error.
 Declare the table in \code{tables}, put a summed variable in the formula, or use \code{correct_bias = TRUE}.
 \item \code{failed_fit}: The model does not fit the sample somewhere in this table. Declare the table in \code{tables}. For donors,
 put its variables in their formula.
 \item \code{few_per_coefficient}: The model of \code{\link[=mass_impute]{mass_impute()}} is too large for its sample, or its classes have too few
-donors, so \code{se} is too small. Use fewer terms.
+donors or clusters, so \code{se} is too small. Use fewer terms.
 \item \code{uneven_weights}: The respondents' weights are far from the number of units that they should stand for. Adjust
 them for nonresponse, or keep the nonrespondents in the design: see \link{vcensus-input}.
 \item \code{uneven_response}: The strata differ in response, and the model of \code{\link[=calibrated_weight]{calibrated_weight()}} does not explain it. Add
@@ -81,7 +83,7 @@ With the status \code{imprecise}:
 quantile, the cell has too few units on one side of it. Merge categories.
 \item \code{high_cv}: The coefficient of variation is \code{max_cv} or more. Merge categories.
 \item \code{few_respondents}: A weighted cell has fewer than \code{min_sample} respondents. Merge categories, or use
-\code{\link[=mass_impute]{mass_impute()}} with \code{tables}.
+\code{\link[=mass_impute]{mass_impute()}} with \code{tables}. Or a cell's donors come from fewer than \code{min_sample} clusters. Use coarser classes.
 \item \code{no_variance}: The table was made with \code{variance = "none"}, so neither this estimate's precision nor its model was
 checked. Make it with a variance before you publish it.
 }
@@ -94,20 +96,22 @@ In a table that release 0.1.0 saved:
 
 \section{Kinds of diagnostic}{
 
-The kinds \code{earlier_doubt}, \code{excess_holes}, \code{imputed_covariate}, \code{imputed_input},
-\code{few_per_coefficient}, \code{invalid_variance}, \code{misfit}, \code{never_observed}, \code{no_like_donor},
-\code{no_matches}, \code{not_identified}, \code{swapped_labels}, \code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce
-the reason of the same name. The others follow.
+The kinds \code{earlier_doubt}, \code{excess_holes}, \code{few_per_coefficient}, \code{imputed_covariate}, \code{imputed_input},
+\code{invalid_variance}, \code{misfit}, \code{never_observed}, \code{no_like_donor}, \code{no_matches}, \code{not_identified}, \code{swapped_labels},
+\code{uneven_response}, \code{uneven_weights} and \code{weakly_identified} announce the reason of the same name. The others follow.
 
 About the data and the arguments:
 \itemize{
+\item \code{census_counts}: The population of \code{\link[=adjust_coverage]{adjust_coverage()}} has other counts than the \code{totals} of the dual system. Count
+those from the same file.
 \item \code{hierarchy_layout}: The columns or lines of a hierarchy can be read in several ways. Check the reading that the
 note describes. The columns \code{code} and \code{parent} leave no doubt.
 \item \code{household_target}: A target seems to be a household's, but is drawn for each person. Use \code{\link[=per_household]{per_household()}}.
 \item \code{id_column}: A column differs in every row, so the default models leave it out. Name it in \code{formulas} if it is no
 id.
 \item \code{left_out}: A table's variable or summed value is \code{NA} for some imputed values, so their units are in no cell. Use
-\code{addNA()} to keep them, or \code{subset} to leave them out without a note.
+\code{addNA()} to keep them, or \code{subset} to leave them out without a note. Units to which a target does not apply are
+always left out of its tables.
 \item \code{max_cv}: That argument is above one, although it is a ratio. Write \code{0.15} for 15\%.
 \item \code{nonresponse}: Some sampled units lack a target. The estimates allow for that, provided that the model holds what
 explains response.
@@ -131,6 +135,8 @@ impute both variables in one call of \code{\link[=mass_impute]{mass_impute()}}.
 \item \code{similar_column}: The population lacks a target, but has a column whose name differs only in case, spaces or
 punctuation. If that is the register, give it the target's name.
 \item \code{table_without_target}: A declared table has no imputed variable, so it shapes no model. Add the target to it.
+\item \code{unmatched}: Sampled units that the population lacks were left out of the model. If they are more than it can have
+missed, check that both sources write their ids alike.
 \item \code{unused_argument}: An argument has no effect with this variance. Leave it out.
 \item \code{unused_class}: A class was sampled but has no census count. Check the labels in \code{totals}.
 \item \code{unused_formula}: A variable has a formula but no missing values. Leave the formula out.
@@ -185,6 +191,9 @@ to \code{design}.
 
 About totals:
 \itemize{
+\item \code{doubtful_totals}: Some estimated totals were flagged in their own table. See the reason of this name.
+\item \code{independent_totals}: Several tables of totals have no replicates in common, so their errors count as independent.
+That is right for separate samples. Else make them in one call of \code{\link[=census_table]{census_table()}}, with the bootstrap.
 \item \code{known_table}: A table is estimated although the population gives it exactly. Count it there, or put its variables
 in the weighting model.
 \item \code{raised_totals}: More units were observed in a cell than its estimated total allows, so that total was raised. If

@@ -31,11 +31,14 @@ test_that("a later fit keeps the errors of an earlier one", {
 })
 
 test_that("an earlier error is spread over a later target by its shares", {
+  holed$x[design$variables$id] <- design$variables$x
+  filled <- calibrated_impute(holed, formulas = x ~ k, seed = 1)
+  fit <- mass_impute(y ~ x, filled, design, ~id, seed = 1)
   file <- completed(fit)
   shares <- proportions(xtabs(~ x + y, file), 1)
   earlier <- vcov(tabled(filled, ~x))
   carried <- attr(tabled(fit, ~y), "parts")$uncertainty$variances[, 1]
-  expect_equal(carried, diag(t(shares) %*% earlier %*% shares), tolerance = 0.3, ignore_attr = TRUE)
+  expect_equal(carried, diag(t(shares) %*% earlier %*% shares), ignore_attr = TRUE)
 
   table <- tabled(fit, ~ x + y)
   expect_equal(table$estimate, c(xtabs(~ x + y, file)))
@@ -129,6 +132,35 @@ test_that("a table of households carries the errors of their persons", {
   expect_setequal(tabled(shared, per_household(~ any(x == "yes") + z))$reason, "imputed_input")
   later <- quietly(mass_impute(y ~ k, shared, design, ~id, household = ~home, seed = 1))
   expect_equal(tabled(later, per_household(~z))$se, tabled(shared, per_household(~z))$se, tolerance = 0.15)
+})
+
+test_that("an adjustment for coverage may come before or after an imputation", {
+  withr::local_seed(1)
+  areas <- data.frame(area = 1:60, k = c("a", "b"), census = rpois(60, 100))
+  areas$matched <- rbinom(60, areas$census, 0.9)
+  areas$survey <- areas$matched + rpois(60, 2)
+  totals <- aggregate(list(census = world$id), world["k"], length)
+  sampled <- survey::svydesign(~area, weights = rep(1, 60), data = areas)
+  dual <- quietly(dual_system(sampled, ~census, ~survey, ~matched, ~k, totals, overcount = data.frame(k = c("a", "b"), estimate = c(0.2, 0), se = 0)))
+  adjusted <- quietly(adjust_coverage(dual, filled, ~id, seed = 1))
+  expect_false(all(design$variables$id %in% completed(adjusted)$id))
+  after <- quietly(mass_impute(y ~ k, adjusted, design, ~id, seed = 1))
+  before <- quietly(adjust_coverage(dual, fit, ~id, seed = 1))
+  for (last in list(after, before)) {
+    file <- completed(last)
+    expect_identical(file$y[match(design$variables$id, file$id)], design$variables$y)
+    expect_false(any(file$record_imp[file$id %in% world$id]))
+    expect_identical(file$x_imp[!file$record_imp], is.na(holed$x)[file$id[!file$record_imp]])
+    expect_equal(tabled(last, ~k)$estimate, tabled(dual, ~k)$estimate, tolerance = 0.001)
+    expect_equal(tabled(last, ~k)$se, tabled(adjusted, ~k)$se, tolerance = 0.1)
+    table <- tabled(last, ~ x + y)
+    expect_equal(table$estimate, c(xtabs(~ x + y, file)))
+    expect_true(all(summary(table)$steps$share > 0))
+  }
+  expect_true("restored_records" %in% diagnostics(after)$kind)
+  expect_error(adjust_coverage(dual, after, ~id), "already", class = "vcensus_error_argument")
+  plain <- quietly(mass_impute(y ~ k, completed(before)[c("id", "k", "record_imp")], design, ~id, seed = 1))
+  expect_setequal(tabled(plain, ~k)$reason, "imputed_input")
 })
 
 test_that("a fit without unit rows is refused as an input", {
