@@ -70,7 +70,7 @@ adjust_coverage <- function(x, population, id, ..., household = NULL, tables = N
   if (is_adjusted(input$fit)) {
     fail("argument", "{.arg population} has already been adjusted for coverage.")
   }
-  kept <- if (!is.null(input$fit)) surveyed_rows(input$fit)
+  kept <- if (!is.null(input$fit)) rows_in_surveys(input$fit)
   with_diagnostics(chained(adjust_records(upgraded(x), input$data, id, household, tables, resolve_seed(seed), kept), input))
 }
 

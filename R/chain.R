@@ -161,11 +161,11 @@ with_sampled_records <- function(fit, design, id) {
 }
 
 # The rows of a fit's completed file that some survey in its chain has sampled.
-surveyed_rows <- function(fit) {
+rows_in_surveys <- function(fit) {
   of_step <- function(step) {
     first <- step[["steps"]][[1]]
     c(step[["chain"]]$sampled$row %||% first$respondents$row$codes, first$set_aside, step[["survey"]]$rows)
   }
-  own <- c(of_step(fit), if (!is.null(fit[["input"]])) surveyed_rows(fit$input))
+  own <- c(of_step(fit), if (!is.null(fit[["input"]])) rows_in_surveys(fit$input))
   if (adjusts_coverage(fit)) stats::na.omit(match(own, fit$rows)) else unique(own)
 }

@@ -1,6 +1,6 @@
 #' The completed data
 #'
-#' @param x A fit from [mass_impute()], [calibrated_impute()] or [milc()].
+#' @param x A fit from [mass_impute()], [calibrated_impute()], [milc()] or [adjust_coverage()].
 #' @param i Which imputation, where there are several.
 #' @return The data that was given, in the same class and row order, filled in. For each imputed
 #'   variable a logical column `<variable>_imp` marks the imputed values. A population given as a

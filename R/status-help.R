@@ -17,8 +17,8 @@
 #'
 #' With the status `structural_zero`:
 #' - `empty_domain`: No unit has the cell's levels of the fully known variables. Nothing needs to change.
-#' - `not_applicable`: The table's target applies to nobody in the cell.
 #' - `edit_rule`: The edit rules forbid the cell. If it should be possible, correct the rule.
+#' - `not_applicable`: The table's target applies to nobody in the cell.
 #'
 #' With the status `no_sample`:
 #' - `no_sampled_unit`: No respondent outside the register falls in this estimated cell. Merge categories, or publish a
