@@ -3,7 +3,7 @@
 # A type is a combination of the columns that the census counts share with the population, less the `renewed` ids.
 #
 # - `data` has those columns for each type, as the `totals` of the `dual` system give them.
-# - `census`, `estimate` and `records` are each type's counts in the totals, after the dual system and in the population.
+# - `census`, `estimate` and `records` are each type's counts in the totals, the dual system and the population.
 # - `class` and `part` have each type's codes in the dual system, and `of_records` has the type of each record.
 census_types <- function(dual, population, renewed) {
   available <- setdiff(names(dual$totals), dual$census_name)
@@ -47,8 +47,8 @@ fail_uncounted_records <- function(rows, columns) {
 }
 
 # The distinct margins of the `tables` and of the classes. Each has the `codes` of the types' cells, their number of
-# `levels` and the `first` type of each, and `is_widest` if it follows from no other. The margins of tables also have the
-# `factors` of their variables.
+# `levels` and the `first` type of each, and `is_widest` if it follows from no other. The margins of tables also have
+# the `factors` of their variables.
 target_margins <- function(tables, types) {
   formulas <- declared_formulas(tables)
   if (any(vapply(formulas, is_per_household, logical(1)))) {
@@ -133,8 +133,8 @@ check_census_counts <- function(types, margins, dual) {
   }
   gaps <- abs(types$records - types$census)
   note("census_counts", "population"[any(gaps >= 1)], "Its counts differ from the `totals` of the dual system in
-       {counted(sum(gaps >= 1), 'cell')}, by up to {big(round(max(gaps)))}. The file meets the estimates all the same, so
-       copies and removals also make up for that.")
+       {counted(sum(gaps >= 1), 'cell')}, by up to {big(round(max(gaps)))}. The file meets the estimates all the same,
+       so copies and removals also make up for that.")
 }
 
 # Whole households cannot meet every set of counts. A miss of a few persons, or a small part of a count's scatter, is

@@ -1,7 +1,7 @@
 # The ids of a file that is adjusted for coverage, and the new ones that its copies get.
 
 # Returns the id's `columns`, each row's `rank` by them, the `households`, and the columns that are `renewed` in copies.
-# An id may include an area. That must stay as it is, so columns that the census counts are `counted_by` are renewed last.
+# An id may include an area. That must stay, so the columns that the census is `counted_by` are the last choice.
 read_record_ids <- function(id, household, population, counted_by) {
   columns <- id_columns(id, population, population)
   listed <- Map(as_id, unclass(population)[columns], columns)

@@ -78,8 +78,8 @@ describe_cells.vcensus_coverage_adjustment <- function(fit, table, options) {
 }
 # nolint end
 
-# For each record, the one through which it enters a table. A table of households counts one member of each, but rests on
-# the classes of them all.
+# For each record, the one through which it enters a table. A table of households counts one member of each, but rests
+# on the classes of them all.
 counting_records <- function(fit, table) {
   if (!isTRUE(table$request$per_household)) {
     return(seq_len(nrow(fit$data)))
@@ -106,9 +106,9 @@ ratio_errors <- function(dual, options) {
 }
 
 # For each composition, the standard deviation of the number of true units for which a counted one stands. A unit is
-# wrongly counted with the chance o. Else it stands for itself and for a geometric number of missed ones, so that its mean
-# is the ratio r. The variance is r (r (1 + o) / (1 - o) - 1). A ratio that is below one for another reason counts as
-# overcount.
+# wrongly counted with the chance o. Else it stands for itself and for a geometric number of missed ones, so that its
+# mean is the ratio r. The variance is r (r (1 + o) / (1 - o) - 1). A ratio that is below one for another reason counts
+# as overcount.
 missed_scatter <- function(fit) {
   overcount <- fit$dual$assumptions$overcount
   share <- mean_of_members(fit$units, overcount$estimate[overcount$row][fit$types$class$codes])

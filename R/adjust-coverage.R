@@ -26,9 +26,9 @@
 #' Cells get the reasons `no_matches`, `incomplete_variance` and `failed_fit` as in the tables of `x`.
 #'
 #' @section The ids of copies:
-#' A copy gets a new value in the last column of `id` that the `totals` of `x` lack. A copied household likewise gets one
-#' in a column of `household`, and if that column is part of `id`, its members need no other. New numbers follow the
-#' largest one in `population`, and new text is `"copy1"`, `"copy2"` and so on. No id of `population` is used again.
+#' A copy gets a new value in the last column of `id` that the `totals` of `x` lack. A copied household likewise gets
+#' one in a column of `household`, and if that column is part of `id`, its members need no other. New numbers follow
+#' the largest in `population`, and new text is `"copy1"`, `"copy2"` and so on. No id of `population` is used again.
 #'
 #' @param x A fit from [dual_system()], or for the methods one from `adjust_coverage()`.
 #' @param population The census, as a data frame with a row for each person. It needs the columns of the `totals` of `x`
@@ -152,7 +152,8 @@ with_records_kept <- function(fit, rows) {
   unit <- fit$units$of_records
   with_multiplicities(fit, call_core(
     "adjustment_keep", !!!core_units(fit$units), multiplicities = unit_multiplicities(fit),
-    kept = replace(logical(unit$levels), unit$codes[fit$kept], TRUE), margins = margin_codes(fit$margins), seed = fit$seed
+    kept = replace(logical(unit$levels), unit$codes[fit$kept], TRUE), margins = margin_codes(fit$margins),
+    seed = fit$seed
   ))
 }
 

@@ -23,7 +23,8 @@ as_category <- function(x, name) {
 }
 
 numeric_category <- function(x) {
-  keys <- if (inherits(x, "integer64")) list(as.double(x), as.integer(x %% 2048L)) else list(x)
+  # A double loses the last bits of a 64-bit integer, so those are a second key.
+  keys <- if (inherits(x, "integer64")) list(suppressWarnings(as.double(x)), as.integer(x %% 2048L)) else list(x)
   patterns <- code_patterns(keys)
   values <- x[patterns$first]
   labels <- ifelse(is.na(values), NA, as_label(values))

@@ -1,5 +1,5 @@
-# The Chile file is the true population. A census misses persons or whole households, a survey counts 400 clusters again,
-# and the census is adjusted for coverage.
+# The Chile file is the true population. A census misses persons or whole households, a survey counts 400 clusters
+# again, and the census is adjusted for coverage.
 source("bench/measure.R")
 source("bench/public-data.R")
 
@@ -61,7 +61,8 @@ for (name in names(scenes)) {
     covered <- unlist(lapply(found, \(run) covers(run$tables[[index]], truth[[index]])[truth[[index]] > 0]))
     # The cells of a national table share most of their error, so the runs alone limit the precision.
     margin <- max(3, 200 * sqrt(0.95 * 0.05 / runs) * (length(truth[[index]]) < 20))
-    report(paste("  coverage,", names(wanted)[index]), 100 * mean(covered), round(95 - margin), min(round(95 + margin), 100))
+    limits <- pmin(round(95 + c(-margin, margin)), 100)
+    report(paste("  coverage,", names(wanted)[index]), 100 * mean(covered), limits[1], limits[2])
   }
 
   census <- draw_census(scene)

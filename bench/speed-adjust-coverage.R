@@ -7,6 +7,7 @@ inputs <- national_workload(scale, function(persons) {
   # The persons of an area are dealt into households of 2.2 on average.
   sorted <- order(persons$area)
   persons$home[sorted] <- cumsum(!duplicated(persons$area[sorted]) | runif(nrow(persons)) < 0.442)
+  persons$district <- persons$area
   persons
 })
 floor <- report_floor(inputs)
@@ -14,12 +15,12 @@ population <- inputs$population
 report("Persons", nrow(population))
 
 # The census missed 2% to 9% of each age. The survey finds 90% of all persons in up to 1,000 areas.
-areas <- unique(population$area)
-sampled <- population[population$area %in% sample(areas, min(1000, length(areas) %/% 10)), ]
-counts <- aggregate(cbind(census = person) ~ area + sex + age, sampled, length)
+areas <- unique(population$district)
+sampled <- population[population$district %in% sample(areas, min(1000, length(areas) %/% 10)), ]
+counts <- aggregate(cbind(census = person) ~ district + sex + age, sampled, length)
 counts$matched <- rbinom(nrow(counts), counts$census, 0.9)
 counts$survey <- counts$matched + rpois(nrow(counts), 0.9 * counts$census * (10 - as.integer(counts$age)) / 100)
-design <- survey::svydesign(~area, fpc = ~size, data = cbind(counts, size = length(areas)))
+design <- survey::svydesign(~district, fpc = ~size, data = cbind(counts, size = length(areas)))
 totals <- table(population[c("municipality", "sex", "age")])
 dual <- dual_system(design, ~census, ~survey, ~matched, ~ sex + age, totals)
 

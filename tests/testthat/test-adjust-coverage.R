@@ -50,7 +50,8 @@ test_that("mean multiplicities are those of raking in plain R", {
   target <- quiet_table(dual, cells, variance = "none")$estimate
   raked <- c(tapply(coef(dual)[paste("age =", register$age)], register$home, mean))
   for (step in 1:8) {
-    raked <- raked * exp(drop(members %*% solve(crossprod(members, raked * members), target - colSums(raked * members))))
+    effects <- solve(crossprod(members, raked * members), target - colSums(raked * members))
+    raked <- raked * exp(drop(members %*% effects))
   }
   expect_equal(by_home$units$raked[by_home$units$composition$codes], unname(raked), tolerance = 1e-3)
   draw <- \(seed) unit_multiplicities(adjust_coverage(dual, register, ~person, household = ~home, seed = seed))
