@@ -80,9 +80,9 @@ Cells get the reasons \code{no_matches}, \code{incomplete_variance} and \code{fa
 
 \section{The ids of copies}{
 
-A copy gets a new value in the last column of \code{id} that the \code{totals} of \code{x} lack. A copied household likewise gets one
-in a column of \code{household}, and if that column is part of \code{id}, its members need no other. New numbers follow the
-largest one in \code{population}, and new text is \code{"copy1"}, \code{"copy2"} and so on. No id of \code{population} is used again.
+A copy gets a new value in the last column of \code{id} that the \code{totals} of \code{x} lack. A copied household likewise gets
+one in a column of \code{household}, and if that column is part of \code{id}, its members need no other. New numbers follow
+the largest in \code{population}, and new text is \code{"copy1"}, \code{"copy2"} and so on. No id of \code{population} is used again.
 }
 
 \examples{

@@ -7,7 +7,7 @@
 completed(x, i = 1)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_impute]{calibrated_impute()}} or \code{\link[=milc]{milc()}}.}
+\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_impute]{calibrated_impute()}}, \code{\link[=milc]{milc()}} or \code{\link[=adjust_coverage]{adjust_coverage()}}.}
 
 \item{i}{Which imputation, where there are several.}
 }

@@ -25,8 +25,8 @@ A cell gets the first of these that applies.
 With the status \code{structural_zero}:
 \itemize{
 \item \code{empty_domain}: No unit has the cell's levels of the fully known variables. Nothing needs to change.
-\item \code{not_applicable}: The table's target applies to nobody in the cell.
 \item \code{edit_rule}: The edit rules forbid the cell. If it should be possible, correct the rule.
+\item \code{not_applicable}: The table's target applies to nobody in the cell.
 }
 
 With the status \code{no_sample}:
