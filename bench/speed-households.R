@@ -2,8 +2,7 @@
 source("bench/measure.R")
 source("bench/census-workload.R")
 
-scale <- as.double(Sys.getenv("SCALE", "1"))
-inputs <- national_workload(scale, function(persons) {
+inputs <- national_workload(1, function(persons) {
   # The persons of an area are dealt into households of 2.2 on average.
   sorted <- order(persons$area)
   is_first <- !duplicated(persons$area[sorted]) | runif(nrow(persons)) < 0.442

@@ -41,8 +41,9 @@ test_that("a household's fit is the penalised fit on the means of its members' r
   data <- cbind(homes, `(size)` = factor(tabulate(homes$home)[homes$home]))
   indicators <- \(margin) stats::model.matrix(~ 0 + cell, list(cell = interaction(data[margin])))
   terms <- lapply(step$model$effects$margins, indicators)
-  x <- rowsum(cbind(stats::model.matrix(~urban, homes), do.call(cbind, terms)), homes$home) / tabulate(homes$home)
-  penalty <- diag(c(0, 0, rep(step$estimates$effects$estimates$precisions, vapply(terms, ncol, 1L))))
+  fixed <- stats::model.matrix(~ urban + log(tabulate(home)[home]), homes)
+  x <- rowsum(cbind(fixed, do.call(cbind, terms)), homes$home) / tabulate(homes$home)
+  penalty <- diag(c(0, 0, 0, rep(step$estimates$effects$estimates$precisions, vapply(terms, ncol, 1L))))
   y <- homes$poverty[!duplicated(homes$home)][1:1000] == "no"
   b <- numeric(ncol(x))
   for (iteration in 1:20) {
@@ -51,7 +52,7 @@ test_that("a household's fit is the penalised fit on the means of its members' r
   }
   expect_length(terms, 9L)
   expect_equal(predict(fit)[, "no"], stats::plogis(x %*% b)[homes$home], tolerance = 1e-5)
-  expect_equal(unname(coef(fit)), b[1:2], tolerance = 1e-4)
+  expect_equal(unname(coef(fit)), b[1:3], tolerance = 1e-4)
   effects <- summary(fit)$effects
   expect_gt(effects$sd[effects$term == "age"], 3 * effects$sd[effects$term == "sex"])
   expect_equal(effects$cells[effects$term == "area:sex:age"], 48)
