@@ -150,29 +150,33 @@ quick_summaries <- list(
 
 # A summary's value for each household. It uses these `columns` of the members.
 summary_column <- function(variable, columns, members) {
-  call <- rlang::quo_get_expr(variable)
-  arguments <- as.list(call)[-1]
-  is_removing <- isTRUE(arguments$na.rm)
-  arguments[if (is_removing) "na.rm"] <- NULL
   data <- unclass(members$data)[columns]
-  is_inner_summary <- \(part) is_summary(rlang::quo_set_expr(variable, part), columns, members)
-  has_inner <- \(x) any(vapply(inner_calls(x), is_inner_summary, logical(1)))
-  x <- if (rlang::is_call(call, names(quick_summaries)) && length(arguments) == 1L && !has_inner(arguments[[1]])) {
-    try_expression(rlang::quo_set_expr(variable, arguments[[1]]), data)
-  }
-  x <- if (is_labelled(x)) labelled_values(x) else unclass_asis(x)
-  is_plain <- (is.numeric(x) || is.logical(x)) && !is.object(x) || rlang::is_call(call, "length")
-  if (is_plain && length(x) == nrow(members$data) && (is_removing || !anyNA(x))) {
-    kept <- which(!is.na(x))
-    values <- quick_summaries[[rlang::call_name(call)]](x[kept], select_codes(members$household, kept))
-  } else {
-    values <- summarise_each(variable, data, members)
-  }
+  values <- summarise_at_once(variable, data, members) %||% summarise_each(variable, data, members)
   lacking <- if (is.numeric(values)) !is.finite(values) else is.na(values)
   if (any(lacking)) {
     fail_missing(variable_name(variable), members$first[lacking], members$source, "Give it a value in every household.")
   }
   values
+}
+
+# The same for one of the `quick_summaries` of plain numbers in the members' `data`, and NULL for any other summary.
+summarise_at_once <- function(variable, data, members) {
+  call <- rlang::quo_get_expr(variable)
+  arguments <- as.list(call)[-1]
+  is_removing <- isTRUE(arguments$na.rm)
+  arguments[if (is_removing) "na.rm"] <- NULL
+  is_inner_summary <- \(part) is_summary(rlang::quo_set_expr(variable, part), names(data), members)
+  has_inner <- \(x) any(vapply(inner_calls(x), is_inner_summary, logical(1)))
+  if (!rlang::is_call(call, names(quick_summaries)) || length(arguments) != 1L || has_inner(arguments[[1]])) {
+    return(NULL)
+  }
+  x <- try_expression(rlang::quo_set_expr(variable, arguments[[1]]), data)
+  x <- if (is_labelled(x)) labelled_values(x) else unclass_asis(x)
+  is_plain <- any(is.numeric(x), is.logical(x)) && !is.object(x) || rlang::is_call(call, "length")
+  if (is_plain && length(x) == nrow(members$data) && any(is_removing, !anyNA(x))) {
+    kept <- which(!is.na(x))
+    quick_summaries[[rlang::call_name(call)]](x[kept], select_codes(members$household, kept))
+  }
 }
 
 unclass_asis <- function(x) {
@@ -202,7 +206,7 @@ constant_column <- function(name, members) {
   x <- members$data[[name]]
   varying <- varying_households(x, members$household, members$first)
   if (length(varying) > 0L) {
-    example <- sprintf(if (is.numeric(x)) "max(%s)" else "any(%s == ...)", name) # nolint: object_usage_linter.
+    example <- sprintf(if (is.numeric(x)) "max(%s)" else "any(%s == ...)", name)
     fail("household", c(
       "{.var {name}} is not the same for all members of {count_of_households(varying, members)}.",
       household_examples(varying, x, members$household$codes, members),
