@@ -215,10 +215,9 @@ odd_calls <- list(
     do.call(edit_rules, list(tryCatch(suppressWarnings(str2lang(odd_rule())), error = \(error) odd_value())))
   },
   read_edits = function(path = withr::local_tempfile()) {
-    writeLines(
-      c(one_of(NULL, "name;rule", "rule", "rules:"), paste0(one_of("", "a;", "- expr: "), odd_rule())), path,
-      useBytes = TRUE
-    )
+    header <- one_of(NULL, NULL, NULL, "name;rule", "rule", "rules:")
+    prefix <- one_of("", "", "", "a;", "- expr: ")
+    writeLines(c(header, paste0(prefix, odd_rule())), path, useBytes = TRUE)
     read_edits(mostly(path, odd_value()))
   },
   read_hierarchy = function(path = withr::local_tempfile(fileext = one_of(".hrc", ".csv", ".txt"))) {
