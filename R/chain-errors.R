@@ -5,17 +5,8 @@
 # error of d units in one of those cells changes each combination of the own variables by d times its share there. If the
 # earlier fit has an input too, the same is done for it first.
 
-# Further variables are added while the earlier table has at most this many cells, and five units for each.
-most_carried_cells <- 2e5
-
 # These reasons to doubt a cell concern one table of a fit, and the others the whole fit.
 reasons_of_one_table <- c("failed_fit", "significant_bias", "excess_holes")
-
-# A job asks for the errors of the sums of some value by some `variables`, for the table with this `name`. The user sees
-# those that are `shown`, with these `margins` and `hierarchies`. A variable that no expression gives is in `given`.
-new_job <- function(name, variables, shown, margins, hierarchies, given = NULL) {
-  list(name = name, variables = variables, shown = shown, margins = margins, hierarchies = hierarchies, given = given)
-}
 
 # What one step leaves in the cells of a job.
 #
@@ -43,129 +34,6 @@ earlier_errors <- function(fit, jobs, value, options) {
   found <- step_and_earlier_errors(input, lapply(plans, `[[`, "job"), summed$variable, options)
   totals <- own_totals(fit, plans, if (is_own_value) wrapped(value, read_amounts))
   replace(vector("list", length(jobs)), needed, Map(spread_errors, found, plans, totals))
-}
-
-# How a job is passed on to the input of `fit`, or NULL if no earlier step bears on it.
-#
-# - `job` is the input's, and `columns` are those that it needs beyond its data.
-# - `own` has the job's own variables, and `carried` the names of its others.
-# - `factors` has the variables of the input's job in the fit's data, and `cell` the codes of their combinations there.
-plan_job <- function(job, index, fit, value) {
-  own <- using_targets(job$variables, estimated_columns(fit))
-  used <- unlist(lapply(c(own, value), all.vars))
-  variables <- job$variables[setdiff(names(job$variables), names(own))]
-  further <- further_columns(fit, used, names(variables))
-  touched <- c(unlist(lapply(c(variables, value), all.vars)), further)
-  if (!any(touched %in% chain_columns(fit$input)) && !is_adjusted(fit$input)) {
-    return(NULL)
-  }
-  carry <- function(variable, name) {
-    given <- job$given[[name]]
-    carried_variable(variable, if (is.null(given)) name else paste(name, index), fit, given = given)
-  }
-  carried <- Map(carry, variables, names(variables))
-  budget <- min(most_carried_cells, nrow(fit$data) / 5) / prod(vapply(carried, \(x) nlevels(x$values), numeric(1)))
-  left_out <- character()
-  for (column in further) {
-    name <- if (column %in% estimated_columns(fit)) paste(column, "(given)") else column
-    more <- carried_variable(grouped_column(column, fit$data), name, fit)
-    if (nlevels(more$values) <= budget || column == further[1]) {
-      carried[[name]] <- more
-      budget <- budget / nlevels(more$values)
-    } else {
-      left_out <- c(left_out, intersect(column, chain_columns(fit$input)))
-    }
-  }
-  note("chain_too_fine", job$name[length(left_out) > 0L], "The table is too fine to carry the errors of {.var {left_out}}
-       through the later models, so its standard errors are a little too small.")
-  factors <- lapply(carried, `[[`, "values")
-  shown <- intersect(job$shown, names(variables))
-  list(
-    job = new_job(job$name, lapply(carried, `[[`, "variable"), shown, job$margins, job$hierarchies[shown]),
-    columns = unlist(unname(lapply(carried, `[[`, "columns")), recursive = FALSE), own = own, carried = names(variables),
-    factors = factors, cell = code_patterns(factors, nrow(fit$data))
-  )
-}
-
-# The columns of a fit's input on which the `used` ones depend, apart from those that are `present`. First come the values
-# that the input already has of the fit's targets, then what earlier steps imputed, and then what they adjusted by.
-further_columns <- function(fit, used, present) {
-  targets <- intersect(used, estimated_columns(fit))
-  if (length(targets) == 0L && !adjusts_coverage(fit)) {
-    return(character())
-  }
-  given <- if (inherits(fit, "vcensus_milc")) indicator_names(fit$model$variables[targets]) else targets
-  given <- Filter(\(name) any(is_known(fit$data[[name]])), intersect(given, names(fit$data)))
-  adjusted <- unlist(lapply(Filter(adjusts_coverage, chain_of(fit$input)), coverage_columns))
-  earlier <- intersect(c(used, model_columns(fit)), chain_columns(fit$input))
-  setdiff(c(given, earlier, intersect(adjusted, model_columns(fit))), setdiff(present, targets))
-}
-
-# The columns that a fit's models may use.
-model_columns <- function(fit) {
-  if (adjusts_coverage(fit)) {
-    return(coverage_columns(fit))
-  }
-  of_step <- \(step) lapply(c(step$model$by, step$applies$condition, step$model$edits), all.vars)
-  formulas <- c(as_listed(fit[["formula"]]), as_listed(fit[["tables"]]))
-  named <- unlist(c(lapply(formulas, all.vars), lapply(fit[["steps"]], of_step)))
-  if (is.null(fit[["formula"]]) || "." %in% named) names(fit$data) else unique(named)
-}
-
-# A column as a variable, where a number with many values is cut into deciles.
-grouped_column <- function(name, data) {
-  x <- expression_codes(data[[name]], name)
-  variable <- rlang::new_quosure(as.name(name), baseenv())
-  if (!is.numeric(x) || is.object(x) || code_patterns(list(x))$levels <= 25L) {
-    return(variable)
-  }
-  breaks <- unique(stats::quantile(x, 1:9 / 10, type = 1L, names = FALSE, na.rm = TRUE))
-  rlang::quo_set_expr(variable, bquote(factor(findInterval(as.double(.(as.name(name))), .(breaks)), .(0:length(breaks)))))
-}
-
-# A variable with this `name`, as the input of `fit` must take it. The result has that `variable`, its `values` in the
-# fit's data, and any `columns` that the input then needs. What no earlier step has imputed becomes such a column, unless
-# it is a plain one already.
-carried_variable <- function(variable, name, fit, read = with_missing_level, given = NULL) {
-  x <- given %||% evaluate_variable(variable, fit$data, "population")
-  values <- read(x)
-  is_bare <- rlang::quo_is_symbol(variable) && all(is_known(x)) && is.null(given)
-  if (is.null(given) && any(all.vars(variable) %in% chain_columns(fit$input))) {
-    return(list(variable = if (is_bare) variable else wrapped(variable, read), values = values))
-  }
-  if (is_bare && variable_name(variable) %in% names(fit$input$data)) {
-    return(list(variable = variable, values = values))
-  }
-  column <- paste(name, "(carried)")
-  list(variable = rlang::new_quosure(as.name(column), baseenv()), values = values, columns = rlang::set_names(list(values), column))
-}
-
-wrapped <- function(variable, f) {
-  rlang::new_quosure(call(".read", rlang::quo_get_expr(variable)), rlang::env(rlang::quo_get_env(variable), .read = f))
-}
-
-# A table may lack values outside its subset. Here they are a level of their own, or zero.
-with_missing_level <- function(x) {
-  x <- as_category(x, "A variable")
-  if (anyNA(unclass(x))) relabel(addNA(x), c(levels(x), NA)) else x
-}
-
-read_amounts <- function(x) {
-  x <- as.double(expression_codes(x, "A value"))
-  replace(x, !is.finite(x), 0)
-}
-
-# A working copy of a fit whose data also has some `columns` of its completed file.
-with_input_columns <- function(fit, columns) {
-  if (adjusts_coverage(fit)) {
-    columns <- lapply(take_rows(columns, match(seq_len(nrow(fit$data)), fit$rows)), filled)
-  }
-  with_columns(fit, columns)
-}
-
-with_columns <- function(fit, columns) {
-  kept <- unclass(fit$data)[setdiff(names(fit$data), names(columns))]
-  replace(fit, "data", list(new_frame(c(kept, columns), nrow(fit$data))))
 }
 
 # As `earlier_errors()`, but with the errors of `fit` itself last.
@@ -242,10 +110,10 @@ grid_matches <- function(to, from) {
   strides <- rlang::set_names(cumprod(c(1, lengths(from)))[seq_along(from)], names(from))
   offsets <- function(labels, name) {
     own <- from[[name]]
-    if (is.null(own)) 0 * seq_along(labels) else match(labels, if ("NA" %in% own) own else sub("^<NA>$", "NA", own)) - 1
+    # A condition that is undecided has the level "NA" in a table, and "<NA>" in a job.
+    if (is.null(own)) 0 * seq_along(labels) else match(replace(labels, labels == "NA" & !"NA" %in% own, "<NA>"), own) - 1
   }
-  exact <- \(labels, name) ifelse(labels %in% from[[name]], match(labels, from[[name]]) - 1, offsets(labels, name))
-  1L + grid_sums(Map(exact, to, names(to)), filled(strides[names(to)]))
+  1L + grid_sums(Map(offsets, to, names(to)), filled(strides[names(to)]))
 }
 
 # The `errors` of some job that were `found`, for the cells of a grid with these `levels`.

@@ -162,8 +162,9 @@ impute_households <- function(plan) {
   }
   values <- lapply(plan$steps, \(step) if (is.null(rows)) step$records$known$codes else known_values(step, rows))
   values[seq_along(fit$steps)] <- lapply(fit$steps, \(step) step$draws$codes[code$codes])
+  balanced <- Map(\(step, own) replace(step, "balance", own["balance"]), fitted$steps, fit$steps)
   list(
-    steps = lapply(fitted$steps, lifted_step, households, linked), chances = lapply(fitted$chances, to_members),
+    steps = lapply(balanced, lifted_step, households, linked), chances = lapply(fitted$chances, to_members),
     draws = new_draws(rows, fit$count[code$codes], values), code = code, fit = fit
   )
 }

@@ -34,11 +34,17 @@ among_households <- function(fit, requests) {
   }
   # The flags of imputed columns and the errors of earlier steps are those of persons.
   fit$persons <- if (is.null(fit[["input"]])) fit["data"] else with_household_columns(fit, data[setdiff(names(data), members$targets)], first)
-  fit$steps <- Map(\(own, step) c(own, step[common_step_fields]), households$steps, fit$steps[is_shared])
-  fit$chain <- c(households$chain, fit$chain["basis"])
+  fit[c("steps", "chain")] <- household_steps(fit)
   frequencies <- if (!is.null(fit$frequencies)) fit$frequencies["dropped"]
   fit[c("data", "count", "frequencies", "households")] <- list(data, households$count, frequencies, NULL)
   list(fit = fit, requests = requests)
+}
+
+# The `steps` and the `chain` of the households' own fit.
+household_steps <- function(fit) {
+  own <- fit$households
+  steps <- Map(\(step, lifted) c(step, lifted[common_step_fields]), own$steps, Filter(is_shared_step, fit$steps))
+  list(steps = steps, chain = c(own$chain, fit$chain["basis"]))
 }
 
 # A fit whose persons also have their households' `data`, and the column `(first)`, which flags one member of each: that

@@ -8,14 +8,15 @@
 # - `condensed` is a short version of the records of one regression, for tables of the model's own variables, or NULL.
 # - `chain` comes from `new_chain()`, and is NULL for one regression.
 # - `households` comes from `new_households()`, and is NULL without them.
+# - `revision` counts the fits through which its values have been kept by `previous`, or is NULL.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
 # - `formula` is the user's model, or NULL in a fit of format 1. `mass_impute()` fills in both.
 new_mass_imputation <- function(data, count, frequencies, sample, steps, hierarchies = NULL, condensed = NULL,
-                                chain = NULL, households = NULL) {
+                                chain = NULL, households = NULL, revision = NULL) {
   new_result(list(
     data = data, count = count, frequencies = frequencies, sample = sample, degrees = design_degrees(sample),
     steps = steps, hierarchies = hierarchies, condensed = condensed, chain = chain, households = households,
-    tables = NULL,
+    revision = revision, tables = NULL,
     formula = NULL
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }

@@ -97,6 +97,13 @@
 #' with its own probabilities, so other tables get no bias. Without `tables`, the cells of the model's terms are
 #' balanced within the groups of `by`. Standard errors of balanced tables leave out the noise that the balance removes.
 #'
+#' @section Revisions:
+#' With `previous`, a unit that was imputed in both fits keeps its value with the probability `min(1, new / old)` of its
+#' two chances, and else draws among the values that have become likelier. It then has exactly its new chances, and no
+#' method changes fewer units. Units are found by `id`, and households by `household`. The draws are balanced given the
+#' kept values, so a cell is off its expected count by what the units that left it had drawn. That is a tenth of the
+#' noise of independent draws if 1% have left. When it has grown large, a note says so and the standard errors hold it.
+#'
 #' @section Sparse data:
 #' Maximum likelihood is used where it exists. Under separation, or where no respondent of some level reaches
 #' a stage, that one regression gets a single extra observation, spread over the covariate
@@ -158,8 +165,9 @@
 #'   targets their own models, and leaves the others at the default. A vector gives one for each formula.
 #' @param edits Rules on the targets and the population's columns: see [edit_rules()]. A forbidden
 #'   category has probability zero in the fit, the draws and every variance.
-#' @param seed A seed for the draws, and for the replicates of declared tables. A unit's draw follows from the ids,
-#'   not from the row order.
+#' @param seed A seed for the draws, and for the replicates of declared tables. The same data and seed give the same
+#'   file in any row order. Any change in the data, even one person fewer, changes the draws as a new seed would: to
+#'   keep them, use `previous`.
 #' @param tables The tables to be published: a formula or a list of them, written as for [census_table()]. Their
 #'   variables must be categorical. With `count` or a database they are kept without `keep`.
 #' @param hierarchies A list of hierarchies, named by variable: see [census_table()]. A table with such a variable is
@@ -172,6 +180,7 @@
 #'   model, and [diagnostics()] gives their number and their share of the weight. They stay in the design, as the units
 #'   outside a `subset()` do. Tables then describe `population`, without those whom it missed. It is an error if they
 #'   are over half of the sample or of its weight, and with `count`, where units have no ids.
+#' @param previous An earlier fit, whose imputed values are kept as far as the new chances allow.
 #'
 #' @return A fit of class `vcensus_mass_imputation`, for [census_table()], [completed()],
 #'   [diagnostics()] and the [methods][predict.vcensus_mass_imputation] of a model. It holds the population and the
@@ -206,7 +215,7 @@
 mass_impute <- function(formula, population, design, id, ..., register = NULL, by = NULL, count = NULL, keep = NULL,
                         model = c("continuation_ratio", "multinomial", "hot_deck", "matching"), edits = NULL,
                         seed = NULL, tables = NULL, hierarchies = NULL, balance = !is.null(tables),
-                        household = NULL, applies = NULL, unmatched = c("error", "drop")) {
+                        household = NULL, applies = NULL, unmatched = c("error", "drop"), previous = NULL) {
   check_dots(...)
   check_supplied(c("formula", "population", "design"))
   steps <- step_requests(formula, model, register)
@@ -216,9 +225,11 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
   unmatched <- choose_option(unmatched, "unmatched", c("error", "drop"))
   id <- if (!missing(id)) id
   settings <- list(
-    id = id, by = by, edits = ruled$edits, absence_rules = ruled$taken, formulas = declared_formulas(tables), hierarchies = hierarchies,
-    balance = balance, seed = resolve_seed(seed), household = if (!is.null(household)) formula_columns(household, "household")
+    id = id, by = by, edits = ruled$edits, absence_rules = ruled$taken, formulas = declared_formulas(tables),
+    hierarchies = hierarchies, balance = balance, seed = resolve_seed(seed),
+    household = if (!is.null(household)) formula_columns(household, "household")
   )
+  previous <- check_previous(previous, population, count, id)
   with_diagnostics(with_progress({
     set_phase("Reading the data", parts = Inf)
     input <- unit_input(population, "population", count, design, id)
@@ -227,7 +238,7 @@ mass_impute <- function(formula, population, design, id, ..., register = NULL, b
     columns <- imputation_columns(steps, settings, population)
     note_similar_columns(step_names(steps), population)
     linked <- link_steps(steps, columns, population, design, id, count, keep, household, unmatched)
-    fit <- impute_steps(plan_imputation(steps, linked, settings))
+    fit <- impute_steps(plan_revisions(plan_imputation(steps, linked, settings), previous, id))
     if (!is.null(fit$frequencies$link)) {
       fit$frequencies$link$seed <- settings$seed
     }

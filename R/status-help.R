@@ -95,6 +95,7 @@
 #' - `max_cv`: That argument is above one, although it is a ratio. Write `0.15` for 15%.
 #' - `nonresponse`: Some sampled units lack a target. The estimates allow for that, provided that the model holds what
 #'   explains response.
+#' - `not_in_previous`: A target is new, or is imputed in another way than in `previous`, so no value of it is kept.
 #' - `no_respondent`: Nobody responded in a stratum, so its units are taken to be like the others. Merge it with a
 #'   stratum that you believe to be like it.
 #' - `numbers_as_categories`: A column of many numbers has missing values, and is imputed as categories. Group it, or
@@ -190,6 +191,8 @@
 #'   Merge categories.
 #' - `not_mcar`: Missing values depend on other variables, which the bootstrap allows for. It cannot allow for a
 #'   dependence on the missing values themselves, so judge whether that is likely.
+#' - `unbalanced_revision`: The values kept from `previous` are no longer balanced on the declared tables, so standard
+#'   errors are larger. Leave `previous` out to start afresh.
 #' - `undefined`: A ratio has the denominator zero, and is `NA`. Merge categories.
 #' - `undefined_replicates`: A ratio has no value in some replicates, and its standard error rests on the others. Use
 #'   linearisation, or merge categories.

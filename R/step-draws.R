@@ -20,7 +20,16 @@ draw_steps <- function(steps, balancings, registered, plan, households = NULL) {
   for (index in setdiff(seq_along(steps), seq_along(households$steps))) {
     drawn <- with_drawn_absence(drawn, steps, index)
     chances <- step_chances(steps, index, drawn, informed, balancings[[index]])
-    drawn <- (if (is.null(rows)) draw_units else draw_counts)(steps, index, drawn, chances, linked)
+    earlier <- if (!is.null(plan$revision)) earlier_draws(steps[[index]], drawn$values[[index]], plan$revision)
+    if (!is.null(earlier)) {
+      chances <- revised_chances(chances, steps[[index]], earlier, drawn$values[[index]], plan$revision$number)
+      steps[[index]] <- with_imbalance(steps[[index]], chances$imbalance)
+    }
+    if (is.null(rows)) {
+      drawn$values[[index]] <- draw_units(steps[[index]], drawn$values[[index]], chances, linked$rank, earlier)
+    } else {
+      drawn <- draw_counts(steps, index, drawn, chances, linked)
+    }
   }
   steps <- Map(\(step, x) replace(step, "draws", list(as_codes(x, step$records$known$levels))), steps, drawn$values)
   population <- list(
@@ -80,28 +89,25 @@ step_chances <- function(steps, index, drawn, informed, balancing) {
   list(group = group, bin = places[1L, ], arguments = c(listed, arguments))
 }
 
-draw_units <- function(steps, index, drawn, chances, linked) {
-  step <- steps[[index]]
+# The code of each record's value in a step, of which some are `known`. `earlier` comes from `earlier_draws()`.
+draw_units <- function(step, known, chances, rank, earlier) {
   count <- step$values$kind$levels
-  known <- drawn$values[[index]]
+  seed <- chances$arguments$seed
   kind <- if (count > 1L || !takes_donors(step)) {
     population <- list(pattern = chances$group, known = as_codes(kinds_of(step, known), count))
-    call_core("imputation_draw_units", !!!chances$arguments, population = population, rank = linked$rank)
+    call_core("imputation_draw_units", !!!chances$arguments, population = population, rank = rank)
   } else {
     1L
   }
-  drawn$values[[index]] <- if (count < nrow(step$values$table)) {
-    members <- step$donors$members
-    value <- donated_values(step)
-    donors <- list(group = (members$pool - 1L) * count + kinds_of(step, value), weight = members$share, code = value)
-    group <- ((step$donors$pool$codes[chances$bin] - 1L) * count)[chances$group$codes] + kind
-    draw_donors(as_codes(group, step$donors$pool$levels * count), known, donors, linked$rank, chances$arguments$seed)
-  } else if (has_own_kinds(step) && count > 1L) {
-    kind
-  } else {
-    rep_len(step$values$kind$first[kind], length(known))
+  if (count == nrow(step$values$table)) {
+    return(if (has_own_kinds(step) && count > 1L) kind else rep_len(step$values$kind$first[kind], length(known)))
   }
-  drawn
+  group <- as_codes(donor_groups(step, chances, chances$group$codes, kind), step$donors$pool$levels * count)
+  open <- list(known = known, donors = donors_by_group(step), group = group)
+  if (!is.null(earlier)) {
+    open <- revised_donors(step, earlier, known, open$donors, group, kind, rank, seed)
+  }
+  draw_donors(open$group, open$known, open$donors, rank, seed)
 }
 
 # A record that stands for many units is split into one record for each value that its units drew.

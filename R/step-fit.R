@@ -59,7 +59,7 @@ draw_fit <- function(plan, fitted, households = NULL) {
     hierarchies = if (length(plan$hierarchies) > 0L) plan$hierarchies,
     # Condensed records would not know their households.
     condensed = if (is_alone && is.null(plan$household)) condense_records(drawn$steps[[1]], drawn$data), chain = chain,
-    households = kept_households(plan, households, drawn$origin)
+    households = kept_households(plan, households, drawn$origin), revision = plan$revision$number
   )
 }
 

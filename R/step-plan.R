@@ -159,11 +159,13 @@ has_common_register <- function(requests) {
 # - `steps` come from `new_planned_step()`.
 # - `household` names the columns of the households' ids, if any. `households` comes from `plan_households()`, and is
 #   NULL unless some targets are theirs.
+# - `revision` comes from `new_revision()`, and is NULL without a previous fit.
 new_imputation_plan <- function(linked, columns, groups, edits, rules, declared, hierarchies, balance, steps,
                                 household) {
   list(
     linked = linked, columns = columns, groups = groups, edits = edits, rules = rules, declared = declared,
-    hierarchies = hierarchies, balance = balance, steps = steps, household = household, households = NULL
+    hierarchies = hierarchies, balance = balance, steps = steps, household = household, households = NULL,
+    revision = NULL
   )
 }
 

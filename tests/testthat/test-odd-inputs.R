@@ -149,6 +149,21 @@ odd_calls <- list(
       tables = one_of(NULL, NULL, per_household(~ size + v), ~ g + v, list(~ v + z, per_household(~ any(g == "a") + v)))
     )
   },
+  chain = function(data = odd_data()) {
+    design <- odd_design(data)
+    first <- one_of(
+      \() calibrated_impute(data[c("id", "g", "z")], formulas = z ~ g, iterations = 2),
+      \() milc(t ~ y + z, data[c("id", "g", "y", "z")], m = 2),
+      \() mass_impute(x ~ g, data[c("id", "g")], design, ~id, model = "hot_deck")
+    )()
+    model <- one_of(n ~ 1, n ~ g, n ~ z, n ~ t, n ~ I(x > 1))
+    impute <- \(population, ...) mass_impute(model, population, design, ~id, model = one_of("multinomial", "hot_deck"), ...)
+    one_of(
+      \() impute(first, unmatched = mostly("drop", odd_value())), \() calibrated_impute(first, iterations = 2),
+      \() calibrated_weight(model, first, design, ~id), \() impute(completed(first)),
+      \() impute(first, previous = mostly(impute(first), first, odd_value()))
+    )()
+  },
   database = function(data = odd_data(), connection = local_sqlite()) {
     storable <- Filter(\(x) is.atomic(x) && !is.complex(x), data[c("id", "g", "x", one_of(NULL, "z"))])
     stored <- as_database_table(rlang::set_names(storable, sub("z", "y", names(storable))), connection, "stored")
@@ -241,6 +256,9 @@ odd_table <- function(x) {
   )
   measure$subset <- one_of(NULL, NULL, mostly(~ x > 0, ~ y == y[1], ~ x > 0 | is.na(y), ~FALSE, ~NA, ~z, odd_value()))
   cells <- mostly(one_of(~y, ~ g + y, ~1, ~g), ~ y + z, ~z, ~t, ~ cut(x, 2), odd_value())
+  if (is.list(x) && !is.null(x[["input"]])) {
+    cells <- one_of(cells, ~n, ~ g + n, ~ z + n)
+  }
   if (is.list(x) && !is.null(x[["households"]])) {
     cells <- one_of(cells, ~ g + v, ~ v + z, per_household(one_of(~ size + v, ~v, ~ max(x), ~1, ~z)))
   }
@@ -347,7 +365,7 @@ test_that("a spoilt result is not valid", {
 })
 
 test_that("odd inputs give a valid result or a vcensus_error", {
-  covered <- setdiff(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), c("joint", "database"))
+  covered <- setdiff(c(names(odd_calls), names(odd_uses), "tidy", "reweight"), c("joint", "chain", "database"))
   expect_setequal(covered, getNamespaceExports("vcensus"))
   withr::local_pdf(NULL)
   withr::local_options(rlang_trace_top_env = environment(), cli.progress_show_after = Inf)
