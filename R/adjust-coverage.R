@@ -71,7 +71,8 @@ adjust_coverage <- function(x, population, id, ..., household = NULL, tables = N
     fail("argument", "{.arg population} has already been adjusted for coverage.")
   }
   kept <- if (!is.null(input$fit)) rows_in_surveys(input$fit)
-  with_diagnostics(chained(adjust_records(upgraded(x), input$data, id, household, tables, resolve_seed(seed), kept), input))
+  fit <- with_diagnostics(adjust_records(upgraded(x), input$data, id, household, tables, resolve_seed(seed), kept))
+  chained(fit, input)
 }
 
 # The adjustment of a data frame to a `dual` system. The rows `kept` stay in the file.

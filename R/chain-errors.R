@@ -1,17 +1,19 @@
 # The errors that the earlier steps of a chain leave in the tables of its last.
 #
-# A table has *carried* variables, which are in the input of a fit, and *own* ones, which that fit estimates. The earlier
-# fit gives replicates of its table by the carried variables, and by some *further* ones that the own ones depend on. An
-# error of d units in one of those cells changes each combination of the own variables by d times its share there. If the
-# earlier fit has an input too, the same is done for it first.
+# A table has *carried* variables, which are in the input of a fit, and *own* ones, which that fit estimates. The
+# earlier fit gives replicates of its table by the carried variables, and by some *further* ones that the own ones
+# depend on. An error of d units in one of those cells changes each combination of the own variables by d times its
+# share there. If the earlier fit has an input too, the same is done for it first.
 
 # These reasons to doubt a cell concern one table of a fit, and the others the whole fit.
 reasons_of_one_table <- c("failed_fit", "significant_bias", "excess_holes")
 
 # What one step leaves in the cells of a job.
 #
-# - `title` names the step, and the rows of the matrix `root` are the cells. Its product with itself is their covariance.
-# - `doubted` has two columns, with the amounts that come from cells that the step doubts in this table alone, and in all.
+# - `title` names the step, and the rows of the matrix `root` are the cells. Its product with itself is their
+#   covariance.
+# - `doubted` has two columns, with the amounts that come from cells that the step doubts in this table alone, and in
+#   all.
 # - `shown` has the `levels` and the `reasons` of the step's own table of the shown variables.
 new_step_error <- function(title, root, doubted, shown) {
   list(title = title, root = root, doubted = doubted, shown = shown)
@@ -32,7 +34,7 @@ earlier_errors <- function(fit, jobs, value, options) {
   columns <- c(unlist(lapply(plans, `[[`, "columns"), recursive = FALSE), summed$columns)
   input <- with_input_columns(fit$input, columns[!duplicated(names(columns))])
   found <- step_and_earlier_errors(input, lapply(plans, `[[`, "job"), summed$variable, options)
-  totals <- own_totals(fit, plans, if (is_own_value) wrapped(value, read_amounts))
+  totals <- own_totals(fit, plans, if (is_own_value) wrapped(value, read_amounts), options)
   replace(vector("list", length(jobs)), needed, Map(spread_errors, found, plans, totals))
 }
 
@@ -42,7 +44,9 @@ step_and_earlier_errors <- function(fit, jobs, value, options) {
   own <- replace(options, c("variance", "correct_bias"), list(variance, FALSE))
   own$plan$seed <- replicates_seed(fit) %||% options$plan$seed
   whole <- lapply(jobs, \(job) plain_request(job$name, job$variables, value))
-  is_apart <- vapply(jobs, \(job) job$margins || any(lengths(job$hierarchies) > 0L) || !setequal(job$shown, names(job$variables)), NA)
+  # Each margin that the user sees is judged by itself, so that table is made too where it is another.
+  differs <- \(job) job$margins || any(lengths(job$hierarchies) > 0L) || !setequal(job$shown, names(job$variables))
+  is_apart <- vapply(jobs, differs, logical(1))
   shown <- lapply(jobs[is_apart], function(job) {
     request <- plain_request(job$name, job$variables[job$shown], value)
     replace(request, c("margins", "hierarchies"), list(job$margins, Filter(length, job$hierarchies)))
@@ -99,8 +103,8 @@ error_root <- function(table, fit) {
   found <- rowSums(root^2)
   root <- root * sqrt(pmin(divide_or_zero(variances, found), 1))
   lacking <- which(variances > found * (1 + 1e-6) & table$variance != "between")
-  noise <- matrix(sign(standard_normals(length(lacking), count, 1)), ncol = count) * sqrt((variances - found)[lacking] / count)
-  root[lacking, ] <- root[lacking, , drop = FALSE] + noise
+  signs <- matrix(sign(standard_normals(length(lacking), count, 1)), ncol = count)
+  root[lacking, ] <- root[lacking, , drop = FALSE] + signs * sqrt((variances - found)[lacking] / count)
   # One imputation is as far from the mean of them all as the truth is.
   if (table$variance == "between") root * sqrt(2) else root
 }
@@ -111,7 +115,8 @@ grid_matches <- function(to, from) {
   offsets <- function(labels, name) {
     own <- from[[name]]
     # A condition that is undecided has the level "NA" in a table, and "<NA>" in a job.
-    if (is.null(own)) 0 * seq_along(labels) else match(replace(labels, labels == "NA" & !"NA" %in% own, "<NA>"), own) - 1
+    labels[labels == "NA" & !"NA" %in% own] <- "<NA>"
+    if (is.null(own)) numeric(length(labels)) else match(labels, own) - 1
   }
   1L + grid_sums(Map(offsets, to, names(to)), filled(strides[names(to)]))
 }
@@ -123,22 +128,25 @@ errors_at <- function(found, levels) {
   lapply(found$errors, \(error) replace(error, c("root", "doubted"), lapply(error[c("root", "doubted")], select)))
 }
 
-# For each of the `plans`, the `levels` of its own variables, and the fit's `totals` of a `value` in an array of those by
-# the plan's cells by whether the unit `is_aside` from the models. `units` has the input's count in the last two.
-own_totals <- function(fit, plans, value) {
+# For each of the `plans`, the `levels` of its own variables, and the fit's `totals` of a `value` in an array of those
+# by the plan's cells by whether the unit `is_aside` from the models. `units` has the input's count in the last two.
+own_totals <- function(fit, plans, value, options) {
   is_aside <- seq_len(nrow(fit$data)) %in% unlist(lapply(fit[["steps"]], `[[`, "set_aside"))
   names <- sprintf("(cell %d)", seq_along(plans))
   cells <- lapply(plans, \(plan) as_codes(plan$cell$codes + plan$cell$levels * is_aside, 2L * plan$cell$levels))
   request <- function(plan, name) {
-    own <- lapply(plan$own, \(variable) if (rlang::quo_is_symbol(variable)) variable else wrapped(variable, with_missing_level))
-    plain_request(plan$job$name, c(own, rlang::set_names(list(rlang::new_quosure(as.name(name), baseenv())), name)), value)
+    own <- lapply(plan$own, \(x) if (rlang::quo_is_symbol(x)) x else wrapped(x, with_missing_level))
+    plain_request(plan$job$name, c(own, rlang::set_names(list(column_variable(name)), name)), value)
   }
   fit <- with_columns(alone(fit), rlang::set_names(lapply(cells, code_factor), names))
-  options <- list(variance = "none", correct_bias = FALSE, max_cv = Inf, min_sample = 0, plan = resampling_plan(2, 1, 0))
+  options[c("variance", "correct_bias")] <- list("none", FALSE)
   tables <- lapply(without_notes(make_tables(fit, Map(request, plans, names), options)), table_parts)
   of_plan <- function(table, cell) {
     shape <- c(table$layout$cells / cell$levels, cell$levels / 2L, 2L)
-    list(levels = head(table$layout$levels, -1L), totals = array(table$cells$estimate, shape), units = matrix(sum_by(cell), ncol = 2L))
+    list(
+      levels = head(table$layout$levels, -1L), totals = array(table$cells$estimate, shape),
+      units = matrix(sum_by(cell), ncol = 2L)
+    )
   }
   Map(of_plan, tables, cells)
 }
@@ -150,14 +158,14 @@ spread_errors <- function(found, plan, own) {
   per_unit <- \(totals, units) t(divide_or_zero(t(totals), rep(units, size)))
   totals <- slice(1L) + slice(2L)
   cells <- prod(lengths(found$levels))
-  codes <- Map(\(x, levels) as.integer(with_levels(x[plan$cell$first], levels)), plan$factors, found$levels)
-  place <- Reduce(`+`, Map(\(x, stride) (x - 1L) * stride, codes, cumprod(c(1, lengths(found$levels)))[seq_along(codes)]), 1)
-  if (anyNA(place)) {
+  factors <- Map(\(x, levels) with_levels(x[plan$cell$first], levels), plan$factors, found$levels)
+  if (any(vapply(factors, anyNA, logical(1)))) {
     fail("formula", c(
       "The categories of the table {plan$job$name} differ between the steps of the chain.",
       i = "Give {.fn cut} its breaks as numbers."
     ))
   }
+  place <- as.integer(grid_cells(factors, plan$cell$levels)$codes)
   # A cell without units in the file gets the overall shares.
   shares <- matrix(rowSums(totals) / sum(own$units), size, cells)
   shares[, place] <- per_unit(totals, rowSums(own$units))
@@ -166,7 +174,8 @@ spread_errors <- function(found, plan, own) {
   kept <- which(shares != 0)
   spread <- sparse_rows(row_of(seq_len(cells))[kept], (kept - 1L) %/% size + 1L, shares[kept], carried * size, cells)
   errors <- lapply(found$errors, function(error) {
-    replace(error, c("root", "doubted"), list(multiply_rows(spread, error$root), multiply_rows(abs_rows(spread), error$doubted)))
+    doubted <- multiply_rows(abs_rows(spread), error$doubted)
+    new_step_error(error$title, multiply_rows(spread, error$root), doubted, error$shown)
   })
 
   # Respondents who were set aside have answers that are unrelated to their imputed values. That bias is what they have
@@ -174,7 +183,8 @@ spread_errors <- function(found, plan, own) {
   if (any(own$units[, 2] > 0)) {
     bias <- t(t(slice(2L)) * (own$units[, 1] > 0) - t(per_unit(slice(1L), own$units[, 1])) * own$units[, 2])
     last <- which.max(vapply(errors, \(error) sum(error$root^2), numeric(1)))
-    errors[[last]]$root <- cbind(errors[[last]]$root, sum_by(as_codes(as.integer(row_of(place)), carried * size), c(bias)))
+    bias <- sum_by(as_codes(as.integer(row_of(place)), carried * size), c(bias))
+    errors[[last]]$root <- cbind(errors[[last]]$root, bias)
   }
   list(levels = c(found$levels[plan$carried], own$levels), errors = errors)
 }

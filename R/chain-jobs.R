@@ -40,19 +40,20 @@ plan_job <- function(job, index, fit, value) {
       left_out <- c(left_out, intersect(column, chain_columns(fit$input)))
     }
   }
-  note("chain_too_fine", job$name[length(left_out) > 0L], "The table is too fine to carry the errors of {.var {left_out}}
-       through the later models, so its standard errors are a little too small.")
+  note("chain_too_fine", job$name[length(left_out) > 0L], "The table is too fine to carry the errors of
+       {.var {left_out}} through the later models, so its standard errors are a little too small.")
   factors <- lapply(carried, `[[`, "values")
   shown <- intersect(job$shown, names(variables))
   list(
     job = new_job(job$name, lapply(carried, `[[`, "variable"), shown, job$margins, job$hierarchies[shown]),
-    columns = unlist(unname(lapply(carried, `[[`, "columns")), recursive = FALSE), own = own, carried = names(variables),
-    factors = factors, cell = code_patterns(factors, nrow(fit$data))
+    columns = unlist(unname(lapply(carried, `[[`, "columns")), recursive = FALSE), own = own,
+    carried = names(variables), factors = factors, cell = code_patterns(factors, nrow(fit$data))
   )
 }
 
-# The columns of a fit's input on which the `used` ones depend, apart from those that are `present`. First come the values
-# that the input already has of the fit's targets, then what earlier steps imputed, and then what they adjusted by.
+# The columns of a fit's input on which the `used` ones depend, apart from those that are `present`. First come the
+# values that the input already has of the fit's targets, then what earlier steps imputed, and then what they adjusted
+# by.
 further_columns <- function(fit, used, present) {
   targets <- intersect(used, estimated_columns(fit))
   if (length(targets) == 0L && !adjusts_coverage(fit)) {
@@ -79,17 +80,17 @@ model_columns <- function(fit) {
 # A column as a variable, where a number with many values is cut into deciles.
 grouped_column <- function(name, data) {
   x <- expression_codes(data[[name]], name)
-  variable <- rlang::new_quosure(as.name(name), baseenv())
+  variable <- column_variable(name)
   if (!is.numeric(x) || is.object(x) || code_patterns(list(x))$levels <= 25L) {
     return(variable)
   }
   breaks <- unique(stats::quantile(x, 1:9 / 10, type = 1L, names = FALSE, na.rm = TRUE))
-  rlang::quo_set_expr(variable, bquote(factor(findInterval(as.double(.(as.name(name))), .(breaks)), .(0:length(breaks)))))
+  wrapped(variable, \(x) factor(findInterval(expression_codes(x, name), breaks), seq(0L, length(breaks))))
 }
 
 # A variable with this `name`, as the input of `fit` must take it. The result has that `variable`, its `values` in the
-# fit's data, and any `columns` that the input then needs. What no earlier step has imputed becomes such a column, unless
-# it is a plain one already.
+# fit's data, and any `columns` that the input then needs. What no earlier step has imputed becomes such a column,
+# unless it is a plain one already.
 carried_variable <- function(variable, name, fit, read = with_missing_level, given = NULL) {
   x <- given %||% evaluate_variable(variable, fit$data, "population")
   values <- read(x)
@@ -101,7 +102,7 @@ carried_variable <- function(variable, name, fit, read = with_missing_level, giv
     return(list(variable = variable, values = values))
   }
   column <- paste(name, "(carried)")
-  list(variable = rlang::new_quosure(as.name(column), baseenv()), values = values, columns = rlang::set_names(list(values), column))
+  list(variable = column_variable(column), values = values, columns = rlang::set_names(list(values), column))
 }
 
 wrapped <- function(variable, f) {

@@ -1,9 +1,9 @@
-# Respondents whose covariates an earlier fit has imputed. Those values were drawn without regard to the later target, so
-# a model that used them would find too weak a relation.
+# Respondents whose covariates an earlier fit has imputed. Those values were drawn without regard to the later target,
+# so a model that used them would find too weak a relation.
 
 # The columns that an earlier fit has imputed, among those that a step's model uses.
 imputed_covariates <- function(step, input, settings) {
-  used <- c(lapply(c(step$terms$variables, step$tables), all.vars), all.vars(settings$by), all.vars(step$applies$condition))
+  used <- lapply(c(step$terms$variables, step$tables, settings$by, step$applies$condition), all.vars)
   intersect(unlist(used), chain_columns(input))
 }
 
@@ -22,8 +22,8 @@ without_uncertain_respondents <- function(step, linked, settings) {
   }
   is_aside <- is_doubtful[sources$sampled$row]
   if (mean(is_aside) > 0.75) {
-    note("imputed_covariate", step_label(step), "Most respondents have an imputed or uncertain value of {.var {columns}},
-         so the model finds too weak a relation with it. Tables that cross them get the status `model_bias`.")
+    note("imputed_covariate", step_label(step), "Most respondents have an imputed or uncertain value of
+         {.var {columns}}, so the model finds too weak a relation with it. Tables that cross them are flagged.")
     return(replace(step, "weakened", list(columns)))
   }
   if (!any(is_aside)) {

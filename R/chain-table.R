@@ -46,7 +46,8 @@ with_chain_errors <- function(table, found, fit) {
   statistics <- inner_statistics(table)
   is_affected <- rests_on_chain(table, fit)
   of_step <- function(index, field) {
-    own <- lapply(by_value, \(errors) if (length(errors) > 0L) errors[[index - length(steps) + length(errors)]][[field]])
+    title <- steps[[index]]$title
+    own <- lapply(by_value, \(errors) Find(\(error) error$title == title, errors)[[field]])
     width <- max(vapply(own, NCOL, integer(1)))
     padded <- lapply(own, \(x) cbind(x, matrix(0, table$inner$cells, width - (ncol(x) %||% 0L))))
     multiply_rows(statistics, do.call(rbind, padded))
@@ -68,27 +69,26 @@ with_chain_errors <- function(table, found, fit) {
 inner_statistics <- function(table) {
   cells <- table$inner$cells
   map <- data.frame(cell = seq_len(cells), value = rep(seq_along(table$request$values), each = cells))
-  holds <- lapply(table$request$conditions$values[map$value[map$cell == 1L]], condition_by_cell, table$request, table$inner)
+  holds <- lapply(table$request$conditions$values[unique(map$value)], condition_by_cell, table$request, table$inner)
   map$weight <- filled(as.double(unlist(holds)))
   map$end <- table$map$end[match(map$cell, table$map$cell)]
   with_statistics(replace(table, "map", list(map)))$statistics
 }
 
-# The cells that inherit a doubt from the `step` with these errors. A cell does if the step doubts it in its own table. It
-# also does if a tenth of it comes, through a later model, from cells that the step doubts: these are its `amounts`. A
-# doubt about that finer table alone counts only where the step has a quarter of the variance as its `share`.
+# The cells that inherit a doubt from the `step` with these errors. A cell does if the step doubts it in its own table.
+# It also does if a tenth of it comes, through a later model, from cells that the step doubts: these are its `amounts`.
+# A doubt about that finer table alone counts only where the step has a quarter of the variance as its `share`.
 inherited_doubts <- function(table, step, amounts, share, fit) {
   reasons <- step$shown$reasons[grid_matches(table$layout$levels, step$shown$levels)]
   is_large <- amounts > 0.1 * abs(rowMeans(table$values)[seq_len(table$layout$cells)])
-  later <- estimated_columns(fit)
   is_indirect <- by_tier(table, function(tier) {
-    used <- request_columns(tier$request)
-    length(tier$request$hidden) > 0L || !all(names(tier$request$variables) %in% names(step$shown$levels)) || any(used %in% later)
+    is_later <- request_columns(tier$request) %in% estimated_columns(fit)
+    any(is_later) || !all(names(tier$request$variables) %in% names(step$shown$levels))
   })
   flags <- !is.na(reasons) | is_indirect & (is_large[, 2] | is_large[, 1] & filled(share) > 0.25)
   cause <- few(c(unique(reasons[!is.na(reasons)]), if (all(is.na(reasons))) "model_bias"))
-  note("earlier_doubt", table$layout$name[any(flags)], "{counted(sum(flags), 'cell')} rest on cells that step {step$title}
-       flags with {cause}. Make a table of that step's variables from its own fit, to see the remedy.")
+  note("earlier_doubt", table$layout$name[any(flags)], "{counted(sum(flags), 'cell')} rest on cells that step
+       {step$title} flags with {cause}. Make a table from that step's own fit, to see the remedy.")
   flags
 }
 

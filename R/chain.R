@@ -2,8 +2,8 @@
 #'
 #' Where an estimator takes a row for each unit, it also takes a fit that has a [completed()] file. So you can fill a
 #' register's holes with [calibrated_impute()], correct it with [milc()], add the missed persons with
-#' [adjust_coverage()], and then impute from a survey with [mass_impute()]. The tables of the last fit hold the errors of
-#' all steps, and inherit their doubts.
+#' [adjust_coverage()], and then impute from a survey with [mass_impute()]. The tables of the last fit hold the errors
+#' of all steps, and inherit their doubts.
 #'
 #' `print()` lists the steps. [diagnostics()] has a column `step`, `summary()` of a table gives each step's share of the
 #' variance, and `completed()` has the flags of all steps. A step after `milc()` uses its first imputation.
@@ -13,9 +13,9 @@
 #'
 #' @section How errors are carried:
 #' An earlier step gives replicates of its own table, by the table's variables and by the imputed variables that later
-#' models use. The error in each of those cells is spread over the later targets as the cell's units are. The steps count
-#' as independent, so a step that is adjusted to known totals does not undo an earlier error, and two steps that rest on
-#' one survey have no covariance. `replicates` and `seed` of [census_table()] apply to these replicates.
+#' models use. The error in each of those cells is spread over the later targets as the cell's units are. The steps
+#' count as independent, so a step that is adjusted to known totals does not undo an earlier error, and two steps that
+#' rest on one survey have no covariance. `replicates` and `seed` of [census_table()] apply to these replicates.
 #'
 #' @section Imputed covariates:
 #' A covariate that was imputed without regard to a target is unrelated to it, so respondents with such a value would
@@ -38,7 +38,8 @@ NULL
 chained_imputations <- 40L
 
 # The `data` that an estimator works on, from its `argument` `x`. If that is a fit, the result also has it as `fit`, and
-# the data is its completed file without the flags. The units of any `sample`, which have these `id`s, stay in that file.
+# the data is its completed file without the flags. The units of any `sample`, which have these `id`s, stay in that
+# file.
 unit_input <- function(x, argument, count = NULL, sample = NULL, id = NULL) {
   if (!inherits(x, "vcensus_fit")) {
     return(list(data = x))
@@ -153,7 +154,8 @@ with_sampled_records <- function(fit, design, id) {
   sample <- read_design(design)
   columns <- id_columns(id, fit$data, sample$data)
   ids <- \(data) Map(as_id, unclass(data)[columns], columns)
-  rows <- call_core("link_ids", population = ids(fit$data), sample = lapply(ids(sample$data), `[`, sample$weights > 0))$rows
+  sampled <- lapply(ids(sample$data), `[`, sample$weights > 0)
+  rows <- call_core("link_ids", population = ids(fit$data), sample = sampled)$rows
   restored <- sum(rows %in% removed)
   note("restored_records", "population"[restored > 0L], "The adjustment for coverage had removed
        {counted(restored, 'sampled unit')}. Their records were put back, and others removed in their place.")

@@ -45,8 +45,8 @@ note <- function(kind, where, message, env = parent.frame()) {
   withRestarts(rlang::signal("", "vcensus_note", rows = rows), vcensus_noted = \() NULL)
 }
 
-# Evaluates `result`, gives it the events noted meanwhile, and warns once if there are any. With a `step`, each event has
-# that as its step unless it names another.
+# Evaluates `result`, gives it the events noted meanwhile, and warns once if there are any. With a `step`, each event
+# has that as its step unless it names another.
 with_diagnostics <- function(result, step = NULL) {
   rows <- list(data.frame(kind = character(), where = character(), message = character()))
   rows[[1]]$step <- step[0]

@@ -71,7 +71,7 @@ with_member_tables <- function(declared, plan, members, formulas, count) {
   is_constant <- vapply(factors, \(x) length(varying_households(x, members$household, members$first)) == 0L, NA)
   declared$factors <- c(declared$factors, take_rows(factors[is_constant], members$first))
   declared$members <- if (length(formulas) > 0L) code_compositions(members$household, factors[!is_constant], count)
-  variable <- \(name) plan$declared$variables[[name]] %||% rlang::new_quosure(as.name(name), baseenv())
+  variable <- \(name) plan$declared$variables[[name]] %||% column_variable(name)
   declared$variables <- c(declared$variables, lapply(rlang::set_names(as.character(names(factors))), variable))
   declared
 }

@@ -33,7 +33,8 @@ among_households <- function(fit, requests) {
     return(list(fit = with_household_columns(fit, data, first), requests = requests))
   }
   # The flags of imputed columns and the errors of earlier steps are those of persons.
-  fit$persons <- if (is.null(fit[["input"]])) fit["data"] else with_household_columns(fit, data[setdiff(names(data), members$targets)], first)
+  known <- data[setdiff(names(data), members$targets)]
+  fit$persons <- if (is.null(fit[["input"]])) fit["data"] else with_household_columns(fit, known, first)
   fit[c("steps", "chain")] <- household_steps(fit)
   frequencies <- if (!is.null(fit$frequencies)) fit$frequencies["dropped"]
   fit[c("data", "count", "frequencies", "households")] <- list(data, households$count, frequencies, NULL)

@@ -53,6 +53,11 @@ formula_expression <- function(formula, name) {
   rlang::new_quosure(formula[[2]], environment(formula))
 }
 
+# The variable that is the column with this `name`.
+column_variable <- function(name) {
+  rlang::new_quosure(as.name(name), baseenv())
+}
+
 variable_name <- function(variable) {
   expression_name(rlang::quo_get_expr(variable))
 }

@@ -108,10 +108,10 @@
 #'   keep your own names.
 #' - `replaced_values`: The result replaces values that the input has. Name those rows in `register`, or rename the
 #'   column, if you want to keep them.
-#' - `restored_records`: [adjust_coverage()] had removed units of a later survey. They were put back, and nothing needs to
-#'   change.
-#' - `set_aside`: Respondents with an imputed covariate were left out of a model: see [vcensus-chains]. If they are many,
-#'   impute both variables in one call of [mass_impute()].
+#' - `restored_records`: [adjust_coverage()] had removed units of a later survey. They were put back, and nothing needs
+#'   to change.
+#' - `set_aside`: Respondents with an imputed covariate were left out of a model: see [vcensus-chains]. If they are
+#'   many, impute both variables in one call of [mass_impute()].
 #' - `similar_codes`: A hierarchy has codes that are spelt almost alike. If they are one code, spell them alike.
 #' - `similar_column`: The population lacks a target, but has a column whose name differs only in case, spaces or
 #'   punctuation. If that is the register, give it the target's name.

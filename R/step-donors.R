@@ -189,12 +189,13 @@ note_heavy_donors <- function(step, recipients) {
        {name_rows(units[heavy[order(-uses[heavy])]])} of `design`. Coarser classes would spread the use.")
 }
 
-# The donors that a step's units draw from: each has a `group`, which is its pool and its kind, a `weight` and the `code`
-# of its value.
+# The donors that a step's units draw from: each has a `group`, which is its pool and its kind, a `weight` and the
+# `code` of its value.
 donors_by_group <- function(step) {
   members <- step$donors$members
   value <- donated_values(step)
-  list(group = (members$pool - 1L) * step$values$kind$levels + kinds_of(step, value), weight = members$share, code = value)
+  group <- (members$pool - 1L) * step$values$kind$levels + kinds_of(step, value)
+  list(group = group, weight = members$share, code = value)
 }
 
 # Each record's group among those, if it has the `chances` of a step in its `group` and draws this `kind`.

@@ -177,7 +177,8 @@ new_imputation_plan <- function(linked, columns, groups, edits, rules, declared,
 # - `parents` has the numbers of the earlier steps that the formula, those tables or the rules use.
 # - `stream` comes from `new_stream()`, and `is_shared` says that the step is one of households.
 # - `applies` comes from `new_applicability()` and `gaps` from `find_gaps()`. Either may be NULL.
-# - `without_uncertain_respondents()` may give it respondents that are `set_aside`, or covariates that have `weakened` it.
+# - `without_uncertain_respondents()` may give it respondents that are `set_aside`, or covariates that have `weakened`
+#   it.
 new_planned_step <- function(request, sources, values, known, links, stream, applies) {
   list(
     names = request$names, family = request$family, sources = sources, values = values,
@@ -283,7 +284,7 @@ step_links <- function(requests, index, data, excluded, formulas, edits) {
   parents <- c(steps_using(requests, used), if (index %in% ruled) ruled)
   # A variable that joins an earlier target with this one cannot be a covariate, so that target takes its place.
   joined <- Filter(\(name) name %in% unlist(lapply(variables[!names(variables) %in% names(tabled)], all.vars)), earlier)
-  tabled <- c(tabled, lapply(rlang::set_names(joined), \(name) rlang::new_quosure(as.name(name), baseenv())))
+  tabled <- c(tabled, lapply(rlang::set_names(joined), \(name) column_variable(name)))
   list(
     terms = terms, tables = tables, tabled = tabled[!duplicated(names(tabled))],
     parents = sort(unique(parents[parents < index]))

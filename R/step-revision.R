@@ -1,8 +1,8 @@
 # Keeping the imputed values of an earlier fit in a revision.
 #
-# A unit had category c with the old chance p(c), and now has the chances q. It keeps c with probability min(1, q(c) / p(c)),
-# and else draws in proportion to max(0, q - p). It then has exactly the chances q, and no method changes fewer units.
-# Donated values are kept in the same way, among the donors of one kind.
+# A unit had category c with the old chance p(c), and now has the chances q. It keeps c with probability min(1, q(c) /
+# p(c)), and else draws in proportion to max(0, q - p). It then has exactly the chances q, and no method changes fewer
+# units. Donated values are kept in the same way, among the donors of one kind.
 
 # Balanced draws that carry over more than this share of the variance of independent ones count as independent.
 most_imbalance <- 0.2
@@ -44,7 +44,7 @@ plan_revisions <- function(plan, previous, id) {
   is_kept <- \(step) !is.null(previous_step(step, previous$steps))
   lost <- Filter(Negate(is_kept), plan$steps)
   if (length(lost) == length(plan$steps)) {
-    fail("argument", "{.arg previous} imputes {.var {step_names(previous$steps)}}, and none of these targets in this way.")
+    fail("argument", "{.arg previous} imputes {.var {step_names(previous$steps)}}, and none of these in this way.")
   }
   note("not_in_previous", vapply(lost, step_label, character(1)), "`previous` does not impute it in the same way, so it
        is drawn afresh.")
@@ -65,7 +65,8 @@ plan_revisions <- function(plan, previous, id) {
 # donors or not. It is NULL if there is none.
 previous_step <- function(step, earlier) {
   is_like <- function(own) {
-    setequal(own$names, step$names) && is_shared_step(own) == is_shared_step(step) && takes_donors(own) == takes_donors(step)
+    setequal(own$names, step$names) && is_shared_step(own) == is_shared_step(step) &&
+      takes_donors(own) == takes_donors(step)
   }
   Position(is_like, earlier, nomatch = NULL)
 }
@@ -88,7 +89,7 @@ earlier_draws <- function(step, known, revision) {
   chances <- without_notes(step_chances(steps, index, drawn, informed, NULL))
   row <- replace(revision$row, !is.na(known) | !is.na(drawn$values[[index]][revision$row]), NA)
 
-  labels <- \(own) do.call(paste, c(unname(lapply(own$values$table[step$names], \(x) as.character(as_category(x, "")))), sep = "\r"))
+  labels <- \(own) do.call(paste, c(unname(Map(as_category, own$values$table[step$names], step$names)), sep = "\r"))
   as_value <- match(labels(old), labels(step))
   kinds <- step$values$kind$codes[as_value]
   as_kind <- kinds[!is.na(kinds)][match(seq_len(old$values$kind$levels), old$values$kind$codes[!is.na(kinds)])]
@@ -104,9 +105,9 @@ listed_chances <- function(step, chances) {
   rbind(listed, matrix(0, step$values$kind$levels - nrow(listed), ncol(listed)))
 }
 
-# A step's `chances` given the `earlier` draws of its units, which have these `known` values. A revision with this `number`
-# has random numbers of its own, since the earlier draws may have come from the same seed. The result says how much
-# `imbalance` those leave.
+# A step's `chances` given the `earlier` draws of its units, which have these `known` values. A revision with this
+# `number` has random numbers of its own, since the earlier draws may have come from the same seed. The result says how
+# much `imbalance` those leave.
 revised_chances <- function(chances, step, earlier, known, number) {
   old_kind <- kinds_of(earlier$step, earlier$value)
   group <- code_patterns(list(chances$group$codes, earlier$group, old_kind, as.integer(is.na(known))))
@@ -139,12 +140,13 @@ revised_chances <- function(chances, step, earlier, known, number) {
     seed = chances$arguments$seed + ((number - 1) %% 255 + 1) * 2^40
   )
   units <- sum_by(group) * is.na(known[group$first])
-  list(group = group, bin = chances$bin[own], arguments = arguments, imbalance = imbalance(balance, new, revised, units))
+  left <- imbalance(balance, new, revised, units)
+  list(group = group, bin = chances$bin[own], arguments = arguments, imbalance = left)
 }
 
-# The draws are balanced on their `revised` chances, whose sums are off those of the `new` ones by what the earlier draws
-# left in today's cells. This returns the squares of that in the margins of one variable, over the variance of independent
-# draws. Each column of the chances stands for so many `units`.
+# The draws are balanced on their `revised` chances, whose sums are off those of the `new` ones by what the earlier
+# draws left in today's cells. This returns the squares of that in the margins of one variable, over the variance of
+# independent draws. Each column of the chances stands for so many `units`.
 imbalance <- function(balance, new, revised, units) {
   if (is.null(balance)) {
     return(0)
@@ -161,13 +163,14 @@ imbalance <- function(balance, new, revised, units) {
 with_imbalance <- function(step, imbalance) {
   is_lost <- isTRUE(imbalance > most_imbalance)
   note("unbalanced_revision", step_label(step)[is_lost], "The kept values leave the declared tables further from their
-       expected counts than balanced draws would, and the standard errors allow for that. Leave `previous` out to balance
-       them afresh.")
+       expected counts than balanced draws would, and the standard errors allow for that. Leave `previous` out to
+       balance them afresh.")
   if (is_lost) replace(step, "balance", list(NULL)) else step
 }
 
-# Returns the `known` values with those that are kept from the `earlier` draws, and the `donors` and each record's `group`
-# for the others. A unit that has the same `kind` as before but loses its value gets a group of its own for its two pools.
+# Returns the `known` values with those that are kept from the `earlier` draws, and the `donors` and each record's
+# `group` for the others. A unit that has the same `kind` as before but loses its value gets a group of its own for its
+# two pools.
 revised_donors <- function(step, earlier, known, donors, group, kind, rank, seed) {
   old_kind <- kinds_of(earlier$step, earlier$value)
   had <- which(earlier$as_kind[old_kind] == kind)
@@ -187,7 +190,8 @@ revised_donors <- function(step, earlier, known, donors, group, kind, rank, seed
   pair <- rep(seq_len(pairs$levels), lengths(members))
   members <- as.integer(unlist(members))
   code <- donors$code[members]
-  share <- 1 - filled(chance_of$old(old_group[!is_kept][pairs$first][pair], code)) / chance_of$new(donors$group[members], code)
+  before <- filled(chance_of$old(old_group[!is_kept][pairs$first][pair], code))
+  share <- 1 - before / chance_of$new(donors$group[members], code)
   added <- list(group = group$levels + pair, weight = donors$weight[members] * pmax(share, 1e-12), code = code)
   list(
     known = known, donors = Map(c, donors, added),

@@ -20,7 +20,8 @@ make_tables <- function(fit, requests, options) {
       table <- with_errors(table, errors)
       table$uncertainty <- without_microdata(table$uncertainty, table, fit)
       table <- with_chain_errors(table, earlier, fit)
-      found <- list(table = table, description = with_chain_description(describe_cells(fit, table, options), table, fit))
+      description <- with_chain_description(describe_cells(fit, table, options), table, fit)
+      found <- list(table = table, description = description)
       if (!is.null(table$request$quantile)) {
         found <- as_quantiles(table, found$description)
       }

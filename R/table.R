@@ -58,8 +58,8 @@
 #' @references Woodruff, R. S. (1952). Confidence intervals for medians and other position measures. Journal of the
 #'   American Statistical Association, 47, 635-646.
 #'
-#' @param x A fit from [mass_impute()], [calibrated_weight()], [dual_system()], [adjust_coverage()], [calibrated_impute()]
-#'   or [milc()]. It may be the last of a [chain][vcensus-chains].
+#' @param x A fit from [mass_impute()], [calibrated_weight()], [dual_system()], [adjust_coverage()],
+#'   [calibrated_impute()] or [milc()]. It may be the last of a [chain][vcensus-chains].
 #' @param formula The table's variables, such as `~ age + education`. They may be in the model or
 #'   not, and may be expressions such as `cut(income, 4)`. `~1` is the grand total. A list of
 #'   formulas gives a list of tables from one set of replicates. By default these are the `tables` that were

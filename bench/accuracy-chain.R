@@ -13,7 +13,8 @@ judge <- function() {
     errors <- abs(table$estimate - truth)
     variances <- attr(table, "parts")$uncertainty$variances
     last <- sqrt(variances[, ncol(variances)])
-    c(chain = mean(errors <= 1.96 * table$se), last = mean(errors <= 1.96 * last), flagged = mean(table$status == "model_bias"))
+    flagged <- mean(table$status == "model_bias")
+    c(chain = mean(errors <= 1.96 * table$se), last = mean(errors <= 1.96 * last), flagged = flagged)
   }
   mapply(of_table, tables, truths)
 }

@@ -23,7 +23,8 @@ test_that("a later fit keeps the errors of an earlier one", {
     expect_equal(vcov(later), vcov(earlier))
   }
   for (measure in list(list(total = ~amount), list(within = ~k), list(total = ~amount, denominator = ~1))) {
-    expect_equal(do.call(tabled, c(list(fit, ~ k + x), measure))$se, do.call(tabled, c(list(filled, ~ k + x), measure))$se)
+    se <- \(x) do.call(tabled, c(list(x, ~ k + x), measure))$se
+    expect_equal(se(fit), se(filled))
   }
   expect_equal(tabled(fit, ~k, subset = ~ x == "yes")$se, tabled(filled, ~ k + x)$se[3:4])
   expect_equal(tabled(fit, ~k)$se, c(0, 0))
@@ -98,7 +99,8 @@ test_that("a completed file is noticed", {
 test_that("every estimator takes a fit, in any order", {
   withr::local_seed(1)
   noisy <- \(x, rate) factor(ifelse(runif(length(x)) < rate, 3L - as.integer(x), x), labels = levels(x))
-  data <- cbind(holed, home = world$home, first = noisy(world$y, 0.1), second = noisy(world$y, 0.1), third = noisy(world$y, 0.1))
+  data <- cbind(holed, home = world$home)
+  data[c("first", "second", "third")] <- lapply(rep(0.1, 3), noisy, x = world$y)
   steps <- list(
     calibrated = \(x) calibrated_impute(x, formulas = x ~ k, seed = 1),
     milc = \(x) milc(true ~ first + second + third, x, covariates = ~k, seed = 1),
@@ -141,7 +143,8 @@ test_that("an adjustment for coverage may come before or after an imputation", {
   areas$survey <- areas$matched + rpois(60, 2)
   totals <- aggregate(list(census = world$id), world["k"], length)
   sampled <- survey::svydesign(~area, weights = rep(1, 60), data = areas)
-  dual <- quietly(dual_system(sampled, ~census, ~survey, ~matched, ~k, totals, overcount = data.frame(k = c("a", "b"), estimate = c(0.2, 0), se = 0)))
+  overcount <- data.frame(k = c("a", "b"), estimate = c(0.2, 0), se = 0)
+  dual <- quietly(dual_system(sampled, ~census, ~survey, ~matched, ~k, totals, overcount = overcount))
   adjusted <- quietly(adjust_coverage(dual, filled, ~id, seed = 1))
   expect_false(all(design$variables$id %in% completed(adjusted)$id))
   after <- quietly(mass_impute(y ~ k, adjusted, design, ~id, seed = 1))

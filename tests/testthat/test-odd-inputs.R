@@ -157,7 +157,7 @@ odd_calls <- list(
       \() mass_impute(x ~ g, data[c("id", "g")], design, ~id, model = "hot_deck")
     )()
     model <- one_of(n ~ 1, n ~ g, n ~ z, n ~ t, n ~ I(x > 1))
-    impute <- \(population, ...) mass_impute(model, population, design, ~id, model = one_of("multinomial", "hot_deck"), ...)
+    impute <- \(x, ...) mass_impute(model, x, design, ~id, model = one_of("multinomial", "hot_deck"), ...)
     one_of(
       \() impute(first, unmatched = mostly("drop", odd_value())), \() calibrated_impute(first, iterations = 2),
       \() calibrated_weight(model, first, design, ~id), \() impute(completed(first)),

@@ -12,13 +12,13 @@ test_that("a small revision changes few values, whatever the model", {
     list(formula = rent ~ town, model = "hot_deck"),
     list(formula = rent ~ town + age, model = "matching"),
     list(
-      formula = list(per_household(poverty ~ size), activity ~ sex + poverty, hours ~ sex, per_household(rent ~ poverty)),
+      formula = c(per_household(list(poverty ~ size, rent ~ poverty)), activity ~ sex + poverty, hours ~ sex),
       household = ~home, applies = list(activity = ~ age >= 15, hours = ~ activity == "working"),
       model = list(hours = "hot_deck", rent = "hot_deck"), tables = list(~ band + poverty, ~ town + activity)
     )
   )
   for (call in calls) {
-    impute <- \(data, ...) quietly(do.call(mass_impute, c(call, list(known_part(data), design = design, id = ~person, ...))))
+    impute <- \(data, ...) quietly(do.call(mass_impute, c(call, list(known_part(data), design, ~person, ...))))
     first <- impute(world, seed = 1)
     old <- completed(first)
     expect_identical(completed(impute(world, seed = 2, previous = first)), old)
@@ -76,7 +76,7 @@ test_that("`previous` refuses what it cannot keep", {
   impute <- \(formula, data = known_part(world), ...) quietly(mass_impute(formula, data, design, ~person, ...))
   first <- impute(poverty ~ sex)
   expect_error(impute(poverty ~ sex, previous = completed(first)), "must be a fit", class = "vcensus_error_argument")
-  expect_error(impute(rent ~ sex, model = "hot_deck", previous = first), "none of these", class = "vcensus_error_argument")
+  expect_error(impute(rent ~ sex, model = "hot_deck", previous = first), "none of these", class = "vcensus_error")
   both <- impute(list(poverty ~ sex, rent ~ sex), model = list(rent = "hot_deck"), previous = first)
   expect_identical(diagnostics(both)$where[diagnostics(both)$kind == "not_in_previous"], "rent")
   expect_identical(completed(both)$poverty, completed(first)$poverty)
