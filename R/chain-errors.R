@@ -49,6 +49,7 @@ step_and_earlier_errors <- function(fit, jobs, value, options) {
   is_apart <- vapply(jobs, differs, logical(1))
   shown <- lapply(jobs[is_apart], function(job) {
     request <- plain_request(job$name, job$variables[job$shown], value)
+    request$subset <- unname(job$variables[names(job$variables) == "(first)"])
     replace(request, c("margins", "hierarchies"), list(job$margins, Filter(length, job$hierarchies)))
   })
   tables <- about_earlier_step(fit, lapply(make_tables(alone(fit), c(whole, shown), own), table_parts))
@@ -136,7 +137,8 @@ own_totals <- function(fit, plans, value, options) {
   cells <- lapply(plans, \(plan) as_codes(plan$cell$codes + plan$cell$levels * is_aside, 2L * plan$cell$levels))
   request <- function(plan, name) {
     own <- lapply(plan$own, \(x) if (rlang::quo_is_symbol(x)) x else wrapped(x, with_missing_level))
-    plain_request(plan$job$name, c(own, rlang::set_names(list(column_variable(name)), name)), value)
+    request <- plain_request(plan$job$name, c(own, rlang::set_names(list(column_variable(name)), name)), value)
+    replace(request, "given", list(plan$given))
   }
   fit <- with_columns(alone(fit), rlang::set_names(lapply(cells, code_factor), names))
   options[c("variance", "correct_bias")] <- list("none", FALSE)

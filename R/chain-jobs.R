@@ -12,11 +12,15 @@ new_job <- function(name, variables, shown, margins, hierarchies, given = NULL) 
 # How a job is passed on to the input of `fit`, or NULL if no earlier step bears on it.
 #
 # - `job` is the input's, and `columns` are those that it needs beyond its data.
-# - `own` has the job's own variables, and `carried` the names of its others.
+# - `own` has the job's own variables, of which some are `given`, and `carried` the names of its others.
 # - `factors` has the variables of the input's job in the fit's data, and `cell` the codes of their combinations there.
 plan_job <- function(job, index, fit, value) {
-  own <- using_targets(job$variables, estimated_columns(fit))
-  used <- unlist(lapply(c(own, value), all.vars))
+  # No expression gives the bins of a quantile in an earlier fit, so those of an imputed number count as own.
+  own <- c(
+    using_targets(job$variables[setdiff(names(job$variables), names(job$given))], estimated_columns(fit)),
+    using_targets(job$variables[names(job$given)], chain_columns(fit))
+  )
+  used <- unlist(lapply(c(own, using_targets(c(value), estimated_columns(fit))), all.vars))
   variables <- job$variables[setdiff(names(job$variables), names(own))]
   further <- further_columns(fit, used, names(variables))
   touched <- c(unlist(lapply(c(variables, value), all.vars)), further)
@@ -47,7 +51,8 @@ plan_job <- function(job, index, fit, value) {
   list(
     job = new_job(job$name, lapply(carried, `[[`, "variable"), shown, job$margins, job$hierarchies[shown]),
     columns = unlist(unname(lapply(carried, `[[`, "columns")), recursive = FALSE), own = own,
-    carried = names(variables), factors = factors, cell = code_patterns(factors, nrow(fit$data))
+    carried = names(variables), factors = factors, cell = code_patterns(factors, nrow(fit$data)),
+    given = job$given[intersect(names(job$given), names(own))]
   )
 }
 
@@ -56,14 +61,12 @@ plan_job <- function(job, index, fit, value) {
 # by.
 further_columns <- function(fit, used, present) {
   targets <- intersect(used, estimated_columns(fit))
-  if (length(targets) == 0L && !adjusts_coverage(fit)) {
-    return(character())
-  }
+  modelled <- if (length(targets) > 0L || adjusts_coverage(fit)) model_columns(fit)
   given <- if (inherits(fit, "vcensus_milc")) indicator_names(fit$model$variables[targets]) else targets
   given <- Filter(\(name) any(is_known(fit$data[[name]])), intersect(given, names(fit$data)))
   adjusted <- unlist(lapply(Filter(adjusts_coverage, chain_of(fit$input)), coverage_columns))
-  earlier <- intersect(c(used, model_columns(fit)), chain_columns(fit$input))
-  setdiff(c(given, earlier, intersect(adjusted, model_columns(fit))), setdiff(present, targets))
+  earlier <- intersect(c(used, modelled), chain_columns(fit$input))
+  setdiff(c(given, earlier, intersect(adjusted, modelled)), setdiff(present, targets))
 }
 
 # The columns that a fit's models may use.
@@ -77,14 +80,14 @@ model_columns <- function(fit) {
   if (is.null(fit[["formula"]]) || "." %in% named) names(fit$data) else unique(named)
 }
 
-# A column as a variable, where a number with many values is cut into deciles.
+# A column as a variable, where a number with many values is cut into 20 groups of equal size.
 grouped_column <- function(name, data) {
   x <- expression_codes(data[[name]], name)
   variable <- column_variable(name)
   if (!is.numeric(x) || is.object(x) || code_patterns(list(x))$levels <= 25L) {
     return(variable)
   }
-  breaks <- unique(stats::quantile(x, 1:9 / 10, type = 1L, names = FALSE, na.rm = TRUE))
+  breaks <- unique(stats::quantile(x, 1:19 / 20, type = 1L, names = FALSE, na.rm = TRUE))
   wrapped(variable, \(x) factor(findInterval(expression_codes(x, name), breaks), seq(0L, length(breaks))))
 }
 
@@ -105,8 +108,12 @@ carried_variable <- function(variable, name, fit, read = with_missing_level, giv
   list(variable = column_variable(column), values = values, columns = rlang::set_names(list(values), column))
 }
 
+# A variable inside a call of the function `f`, which gets a name that no inner call has.
 wrapped <- function(variable, f) {
-  rlang::new_quosure(call(".read", rlang::quo_get_expr(variable)), rlang::env(rlang::quo_get_env(variable), .read = f))
+  expression <- rlang::quo_get_expr(variable)
+  name <- paste0(".read", length(all.names(expression)))
+  env <- rlang::new_environment(rlang::set_names(list(f), name), rlang::quo_get_env(variable))
+  rlang::new_quosure(call(name, expression), env)
 }
 
 # A table may lack values outside its subset. Here they are a level of their own, or zero.

@@ -19,8 +19,8 @@
 #' - Only rules about one record are taken. There are no sums over records, reference data or other functions.
 #'   `is.na()` takes a bare variable.
 #' - A rule that R would answer with `NA` is not violated. validate reports those apart.
-#' - An imputed variable has no missing values afterwards, so during imputation `is.na()` of it is false. To say that a
-#'   question does not apply, give it a category for that.
+#' - An imputed variable has no missing values afterwards, so during imputation `is.na()` of it is false. The exception
+#'   is [mass_impute()], where `if (age < 15) is.na(activity)` says that a target does not apply.
 #' - Numbers are compared exactly unless the rule has a tolerance. A `validator` brings validate's tolerance of 1e-8
 #'   with it. Typed rules and files do not get one, and the options in a file's header are ignored, as is editrules'
 #'   tolerance.

@@ -86,7 +86,7 @@ step_in_table <- function(index, steps, request, owners, source) {
   is_own$values <- is_own$values & takes_donors(steps[[index]])
   as_factor <- function(variable, name) {
     target <- values$variables[[name]]
-    if (is.null(target$categories)) {
+    if (is.null(target$categories) || !rlang::quo_is_symbol(variable)) {
       read_drawn(variable, table_factor, values$table, source)
     } else {
       new_factor(match(target$categories, target$levels)[values$codes[[name]]], target$levels)

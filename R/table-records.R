@@ -42,7 +42,7 @@ new_tabulation <- function(request, records) {
   value_by_category <- vapply(request$values, is_drawn, logical(1))
   variables <- request$variables[!names(request$variables) %in% names(request$given)]
   whole <- lapply(variables, read, table_factor)
-  bare <- intersect(names(whole), names(records$drawn))
+  bare <- intersect(names(Filter(rlang::quo_is_symbol, request$variables)), names(records$drawn))
   whole[bare] <- categories$factors[bare]
   whole <- with_undecided(whole, request)
   factors <- c(Map(counted, whole, variables), request$given)

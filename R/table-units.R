@@ -22,7 +22,7 @@ tables_by_units <- function(fit, requests, hierarchies, options) {
 # Restricts a request to the units that have a value in each target that it uses. Where the table also has the targets
 # that decide this, their impossible combinations are cut out as well, so that those cells are structural zeros.
 among_applicable <- function(request, fit) {
-  steps <- fit[["steps"]]
+  steps <- unlist(lapply(chain_of(fit), `[[`, "steps"), recursive = FALSE)
   used <- request_columns(request)
   for (step in Filter(\(step) !is.null(step$applies), steps[steps_using(steps, used)])) {
     note_absent_units(request, step$names)

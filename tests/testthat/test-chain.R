@@ -136,6 +136,23 @@ test_that("a table of households carries the errors of their persons", {
   expect_equal(tabled(later, per_household(~z))$se, tabled(shared, per_household(~z))$se, tolerance = 0.15)
 })
 
+test_that("donated numbers and targets that do not apply are carried too", {
+  people <- household_world(2000)
+  sample <- sample_homes(people)
+  first <- quietly(mass_impute(
+    list(activity ~ sex + band, per_household(rent ~ town + size)), known_part(people), sample, ~person,
+    household = ~home, model = list(rent = "hot_deck"), applies = list(activity = ~ age >= 15), seed = 1
+  ))
+  second <- quietly(mass_impute(per_household(poverty ~ log(rent)), first, sample, ~person, household = ~home, seed = 1))
+  calls <- list(list(~ town + activity), list(~town, quantile = ~rent), list(per_household(~town), total = ~rent))
+  for (call in calls) {
+    tables <- lapply(list(first, second), \(x) do.call(tabled, c(list(x), call)))
+    expect_equal(tables[[2]]$estimate, tables[[1]]$estimate)
+    expect_equal(tables[[2]]$se, tables[[1]]$se, tolerance = 0.2)
+  }
+  expect_true(all(summary(tabled(second, per_household(~poverty)))$steps$share > 0))
+})
+
 test_that("an adjustment for coverage may come before or after an imputation", {
   withr::local_seed(1)
   areas <- data.frame(area = 1:60, k = c("a", "b"), census = rpois(60, 100))

@@ -1,9 +1,8 @@
 # Two tables of totals from one sample bind a calibrated imputation. This compares the standard error of a contrast that
 # depends on both with its true error over many samples, with the tables' joint errors and without them.
-# Usage: Rscript bench/joint-totals.R [runs]
+source("bench/measure.R")
 
-library(vcensus)
-runs <- as.integer(c(commandArgs(TRUE), 200)[1])
+runs <- 100
 set.seed(1)
 size <- 4000
 people <- data.frame(id = seq_len(size), sex = factor(sample(2, size, TRUE)), region = factor(sample(3, size, TRUE)))
@@ -37,10 +36,8 @@ one_run <- function(estimator) {
 
 for (name in names(estimators)) {
   found <- suppressMessages(suppressWarnings(replicate(runs, one_run(estimators[[name]]))))
-  cat(sprintf(
-    "%s: true error %.1f; joint se %.1f, covers %.1f%%; independent se %.1f, covers %.1f%%\n", name,
-    sqrt(mean(found["error", ]^2)), sqrt(mean(found["se", ]^2)),
-    100 * mean(abs(found["error", ]) < 1.96 * found["se", ]), sqrt(mean(found["independent", ]^2)),
-    100 * mean(abs(found["error", ]) < 1.96 * found["independent", ])
-  ))
+  error <- sqrt(mean(found["error", ]^2))
+  report(paste("Totals by", name, "with their joint errors: se / sd"), sqrt(mean(found["se", ]^2)) / error, 0.8, 1.2)
+  report("  as if they were independent", sqrt(mean(found["independent", ]^2)) / error)
 }
+finish()
