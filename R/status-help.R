@@ -70,6 +70,7 @@
 #' - `high_cv`: The coefficient of variation is `max_cv` or more. Merge categories.
 #' - `few_respondents`: A weighted cell has fewer than `min_sample` respondents. Merge categories, or use
 #'   [mass_impute()] with `tables`. Or a cell's donors come from fewer than `min_sample` clusters. Use coarser classes.
+#'   Or a cell that is protected by [cell_key()] is estimated from fewer than five respondents.
 #' - `no_variance`: The table was made with `variance = "none"`, so neither this estimate's precision nor its model was
 #'   checked. Make it with a variance before you publish it.
 #'
@@ -196,6 +197,8 @@
 #' - `undefined`: A ratio has the denominator zero, and is `NA`. Merge categories.
 #' - `undefined_replicates`: A ratio has no value in some replicates, and its standard error rests on the others. Use
 #'   linearisation, or merge categories.
+#' - `withheld`: A table that is protected by [cell_key()] has notes that may hold counts. Make it without `protect` to
+#'   read them.
 #'
 #' From [simulate_accuracy()]:
 #' - `failed_runs`: Some runs gave an error and are left out. Run `estimate(draw())` alone to see why.

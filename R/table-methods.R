@@ -33,7 +33,7 @@
 #'
 #' @section What a table holds:
 #' A table holds figures by cell, and nothing by respondent, record or donor. **A fit is as confidential as its
-#' inputs**, because it keeps the population and the sample. A table's cells are not protected against disclosure.
+#' inputs**, because it keeps the population and the sample. Only [cell_key()] protects a table's cells.
 #'
 #' Standard errors are always kept as computed. So are the covariances of a linearised or jackknifed table of up to
 #' 1,200 cells. That number is 64 for a design that only the survey package knows, and down to 300 for a jackknife of
@@ -141,6 +141,7 @@ replicates <- function(x) {
   check_table(x)
   table <- table_parts(x)
   check_no_quantiles(table)
+  check_unprotected(table, "replicates")
   replicates <- if (is.null(
     table$uncertainty$deletions
   )) table$uncertainty$replicates else mixed_deletions(table$uncertainty)

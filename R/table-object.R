@@ -6,11 +6,13 @@
 # - `method` and `variance` name the estimator and its variance.
 # - `checks` has the estimator's further values per cell, for `summary()`.
 # - `assumed` is a sentence on the estimator's untestable assumptions, or NULL.
-new_table <- function(layout, cells, uncertainty, method, variance, checks, assumed = NULL) {
+# - `protection` has the parameters of the noise, and is there only in a protected table: see `new_cell_key()`.
+new_table <- function(layout, cells, uncertainty, method, variance, checks, assumed = NULL, protection = NULL) {
   parts <- list(
     layout = layout, cells = cells, uncertainty = uncertainty, method = method, variance = variance, checks = checks,
     assumed = assumed
   )
+  parts$protection <- protection
   structure(
     with_variables(cells, layout),
     parts = parts, format_version = format_version, class = c("vcensus_table", "vcensus_result", "data.frame")

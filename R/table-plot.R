@@ -139,6 +139,7 @@ plot_intervals <- function(cells, given, on_roots = FALSE) {
 }
 
 plot_cv <- function(table, given) {
+  check_unprotected(table, "numbers of sampled units")
   cells <- table$cells[which(is.finite(table$cells$cv) & table$cells$n_sample > 0), ]
   if (nrow(cells) == 0L) {
     fail("argument", "No cell has both sampled units and a coefficient of variation.")
@@ -153,6 +154,7 @@ plot_cv <- function(table, given) {
 
 plot_convergence <- function(table, given) {
   check_no_quantiles(table)
+  check_unprotected(table, "replicates")
   varying <- which(table$cells$se > 0)
   if (table$variance != "bootstrap" || length(varying) == 0L) {
     fail("argument", "This plot needs bootstrap replicates that vary.")

@@ -4,12 +4,14 @@
 # 2. The estimator gives the totals, and then their errors: linearised, or as replicates of the totals.
 # 3. Only then are totals summed into cells and ratios taken, for the estimates and for their errors alike.
 
-make_tables <- function(fit, requests, options) {
+# Protected tables need `protect`, from `cell_key()`, and the `keys` of the fit's records.
+make_tables <- function(fit, requests, options, protect = NULL, keys = NULL) {
   local_survey_options(fit[["sample"]])
   with_progress({
     set_phase("Counting the cells", parts = Inf)
     requests <- lapply(requests, with_conditions, table_records(fit))
     requests <- lapply(requests, with_bins, fit)
+    cell_keys <- if (!is.null(protect)) lapply(requests, inner_keys, fit, split_keys(keys))
     earlier <- chain_errors(fit, requests, options)
     fit <- fit_for_tables(fit, requests, options)
     tables <- count_tables(fit, requests, options)
@@ -21,6 +23,9 @@ make_tables <- function(fit, requests, options) {
       table$uncertainty <- without_microdata(table$uncertainty, table, fit)
       table <- with_chain_errors(table, earlier, fit)
       description <- with_chain_description(describe_cells(fit, table, options), table, fit)
+      if (!is.null(protect)) {
+        return(finish_protected(table, description, options, cell_keys[[index]], protect))
+      }
       found <- list(table = table, description = description)
       if (!is.null(table$request$quantile)) {
         found <- as_quantiles(table, found$description)

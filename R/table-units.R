@@ -1,12 +1,14 @@
 # Which units a table counts: persons or households, and only those to which its targets apply.
 
-# The tables of some `requests`, each made from the fit of its own units. `hierarchies` are those of `census_table()`.
-tables_by_units <- function(fit, requests, hierarchies, options) {
+# The tables of some `requests`, each made from the fit of its own units. `hierarchies` and `protect` are those of
+# `census_table()`.
+tables_by_units <- function(fit, requests, hierarchies, options, protect = NULL) {
   is_shared <- vapply(requests, \(request) isTRUE(request$per_household), logical(1))
   tables <- vector("list", length(requests))
   if (any(is_shared) && is.null(fit[["households"]])) {
     fail_no_households()
   }
+  keys <- if (!is.null(protect)) record_keys(fit, protect$column)
   parts <- list(
     if (!all(is_shared)) list(fit = among_persons(fit), requests = requests[!is_shared], places = which(!is_shared)),
     if (any(is_shared)) c(among_households(fit, requests[is_shared]), list(places = which(is_shared)))
@@ -14,7 +16,12 @@ tables_by_units <- function(fit, requests, hierarchies, options) {
   for (part in Filter(length, parts)) {
     own <- with_hierarchies(part$requests, hierarchies, part$fit, names(fit$data))
     own <- lapply(own, \(request) with_gap_doubts(among_applicable(request, part$fit), part$fit, options))
-    tables[part$places] <- make_tables(part$fit, own, options)
+    tables[part$places] <- if (is.null(protect)) {
+      make_tables(part$fit, own, options)
+    } else {
+      own_keys <- if (is_shared[part$places[1]]) household_keys(keys, fit, part$fit) else keys
+      with_notes_withheld(make_tables(part$fit, own, options, protect, own_keys))
+    }
   }
   tables
 }

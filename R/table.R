@@ -29,7 +29,7 @@
 #' The hierarchy of a column also serves an expression that keeps its codes, such as `factor(code)`. For any other
 #' expression, name the hierarchy by that expression.
 #'
-#' Tables are not protected against disclosure: see `vignette("cookbook")`.
+#' A table is protected against disclosure only with `protect`. Its margins then get their own noise, and do not add up.
 #'
 #' @section Parts of the population:
 #' The condition in `subset` may use known columns and targets, joined by `&`, `|` and `!`. `NA` counts as false. After
@@ -85,6 +85,7 @@
 #'   true.
 #' @param quantile,probs For [mass_impute()] and [calibrated_weight()]: a number, such as `~income`, and the
 #'   probabilities of its quantiles. With several, the table has a last variable `prob`.
+#' @param protect The result of [cell_key()], to protect counts, shares and rates against disclosure.
 #'
 #' @return A table of class `vcensus_table`, or a list of them. See [vcensus_table] for what it
 #'   holds and [confint.vcensus_table()] for intervals.
@@ -106,7 +107,7 @@
 census_table <- function(x, formula, ..., total = NULL, denominator = NULL, within = NULL,
                          variance = NULL, replicates = 200, populations = 1, correct_bias = FALSE,
                          max_cv = 0.2, seed = NULL, margins = FALSE, hierarchies = NULL, min_sample = 5,
-                         subset = NULL, quantile = NULL, probs = 0.5) {
+                         subset = NULL, quantile = NULL, probs = 0.5, protect = NULL) {
   check_dots(...)
   check_supplied("x")
   if (!inherits(x, "vcensus_fit")) {
@@ -143,11 +144,14 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     return(list())
   }
   check_kept(x, unlist(lapply(c(formulas, total, denominator, within, subset, quantile), all.vars)))
+  if (!is.null(protect)) {
+    check_protectable(protect, x, requests, options)
+  }
   resamples <- c("replicates", "populations")[c(!missing(replicates), !missing(populations))]
   is_chained <- !is.null(x[["input"]])
   tables <- with_diagnostics(step = if (is_chained) step_title(x), {
     note_idle_options(options, if (!is_chained) resamples)
-    tables_by_units(x, requests, hierarchies, options)
+    tables_by_units(x, requests, hierarchies, options, protect)
   })
   if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
 }

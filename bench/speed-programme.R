@@ -2,18 +2,22 @@ source("bench/measure.R")
 source("bench/census-workload.R")
 
 inputs <- programme_workload()[c("population", "simple")]
+inputs$population$record_key <- runif(nrow(inputs$population))
 floor <- report_floor(inputs)
 run <- function(count) {
   fitting <- system.time(fit <- impute_nation(inputs, tables = programme_tables[count]))[["elapsed"]]
   tabling <- system.time(cells <- sum(sapply(census_table(fit, margins = TRUE), nrow)))[["elapsed"]]
   report(paste(length(count), "tables: fit, replicates and balanced draws, seconds"), fitting)
   report(paste(" ", format(cells, big.mark = ","), "cells with standard errors, seconds"), tabling)
-  list(seconds = fitting + tabling, fit = fit)
+  list(seconds = fitting + tabling, tabling = tabling, fit = fit)
 }
 half <- run(seq(1, 24, by = 2))$seconds
 whole <- run(1:24)
 report("  together, times the floor", whole$seconds / floor, at_most = 300)
 report("  times twelve tables", whole$seconds / half, at_most = 2.5)
+protecting <- system.time(census_table(whole$fit, margins = TRUE, protect = cell_key(~record_key)))[["elapsed"]]
+report("  the same cells protected with cell keys, seconds", protecting)
+report("    share that this adds to the programme", (protecting - whole$tabling) / whole$seconds, at_most = 0.2)
 small <- report("  one small table afterwards, seconds", seconds(census_table(whole$fit, ~ sex + education), 1))
 report("    times the floor", small / floor, at_most = 20)
 
