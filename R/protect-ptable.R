@@ -121,10 +121,11 @@ checked_ptable <- function(x) {
   refuse(abs(x[["p_int_lb"]] - lower) > tolerance, "`p_int_lb` is not the `p_int_ub` of the row before")
   refuse(abs(stats::ave(p * x$v, x$i, FUN = sum)) > 0.01, "the noise does not have mean zero")
   refuse(diff(c(0, x$i)) > 1, "the count before it has no rows")
-  refuse(x$i == max(x$i) & stats::ave(p * x$v^2, x$i, FUN = sum) == 0, "which serves all larger counts, there is no noise")
+  is_fixed <- stats::ave(p * x$v^2, x$i, FUN = sum) == 0
+  refuse(is_fixed & x$i == max(x$i), "which serves all larger counts, there is no noise")
 
   upper <- replace(pmin(x$p_int_ub, 1), is_last, 1)
-  take_rows(new_frame(list(i = x$i, v = x$v, p = p, p_int_ub = upper)), which(x$i > 0))
+  take_rows(new_frame(list(i = as.double(x$i), v = as.double(x$v), p = p, p_int_ub = upper)), which(x$i > 0))
 }
 
 fail_ptable <- function(problem, env = parent.frame()) {

@@ -12,16 +12,15 @@ finish_protected <- function(table, description, options, keys, protect) {
        {counted(sum(undefined), 'cell')}, whose estimate is therefore NA.")
 
   # The size of a ratio is that of the smaller part of its denominator.
-  size <- published[seq_len(layout$cells)]
-  if (!is.null(layout$denominator)) {
-    size <- pmin(size, abs(published[layout$denominator] - size))
-  }
-  is_small <- size < 10 * parameters$max_noise
+  counts <- published[seq_len(layout$cells)]
+  size <- if (is.null(layout$denominator)) counts else pmin(counts, abs(published[layout$denominator] - counts))
+  limit <- 10 * parameters$max_noise
+  is_small <- size < limit
   has_errors <- has_covariances(table$uncertainty)
   se <- if (has_errors) protected_errors(table, published, size, is_small, parameters) else rep(NA_real_, layout$cells)
   cv <- se / estimate
   reason <- first_reasons(c(
-    protected_flags(table, description, is_small),
+    protected_flags(table, description, counts < limit, options$min_sample),
     list(invalid_variance = has_errors & is.na(se), high_cv = cv >= options$max_cv)
   ))
   cells <- list(
@@ -52,7 +51,8 @@ protected_errors <- function(table, published, size, is_small, parameters) {
   # A variance grows about as the count does, so one step of the standard error spans the whole range of the noise.
   step <- log1p(pmax(parameters$max_noise / pmax(size, 1), 0.01))
   se <- sqrt(noise) * exp(step * round(log1p(variances / noise) / 2 / step))
-  factors <- by_tier(table, \(tier) variance_factor(variances[tier$position], size[tier$position], is_small[tier$position]))
+  factor_of <- \(cells) variance_factor(variances[cells], size[cells], is_small[cells])
+  factors <- by_tier(table, \(tier) factor_of(tier$position))
   se[is_small] <- sqrt(factors * (size + 1) + noise)[is_small]
   # The share of a whole group has the same count above and below the line, whatever the data.
   is_whole <- function(tier) {
@@ -76,8 +76,9 @@ variance_factor <- function(variances, size, is_small) {
 }
 
 # The estimator's flags, without those that tell an empty cell or one without respondents. Most doubts arise only where
-# there are units, so a small cell does not show its own, but has each that any cell of its tier has.
-protected_flags <- function(table, description, is_small) {
+# there are units, so a cell whose count `is_small` does not show its own, but has each that any cell of its tier has.
+# In an estimated tier it may have no respondent, and so is never `ok`.
+protected_flags <- function(table, description, is_small, min_sample) {
   is_estimated <- !description$is_exact
   flags <- c(description$flags, lapply(table$request$doubts, `&`, is_estimated))
   doubts <- flags[cell_reasons[names(flags)] == "model_bias"]
@@ -88,8 +89,8 @@ protected_flags <- function(table, description, is_small) {
   }
   doubts <- lapply(Filter(\(flag) any(flag, na.rm = TRUE), doubts), shared)
   doubts$significant_bias <- (doubts$significant_bias %||% FALSE) & !is_small
-  is_thin <- is_estimated & description$n_sample < 5 | (flags$few_respondents %||% FALSE)
-  c(doubts, list(few_respondents = is_thin & !is_small))
+  is_thin <- is_estimated & description$n_sample < max(min_sample, 3) | (flags$few_respondents %||% FALSE)
+  c(doubts, list(few_respondents = ifelse(is_small, shared(is_estimated), is_thin)))
 }
 
 # The `degrees` of freedom would tell the size of the sample, so they keep one digit.

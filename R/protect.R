@@ -26,8 +26,8 @@
 #'
 #' @section What a protected table holds:
 #' Much of an ordinary table depends on its raw counts, so a protected one holds less. Below, a cell is *small* if its
-#' published count is under ten times the largest noise. A ratio is small if its numerator is, or the rest of its
-#' denominator. A *level* is the inner table or one of its margins: see [cell_levels()].
+#' published count is under ten times the largest noise. For its `se`, so is a ratio whose denominator exceeds it by
+#' less than that. A *level* is the inner table or one of its margins: see [cell_levels()].
 #'
 #' - `se` includes the noise, with the largest variance that any count gets. It is rounded to steps of 1%, and in
 #'   smaller cells of up to 10%, so that a step is about as wide as the noise.
@@ -35,8 +35,8 @@
 #'   one rounded factor for their level. That is right on average over the estimated cells, and too large for a cell
 #'   that the register alone fills. They also get any doubt about the model that some cell of their level has.
 #' - `cv` and the reason `high_cv` follow from the published figures. No cell has the status `structural_zero` or
-#'   `no_sample`, which would tell a true zero. A cell that is not small gets the reason `few_respondents` if it is
-#'   estimated from fewer than five.
+#'   `no_sample`, which would tell a true zero. The reason `few_respondents` goes to every small count in an estimated
+#'   level, and to a larger one that is estimated from fewer respondents than `min_sample`, or than three.
 #' - `n_sample` is `NA`. There is no `bias`, no `vcov()`, no replicates, and no interval that needs them.
 #' - Notes in [diagnostics()] that may hold counts are withheld. So check the unprotected table first.
 #'

@@ -70,7 +70,7 @@
 #' - `high_cv`: The coefficient of variation is `max_cv` or more. Merge categories.
 #' - `few_respondents`: A weighted cell has fewer than `min_sample` respondents. Merge categories, or use
 #'   [mass_impute()] with `tables`. Or a cell's donors come from fewer than `min_sample` clusters. Use coarser classes.
-#'   Or a cell that is protected by [cell_key()] is estimated from fewer than five respondents.
+#'   Or a cell that is protected by [cell_key()] is small, or is estimated from fewer than `min_sample` respondents.
 #' - `no_variance`: The table was made with `variance = "none"`, so neither this estimate's precision nor its model was
 #'   checked. Make it with a variance before you publish it.
 #'

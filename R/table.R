@@ -80,7 +80,7 @@
 #' @param hierarchies A list of hierarchies, named by variable. By default those of the fit, and `list()` for none.
 #' @param min_sample For [calibrated_weight()]: cells with fewer respondents than this are marked as imprecise. Beside a
 #'   large register, a cell's `cv` can be small although its weighted part rests on one person. For donors in
-#'   [mass_impute()], so are cells whose donors come from fewer clusters than this.
+#'   [mass_impute()], so are cells whose donors come from fewer clusters than this. It also applies with `protect`.
 #' @param subset A condition, such as `~ age >= 15 & education == "high"`. The table has only the units for which it is
 #'   true.
 #' @param quantile,probs For [mass_impute()] and [calibrated_weight()]: a number, such as `~income`, and the

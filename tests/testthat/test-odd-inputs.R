@@ -241,6 +241,13 @@ odd_calls <- list(
     writeLines(as.character(c(one_of(NULL, "A", "code,parent", "level;name", "x,y"), lines)), path, useBytes = TRUE)
     read_hierarchy(mostly(path, odd_value()))
   },
+  cell_key = function(key = mostly(~key, odd_value())) {
+    own <- data.frame(i = mostly(1, odd_number(2)), v = c(-1, 1), p = mostly(0.5, odd_number(2), odd_category(2)))
+    if (runif(1) < 0.5) {
+      return(cell_key(key, ptable = one_of(own, own, odd_data(), odd_value())))
+    }
+    cell_key(key, max_noise = mostly(3, odd_value()), variance = one_of(2, odd_value()), threshold = one_of(0, 2, 9))
+  },
   violations = \() violations(odd_rule(), mostly(odd_data(), odd_value())),
   implied_edits = function() {
     implied_edits(c(odd_rule(), odd_rule()), mostly("y", odd_value()), mostly(odd_data(), odd_value()))
@@ -264,6 +271,10 @@ odd_table <- function(x) {
   }
   correct <- inherits(x, "vcensus_mass_imputation") && runif(1) < 0.3
   levels <- list(margins = mostly(runif(1) < 0.3, odd_value()), hierarchies = odd_hierarchies())
+  if (inherits(x, "vcensus_fit") && is.data.frame(x[["data"]]) && runif(1) < 0.25) {
+    x$data <- new_frame(c(x$data, list(key = mostly(runif(nrow(x$data)), odd_number(nrow(x$data))))), nrow(x$data))
+    measure$protect <- mostly(cell_key(~key), odd_value())
+  }
   do.call(census_table, c(list(x, cells, variance = variance, replicates = 4, correct_bias = correct), measure, levels))
 }
 

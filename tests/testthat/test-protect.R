@@ -35,7 +35,9 @@ test_that("protected counts are those of the method, in cells, margins and group
   expect_false(is_protected(census_table(keyed_fit, ~sex)))
   expect_plain(keyed_fit, c("sex", "education"), variance = "bootstrap", replicates = 10, seed = 1)
   expect_plain(keyed_fit, c("sex", "age"), variance = "none")
-  expect_plain(impute_declared(population = keyed(zoned_persons)), c("zone", "sex", "education"))
+  with_effects <- impute(population = keyed(zoned_persons), tables = declared)
+  expect_plain(with_effects, c("zone", "sex", "education"))
+  expect_identical(protected(with_effects)[[2]]$estimate, protected(with_effects, declared[[2]])$estimate)
   expect_plain(impute_workers(population = keyed(listed_workers)), c("age", "education", "job"))
 })
 
@@ -128,6 +130,9 @@ test_that("standard errors hold the noise, and those of small cells follow from 
   expect_identical(nrow(unique(small)), length(unique(small$estimate)))
   expect_ratio(mean(cells$se^2), mean(raw$se^2) + 1.5, 0.25)
   expect_identical(cells$cv, cells$se / cells$estimate)
+  lenient <- protected(keyed_fit, ~ zone + education, max_cv = Inf)
+  is_thin <- lenient$estimate < 30 | tabulated(keyed_fit, ~ zone + education)$n_sample < 5
+  expect_identical(lenient$status != "ok", is_thin)
 })
 
 test_that("a protected table holds nothing else by cell", {
