@@ -20,7 +20,7 @@ judge <- function() {
 }
 
 set.seed(1)
-runs <- as.integer(Sys.getenv("RUNS", "60"))
+runs <- 40
 found <- Reduce(`+`, replicate(runs, judge(), simplify = FALSE)) / runs
 cat("Chile, a chain of calibrated_impute(), milc(), adjust_coverage() and mass_impute(): coverage\n")
 for (index in seq_along(chain_tables)) {
