@@ -6,9 +6,9 @@ template:
 
 reference:
   - title: Estimators
-    contents: [mass_impute, calibrated_weight, reweight, dual_system, adjust_coverage, calibrated_impute, milc, vcensus-input]
+    contents: [mass_impute, calibrated_weight, reweight, dual_system, adjust_coverage, calibrated_impute, milc, per_household, vcensus-input, vcensus-chains]
   - title: Tables
-    contents: [census_table, vcensus_table, vcensus-status, confint.vcensus_table, plot.vcensus_table, cell_levels, cell_key, read_hierarchy, write_sdmx]
+    contents: [census_table, vcensus_table, vcensus_tables, vcensus-status, confint.vcensus_table, plot.vcensus_table, cell_levels, cell_key, read_hierarchy, write_sdmx]
   - title: What a fit holds
     contents:
       - completed

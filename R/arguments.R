@@ -52,9 +52,13 @@ check_function <- function(x, name) {
   }
 }
 
+is_plain_list <- function(x) {
+  rlang::is_bare_list(x) || inherits(x, "vcensus_tables")
+}
+
 # An argument that may be NULL, one thing or a list of them, as a list.
 as_listed <- function(x) {
-  if (is.null(x) || rlang::is_bare_list(x)) as.list(x) else list(x)
+  if (is.null(x) || is_plain_list(x)) lapply(x, identity) else list(x)
 }
 
 # One of `options`. NULL, or all of them, stands for the first.

@@ -3,7 +3,7 @@
 #' Nothing is repaired silently. Whatever a function had to work around, or found doubtful, is kept
 #' in its result and summed up in one warning.
 #'
-#' @param x A fitted object, a table or a simulation study.
+#' @param x A fitted object, a table, a list of tables or a simulation study.
 #' @return A data frame with a row per event: its `kind` (a short code), `where` it arose, and a
 #'   `message`. [vcensus-status] explains every kind, and what to do about it. In a [chain][vcensus-chains], a last
 #'   column says from which `step` each row is.
@@ -12,6 +12,9 @@
 #' diagnostics(fit)
 #' @export
 diagnostics <- function(x) {
+  if (is_table_list(x)) {
+    return(`rownames<-`(unique(do.call(rbind, lapply(unname(x), diagnostics))), NULL))
+  }
   if (inherits(x, "vcensus_result")) {
     x <- upgraded(x)
   }
@@ -27,7 +30,7 @@ diagnostics <- function(x) {
 }
 
 pick_from_list <- function(x) {
-  if (rlang::is_bare_list(x)) "Pick one table from a list of them, as in `x[[1]]`."
+  if (is_plain_list(x)) "Pick one table from a list of them, as in `x[[1]]`."
 }
 
 # Fits keep their diagnostics in a field, and all other results in an attribute.

@@ -125,3 +125,39 @@ category_codes <- function(layout, dimension) {
   }
   codes
 }
+
+# Of the `dimensions` that share a column, the one in a table's `layout`, or else the first.
+dimension_in_table <- function(dimensions, layout) {
+  names <- vapply(dimensions, `[[`, character(1), "name")
+  present <- which(names %in% names(layout$levels))
+  if (length(present) > 1L) {
+    fail("code", c(
+      "{.var {names[present]}} would share a column, but the table {layout$name} crosses them.",
+      i = "Make a table for each, or give the finest one a hierarchy."
+    ))
+  }
+  if (length(unique(vapply(dimensions, `[[`, character(1), "total"))) > 1L) {
+    fail("code", c("{.var {names}} share a column, but not the code of their total.", i = "Give all the same one."))
+  }
+  dimensions[[c(present, 1L)[1]]]
+}
+
+# The code of each table's measure, or NULL if all have the same measure and the user gave no `codes` for it.
+measure_codes <- function(tables, codes) {
+  measures <- vapply(tables, \(x) paste(c(x$layout$measure, x$layout$where), collapse = " where "), character(1))
+  labels <- unique(measures)
+  if (length(labels) == 1L && length(codes) == 0L) {
+    return(NULL)
+  }
+  own <- gsub("^_|_$", "", gsub("[^A-Za-z0-9]+", "_", labels, perl = TRUE))
+  own <- chartr(paste(letters, collapse = ""), paste(LETTERS, collapse = ""), own)
+  own[labels %in% names(codes)] <- codes[intersect(labels, names(codes))]
+  check_codes(own, "codes$measure", "Use a valid code.")
+  if (anyDuplicated(own)) {
+    fail("code", c(
+      "The measures {few(labels[own == own[duplicated(own)][1]])} would have the same code.",
+      i = "Give each its own in {.code codes$measure}."
+    ))
+  }
+  own[match(measures, labels)]
+}

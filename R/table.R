@@ -87,7 +87,7 @@
 #'   probabilities of its quantiles. With several, the table has a last variable `prob`.
 #' @param protect The result of [cell_key()], to protect counts, shares and rates against disclosure.
 #'
-#' @return A table of class `vcensus_table`, or a list of them. See [vcensus_table] for what it
+#' @return A table of class `vcensus_table`, or a [list of them][vcensus_tables]. See [vcensus_table] for what it
 #'   holds and [confint.vcensus_table()] for intervals.
 #' @examples
 #' model <- education ~ sex * (age + income)
@@ -153,7 +153,10 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     note_idle_options(options, if (!is_chained) resamples)
     tables_by_units(x, requests, hierarchies, options, protect)
   })
-  if (rlang::is_bare_list(formula)) rlang::set_names(tables, names(formula)) else tables[[1]]
+  if (rlang::is_bare_list(formula)) {
+    return(new_table_list(rlang::set_names(tables, names(formula)), chain_sources(x)))
+  }
+  tables[[1]]
 }
 
 # Gives each request the hierarchies of its variables. One list may serve many tables, so it may name other columns too,

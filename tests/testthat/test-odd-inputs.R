@@ -296,7 +296,8 @@ odd_uses <- list(
     write_sdmx(
       mostly(x, list(x, x), odd_value()), mostly(path, NA, 1, tempdir()), mostly("A:B(1.0)", odd_value()),
       variables = mostly(NULL, c(g = "G"), odd_value()), constants = mostly(NULL, c(T = 1), odd_value()),
-      codes = mostly(NULL, list(g = c(a = "A")), list(g = odd_value()), odd_value())
+      codes = mostly(NULL, list(g = c(a = "A")), list(g = odd_value()), list(measure = odd_value()), odd_value()),
+      sep = mostly(one_of(",", ";"), odd_value())
     )
   }),
   diagnostics = list("vcensus_result", diagnostics)

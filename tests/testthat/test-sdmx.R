@@ -4,13 +4,14 @@ flow <- "TOWN:EDUCATION(1.0)"
 
 written <- function(x, ...) {
   path <- withr::local_tempfile()
-  utils::read.csv(write_sdmx(x, path, flow, ...), check.names = FALSE)
+  utils::read.csv(suppressMessages(write_sdmx(x, path, flow, ...)), check.names = FALSE)
 }
 
 test_that("both versions hold every cell with all its digits", {
   found <- written(table)
   expect_named(found, c(
-    "STRUCTURE", "STRUCTURE_ID", "ACTION", "sex", "education", "OBS_VALUE", "OBS_STATUS", "OBS_SE", "CELL_STATUS"
+    "STRUCTURE", "STRUCTURE_ID", "ACTION", "sex", "education", "OBS_VALUE", "OBS_STATUS", "OBS_SE", "CELL_STATUS",
+    "OBS_NOTE"
   ))
   expect_identical(unlist(unique(found[1:3]), use.names = FALSE), c("dataflow", flow, "I"))
   expect_identical(found$sex, rep(c("female", "male", "_T"), 5))
@@ -36,7 +37,21 @@ test_that("a list shares its dimensions, and names and labels can be mapped", {
   expect_identical(found$SEX, c(rep(c("F", "M", "_T"), 5), rep("_T", 15)))
   other <- quietly(census_table(impute(education ~ 1), ~education))
   expect_cause(written(list(table, other)), "argument", "disagree")
-  expect_cause(written(list(table, census_table(fit, ~sex, total = ~income))), "argument", "measures")
+})
+
+test_that("Eurostat's layout has one GEO, notes, and counts beside rates", {
+  counts <- quietly(census_table(fit, list(~ region + education, ~ area + education), margins = TRUE))
+  rates <- quietly(census_table(fit, ~education, within = ~region))
+  path <- withr::local_tempfile()
+  geo <- c(region = "GEO", area = "GEO")
+  expect_message(write_sdmx(c(counts, list(rates)), path, flow, variables = geo, sep = ";"), "not protected")
+  found <- utils::read.csv(path, sep = ";")
+  expect_equal(found$OBS_VALUE, c(counts[[1]]$estimate, with(counts[[2]], estimate[area != "Total"]), rates$estimate))
+  expect_identical(unique(found$MEASURE), c("COUNT", "SHARE_OF_COUNT_WITHIN_REGION"))
+  expect_identical(nzchar(found$OBS_NOTE), found$OBS_STATUS == "U")
+  expect_cause(written(counts, variables = geo, codes = list(region = c(north = "1"))), "argument", "disagree")
+  expect_cause(written(table, variables = c(sex = "A", education = "A")), "code", "crosses")
+  expect_cause(written(table, sep = "."), "argument")
 })
 
 test_that("nothing invalid or runnable is written", {

@@ -148,5 +148,4 @@ test_that("a table with margins prints as a cross-table, and plots", {
 test_that("a list of tables is refused with the advice to pick one", {
   tables <- quietly(census_table(impute(), list(~education, ~sex)))
   expect_cause(cell_levels(tables), "argument", "Pick one table")
-  expect_cause(diagnostics(tables), "argument", "Pick one table")
 })
