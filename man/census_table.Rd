@@ -22,12 +22,13 @@ census_table(
   min_sample = 5,
   subset = NULL,
   quantile = NULL,
-  probs = 0.5
+  probs = 0.5,
+  protect = NULL
 )
 }
 \arguments{
-\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_weight]{calibrated_weight()}}, \code{\link[=dual_system]{dual_system()}}, \code{\link[=adjust_coverage]{adjust_coverage()}}, \code{\link[=calibrated_impute]{calibrated_impute()}}
-or \code{\link[=milc]{milc()}}. It may be the last of a \link[=vcensus-chains]{chain}.}
+\item{x}{A fit from \code{\link[=mass_impute]{mass_impute()}}, \code{\link[=calibrated_weight]{calibrated_weight()}}, \code{\link[=dual_system]{dual_system()}}, \code{\link[=adjust_coverage]{adjust_coverage()}},
+\code{\link[=calibrated_impute]{calibrated_impute()}} or \code{\link[=milc]{milc()}}. It may be the last of a \link[=vcensus-chains]{chain}.}
 
 \item{formula}{The table's variables, such as \code{~ age + education}. They may be in the model or
 not, and may be expressions such as \code{cut(income, 4)}. \code{~1} is the grand total. A list of
@@ -61,16 +62,18 @@ unbiased in every cell but differs from the tabulation of \code{\link[=completed
 
 \item{min_sample}{For \code{\link[=calibrated_weight]{calibrated_weight()}}: cells with fewer respondents than this are marked as imprecise. Beside a
 large register, a cell's \code{cv} can be small although its weighted part rests on one person. For donors in
-\code{\link[=mass_impute]{mass_impute()}}, so are cells whose donors come from fewer clusters than this.}
+\code{\link[=mass_impute]{mass_impute()}}, so are cells whose donors come from fewer clusters than this. It also applies with \code{protect}.}
 
 \item{subset}{A condition, such as \code{~ age >= 15 & education == "high"}. The table has only the units for which it is
 true.}
 
 \item{quantile, probs}{For \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=calibrated_weight]{calibrated_weight()}}: a number, such as \code{~income}, and the
 probabilities of its quantiles. With several, the table has a last variable \code{prob}.}
+
+\item{protect}{The result of \code{\link[=cell_key]{cell_key()}}, to protect counts, shares and rates against disclosure.}
 }
 \value{
-A table of class \code{vcensus_table}, or a list of them. See \link{vcensus_table} for what it
+A table of class \code{vcensus_table}, or a \link[=vcensus_tables]{list of them}. See \link{vcensus_table} for what it
 holds and \code{\link[=confint.vcensus_table]{confint.vcensus_table()}} for intervals.
 }
 \description{
@@ -105,7 +108,7 @@ match whether their accents are separate characters or not, and whatever kind of
 The hierarchy of a column also serves an expression that keeps its codes, such as \code{factor(code)}. For any other
 expression, name the hierarchy by that expression.
 
-Tables are not protected against disclosure: see \code{vignette("cookbook")}.
+A table is protected against disclosure only with \code{protect}. Its margins then get their own noise, and do not add up.
 }
 
 \section{Parts of the population}{

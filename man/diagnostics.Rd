@@ -7,7 +7,7 @@
 diagnostics(x)
 }
 \arguments{
-\item{x}{A fitted object, a table or a simulation study.}
+\item{x}{A fitted object, a table, a list of tables or a simulation study.}
 }
 \value{
 A data frame with a row per event: its \code{kind} (a short code), \code{where} it arose, and a

@@ -52,8 +52,8 @@ that nobody has. A column of plain numbers may be compared with any number.
 \item Only rules about one record are taken. There are no sums over records, reference data or other functions.
 \code{is.na()} takes a bare variable.
 \item A rule that R would answer with \code{NA} is not violated. validate reports those apart.
-\item An imputed variable has no missing values afterwards, so during imputation \code{is.na()} of it is false. To say that a
-question does not apply, give it a category for that.
+\item An imputed variable has no missing values afterwards, so during imputation \code{is.na()} of it is false. The exception
+is \code{\link[=mass_impute]{mass_impute()}}, where \code{if (age < 15) is.na(activity)} says that a target does not apply.
 \item Numbers are compared exactly unless the rule has a tolerance. A \code{validator} brings validate's tolerance of 1e-8
 with it. Typed rules and files do not get one, and the options in a file's header are ignored, as is editrules'
 tolerance.

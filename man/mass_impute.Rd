@@ -22,7 +22,8 @@ mass_impute(
   balance = !is.null(tables),
   household = NULL,
   applies = NULL,
-  unmatched = c("error", "drop")
+  unmatched = c("error", "drop"),
+  previous = NULL
 )
 }
 \arguments{
@@ -57,8 +58,9 @@ targets their own models, and leaves the others at the default. A vector gives o
 \item{edits}{Rules on the targets and the population's columns: see \code{\link[=edit_rules]{edit_rules()}}. A forbidden
 category has probability zero in the fit, the draws and every variance.}
 
-\item{seed}{A seed for the draws, and for the replicates of declared tables. A unit's draw follows from the ids,
-not from the row order.}
+\item{seed}{A seed for the draws, and for the replicates of declared tables. The same data and seed give the same
+file in any row order. Any change in the data, even one person fewer, changes the draws as a new seed would: to
+keep them, use \code{previous}.}
 
 \item{tables}{The tables to be published: a formula or a list of them, written as for \code{\link[=census_table]{census_table()}}. Their
 variables must be categorical. With \code{count} or a database they are kept without \code{keep}.}
@@ -77,6 +79,8 @@ default hierarchies of the fit's tables.}
 model, and \code{\link[=diagnostics]{diagnostics()}} gives their number and their share of the weight. They stay in the design, as the units
 outside a \code{subset()} do. Tables then describe \code{population}, without those whom it missed. It is an error if they
 are over half of the sample or of its weight, and with \code{count}, where units have no ids.}
+
+\item{previous}{An earlier fit, whose imputed values are kept as far as the new chances allow.}
 }
 \value{
 A fit of class \code{vcensus_mass_imputation}, for \code{\link[=census_table]{census_table()}}, \code{\link[=completed]{completed()}},
@@ -193,6 +197,15 @@ few persons of its expected count. Published numbers then hardly depend on the s
 margins, the tables themselves and their margins of one or two known variables are balanced. Each unit is still drawn
 with its own probabilities, so other tables get no bias. Without \code{tables}, the cells of the model's terms are
 balanced within the groups of \code{by}. Standard errors of balanced tables leave out the noise that the balance removes.
+}
+
+\section{Revisions}{
+
+With \code{previous}, a unit that was imputed in both fits keeps its value with the probability \code{min(1, new / old)} of its
+two chances, and else draws among the values that have become likelier. It then has exactly its new chances, and no
+method changes fewer units. Units are found by \code{id}, and households by \code{household}. The draws are balanced given the
+kept values, so a cell is off its expected count by what the units that left it had drawn. That is a tenth of the
+noise of independent draws if 1\% have left. When it has grown large, a note says so and the standard errors hold it.
 }
 
 \section{Sparse data}{

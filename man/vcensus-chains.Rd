@@ -6,8 +6,8 @@
 \description{
 Where an estimator takes a row for each unit, it also takes a fit that has a \code{\link[=completed]{completed()}} file. So you can fill a
 register's holes with \code{\link[=calibrated_impute]{calibrated_impute()}}, correct it with \code{\link[=milc]{milc()}}, add the missed persons with
-\code{\link[=adjust_coverage]{adjust_coverage()}}, and then impute from a survey with \code{\link[=mass_impute]{mass_impute()}}. The tables of the last fit hold the errors of
-all steps, and inherit their doubts.
+\code{\link[=adjust_coverage]{adjust_coverage()}}, and then impute from a survey with \code{\link[=mass_impute]{mass_impute()}}. The tables of the last fit hold the errors
+of all steps, and inherit their doubts.
 }
 \details{
 \code{print()} lists the steps. \code{\link[=diagnostics]{diagnostics()}} has a column \code{step}, \code{summary()} of a table gives each step's share of the
@@ -19,9 +19,9 @@ Pass the fit, and not its completed file. If a data frame has flags such as \cod
 \section{How errors are carried}{
 
 An earlier step gives replicates of its own table, by the table's variables and by the imputed variables that later
-models use. The error in each of those cells is spread over the later targets as the cell's units are. The steps count
-as independent, so a step that is adjusted to known totals does not undo an earlier error, and two steps that rest on
-one survey have no covariance. \code{replicates} and \code{seed} of \code{\link[=census_table]{census_table()}} apply to these replicates.
+models use. The error in each of those cells is spread over the later targets as the cell's units are. The steps
+count as independent, so a step that is adjusted to known totals does not undo an earlier error, and two steps that
+rest on one survey have no covariance. \code{replicates} and \code{seed} of \code{\link[=census_table]{census_table()}} apply to these replicates.
 }
 
 \section{Imputed covariates}{

@@ -84,6 +84,7 @@ quantile, the cell has too few units on one side of it. Merge categories.
 \item \code{high_cv}: The coefficient of variation is \code{max_cv} or more. Merge categories.
 \item \code{few_respondents}: A weighted cell has fewer than \code{min_sample} respondents. Merge categories, or use
 \code{\link[=mass_impute]{mass_impute()}} with \code{tables}. Or a cell's donors come from fewer than \code{min_sample} clusters. Use coarser classes.
+Or a cell that is protected by \code{\link[=cell_key]{cell_key()}} is small, or is estimated from fewer than \code{min_sample} respondents.
 \item \code{no_variance}: The table was made with \code{variance = "none"}, so neither this estimate's precision nor its model was
 checked. Make it with a variance before you publish it.
 }
@@ -115,6 +116,7 @@ always left out of its tables.
 \item \code{max_cv}: That argument is above one, although it is a ratio. Write \code{0.15} for 15\%.
 \item \code{nonresponse}: Some sampled units lack a target. The estimates allow for that, provided that the model holds what
 explains response.
+\item \code{not_in_previous}: A target is new, or is imputed in another way than in \code{previous}, so no value of it is kept.
 \item \code{no_respondent}: Nobody responded in a stratum, so its units are taken to be like the others. Merge it with a
 stratum that you believe to be like it.
 \item \code{numbers_as_categories}: A column of many numbers has missing values, and is imputed as categories. Group it, or
@@ -127,10 +129,10 @@ values are categories.
 keep your own names.
 \item \code{replaced_values}: The result replaces values that the input has. Name those rows in \code{register}, or rename the
 column, if you want to keep them.
-\item \code{restored_records}: \code{\link[=adjust_coverage]{adjust_coverage()}} had removed units of a later survey. They were put back, and nothing needs to
-change.
-\item \code{set_aside}: Respondents with an imputed covariate were left out of a model: see \link{vcensus-chains}. If they are many,
-impute both variables in one call of \code{\link[=mass_impute]{mass_impute()}}.
+\item \code{restored_records}: \code{\link[=adjust_coverage]{adjust_coverage()}} had removed units of a later survey. They were put back, and nothing needs
+to change.
+\item \code{set_aside}: Respondents with an imputed covariate were left out of a model: see \link{vcensus-chains}. If they are
+many, impute both variables in one call of \code{\link[=mass_impute]{mass_impute()}}.
 \item \code{similar_codes}: A hierarchy has codes that are spelt almost alike. If they are one code, spell them alike.
 \item \code{similar_column}: The population lacks a target, but has a column whose name differs only in case, spaces or
 punctuation. If that is the register, give it the target's name.
@@ -218,9 +220,13 @@ fewer imputed variables.
 Merge categories.
 \item \code{not_mcar}: Missing values depend on other variables, which the bootstrap allows for. It cannot allow for a
 dependence on the missing values themselves, so judge whether that is likely.
+\item \code{unbalanced_revision}: The values kept from \code{previous} are no longer balanced on the declared tables, so standard
+errors are larger. Leave \code{previous} out to start afresh.
 \item \code{undefined}: A ratio has the denominator zero, and is \code{NA}. Merge categories.
 \item \code{undefined_replicates}: A ratio has no value in some replicates, and its standard error rests on the others. Use
 linearisation, or merge categories.
+\item \code{withheld}: A table that is protected by \code{\link[=cell_key]{cell_key()}} has notes that may hold counts. Make it without \code{protect} to
+read them.
 }
 
 From \code{\link[=simulate_accuracy]{simulate_accuracy()}}:

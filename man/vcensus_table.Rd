@@ -97,7 +97,7 @@ small beside the error of a direct estimate, so declare every table that you pub
 \section{What a table holds}{
 
 A table holds figures by cell, and nothing by respondent, record or donor. \strong{A fit is as confidential as its
-inputs}, because it keeps the population and the sample. A table's cells are not protected against disclosure.
+inputs}, because it keeps the population and the sample. Only \code{\link[=cell_key]{cell_key()}} protects a table's cells.
 
 Standard errors are always kept as computed. So are the covariances of a linearised or jackknifed table of up to
 1,200 cells. That number is 64 for a design that only the survey package knows, and down to 300 for a jackknife of

@@ -12,7 +12,8 @@ write_sdmx(
   version = c("2.0", "1.0"),
   variables = NULL,
   codes = NULL,
-  constants = NULL
+  constants = NULL,
+  sep = ","
 )
 }
 \arguments{
@@ -27,7 +28,7 @@ write_sdmx(
 \item{version}{The version of SDMX-CSV.}
 
 \item{variables}{Your own names for the columns, such as \code{c(sex = "SEX", se = "STD_ERR")}. They can be given for the
-variables, \code{se} and \code{status}.}
+variables, \code{se}, \code{status}, \code{note} and \code{measure}.}
 
 \item{codes}{Your own codes for the labels, as a list by variable, such as \code{list(sex = c(female = "F", male = "M"))}.
 Labels that it does not name stay as they are. \code{Total} names the margin, unless the variable has a category or a
@@ -35,6 +36,8 @@ group of that name.}
 
 \item{constants}{Further dimensions with one code for all cells, such as \code{c(TIME_PERIOD = "2021")}. Give dates
 and factors in a \code{list()}, because \code{c()} turns them into numbers.}
+
+\item{sep}{The separator: a comma, a semicolon as in Eurostat's census files, a tab or \code{|}. Decimals have a point.}
 }
 \value{
 \code{path}, invisibly.
@@ -45,9 +48,13 @@ Writes one table or several as one data message, in which every cell has its sta
 \details{
 Each variable becomes a dimension, and its total gets the code \verb{_T}. The tables of a list share the file. A variable
 that a table lacks is \verb{_T} there, and a cell that several tables hold is written once, from the first of them. The
-tables must therefore have the same measure and subset, and agree in the estimates that they share.
+tables must therefore agree in the estimates that they share. Variables that \code{variables} maps to one column, such as
+regions and towns to \code{GEO}, share a dimension. They must be in different tables, and a code must mean one place.
 
-The dimensions are followed by four columns:
+If the tables differ in their measure or subset, as counts and rates do, a dimension \code{MEASURE} tells them apart. Its
+codes are the measures in capitals, such as \code{COUNT}. Give your own as in \code{codes = list(measure = c(count = "NR"))}.
+
+The dimensions are followed by five columns:
 \itemize{
 \item \code{OBS_VALUE} is the estimate, with all its digits.
 \item \code{OBS_STATUS} is \code{A} for a structural zero and for an \code{ok} cell without any error, and \code{E} for the other \code{ok} cells.
@@ -55,6 +62,7 @@ It is \code{U} for the statuses \code{imprecise}, \code{model_bias} and \code{no
 structural zero, and \code{O} elsewhere.
 \item \code{OBS_SE} is the standard error.
 \item \code{CELL_STATUS} is the table's own \code{\link[=vcensus-status]{status}}.
+\item \code{OBS_NOTE} says why a value has the status \code{U}, and is empty for the others.
 }
 
 A missing number is \code{NaN} in version 2.0, where an empty field would leave the receiver's earlier value in place. It
@@ -64,8 +72,8 @@ A code may hold only the letters A to Z in either case, digits and \verb{_@$-}. 
 spreadsheet would run as a formula. Map any other label with \code{codes}. A constant, and a variable whose column is
 \code{TIME_PERIOD}, may also hold a time or a range of time, such as \code{2021-04-01/P1Y}.
 
-The file is written in full under another name first, so a failure leaves an existing file as it was. It is not
-protected against disclosure.
+The file is written in full under another name first, so a failure leaves an existing file as it was. A message says
+so if any table is not protected against disclosure.
 }
 \examples{
 fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
