@@ -36,11 +36,11 @@ plain <- \(...) lapply(census_table(...), as.data.frame)
 cat("Cells:", lengths(sizes), "  of ten or more persons:", sapply(judged, sum), "\n")
 
 # The social grade is derived from the occupation, so most cells of the first table have chances near zero or one. Its
-# errors are far from normal, and it is reported as a known limit.
+# errors are far from normal.
 report_coverage <- function(label, found) {
   coverage <- mapply(\(table, judged) mean(table$covered[judged, ], na.rm = TRUE), found, judged)
   report(paste0("  ", label, ", lowest and highest table"), range(coverage[-1]), 0.92, 0.98)
-  report("    in the table by occupation", coverage[1])
+  report("    in the table by occupation", coverage[1], 0.92, 0.98, limit = c(0.87, 0.98))
 }
 
 for (name in names(draws)) {

@@ -23,7 +23,7 @@ found <- replicate(runs, {
 cat("Mass imputation from 500 sampled persons\n")
 report("  coverage with 19 coefficients a stage", mean(found[1, ]))
 report("    both ok and missed", mean(found[3, ]), at_most = 0.08)
-report("  coverage with the table declared, a known limit", mean(found[2, ]))
+report("  coverage with the table declared", mean(found[2, ]), 0.92, 0.98, limit = c(0.9, 0.98))
 modelled <- with_main_effects(people, "grade", c("sex", "age"))
 for (design in c("simple", "clustered")) {
   false_alarms(paste("mass imputation,", design), function() {

@@ -37,7 +37,7 @@ judge(
 # Here the bias is about half a standard error, which is too small for the sample to show.
 judge(
   "The self-employed sampled at four times the rate", oversampled(people$economic_activity == 2, cells),
-  is_visible = FALSE
+  most_silent = 0.11
 )
 people$cluster <- people$cluster %/% 2.5
 judge("Clusters of 50", function() {

@@ -58,8 +58,8 @@ for (name in c("simple", "clustered")) {
   covered <- replicate(10, {
     mapply(covers, census_table(mass_impute(chain, known, samples[[name]](), ~person, tables = declared)), declared)
   })
-  report(paste("Five chained targets, seven declared tables:", name), range(rowMeans(covered)), 0.92, 0.98)
-  report("  limit against regressions", range(rowMeans(covered)), 0.9, 0.98)
+  label <- paste("Five chained targets, seven declared tables:", name)
+  report(label, range(rowMeans(covered)), 0.92, 0.98, limit = c(0.9, 0.98))
 }
 
 # Everybody gives the grade, and 35% to 90% of each grade give their hours. The model of hours lacks the grade.

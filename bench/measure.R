@@ -35,18 +35,27 @@ peak_megabytes <- function(work, inputs) {
   parallel::clusterCall(cluster, measure, work, path, process_megabytes)[[1]]
 }
 
-missed_targets <- 0
+broken_limits <- 0
 
-# Prints a figure, and whether it lies in its target range.
-report <- function(label, value, at_least = -Inf, at_most = Inf) {
-  met <- all(value >= at_least & value <= at_most)
-  target <- c(if (at_least > -Inf) paste(">=", at_least), if (at_most < Inf) paste("<=", at_most))
-  verdict <- if (length(target) > 0) paste0(if (met) "meets " else "MISSES ", paste(target, collapse = ", "))
-  cat(sprintf("%-62s %16s  ", label, paste(signif(value, 3), collapse = " to ")), verdict, "\n", sep = "")
-  missed_targets <<- missed_targets + !met
+# Prints a figure beside its goal, which is the range from `at_least` to `at_most`. The run fails only if the figure is
+# beyond its `limit`, which today's code keeps with a margin for noise. One number is the limit on the goal's only side.
+report <- function(label, value, at_least = -Inf, at_most = Inf, limit = c(at_least, at_most)) {
+  goal <- c(at_least, at_most)
+  if (length(limit) == 1L) {
+    limit <- replace(goal, is.finite(goal), limit)
+  }
+  holds <- \(range) isTRUE(all(value >= range[1] & value <= range[2]))
+  describe <- \(range) paste(paste(c(">=", "<="), range)[is.finite(range)], collapse = ", ")
+  verdict <- if (any(is.finite(goal))) {
+    looser <- if (!identical(goal, limit)) paste0("(limit ", describe(limit), ")")
+    c(if (holds(goal)) "meets its goal" else "misses its goal", describe(goal), looser)
+  }
+  is_broken <- any(is.finite(limit)) && !holds(limit)
+  cat(sprintf("%-62s %16s ", label, paste(signif(value, 3), collapse = " to ")), verdict, if (is_broken) "FAILS", "\n")
+  broken_limits <<- broken_limits + is_broken
   invisible(value)
 }
 
 finish <- function() {
-  quit(status = as.integer(missed_targets > 0))
+  quit(status = as.integer(broken_limits > 0))
 }

@@ -13,8 +13,9 @@ misses <- function(table, truth) {
   !covered %in% TRUE
 }
 
-# The cells that are `judged` are by default those of ten or more persons.
-judge <- function(label, scene, count = runs, is_visible = TRUE) {
+# The cells that are `judged` are by default those of ten or more persons. `most_silent` is the limit for the share that is
+# both `ok` and missed.
+judge <- function(label, scene, count = runs, is_visible = TRUE, most_silent = 0.08) {
   set.seed(1)
   found <- replicate(count, {
     run <- scene()
@@ -29,7 +30,8 @@ judge <- function(label, scene, count = runs, is_visible = TRUE) {
   cat(label, "\n")
   if (!is.na(shares[["plain"]])) {
     report("  coverage without the remedy", shares[["plain"]])
-    report("    both ok and missed", shares[["silent"]], at_most = if (is_visible) 0.08 else Inf)
+    most <- if (is_visible) c(0.08, most_silent) else c(Inf, Inf)
+    report("    both ok and missed", shares[["silent"]], at_most = most[1], limit = c(-Inf, most[2]))
   }
   report("  coverage with the remedy", shares[["cured"]], 0.92, 0.98)
 }

@@ -18,12 +18,12 @@ small <- workload(3784)
 filled <- completed(work(small))[names(small$data)]
 slow <- report("Baseline: 120 multinom fits, seconds", seconds(baseline(small$data, filled), 1))
 ours <- report("Ten sweeps over 3,784 records, seconds", seconds(work(small)))
-report("  times faster", slow / ours, at_least = 100)
+report("  times faster", slow / ours, at_least = 100, limit = 140)
 
 bootstrap_cost <- function(inputs, fitting) {
   fit <- work(inputs)
   cost <- seconds(census_table(fit, ~ education + occupation, replicates = 200, seed = 1), 1) / fitting
-  report("  200 replicates cost so many fits", cost, at_most = 50)
+  report("  200 replicates cost so many fits", cost, at_most = 50, limit = 65)
 }
 bootstrap_cost(small, ours)
 
@@ -31,8 +31,8 @@ medium <- workload(1e5)
 large <- workload(1e6)
 tenth <- report("100,000 records, seconds", seconds(work(medium), 3))
 bootstrap_cost(medium, tenth)
-report("  1,000,000 take times as long", seconds(work(large), 1) / tenth, at_most = 12)
-report("  and peak MB above the inputs", peak_megabytes(work, large), at_most = 2000)
+report("  1,000,000 take times as long", seconds(work(large), 1) / tenth, at_most = 12, limit = 16)
+report("  and peak MB above the inputs", peak_megabytes(work, large), at_most = 2000, limit = 450)
 
 # Each rule forbids a random pair or triple of sets of levels. The data are records that pass.
 set.seed(1)

@@ -13,5 +13,5 @@ times <- mapply(\(fit, formula) seconds(census_table(fit, formula), 3), apart, o
 separate <- report("The four steps' own tables, seconds", sum(times))
 report("Fitting the chain, seconds", seconds(fits <- fit_chain(sources), 1))
 whole <- report("The table at its end, seconds", seconds(census_table(fits$imputed, own[[4]]), 3))
-report("  times the separate tables", whole / separate, at_most = 3)
+report("  times the separate tables", whole / separate, at_most = 3, limit = 2.2)
 finish()

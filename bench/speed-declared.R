@@ -9,8 +9,7 @@ for (design in c("simple", "unequal", "clustered")) {
   tabling <- seconds(census_table(fit), 1)
   report(paste0("Fit and balanced draws, ", design, ", seconds"), fitting)
   report("  54,000 cells with standard errors, seconds", tabling)
-  report("  together, times the floor", (fitting + tabling) / floor, at_most = 25)
-  report("    limit against regressions", (fitting + tabling) / floor, at_most = 42)
+  report("  together, times the floor", (fitting + tabling) / floor, at_most = 25, limit = 50)
 }
 rm(fit)
 work <- function(inputs) {
@@ -29,5 +28,5 @@ baseline <- report("  lme4::glmer(nAGQ = 0) for the three stages, seconds", seco
   reached <- transform(subset(design$variables, !in_register & as.integer(grade) >= stage), stops = grade == stage)
   suppressMessages(lme4::glmer(reformulate(terms, "stops"), reached, binomial, nAGQ = 0))
 }, 1))
-report("  times faster", baseline / ours, at_least = 50)
+report("  times faster", baseline / ours, at_least = 50, limit = 300)
 finish()

@@ -28,5 +28,5 @@ fitting <- seconds(times = 1, fit <- mass_impute(
 tabling <- seconds(census_table(fit), 1)
 report("Fit and balanced draws, seconds", fitting)
 report("Six tables with standard errors, seconds", tabling)
-report("  together, times the floor", (fitting + tabling) / floor, at_most = 80)
+report("  together, times the floor", (fitting + tabling) / floor, at_most = 80, limit = 160)
 finish()

@@ -58,7 +58,7 @@ slow <- report("  seconds for 20 fits, without imputing", 20 * iterations * each
 
 inputs <- list(persons = persons, cases = "complete")
 ours <- report("Fit, 20 imputations and 42,000 cells, seconds", seconds(work(inputs), 3))
-report("  times faster", slow / ours, at_least = 200)
+report("  times faster", slow / ours, at_least = 200, limit = 600)
 report("  peak MB above the inputs", peak_megabytes(work, inputs), at_most = 1000)
 inputs$cases <- "all"
 report("The same on all cases, seconds", seconds(work(inputs), 1))
@@ -76,5 +76,5 @@ seconds_with_groups <- function(groups, size = 200000) {
 }
 few <- report("Error rates for 10 groups, seconds", seconds_with_groups(10))
 many <- report("Error rates for 80 groups, seconds", seconds_with_groups(80))
-report("  times as long", many / few, at_most = 12)
+report("  times as long", many / few, at_most = 12, limit = 10)
 finish()

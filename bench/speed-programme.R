@@ -13,13 +13,13 @@ run <- function(count) {
 }
 half <- run(seq(1, 24, by = 2))$seconds
 whole <- run(1:24)
-report("  together, times the floor", whole$seconds / floor, at_most = 300)
-report("  times twelve tables", whole$seconds / half, at_most = 2.5)
+report("  together, times the floor", whole$seconds / floor, at_most = 300, limit = 380)
+report("  times twelve tables", whole$seconds / half, at_most = 2.5, limit = 3)
 protecting <- system.time(census_table(whole$fit, margins = TRUE, protect = cell_key(~record_key)))[["elapsed"]]
 report("  the same cells protected with cell keys, seconds", protecting)
 report("    share that this adds to the programme", (protecting - whole$tabling) / whole$seconds, at_most = 0.2)
 small <- report("  one small table afterwards, seconds", seconds(census_table(whole$fit, ~ sex + education), 1))
-report("    times the floor", small / floor, at_most = 20)
+report("    times the floor", small / floor, at_most = 20, limit = 25)
 
 # The distance of imputed counts from their expectations, in the finest cells and in some margins.
 file <- completed(whole$fit)
@@ -35,6 +35,5 @@ work <- function(inputs) {
   source("bench/census-workload.R")
   census_table(impute_nation(inputs, tables = programme_tables), margins = TRUE)
 }
-peak <- report("  peak MB above the inputs", peak_megabytes(work, inputs), at_most = 6000)
-report("    limit against regressions", peak, at_most = 7000)
+peak <- report("  peak MB above the inputs", peak_megabytes(work, inputs), at_most = 6000, limit = 7000)
 finish()

@@ -10,7 +10,7 @@ formulas <- list(education ~ region + sex + age, occupation ~ sex + age + educat
 joint <- ~ sex + age + education + occupation + activity
 three <- seconds(census_table(impute(formulas, by = ~income_group), joint), 3)
 report("Three targets and their joint table of 2,592 cells, seconds", three)
-report("  times one target", three / one, at_most = 4)
+report("  times one target", three / one, at_most = 4, limit = 5)
 
 # After education, each target depends on so many of the ones before it. The table has the last three.
 chain <- function(inputs, count, depth) {
@@ -24,8 +24,7 @@ chain <- function(inputs, count, depth) {
 for (depth in c(1, 5)) {
   cat("Three and six chained targets, each given", if (depth == 1) "the one" else "all", "before it\n")
   times <- report("  seconds with a table", sapply(c(3, 6), \(count) seconds(chain(inputs, count, depth), 3)))
-  report("    six over three", times[2] / times[1], at_most = 2.5)
-  report("    limit against regressions", times[2] / times[1], at_most = 5)
+  report("    six over three", times[2] / times[1], at_most = 2.5, limit = 5)
   work <- \(count) eval(bquote(\(inputs) .(chain)(inputs, .(count), .(depth))), globalenv())
   memory <- sapply(c(3, 6), \(count) peak_megabytes(work(count), inputs[c("population", "simple")]))
   report("  peak MB above the inputs", memory)
@@ -39,12 +38,12 @@ report("  times the floor", deck / floor, at_most = 3)
 for (formula in list(classes, hours ~ region + sex + age + income)) {
   time <- seconds(means(impute(formula, model = "matching")), 3)
   report(paste("Matching with", tail(all.vars(formula), 1), "and that table, seconds"), time)
-  report("  times the floor", time / floor, at_most = 10)
+  report("  times the floor", time / floor, at_most = 10, limit = 8)
 }
 
 sample <- inputs$simple$variables
 persons <- cbind(inputs$population, hours = sample$hours[match(inputs$population$person, sample$person)])
 slow <- seconds(VIM::hotdeck(persons, "hours", domain_var = all.vars(classes)[-1]), 1)
 report("VIM::hotdeck() without a table, seconds", slow)
-report("  times the hot deck with its table", slow / deck, at_least = 50)
+report("  times the hot deck with its table", slow / deck, at_least = 50, limit = 25)
 finish()

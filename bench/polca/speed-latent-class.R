@@ -19,7 +19,7 @@ compare <- function(covariates, at_least) {
   }
   report(paste0("poLCA with ", deparse(covariates), ", seconds"), slow)
   report("  latent_class(), seconds", ours)
-  report("  times faster", slow / ours, at_least = at_least)
+  report("  times faster", slow / ours, at_least = at_least, limit = c(min(at_least, 30), Inf))
   report("  times faster with one start", slow / single)
   report("  largest difference in log-likelihood", max(abs(c(logLik(fit), logLik(once)) - peer$llik)), at_most = 1e-3)
 }

@@ -143,7 +143,8 @@ test_that("donated numbers and targets that do not apply are carried too", {
     list(activity ~ sex + band, per_household(rent ~ town + size)), known_part(people), sample, ~person,
     household = ~home, model = list(rent = "hot_deck"), applies = list(activity = ~ age >= 15), seed = 1
   ))
-  second <- quietly(mass_impute(per_household(poverty ~ log(rent)), first, sample, ~person, household = ~home, seed = 1))
+  model <- per_household(poverty ~ log(rent))
+  second <- quietly(mass_impute(model, first, sample, ~person, household = ~home, seed = 1))
   calls <- list(list(~ town + activity), list(~town, quantile = ~rent), list(per_household(~town), total = ~rent))
   for (call in calls) {
     tables <- lapply(list(first, second), \(x) do.call(tabled, c(list(x), call)))
