@@ -176,7 +176,7 @@ value_sources <- function(step, fit) {
   of_values <- \(codes) sum_by(codes, count)
   known <- sum(replace(of_values(step$records$known), absent, 0))
   drawn <- of_values(step$draws)
-  survey <- sum(step$values$answered & !step$values$sampled %in% absent)
+  survey <- sum(step$values$answered & !step$values$sampled %in% absent) + length(step$set_aside)
   c(
     register = known - survey, survey = survey, imputed = sum(replace(drawn, absent, 0)) - known,
     not_applicable = sum(drawn[absent])

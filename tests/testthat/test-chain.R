@@ -69,6 +69,7 @@ test_that("respondents with an imputed covariate are left out of the model, and 
 
 test_that("a chain is printed, and its diagnostics name their steps", {
   expect_output(print(fit), "Chain:\n  1: calibrated_impute\\(\\) of x\n  2: mass_impute\\(\\) of y")
+  expect_output(print(fit), "0 from the register, 900 from the survey")
   expect_output(print(summary(tabled(fit, ~ x + y))), "share of the variance")
   expect_identical(diagnostics(fit)$step[diagnostics(fit)$kind == "set_aside"], "2: mass_impute")
   expect_named(diagnostics(tabled(fit, ~y)), c("kind", "where", "message", "step"))

@@ -7,7 +7,9 @@ test_that("a list of tables is still a list", {
   expect_identical(do.call(rbind, tables[c(1, 1)]), do.call(rbind, plain[c(1, 1)]))
   expect_identical(summary(unserialize(serialize(tables, NULL))), summary(tables))
   skip_if_not_installed("dplyr")
-  expect_identical(dplyr::bind_rows(tables, .id = "id"), dplyr::bind_rows(plain, .id = "id"))
+  expect_identical(dplyr::bind_rows(unname(tables), .id = "id"), dplyr::bind_rows(unname(plain), .id = "id"))
+  # dplyr takes any named list with a class for one table, so such a list must lose its class first.
+  expect_identical(dplyr::bind_rows(c(tables), .id = "id"), dplyr::bind_rows(plain, .id = "id"))
 })
 
 test_that("the summary counts cells and sources, and the cells stack", {
@@ -18,6 +20,13 @@ test_that("the summary counts cells and sources, and the cells stack", {
   expect_identical(as.data.frame(tables)$estimate, c(plain$a$estimate, plain$b$estimate))
   attr(tables[[1]], "parts")$protection <- list()
   expect_equal(summary(tables)$sources[source_names], round(found$sources[source_names], -1))
+})
+
+test_that("the summary of protected tables has no raw count", {
+  keyed <- impute(transform(persons, key = withr::with_seed(1, runif(nrow(persons)))))
+  protected <- quietly(census_table(keyed, list(~ sex + education, ~education), protect = cell_key(~key)))
+  expect_true(all(summary(protected)$sources[source_names] %% 10 == 0))
+  expect_true(all(is.na(as.data.frame(protected)$n_sample)))
 })
 
 test_that("every estimator has sources", {
