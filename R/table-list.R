@@ -1,7 +1,7 @@
 #' A list of tables
 #'
 #' For a list of formulas, [census_table()] gives a list of tables that can also be used as one result. `[` keeps that
-#' class, and `c()` and `lapply()` give plain lists.
+#' class, and `c()` and `lapply()` give plain lists. `dplyr::bind_rows()` needs a named list to be plain.
 #'
 #' `summary()` has the figures of a quality report. Its `cells` counts the cells by table, level and status. A level
 #' names the [cell_levels()] of the table's variables. Its `sources` says for each target of each step how many values

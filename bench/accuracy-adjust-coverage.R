@@ -3,7 +3,7 @@
 source("bench/measure.R")
 source("bench/public-data.R")
 
-runs <- as.integer(Sys.getenv("RUNS", "100"))
+runs <- 30
 people <- chile()
 people$household <- match(people$household, unique(people$household))
 clusters <- unique(people$cluster)

@@ -23,7 +23,7 @@ test_that("the summary counts cells and sources, and the cells stack", {
 })
 
 test_that("the summary of protected tables has no raw count", {
-  keyed <- impute(transform(persons, key = withr::with_seed(1, runif(nrow(persons)))))
+  keyed <- impute(population = transform(persons, key = withr::with_seed(1, runif(nrow(persons)))))
   protected <- quietly(census_table(keyed, list(~ sex + education, ~education), protect = cell_key(~key)))
   expect_true(all(summary(protected)$sources[source_names] %% 10 == 0))
   expect_true(all(is.na(as.data.frame(protected)$n_sample)))
