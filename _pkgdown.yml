@@ -6,7 +6,7 @@ template:
 
 reference:
   - title: Estimators
-    contents: [mass_impute, calibrated_weight, reweight, dual_system, adjust_coverage, calibrated_impute, milc, per_household, vcensus-input, vcensus-chains]
+    contents: [mass_impute, calibrated_weight, reweight, dual_system, adjust_coverage, calibrated_impute, milc, per_household, vcensus-arguments, vcensus-input, vcensus-chains]
   - title: Tables
     contents: [census_table, vcensus_table, vcensus_tables, vcensus-status, confint.vcensus_table, plot.vcensus_table, cell_levels, cell_key, read_hierarchy, write_sdmx]
   - title: What a fit holds
@@ -33,4 +33,4 @@ articles:
     contents: [vcensus, census, cookbook]
   - title: The papers
     navbar: The papers
-    contents: [mass-imputation, weighting, coverage, calibrated-imputation, milc, departures]
+    contents: [mass-imputation, weighting, coverage, calibrated-imputation, milc, methods, departures]

@@ -1,23 +1,19 @@
 #' Weight a survey to the population outside a register
 #'
-#' Estimates a total as the register's total plus the weighted total of the sampled units outside
-#' the register, \eqn{\sum_R y_k + \sum_{s'} w_k y_k}. The weights are calibrated to the margins of
-#' the population outside the register.
+#' Estimates a total as the register's total plus the weighted total of the sampled units outside the register. The
+#' weights are calibrated to the margins of the population outside the register. `vignette("methods")` has the formulas.
 #'
 #' @section Calibration:
-#' A weight is the design's weight times \eqn{F(x' \lambda)}, where \eqn{x} is the unit's row of the
-#' weighting model. \eqn{F(u)} is \eqn{1 + u} for `"linear"` and \eqn{e^u} for `"raking"`, both cut
-#' off at any bounds, and a logistic curve between the bounds for `"logit"`. The weights equal those
-#' of [survey::calibrate()]. Margins that cannot be met are an error.
+#' `"linear"` can give negative weights, which `"raking"` never does. Both cut the change in a weight off at any
+#' `bounds`, while `"logit"` keeps it between them smoothly. The weights equal those of [survey::calibrate()]. Margins
+#' that cannot be met are an error.
 #'
 #' @section Variances:
-#' - `"bootstrap"`, the default, is that of Kuijvenhoven and Scholtus (2010): see [pseudo_bootstrap()]. The
-#'   pseudo-population is built from the whole sample, so the overlap with the register is random, and every replicate
-#'   is calibrated again.
-#' - `"linearization"` is the design variance of the weighted calibration residuals.
-#' - `"jackknife"` deletes each primary sampling unit in turn and calibrates again. It equals the
-#'   survey package's JKn with its default centring, except that it adds a term for any
-#'   [nonresponse][vcensus-input].
+#' - `"bootstrap"`, the default, is that of Kuijvenhoven and Scholtus (2010): see [pseudo_bootstrap()]. It also gives
+#'   percentile intervals.
+#' - `"linearization"` needs no replicates, and so is the quickest.
+#' - `"jackknife"` is for comparison with the survey package's JKn, and takes a replicate for each primary sampling
+#'   unit.
 #'
 #' @section Small cells:
 #' A cell without a respondent rests on the register alone. Its variance estimate is zero although

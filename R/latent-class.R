@@ -3,13 +3,9 @@
 #' Where sources measure the same variable and disagree, a latent class model takes the true value
 #' as unobserved and estimates each source's error rates. [milc()] imputes from such a model.
 #'
-#' With true classes \eqn{x}, indicators \eqn{y} and covariates \eqn{q}, the likelihood of a record is
-#' \deqn{P(y | q) = \sum_x P(x | q) \prod_l P(y_l | x_{h(l)}),}
-#' where \eqn{h(l)} is the latent variable that indicator \eqn{l} measures. Missing indicators drop
-#' out of the product. \eqn{P(x | q)} is log-linear, with the covariates' effects on each latent
-#' variable, a term for each pair of them, and zeros where the rules forbid a combination. So sources
-#' are assumed to err independently of each other and of the covariates, given the true value. With `errors`, each group
-#' has error rates of its own.
+#' Sources are assumed to err independently of each other and of the covariates, given the true value. With `errors`,
+#' each group has error rates of its own. Indicators may be missing. `vignette("methods")` has the likelihood and the
+#' details of the tests.
 #'
 #' Two indicators identify a model only with the help of covariates or of other latent variables.
 #' Where that help is weak and the cases are few, estimates are biased, lean on the `prior`, and their
@@ -25,17 +21,12 @@
 #'
 #' @section Survey designs:
 #' Where the sampled indicators come from a survey with unequal weights or clusters, give its `design`. The likelihood
-#' is then weighted, with weights that add up to Kish's effective sample size, so [AIC()] and [BIC()] are only a rough
-#' guide. Where all rows are fitted, each counts once with the indicators that the whole population has, and the weights
-#' apply to what the sampled indicators add.
+#' is then weighted, so [AIC()] and [BIC()] are only a rough guide.
 #'
 #' @section Test of fit:
-#' Each indicator, and each pair of indicators of one variable, is [compared with the model][vcensus_table] overall and
-#' by each covariate. A numeric covariate is cut at its deciles. Where all rows are fitted, pairs of covariates are
-#' tested too, because interactions that the class model lacks then bend the error rates. Where `milc()` fits the
-#' complete cases without a `design`, their registers are also compared with the population's. `summary()` lists the
-#' p-values after Bonferroni's correction, and [diagnostics()] reports those below 3%, or 5% for that last test. A model
-#' with as many parameters as the data has cells fits perfectly, so these tests say nothing about it.
+#' The indicators are [compared with the model][vcensus_table], overall and by each covariate. `summary()` lists the
+#' p-values, and [diagnostics()] reports the tests that fail. A model with as many parameters as the data has cells fits
+#' perfectly, so these tests say nothing about it.
 #'
 #' @param latent A formula or a list of them, with a latent variable on the left and its indicators
 #'   on the right: `sex ~ sex_register + sex_survey`. `exact()` marks an indicator without error.

@@ -5,28 +5,21 @@
 #' are not stored: each is drawn again from its parameters and the seed.
 #'
 #' @section Tables:
-#' [census_table()] takes latent and observed variables, and averages the `m` tables. The variance, `"between"`, is
-#' \eqn{(1 + 1/m)} times the variance between them, as in equation (2.7) of Boeschoten and others (2022). It has \eqn{m
-#' - 1} degrees of freedom, so use `m = 20` or more for standard errors that you publish.
-#' `n_sample` is the mean number of a cell's units that have all their indicators.
-#'
-#' Counts get `"log"` intervals by default, from the variance of the logarithms of the `m` values. If
-#' one of those is zero, a half is added to all and taken off the limits again. No limit exceeds the
-#' number of units that could fall in the cell.
+#' [census_table()] takes latent and observed variables, and averages the `m` tables. The variance, `"between"`, comes
+#' from the differences between them, so use `m = 20` or more for standard errors that you publish. Counts get `"log"`
+#' intervals by default. `n_sample` is the mean number of a cell's units that have all their indicators.
+#' `vignette("methods")` has the formulas.
 #'
 #' Without a `design`, the bootstrap suits a simple or stratified random sample with the strata among the covariates.
-#' With one it resamples primary sampling units within strata, including those that a `subset()` of the design left
-#' out. Each refit also draws the error of shrinking any random effects. No variance includes the bias of a table that
-#' the model lacks, so an undeclared table is [tested][vcensus_table] against the indicators, and gets the status
-#' `model_bias` if the model fails there.
+#' Give the `design` of any other sample. No variance includes the bias of a table that the model lacks, so an
+#' undeclared table is [tested][vcensus_table] against the indicators, and gets the status `model_bias` if the model
+#' fails there.
 #'
 #' @section Doubtful models:
 #' If the model is not identified, fails its [test of fit][latent_class], or may have swapped labels, tables of the
-#' latent variables concerned get the status
-#' `model_bias`. So do tables of a variable that is *weakly identified*: it has two indicators, and the
-#' standard deviations of their error rates over the `m` fits add up to over 30% of the rates themselves,
-#' with each class weighted by its share. Its estimates then tend to split the sources' disagreement too
-#' evenly, and its intervals can cover far too rarely. A small `m` misses some such cases.
+#' latent variables concerned get the status `model_bias`. So do tables of a variable that is *weakly identified*: it
+#' has two indicators, and the `m` fits disagree widely on their error rates. Its intervals can cover far too rarely,
+#' and a small `m` misses some such cases.
 #'
 #' @inheritParams latent_class
 #' @param m The number of imputations.

@@ -3,20 +3,13 @@
 #' Describes the cell-key method for the argument `protect` of [census_table()]. It adds a small noise to every count,
 #' and gives a cell the same noise in every table that holds it.
 #'
-#' @section Method:
-#' Each record has a fixed random key between 0 and 1. A cell's key is the fractional part of the sum of its records'
-#' keys. The cell takes the first row of the perturbation table that has its count as `i` and a `p_int_ub` above its
-#' key, and gets the noise `v` of that row. The largest `i` serves all larger counts, and zero stays zero. Margins get
-#' their own noise, so a protected table does not add up. A share or rate is the ratio of two protected counts, so a
-#' share can exceed one.
+#' @section The noise:
+#' Each record has a fixed random key, and the keys of a cell's records pick its noise from a perturbation table.
+#' Without `ptable`, that table is made from `max_noise`, `variance` and `threshold`. `vignette("methods")` describes
+#' both steps.
 #'
-#' Keys are rounded to multiples of \eqn{2^{-32}} and summed exactly. A household's key is the sum of its members' keys.
-#' The first copy that [adjust_coverage()] makes of a record gets the fractional part of 69,069 times the record's key,
-#' and each further copy gets the same from the copy before it.
-#'
-#' Without `ptable`, each count gets the noise of the largest entropy that has mean zero, keeps within `max_noise` and
-#' `variance`, and gives no result that is negative or from 1 to `threshold`. Where a count may stay as it is, a larger
-#' fall is never more likely than a smaller one. These are the default tables of the package ptable.
+#' Zero stays zero. Margins get their own noise, so a protected table does not add up. A share or rate is the ratio of
+#' two protected counts, so a share can exceed one.
 #'
 #' @section What can be protected:
 #' Counts of persons or households, and shares and rates of them, from [mass_impute()], [calibrated_impute()] or

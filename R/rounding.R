@@ -3,11 +3,9 @@
 #' Changes each unit's probabilities so that they add up to one, and over the units to the known
 #' total of each category. Zeros stay zero.
 #'
-#' `"ipf"` is the limit of iterative proportional fitting. The other methods first replace each
-#' \eqn{p} by \eqn{p / (p + (1 - p) R)}, which approximates its probability given the total \eqn{k}.
-#' With \eqn{m} units, of which the others have probabilities that sum to \eqn{\lambda}, `"poisson"`
-#' takes \eqn{R = \lambda / k} and `"binomial"` \eqn{R = (m - k) / k \cdot \lambda / (m - 1 - \lambda)}.
-#' Proportional fitting follows, because those do not meet the totals by themselves.
+#' `"ipf"` is the limit of iterative proportional fitting. `"poisson"` and `"binomial"` first approximate each unit's
+#' probability given the total, by the distribution of that name, and then fit proportionally too. `vignette("methods")`
+#' has the formulas.
 #'
 #' @param p A matrix of probabilities, with a row per unit and a column per category.
 #' @param totals The total of each category. Names are matched to the column names.
