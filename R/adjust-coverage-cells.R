@@ -46,7 +46,7 @@ fail_uncounted_records <- function(rows, columns) {
   ))
 }
 
-# The distinct margins of the `tables` and of the classes. Each has the `codes` of the types' cells, their number of
+# The distinct margins of the `tables` and of the post-strata. Each has the `codes` of the types' cells, their number of
 # `levels` and the `first` type of each, and `is_widest` if it follows from no other. The margins of tables also have
 # the `factors` of their variables.
 target_margins <- function(tables, types) {
@@ -104,7 +104,7 @@ rounding_weights <- function(margins) {
 }
 
 describe_targets <- function(margin, cells) {
-  if (is.null(margin$factors)) "a class of the dual system" else describe_row(margin$factors, margin$first[cells])
+  if (is.null(margin$factors)) "a post-stratum" else describe_row(margin$factors, margin$first[cells])
 }
 
 check_census_counts <- function(types, margins, dual) {
@@ -112,7 +112,7 @@ check_census_counts <- function(types, margins, dual) {
   empty <- dual$labels[is_empty(types$class)]
   if (length(empty) > 0L) {
     fail("totals", c(
-      "{.arg population} has no record to copy in {counted(length(empty), 'class', 'classes')} of the dual system.",
+      "{.arg population} has no record to copy in {counted(length(empty), 'post-stratum', 'post-strata')}.",
       x = "{few(empty)}.",
       i = "Pass the whole census from which its {.arg totals} were counted."
     ))
@@ -150,7 +150,7 @@ check_raked_counts <- function(units, types, margins) {
         "No copies of these records or households meet the estimated counts.",
         x = "They miss {counted(length(unmet), 'cell')} by up to {big(round(max(gaps)))} persons:
              {few(describe_targets(margin, unmet))}.",
-        i = "Name coarser {.arg tables}, merge classes of the dual system, or leave out {.arg household}."
+        i = "Name coarser {.arg tables}, merge post-strata of the dual system, or leave out {.arg household}."
       ))
     }
   }

@@ -49,10 +49,10 @@ adjustment_heading <- function(fit) {
     )
   }
   c(
-    paste0("<vcensus coverage adjustment> ", counted(length(fit$dual$ratios), "class", "classes")),
+    paste0("<vcensus coverage adjustment> ", counted(length(fit$dual$ratios), "post-stratum", "post-strata")),
     changes("Persons", fit$multiplicity),
     if (!is.null(fit$households)) changes("Households", unit_multiplicities(fit)),
-    "The missed are taken to be like the counted of their class.",
+    "The missed are taken to be like the counted of their post-stratum.",
     describe_assumptions(fit$dual$assumptions)
   )
 }
@@ -63,18 +63,18 @@ summary.vcensus_coverage_adjustment <- function(object, ...) {
   object <- upgraded(object)
   types <- object$types
   adjusted <- sum_by(object$units$type, as.double(object$multiplicity))
-  classes <- data.frame(
+  post_strata <- data.frame(
     class = object$dual$labels,
     lapply(list(records = types$records, estimate = types$estimate, adjusted = adjusted), \(x) sum_by(types$class, x))
   )
   describe <- function(margin) {
     misses <- sum_by(margin, adjusted - types$estimate)
-    name <- if (is.null(margin$factors)) "(classes)" else paste(names(margin$factors), collapse = ":")
+    name <- if (is.null(margin$factors)) "(post-strata)" else paste(names(margin$factors), collapse = ":")
     data.frame(
       margin = if (nzchar(name)) name else "(total)", cells = margin$levels, rms_miss = sqrt(mean(misses^2)),
       largest_miss = max(abs(misses))
     )
   }
   margins <- do.call(rbind, lapply(object$margins, describe))
-  new_fit_summary(adjustment_heading(object), list(classes = classes, margins = margins), object)
+  new_fit_summary(adjustment_heading(object), list(classes = post_strata, margins = margins), object)
 }

@@ -38,7 +38,7 @@ estimate_totals.vcensus_coverage_adjustment <- function(fit, table, options) {
   dual$counts <- sum_by(pairs)
   rows <- seq_len(pairs$levels)
   with_totals(table, record_totals(coded, as.double(fit$multiplicity)), list(
-    coded = coded, empty_domain = in_empty_domain(table), pairs = class_pairs(dual, shown$coded$domain, rows),
+    coded = coded, empty_domain = in_empty_domain(table), pairs = post_stratum_pairs(dual, shown$coded$domain, rows),
     failed = failed_tiers(table, \(tier) options$variance != "none" && fails_coverage_test(dual, shown, tier, rows)),
     originals = sum_by(coded$domain, as.double(fit$multiplicity > 0L))[table$map$domain]
   ))
@@ -73,13 +73,13 @@ describe_cells.vcensus_coverage_adjustment <- function(fit, table, options) {
   description <- describe_cells(fit$dual, table, options)
   description$method <- "coverage adjustment"
   description$observed <- pmin(description$observed, sum_by_cell(table, table$details$originals))
-  description$assumed <- c(description$assumed, "The missed are taken to be like the counted of their class.")
+  description$assumed <- c(description$assumed, "The missed are taken to be like the counted of their post-stratum.")
   description
 }
 # nolint end
 
 # For each record, the one through which it enters a table. A table of households counts one member of each, but rests
-# on the classes of them all.
+# on the post-strata of them all.
 counting_records <- function(fit, table) {
   if (!isTRUE(table$request$per_household)) {
     return(seq_len(nrow(fit$data)))
@@ -90,7 +90,8 @@ counting_records <- function(fit, table) {
 }
 
 # The bootstrap `errors` of the ratios of a `dual` system's parts, with a column for each replicate, and the
-# pseudo-`population` of each. Where a resample lacks a class, that has no error, and its other errors count for more.
+# pseudo-`population` of each. Where a resample lacks a post-stratum, that has no error, and its other errors count for
+# more.
 ratio_errors <- function(dual, options) {
   local_survey_options(dual$sample)
   count <- dual$parts$listed$levels
@@ -116,7 +117,7 @@ missed_scatter <- function(fit) {
   sqrt(abs(ratio * (ratio * (1 + share) / (1 - share) - 1)))
 }
 
-# The cells whose true counts the dual system estimates, as codes of the types: its classes and its declared cells.
+# The cells whose true counts the dual system estimates, as codes of the types: its post-strata and its declared cells.
 modelled_margins <- function(fit) {
   declared <- lapply(fit$dual$parts$effects, \(effect) effect$cell$codes[fit$types$part$codes])
   widest_codes(distinct_margins(lapply(c(list(fit$types$class$codes), declared), \(codes) code_patterns(list(codes)))))

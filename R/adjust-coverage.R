@@ -3,24 +3,24 @@
 #' Copies and removes whole records, or whole households, so that the file meets the counts that [dual_system()]
 #' estimated. All tables of that file agree with each other, and may use any of its columns.
 #'
-#' **The missed are taken to be like the counted of their class.** If they differ in a variable that neither the classes
-#' nor the declared tables of `x` hold, tables by that variable are biased, and their standard errors do not show it.
-#' In particular nothing estimates the number of households: it grows with the persons in them.
+#' **The missed are taken to be like the counted of their post-stratum.** If they differ in a variable that neither the
+#' post-strata nor the declared tables of `x` hold, tables by that variable are biased, and their standard errors do not
+#' show it. In particular nothing estimates the number of households: it grows with the persons in them.
 #'
 #' @section Method:
 #' A record's multiplicity is the number of times that it stands in the file. It starts at the record's coverage ratio,
 #' or at the mean ratio of a household's members, and is raked to the estimated counts. It is then rounded up or down
 #' at random, so that it keeps its expectation and the cells and all their margins stay near their counts: typically
 #' within two persons, or five where households are copied. Raking can remove some households although every ratio is
-#' above one, if their members' classes were counted better than those of the other households.
+#' above one, if their members' post-strata were counted better than those of the other households.
 #'
 #' @section Tables:
 #' [census_table()] counts the adjusted file, and takes [per_household()] tables if `household` was given. Its variance
 #' is `"bootstrap"`, and one `seed` gives the same replicates in all tables. They hold three errors.
 #' - The error of the coverage ratios, with that of the area effects and the assumptions.
-#' - The scatter of the number that the census truly missed in a cell, given the classes and declared cells of `x`. With
-#'   `household`, members are taken to be missed together, which is on the safe side if many were missed singly. Without
-#'   it they are taken to be missed independently, which is too hopeful for variables that members share.
+#' - The scatter of the number that the census truly missed in a cell, given the post-strata and declared cells of `x`.
+#'   With `household`, members are taken to be missed together, which is on the safe side if many were missed singly.
+#'   Without it they are taken to be missed independently, which is too hopeful for variables that members share.
 #' - What the rounding left in the cell.
 #'
 #' Cells get the reasons `no_matches`, `incomplete_variance` and `failed_fit` as in the tables of `x`.
@@ -37,9 +37,9 @@
 #' @param id The columns that identify a person, such as `~person`.
 #' @param ... Must be empty.
 #' @param household The columns that identify a household, if whole households are to be copied and removed.
-#' @param tables The tables whose estimated counts the file must meet, beside the classes of `x`: a formula or a list of
-#'   them, in columns of its `totals`. By default this is the one table of all columns that `totals` and `population`
-#'   share.
+#' @param tables The tables whose estimated counts the file must meet, beside the post-strata of `x`: a formula or a
+#'   list of them, in columns of its `totals`. By default this is the one table of all columns that `totals` and
+#'   `population` share.
 #' @param seed A seed. The order of the rows does not change the result.
 #' @param object A fit from `adjust_coverage()`.
 #' @return A fit of class `vcensus_coverage_adjustment`. [completed()] gives the records that stay, in their order, and

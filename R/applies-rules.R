@@ -54,8 +54,12 @@ is_ruled_out <- function(text, ...) {
   condition <- parse_rules(text)[[1]]
   fails <- function(rule) {
     rules <- bind_edits(new_edits(list(rule)), data, "population", strict = FALSE)
-    inside <- \(region) Reduce(`&`, Map(\(x, own) x[own$codes] %in% TRUE, region, rules$columns[names(region)]), TRUE)
-    Reduce(`|`, lapply(rules$regions, inside), logical(nrow(data)))
+    is_failing <- logical(nrow(data))
+    for (region in rules$regions) {
+      by_column <- Map(\(flags, column) flags[column$codes] %in% TRUE, region, rules$columns[names(region)])
+      is_failing <- is_failing | Reduce(`&`, by_column, TRUE)
+    }
+    is_failing
   }
   is_false <- fails(condition)
   replace(is_false, !is_false & !fails(call("!", call("(", condition))), NA)

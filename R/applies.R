@@ -4,10 +4,11 @@
 
 # - `condition` is the quosure that is true where the step applies. It uses the earlier steps with the numbers
 #   `parents`.
-# - `class` has the codes of the records, or once the step is fitted those of its patterns. `flags` is a matrix with a
-#   row for each class and a column for each combination of the parents' kinds. Both are NULL without parents.
-new_applicability <- function(condition, parents, class = NULL, flags = NULL) {
-  list(condition = condition, parents = parents, class = class, flags = flags)
+# - `condition_group` has a code for each record, or once the step is fitted for each of its patterns. Those with the
+#   same code agree in the condition's other variables. `flags` is a matrix with a row for each code and a column for
+#   each combination of the parents' kinds. Both are NULL without parents.
+new_applicability <- function(condition, parents, condition_group = NULL, flags = NULL) {
+  list(condition = condition, parents = parents, condition_group = condition_group, flags = flags)
 }
 
 # The codes of a step's absent value and of its kind, or NULL if it applies to everybody.
@@ -144,7 +145,7 @@ with_absent_value <- function(step, flags, earlier, linked) {
   step
 }
 
-# Gives a planned step the `class` and `flags` of its applicability, once all `steps` have their kinds.
+# Gives a planned step the `condition_group` and `flags` of its applicability, once all `steps` have their kinds.
 with_applicability_flags <- function(step, steps, linked) {
   applies <- step$applies
   if (length(applies$parents) == 0L) {
@@ -159,10 +160,11 @@ with_applicability_flags <- function(step, steps, linked) {
   grid <- expand.grid(c(list(patterns$first), firsts), KEEP.OUT.ATTRS = FALSE)
   flags <- matrix(applies_to(applies, steps, linked, grid[[1]], grid[-1]), patterns$levels)
   distinct <- code_patterns(matrix_columns(flags + 0L))
-  class <- as_codes(distinct$codes[patterns$codes], distinct$levels)
-  step$applies <- new_applicability(applies$condition, applies$parents, class, flags[distinct$first, , drop = FALSE])
+  condition_group <- as_codes(distinct$codes[patterns$codes], distinct$levels)
+  flags <- flags[distinct$first, , drop = FALSE]
+  step$applies <- new_applicability(applies$condition, applies$parents, condition_group, flags)
   known <- step$records$known$codes
-  is_closed <- (rowSums(step$applies$flags) == 0)[class$codes] & !known %in% c(NA, absent_value(step))
+  is_closed <- (rowSums(step$applies$flags) == 0)[condition_group$codes] & !known %in% c(NA, absent_value(step))
   if (any(is_closed)) {
     rows <- given_rows(which(is_closed), source_of(linked, "population"))
     fail("applies", c(
@@ -174,11 +176,12 @@ with_applicability_flags <- function(step, steps, linked) {
   step
 }
 
-# Whether a step `applies` in some of its classes, where the `steps` have these `kinds`.
-applies_in <- function(applies, class, steps, kinds) {
+# Whether a step `applies` in each `condition_group`, where the `steps` have these `kinds`.
+applies_in <- function(applies, condition_group, steps, kinds) {
   sizes <- vapply(steps[applies$parents], \(parent) parent$values$kind$levels, numeric(1))
-  offsets <- Map(\(own, stride) (own - 1) * stride, kinds[applies$parents], cumprod(c(1, head(sizes, -1L))))
-  applies$flags[class + nrow(applies$flags) * Reduce(`+`, offsets)]
+  strides <- cumprod(c(1, head(sizes, -1L)))
+  offsets <- Map(\(kind, stride) (kind - 1) * stride, kinds[applies$parents], strides)
+  applies$flags[condition_group + nrow(applies$flags) * Reduce(`+`, offsets)]
 }
 
 # Gives the absent value to the records of the draws so far for which the step with this `index` does not apply.
@@ -186,9 +189,9 @@ with_drawn_absence <- function(drawn, steps, index) {
   step <- steps[[index]]
   if (length(step$applies$parents) > 0L) {
     open <- which(is.na(drawn$values[[index]]))
-    class <- step$applies$class$codes[step$records$pattern$codes[drawn$rows[open] %||% open]]
+    condition_group <- step$applies$condition_group$codes[step$records$pattern$codes[drawn$rows[open] %||% open]]
     kinds <- Map(\(own, values) kinds_of(own, values[open]), steps, drawn$values)
-    drawn$values[[index]][open[!applies_in(step$applies, class, steps, kinds)]] <- absent_value(step)
+    drawn$values[[index]][open[!applies_in(step$applies, condition_group, steps, kinds)]] <- absent_value(step)
   }
   drawn
 }
@@ -196,7 +199,8 @@ with_drawn_absence <- function(drawn, steps, index) {
 # The same for the core, as a lookup that finds a pattern only where the step applies.
 applicability_lookup <- function(applies) {
   if (length(applies$parents) > 0L) {
-    list(known = applies$class, parents = applies$parents, pattern = as_codes(ifelse(c(applies$flags), 1L, NA), 1L))
+    pattern <- as_codes(ifelse(c(applies$flags), 1L, NA), 1L)
+    list(known = applies$condition_group, parents = applies$parents, pattern = pattern)
   }
 }
 

@@ -29,11 +29,11 @@ replicate_totals <- function(fit, tables, kept, plan) {
   size <- max(thread_count(), 2e7 %/% (nrow(fit$data) * length(kept)))
   batches <- split(index, population + (index - 1L) %/% size)
   errors <- draw_total_errors(fit$targets, plan)
-  # A fit of format 1 has no coefficients, so its replicates are as slow as it was, and give what they always gave.
+  # The models start from the coefficients of the fit. Format 1 has none, so its models start from zero.
   starts <- Filter(length, lapply(unname(fit$targets), `[[`, "coefficients"))
   run <- function(batch) {
     files <- call_core(
-      "calibrated_bootstrap", !!!core_completed(fit), class = select_codes(fit$hole_class, problem$order),
+      "calibrated_bootstrap", !!!core_completed(fit), response_group = select_codes(fit$response_group, problem$order),
       errors = lapply(errors, \(draws) list(draws = if (!is.null(draws)) draws[, batch])),
       starts = lapply(starts, \(x) list(coefficients = x)),
       wanted = batch, population = population[batch[1]], kept = match(kept, names(fit$targets)), seed = plan$seed

@@ -1,9 +1,9 @@
-# Who has holes. The bootstrap copies records and deals out patterns of holes within classes of records that are about
-# equally likely to have them, which makes it valid where values are missing at random.
+# Who has holes. The bootstrap copies records and deals out patterns of holes within response groups, whose records are
+# about equally likely to have them, which makes it valid where values are missing at random.
 
-# The codes of each record's class, for the holes in the `kept` targets. There is one class unless the other variables
-# clearly predict some target's holes.
-hole_classes <- function(fit, kept) {
+# The codes of each record's response group, for the holes in the `kept` targets. There is one group unless the other
+# variables clearly predict some target's holes.
+response_groups <- function(fit, kept) {
   rows <- nrow(fit$data)
   predictors <- Filter(Negate(is.null), lapply(with_imputations(fit$data, fit$targets), coarse_category))
   chances <- lapply(
@@ -14,11 +14,11 @@ hole_classes <- function(fit, kept) {
   if (length(chances) == 0L || sum(complete) < 2L) {
     return(as_codes(rep(1L, rows), 1L))
   }
-  groups <- max(2, floor(min(40, sum(complete) / 25)^(1 / length(chances))))
-  class <- code_patterns(lapply(chances, \(x) quantile_groups(signif(x$chance, 6L), groups)))
+  count <- max(2, floor(min(40, sum(complete) / 25)^(1 / length(chances))))
+  group <- code_patterns(lapply(chances, \(x) quantile_groups(signif(x$chance, 6L), count)))
   note("not_mcar", "bootstrap", "Holes in the table variables depend on the other variables, so the bootstrap keeps them
-       within classes of like records. It assumes that they do not depend on the missing values themselves.")
-  with_donors(class, complete, Reduce(`*`, lapply(chances, `[[`, "chance")))
+       within groups of like records. It assumes that they do not depend on the missing values themselves.")
+  with_donors(group, complete, Reduce(`*`, lapply(chances, `[[`, "chance")))
 }
 
 # A column as a factor, with numbers in tenths. It is NULL for a column with too many categories, such as an id.
@@ -44,22 +44,22 @@ response_propensity <- function(observed, factors) {
   list(chance = chance, p_value = stats::pchisq(deviance, max(rows$width - 1, 1), lower.tail = FALSE))
 }
 
-# A class with under five `complete` records joins the class with the nearest mean `chance` that has enough.
-with_donors <- function(class, complete, chance) {
-  donors <- sum_by(class, as.double(complete))
-  means <- sum_by(class, chance) / sum_by(class)
+# A group with under five `complete` records joins the group with the nearest mean `chance` that has enough.
+with_donors <- function(group, complete, chance) {
+  donors <- sum_by(group, as.double(complete))
+  means <- sum_by(group, chance) / sum_by(group)
   enough <- which(donors >= min(5, max(donors)))
   joined <- vapply(means, \(mean) which.min(abs(means[enough] - mean)), integer(1))
-  as_codes(replace(joined, enough, seq_along(enough))[class$codes], length(enough))
+  as_codes(replace(joined, enough, seq_along(enough))[group$codes], length(enough))
 }
 
-# The bootstrap gives each record its class's share of holes. A cell's variance grows with its odds of a hole, so at 1.5
+# The bootstrap gives each record its group's share of holes. A cell's variance grows with its odds of a hole, so at 1.5
 # times the odds that it gets there, its standard error should be a fifth larger.
-has_excess_holes <- function(cell, has_hole, class, limit = 1.5) {
+has_excess_holes <- function(cell, has_hole, group, limit = 1.5) {
   sizes <- sum_by(cell)
   holes <- sum_by(cell, as.double(has_hole))
-  shares <- sum_by(class, as.double(has_hole)) / sum_by(class)
-  share <- pmin(divide_or_zero(sum_by(cell, shares[class$codes]), sizes), 1)
+  shares <- sum_by(group, as.double(has_hole)) / sum_by(group)
+  share <- pmin(divide_or_zero(sum_by(cell, shares[group$codes]), sizes), 1)
   p_values <- stats::p.adjust(replace(stats::pbinom(holes - 1, sizes, share, FALSE), sizes == 0, NA), "holm")
   sizes > 0 & p_values < 0.05 & holes * (1 - share) > limit * share * (sizes - holes)
 }

@@ -6,12 +6,13 @@ variance_methods.vcensus_calibrated_imputation <- function(fit) {
   "bootstrap"
 }
 
-# Tables with variances share each record's `hole_class`, and the `fitted` probabilities of the targets that are tested.
+# Tables with variances share each record's `response_group`, and the `fitted` probabilities of the targets that are
+# tested.
 #' @export
 fit_for_tables.vcensus_calibrated_imputation <- function(fit, requests, options) {
   targets_in <- \(requests) intersect(names(fit$targets), as.character(unlist(lapply(requests, request_columns))))
   if (options$variance != "none") {
-    fit$hole_class <- hole_classes(fit, targets_in(requests))
+    fit$response_group <- response_groups(fit, targets_in(requests))
     sets <- declared_sets(fit$tables)
     tested <- targets_in(Filter(\(x) length(x$hierarchies) > 0L || !is_declared(x, sets), requests))
     fit$fitted <- lapply(rlang::set_names(as.character(tested)), fitted_probabilities, fit)
@@ -48,7 +49,7 @@ describe_cells.vcensus_calibrated_imputation <- function(fit, table, options) {
   has_variance <- options$variance != "none"
   excess <- by_tier(table, function(tier) {
     has_hole <- !seq_along(cell$codes) %in% observed_rows(fit$data, targets_of_tier(table, tier))
-    if (has_variance) has_excess_holes(coarsened(cell, tier$cell), has_hole, fit$hole_class) else FALSE
+    if (has_variance) has_excess_holes(coarsened(cell, tier$cell), has_hole, fit$response_group) else FALSE
   })
   note("excess_holes", table$layout$name[any(excess)], "{counted(sum(excess), 'cell')} had far more missing values than
        the bootstrap gives them, so the standard errors are too small there.")

@@ -120,14 +120,14 @@ code_weighting_model <- function(terms, sources) {
   )
 }
 
-# Respondents with the same pattern form a `class`, which has one of the `rows` of the model matrix. Each respondent is
+# `class` has the code of each respondent's pattern, which has one of the `rows` of the model matrix. Each respondent is
 # a `unit` of the design with a `start` weight. The `margins` are the population's totals of the matrix's `columns`.
 specify_weighting <- function(model, sources) {
   sampled <- model$pattern$codes[sources$sampled$row]
-  classes <- code_patterns(list(sampled))
+  distinct <- code_patterns(list(sampled))
   list(
-    rows = call_core("model_rows", terms = core_terms(model$terms), patterns = sampled[classes$first]),
-    class = classes[c("codes", "levels")],
+    rows = call_core("model_rows", terms = core_terms(model$terms), patterns = sampled[distinct$first]),
+    class = distinct[c("codes", "levels")],
     unit = as_codes(sources$sampled$unit, length(sources$sample$weights)),
     start = sources$sample$weights[sources$sampled$unit],
     margins = call_core("model_totals", terms = core_terms(model$terms), counts = model$counts),

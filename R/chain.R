@@ -164,7 +164,7 @@ with_sampled_records <- function(fit, design, id) {
 rows_in_surveys <- function(fit) {
   of_step <- function(step) {
     first <- step[["steps"]][[1]]
-    c(step[["chain"]]$sampled$row %||% first$respondents$row$codes, first$set_aside, step[["survey"]]$rows)
+    c(step[["common"]]$sampled$row %||% first$respondents$row$codes, first$set_aside, step[["survey"]]$rows)
   }
   own <- c(of_step(fit), if (!is.null(fit[["input"]])) rows_in_surveys(fit$input))
   if (adjusts_coverage(fit)) stats::na.omit(match(own, fit$rows)) else unique(own)

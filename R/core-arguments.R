@@ -72,7 +72,7 @@ core_imputation_model <- function(target, patterns = target$patterns) {
   list(
     family = target$model$family, categories = target$variable$modelled, patterns = patterns$count,
     terms = core_terms(patterns$terms), group = patterns$group, effects = core_margins(patterns$effects),
-    restrictions = if (!is.null(restrictions)) list(class = restrictions$class, allowed = restrictions$allowed)
+    restrictions = if (!is.null(restrictions)) list(rule_group = restrictions$class, allowed = restrictions$allowed)
   )
 }
 
@@ -114,13 +114,15 @@ core_step <- function(step) {
   terms <- step$patterns$terms %||% step$donors$matching$terms
   factors <- as.character(unlist(lapply(terms, \(term) rlang::names2(term$factors))))
   restrictions <- step$patterns$restrictions
-  rules <- step$donors$rules %||% if (!is.null(restrictions)) list(
-    class = restrictions$class, allowed = restrictions$categories
-  )
+  rules <- if (!is.null(step$donors$rules)) {
+    list(rule_group = step$donors$rules$rule_group, allowed = step$donors$rules$allowed)
+  } else if (!is.null(restrictions)) {
+    list(rule_group = restrictions$class, allowed = restrictions$categories)
+  }
   c(if (takes_donors(step)) core_donors(step) else core_regression(step), list(
     kinds = step$values$kind$levels, parents = step$parents, rules = rules,
     lookups = lapply(step$lookups, \(x) list(known = x$known, parents = x$parents, pattern = x$pattern)),
-    factor_lookups = lookup_numbers(step, factors), class_lookup = lookup_numbers(step, rule_class_name),
+    factor_lookups = lookup_numbers(step, factors), rule_group_lookup = lookup_numbers(step, rule_group_name),
     absent = absent_kind(step), applies = applicability_lookup(step$applies), is_shared = is_shared_step(step)
   ))
 }
@@ -142,14 +144,11 @@ core_donors <- function(step) {
   pools <- donors$pool$levels
   list(
     donors = list(
-      class = donors$class, pool = donors$pool, own_pool = as_codes(members$pool, pools),
+      donor_class = donors$donor_class, pool = donors$pool, own_pool = as_codes(members$pool, pools),
       kind = as_codes(kinds_of(step, value[sorted]), step$values$kind$levels),
-      unit = select_codes(step$respondents$unit, members$donor), value = as_codes(
-        value[sorted], step$records$known$levels
-      ),
-      share = members$share, slope = matching$slope[sorted], coarser = tabulate(
-        donors$pool$codes[donors$bin], pools
-      ) == 0L
+      unit = select_codes(step$respondents$unit, members$donor),
+      value = as_codes(value[sorted], step$records$known$levels), share = members$share, slope = matching$slope[sorted],
+      coarser = tabulate(donors$pool$codes[donors$bin], pools) == 0L
     ),
     matching = if (!is.null(matching)) {
       kept <- c("coefficients", "starts", "upper", "lowest", "highest", "mean_rows")

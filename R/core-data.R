@@ -2,7 +2,8 @@
 #
 # - Codes: integer `codes` from 1 to `levels`, or NA.
 # - Sparse rows: a matrix of some `width`, with the `columns` and `values` of each row from its entry in `starts`.
-# - Unit rows: a row for each sampled unit, which is its `scale` times the one of the sparse `rows` for its `class`.
+# - Unit rows: a row for each sampled unit, which is its `scale` times the one of the sparse `rows` for its pattern,
+#   whose number is saved as `class`.
 
 as_codes <- function(codes, levels = nlevels(codes)) {
   list(codes = codes, levels = levels)
@@ -114,8 +115,8 @@ multiply_rows <- function(rows, x) {
   product
 }
 
-unit_rows <- function(rows, class, scale) {
-  list(rows = rows, class = as.integer(class), scale = as.double(scale))
+unit_rows <- function(rows, pattern, scale) {
+  list(rows = rows, class = as.integer(pattern), scale = as.double(scale))
 }
 
 # Gives the whole sample the values `x` of some of its `units`, and `rest` elsewhere.

@@ -30,9 +30,9 @@ has_cluster_calibration <- function(design) {
 poststratum_adjustment <- function(poststrata, weighted) {
   weights <- as.double(attr(poststrata, "weights"))
   before <- as.double((if (weighted) attr(poststrata, "oldweights")) %||% 1)
-  classes <- code_patterns(list(as.integer(poststrata)))
+  patterns <- code_patterns(list(as.integer(poststrata)))
   list(
-    outer = unit_rows(identity_rows(classes$levels), classes$codes, weights),
+    outer = unit_rows(identity_rows(patterns$levels), patterns$codes, weights),
     inner = divide_or_zero(before, weights)
   )
 }
@@ -47,10 +47,10 @@ regression_adjustment <- function(calibration) {
     leading <- ifelse(leading == 0, abs(x[, j]), leading)
   }
   x <- signif(x / ifelse(leading == 0, 1, leading), 11L)
-  classes <- code_patterns(matrix_columns(x))
+  patterns <- code_patterns(matrix_columns(x))
   weights <- as.double(calibration$w)
   list(
-    outer = unit_rows(dense_to_rows(x[classes$first, , drop = FALSE]), classes$codes, weights * leading),
+    outer = unit_rows(dense_to_rows(x[patterns$first, , drop = FALSE]), patterns$codes, weights * leading),
     inner = divide_or_zero(leading, weights)
   )
 }

@@ -1,44 +1,44 @@
 # Area effects for the declared tables of a dual-system estimate, after Fay and Herriot (1979).
 #
-# A part is a combination of a class and the declared variables. Its ratio is that of its class, times one factor for
-# its cell in each declared margin. The factors are scaled so that the parts of a class add up to the class.
+# A part is a combination of a post-stratum and the declared variables. Its ratio is that of its post-stratum, times one
+# factor for its cell in each declared margin. The factors are scaled so that the parts add up to their post-stratum.
 
 # - `sets` has the variable names of each declared table, and is empty without any.
-# - `listed` and `sampled` have the part of each row of the totals and of the design, and `class` the class of each
-#   part.
-# - `census` has each part's census count, and `factors` its ratio over that of its class.
+# - `listed` and `sampled` have the part of each row of the totals and of the design, and `class` the post-stratum of
+#   each part.
+# - `census` has each part's census count, and `factors` its ratio over that of its post-stratum.
 # - `effects` has for each margin its `name`, each part's `cell`, the standard deviation `sd` of the true effects, and
 #   each cell's `shrinkage` and standard `error`.
-new_coverage_parts <- function(sets, listed, sampled, class, census, factors, effects) {
+new_coverage_parts <- function(sets, listed, sampled, post_stratum, census, factors, effects) {
   list(
-    sets = sets, listed = listed, sampled = sampled, class = class, census = census, factors = factors,
+    sets = sets, listed = listed, sampled = sampled, class = post_stratum, census = census, factors = factors,
     effects = effects
   )
 }
 
-# Without declared tables, the parts are the classes.
-whole_classes <- function(listed, sampled, counts) {
+# Without declared tables, the parts are the post-strata.
+whole_post_strata <- function(listed, sampled, counts) {
   count <- listed$levels
-  class <- as_codes(seq_len(count), count)
-  new_coverage_parts(list(), listed, sampled, class, sum_by(listed, counts), rep(1, count), list())
+  post_stratum <- as_codes(seq_len(count), count)
+  new_coverage_parts(list(), listed, sampled, post_stratum, sum_by(listed, counts), rep(1, count), list())
 }
 
-estimate_parts <- function(formulas, groups, classes, totals, counts, captures, ratios, sample) {
+estimate_parts <- function(formulas, groups, post_strata, totals, counts, captures, ratios, sample) {
   tables <- known_table_variables(formulas, character())
   sets <- lapply(tables, \(table) as.character(names(table)))
   margins <- Filter(\(margin) !all(margin %in% names(groups)), all_margins(sets))
   if (length(margins) == 0L) {
-    return(whole_classes(classes$listed, classes$sampled, counts))
+    return(whole_post_strata(post_strata$listed, post_strata$sampled, counts))
   }
   declared <- read_declared(formulas, NULL, 1, totals, totals_source(totals), counts)
-  parts <- coverage_classes(
+  parts <- code_post_strata(
     c(groups, declared$variables[setdiff(names(declared$variables), names(groups))]), totals, sample
   )
-  class <- integer(parts$listed$levels)
-  class[parts$listed$codes] <- classes$listed$codes
+  post_stratum <- integer(parts$listed$levels)
+  post_stratum[parts$listed$codes] <- post_strata$listed$codes
   surveyed <- which(!is.na(parts$sampled$codes))
-  class[parts$sampled$codes[surveyed]] <- classes$sampled$codes[surveyed]
-  class <- as_codes(class, classes$listed$levels)
+  post_stratum[parts$sampled$codes[surveyed]] <- post_strata$sampled$codes[surveyed]
+  post_stratum <- as_codes(post_stratum, post_strata$listed$levels)
   census <- sum_by(parts$listed, counts)
   note_unsampled_areas(parts$factors[names(declared$variables)], parts$sampled$codes[surveyed], which(census > 0))
 
@@ -47,14 +47,14 @@ estimate_parts <- function(formulas, groups, classes, totals, counts, captures, 
   effects <- list()
   for (margin in margins) {
     cell <- code_patterns(parts$factors[margin])[c("codes", "levels")]
-    synthetic <- rows$census * (ratios[class$codes] * factors)[rows$part]
+    synthetic <- rows$census * (ratios[post_stratum$codes] * factors)[rows$part]
     rows$synthetic <- replace(synthetic, is.na(synthetic), 0)
     shrunk <- shrink_areas(direct_areas(select_codes(cell, rows$part), rows))
     factors <- factors * (1 + shrunk$effect[cell$codes])
     effects <- c(effects, list(c(list(name = paste(margin, collapse = ":"), cell = cell), shrunk[-1])))
   }
   new_coverage_parts(
-    sets, parts$listed, parts$sampled, class, census, drop(benchmarked(factors, class, census)), effects
+    sets, parts$listed, parts$sampled, post_stratum, census, drop(benchmarked(factors, post_stratum, census)), effects
   )
 }
 
@@ -70,15 +70,15 @@ sampled_rows <- function(captures, part, sample) {
 note_unsampled_areas <- function(factors, sampled, needed) {
   for (name in names(factors)) {
     absent <- unsampled_levels(factors[[name]], sampled, \() needed)
-    note("unsampled_level", name[length(absent) > 0L], "No sampled area has {few(absent)}. The ratios of the classes
+    note("unsampled_level", name[length(absent) > 0L], "No sampled area has {few(absent)}. The ratios of the post-strata
          apply there, and the standard errors allow for that.")
   }
 }
 
-# Scales each column of `factors` so that their mean over each class's census count is one.
-benchmarked <- function(factors, class, census) {
-  means <- rowsum(as.matrix(factors) * census, class$codes) / sum_by(class, census)
-  factors / replace(means, is.na(means), 1)[class$codes, , drop = FALSE]
+# Scales each column of `factors` so that their mean over each post-stratum's census count is one.
+benchmarked <- function(factors, post_stratum, census) {
+  means <- rowsum(as.matrix(factors) * census, post_stratum$codes) / sum_by(post_stratum, census)
+  factors / replace(means, is.na(means), 1)[post_stratum$codes, , drop = FALSE]
 }
 
 # Each cell's `direct` estimate over its synthetic one, less one, with its sampling variance as `noise`. That is endless
@@ -148,8 +148,8 @@ ratio_changes <- function(fit, draws) {
   changes <- fit$ratios[parts$class$codes] * (benchmarked(factors, parts$class, parts$census) - parts$factors)
   for (index in which(counts[seq_along(fit$assumptions)] > 0)) {
     assumption <- fit$assumptions[[index]]
-    class <- parts$class$codes
-    changes <- changes + parts$factors * assumption$shift[class] * of_source(index, assumption$row[class])
+    post_stratum <- parts$class$codes
+    changes <- changes + parts$factors * assumption$shift[post_stratum] * of_source(index, assumption$row[post_stratum])
   }
   changes
 }

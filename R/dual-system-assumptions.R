@@ -1,17 +1,17 @@
 # What the user knows about the dependence of the two lists, and about the census's overcount.
 
-# Each `estimate` and its `se` is independent of the others. Each class has the `row` that applies to it, and its ratio
-# changes by `shift` when that estimate is one standard error higher.
+# Each `estimate` and its `se` is independent of the others. Each post-stratum has the `row` that applies to it, and its
+# ratio changes by `shift` when that estimate is one standard error higher.
 new_assumption <- function(estimate, se, row, shift = numeric(length(row))) {
   list(estimate = estimate, se = se, row = row, shift = shift)
 }
 
-no_assumptions <- function(classes) {
-  list(dependence = new_assumption(1, 0, rep(1L, classes)), overcount = new_assumption(0, 0, rep(1L, classes)))
+no_assumptions <- function(post_strata) {
+  list(dependence = new_assumption(1, 0, rep(1L, post_strata)), overcount = new_assumption(0, 0, rep(1L, post_strata)))
 }
 
-# `classes` is a data frame with the levels of each class.
-read_assumption <- function(x, name, classes) {
+# `post_strata` is a data frame with the levels of each post-stratum.
+read_assumption <- function(x, name, post_strata) {
   if (is_number(x) && !identical(names(x), "se")) {
     x <- c(estimate = unname(x), se = 0)
   }
@@ -32,25 +32,25 @@ read_assumption <- function(x, name, classes) {
   if (name == "overcount" && any(estimate < 0 | estimate >= 1)) {
     fail("argument", "{.arg overcount} is a share of the census count, from 0 to below 1. For 2%, write 0.02.")
   }
-  new_assumption(estimate, se, assumption_rows(x[setdiff(names(x), c("estimate", "se"))], name, classes))
+  new_assumption(estimate, se, assumption_rows(x[setdiff(names(x), c("estimate", "se"))], name, post_strata))
 }
 
-assumption_rows <- function(keys, name, classes) {
-  unknown <- setdiff(names(keys), names(classes))
+assumption_rows <- function(keys, name, post_strata) {
+  unknown <- setdiff(names(keys), names(post_strata))
   if (length(unknown) > 0L) {
     fail("column", "{.arg {name}} has the column{?s} {.var {unknown}}, which {.arg by} lacks.")
   }
   stack <- \(x, own, column) c(as.integer(own), match(as.character(as_category(x, column)), levels(own)))
-  codes <- code_patterns(Map(stack, keys, classes[names(keys)], names(keys)), nrow(classes) + nrow(keys))$codes
-  wanted <- codes[seq_len(nrow(classes))]
-  given <- codes[-seq_len(nrow(classes))]
+  codes <- code_patterns(Map(stack, keys, post_strata[names(keys)], names(keys)), nrow(post_strata) + nrow(keys))$codes
+  wanted <- codes[seq_len(nrow(post_strata))]
+  given <- codes[-seq_len(nrow(post_strata))]
   repeated <- which(duplicated(given) & given %in% wanted)
   if (length(repeated) > 0L) {
     fail("argument", "{.arg {name}} has more than one row for {few(unique(describe_row(keys, repeated)))}.")
   }
   absent <- which(!wanted %in% given)
   if (length(absent) > 0L) {
-    fail("level", "{.arg {name}} has no row for {few(unique(describe_row(classes[names(keys)], absent)))}.")
+    fail("level", "{.arg {name}} has no row for {few(unique(describe_row(post_strata[names(keys)], absent)))}.")
   }
   match(wanted, given)
 }
@@ -64,7 +64,7 @@ with_populations <- function(captures, pooling, assumptions, raised = "") {
 }
 
 with_shifts <- function(assumptions, captures, pooling) {
-  ratios <- \(raised) class_ratios(with_populations(captures, pooling, assumptions, raised))
+  ratios <- \(raised) coverage_ratios(with_populations(captures, pooling, assumptions, raised))
   for (name in names(assumptions)) {
     assumptions[[name]]$shift <- ratios(name) - ratios("")
   }

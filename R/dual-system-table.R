@@ -31,7 +31,7 @@ estimate_totals.vcensus_dual_system <- function(fit, table, options) {
     unlist(lapply(coded$values, \(value) sum_by(pairs, fit$counts[rows], value))), nrow(table$map), parts$listed$levels
   )
   with_totals(table, multiply_rows(by_part, part_ratios(fit)), list(
-    by_part = by_part, empty_domain = in_empty_domain(table), pairs = class_pairs(fit, coded$domain, rows),
+    by_part = by_part, empty_domain = in_empty_domain(table), pairs = post_stratum_pairs(fit, coded$domain, rows),
     failed = failed_tiers(table, \(tier) options$variance != "none" && fails_coverage_test(fit, table, tier, rows))
   ))
 }
@@ -41,22 +41,22 @@ estimate_errors.vcensus_dual_system <- function(fit, tables, options) {
   note_capture_variance(fit)
   replicator <- \(scheme) call_core("coverage_replicate_ratios", captures = core_captures(fit$captures), !!!scheme)
   reader <- function(table) {
-    by_class <- table$details$by_part
-    by_class$values <- by_class$values * fit$parts$factors[by_class$columns]
-    by_class$columns <- fit$parts$class$codes[by_class$columns]
-    \(ratios) multiply_rows(by_class, ratios)
+    by_post_stratum <- table$details$by_part
+    by_post_stratum$values <- by_post_stratum$values * fit$parts$factors[by_post_stratum$columns]
+    by_post_stratum$columns <- fit$parts$class$codes[by_post_stratum$columns]
+    \(ratios) multiply_rows(by_post_stratum, ratios)
   }
   defaults <- c(bootstrap = "bca", jackknife = "t")
   errors <- replicated_errors(tables, lapply(tables, reader), fit$sample, options, replicator, defaults)
   if (sum(source_counts(fit)) == 0) errors else with_model_errors(errors, tables, fit, options)
 }
 
-# `pairs` are the combinations of a cell and a class that the census has.
+# `pairs` are the combinations of a cell and a post-stratum that the census has.
 #' @export
 describe_cells.vcensus_dual_system <- function(fit, table, options) {
   pairs <- table$details$pairs
   lacks_variance <- surveyed_shares(fit) > 0.5 | sampling_units(fit$captures$class, fit$sample) == 1L
-  counted_in <- \(classes) with_margin_sums(table, sum_by(pairs$cell, pairs$census, as.double(classes[pairs$class])))
+  counted_in <- \(flags) with_margin_sums(table, sum_by(pairs$cell, pairs$census, as.double(flags[pairs$post_stratum])))
   flags <- list(
     empty_domain = table$details$empty_domain,
     no_matches = counted_in(lacks_matches(fit$captures)) > 0, failed_fit = table$details$failed,
@@ -65,8 +65,8 @@ describe_cells.vcensus_dual_system <- function(fit, table, options) {
   has_overcount <- any(fit$assumptions$overcount$estimate + fit$assumptions$overcount$se > 0)
   sampled_in <- function(tier) {
     cell <- coarsened(pairs$cell, tier$cell)
-    first <- code_patterns(list(cell$codes, pairs$class))$first
-    sum_by(select_codes(cell, first), sum_by(fit$captures$class)[pairs$class[first]])
+    first <- code_patterns(list(cell$codes, pairs$post_stratum))$first
+    sum_by(select_codes(cell, first), sum_by(fit$captures$class)[pairs$post_stratum[first]])
   }
   new_cell_description(
     "dual system", as.integer(by_tier(in_denominator(table), sampled_in)), flags,
@@ -76,11 +76,12 @@ describe_cells.vcensus_dual_system <- function(fit, table, options) {
 }
 # nolint end
 
-# The combinations of a `cell` and a `class` in some `rows` of the totals, with their `census` counts.
-class_pairs <- function(fit, domain, rows) {
+# The combinations of a `cell` and a `post_stratum` in some `rows` of the totals, with their `census` counts.
+post_stratum_pairs <- function(fit, domain, rows) {
   pairs <- code_patterns(list(domain$codes, fit$class$codes[rows]))
   list(
-    cell = as_codes(as.integer(domain$codes)[pairs$first], domain$levels), class = fit$class$codes[rows][pairs$first],
+    cell = as_codes(as.integer(domain$codes)[pairs$first], domain$levels),
+    post_stratum = fit$class$codes[rows][pairs$first],
     census = sum_by(pairs, fit$counts[rows])
   )
 }
@@ -109,7 +110,7 @@ with_model_errors <- function(errors, tables, fit, options) {
   Map(add, errors, tables)
 }
 
-# The share of each class's census count that lies in the sampled areas.
+# The share of each post-stratum's census count that lies in the sampled areas.
 surveyed_shares <- function(fit) {
   divide_or_zero(sum_by(fit$captures$class, fit$captures$census), sum_by(fit$class, fit$counts))
 }

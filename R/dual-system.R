@@ -84,19 +84,19 @@ dual_system <- function(design, census, survey, matched, by, totals, ..., tables
     totals <- as_totals_frame(totals, all.vars(by), name, "totals")
     counts <- coverage_counts(census, "census", totals, totals_source(totals))
     captures <- read_captures(list(census = census, survey = survey, matched = matched), sample)
-    classes <- coverage_classes(groups, totals, sample)
-    captures$class <- classes$sampled
-    check_classes(classes, captures, counts, sample)
+    post_strata <- code_post_strata(groups, totals, sample)
+    captures$class <- post_strata$sampled
+    check_post_strata(post_strata, captures, counts, sample)
     sample$scale <- coverage_scale(captures, counts, sample)
     given <- list(dependence = dependence, overcount = overcount)
-    assumptions <- Map(read_assumption, given, names(given), list(classes$factors))
-    pooling <- pool_thin_rows(captures, sample, classes$labels)
+    assumptions <- Map(read_assumption, given, names(given), list(post_strata$factors))
+    pooling <- pool_thin_rows(captures, sample, post_strata$labels)
     captures <- with_populations(captures, pooling, assumptions)
-    ratios <- class_ratios(captures)
+    ratios <- coverage_ratios(captures)
     new_dual_system(
-      totals, name, counts, classes$listed, classes$labels, captures, ratios, without_data(sample),
+      totals, name, counts, post_strata$listed, post_strata$labels, captures, ratios, without_data(sample),
       with_shifts(assumptions, captures, pooling),
-      estimate_parts(formulas, groups, classes, totals, counts, captures, ratios, sample),
+      estimate_parts(formulas, groups, post_strata, totals, counts, captures, ratios, sample),
       take_rows(
         unclass(sample$data)[setdiff(intersect(names(sample$data), names(totals)), name)], which(sample$weights > 0)
       ),
@@ -106,20 +106,21 @@ dual_system <- function(design, census, survey, matched, by, totals, ..., tables
 }
 
 # - `totals` is the data frame of the census. Its column `census_name` gives the `counts`.
-# - `class` has the code of each of its rows' coverage class, and `labels` describes each class in words.
+# - `class` has the code of each row's post-stratum, and `labels` describes those in words.
 # - `captures` has the `census`, `survey` and `matched` counts of each row of the design, with its `weight`, its `class`
 #   and its estimated `population`.
-# - `ratios` has each class's coverage ratio, or NA where the class has no sampled census count.
+# - `ratios` has each post-stratum's coverage ratio, or NA where the post-stratum has no sampled census count.
 # - `sample` is the design without its data, with the `scale` that makes its weights add up to the census.
 # - `assumptions` has the `dependence` and the `overcount`: see `new_assumption()`.
-# - `parts` splits the classes by the declared `tables`: see `new_coverage_parts()`.
+# - `parts` splits the post-strata by the declared `tables`: see `new_coverage_parts()`.
 # - `surveyed` has the columns that the design shares with the totals, for its rows with a weight. Tables are tested on
 #   it.
-new_dual_system <- function(totals, census_name, counts, class, labels, captures, ratios, sample, assumptions, parts,
-                            surveyed, tables) {
+new_dual_system <- function(totals, census_name, counts, post_stratum, labels, captures, ratios, sample, assumptions,
+                            parts, surveyed, tables) {
   new_result(list(
-    totals = totals, census_name = census_name, counts = counts, class = class, labels = labels, captures = captures,
-    ratios = ratios, sample = sample, assumptions = assumptions, parts = parts, surveyed = surveyed, tables = tables
+    totals = totals, census_name = census_name, counts = counts, class = post_stratum, labels = labels,
+    captures = captures, ratios = ratios, sample = sample, assumptions = assumptions, parts = parts,
+    surveyed = surveyed, tables = tables
   ), c("vcensus_dual_system", "vcensus_fit"))
 }
 
@@ -129,9 +130,9 @@ coverage_counts <- function(formula, name, data, source) {
   check_not_negative(numeric_variable(variable, data, source), variable_name(variable), source)
 }
 
-# The class of each row of the totals (`listed`) and of the design (`sampled`), with each class's `factors` and
-# `labels`.
-coverage_classes <- function(groups, totals, sample) {
+# The post-stratum of each row of the totals (`listed`) and of the design (`sampled`), with their
+# `factors` and `labels`.
+code_post_strata <- function(groups, totals, sample) {
   units <- which(sample$weights > 0)
   align <- function(variable, name) {
     inputs <- list(totals = totals, design = take_rows(sample$data, units))
@@ -141,13 +142,13 @@ coverage_classes <- function(groups, totals, sample) {
     new_factor(unlist(lapply(pair, unclass), use.names = FALSE), levels(pair[[1]]))
   }
   stacked <- Map(align, groups, names(groups))
-  classes <- code_patterns(rev(stacked), nrow(totals) + length(units))
+  post_strata <- code_patterns(rev(stacked), nrow(totals) + length(units))
   listed <- seq_len(nrow(totals))
-  sampled <- replace(rep(NA_integer_, length(sample$weights)), units, classes$codes[-listed])
+  sampled <- replace(rep(NA_integer_, length(sample$weights)), units, post_strata$codes[-listed])
   list(
-    listed = as_codes(classes$codes[listed], classes$levels),
-    sampled = as_codes(sampled, classes$levels),
-    factors = take_rows(stacked, classes$first), labels = describe_row(stacked, classes$first)
+    listed = as_codes(post_strata$codes[listed], post_strata$levels),
+    sampled = as_codes(sampled, post_strata$levels),
+    factors = take_rows(stacked, post_strata$first), labels = describe_row(stacked, post_strata$first)
   )
 }
 
@@ -161,37 +162,37 @@ coverage_scale <- function(captures, counts, sample) {
   sum(counts) / estimate
 }
 
-check_classes <- function(classes, captures, counts, sample) {
-  needed <- sum_by(classes$listed, counts) > 0
-  unsampled <- needed & sum_by(classes$sampled, captures$census) == 0
+check_post_strata <- function(post_strata, captures, counts, sample) {
+  needed <- sum_by(post_strata$listed, counts) > 0
+  unsampled <- needed & sum_by(post_strata$sampled, captures$census) == 0
   if (any(unsampled)) {
     fail("level", c(
-      "{counted(sum(unsampled), 'class', 'classes')} with census counts {cli::qty(sum(unsampled))}{?has/have} no
-       sampled area, or none where the census counted anybody.",
-      x = "{few(classes$labels[unsampled])}.",
-      i = "Merge classes in {.arg by}."
+      "{counted(sum(unsampled), 'post-stratum', 'post-strata')} with census counts {cli::qty(sum(unsampled))}{?has/have}
+       no sampled area, or none where the census counted anybody.",
+      x = "{few(post_strata$labels[unsampled])}.",
+      i = "Merge post-strata in {.arg by}."
     ))
   }
   if (!any(needed)) {
     fail("empty", "All census counts in {.arg totals} are zero.")
   }
-  note("unused_class", classes$labels[!needed & sum_by(classes$sampled) > 0],
+  note("unused_class", post_strata$labels[!needed & sum_by(post_strata$sampled) > 0],
        "It was sampled, but has no census count in `totals`.")
-  note("no_matches", classes$labels[needed & lacks_matches(captures)], "Nobody here was matched, so the survey does not
-       show how many the census missed. Check the linkage and the fieldwork, or merge this class with another.")
-  note("single_area", classes$labels[needed & sampling_units(classes$sampled, sample) == 1L],
+  note("no_matches", post_strata$labels[needed & lacks_matches(captures)], "Nobody here was matched, so the survey does
+       not show how many the census missed. Check the linkage and the fieldwork, or merge it with another.")
+  note("single_area", post_strata$labels[needed & sampling_units(post_strata$sampled, sample) == 1L],
        "Its ratio rests on one sampling unit, so its variance cannot be estimated.")
 }
 
-# Whether each class is without any match, because the linkage failed or the survey reached nobody.
+# Whether each post-stratum is without any match, because the linkage failed or the survey reached nobody.
 lacks_matches <- function(captures) {
   sum_by(captures$class, captures$matched, captures$weight) == 0
 }
 
-# The number of primary sampling units in each class.
-sampling_units <- function(class, sample) {
+# The number of primary sampling units in each post-stratum.
+sampling_units <- function(post_stratum, sample) {
   psu <- sample$design$cluster[[1]] %||% seq_along(sample$weights)
-  tabulate(class$codes[code_patterns(list(class$codes, match(psu, psu)))$first], class$levels)
+  tabulate(post_stratum$codes[code_patterns(list(post_stratum$codes, match(psu, psu)))$first], post_stratum$levels)
 }
 
 #' @rdname dual_system
@@ -211,7 +212,7 @@ dual_system_heading <- function(fit) {
   ratios <- signif(range(fit$ratios, na.rm = TRUE), 4L)
   estimate <- sum(fit$counts * fit$ratios[fit$class$codes], na.rm = TRUE)
   c(
-    paste0("<vcensus dual system> ", counted(length(fit$ratios), "class", "classes")),
+    paste0("<vcensus dual system> ", counted(length(fit$ratios), "post-stratum", "post-strata")),
     paste0("Coverage ratios: from ", ratios[1], " to ", ratios[2], "."),
     paste0("Units: ", big(sum(fit$counts)), " in the census, ", big(round(estimate)), " estimated."),
     describe_assumptions(fit$assumptions)
@@ -223,11 +224,11 @@ dual_system_heading <- function(fit) {
 summary.vcensus_dual_system <- function(object, ...) {
   object <- upgraded(object)
   census <- sum_by(object$class, object$counts)
-  classes <- data.frame(
+  post_strata <- data.frame(
     class = object$labels, n_sample = sum_by(object$captures$class), census = census, ratio = object$ratios,
     estimate = census * object$ratios
   )
-  tables <- list(classes = classes)
+  tables <- list(classes = post_strata)
   tables$effects <- areas_summary(object$parts)
   new_fit_summary(dual_system_heading(object), tables, object)
 }

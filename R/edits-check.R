@@ -63,20 +63,20 @@ check_records <- function(rules, observed, rows, source, values) {
   }
 }
 
-# Sorts the rows into classes that the rules treat alike. `options` has a row for each joint value of
-# the open variables. Returns each row's `class`, and `allowed`, a matrix of options by classes.
+# Sorts the rows into rule groups, which the rules treat alike. `options` has a row for each joint value of
+# the open variables. Returns each row's group as `class`, and `allowed`, a matrix of options by groups.
 allowed_options <- function(rules, options, rows) {
-  class <- code_patterns(lapply(rules$columns, `[[`, "codes"), rows)
+  pattern <- code_patterns(lapply(rules$columns, `[[`, "codes"), rows)
   count <- length(options[[1]])
-  check_size(class$levels * count, "cells", "The table of what the rules allow", "Use rules on fewer variables.")
+  check_size(pattern$levels * count, "cells", "The table of what the rules allow", "Use rules on fewer variables.")
   records <- c(
-    lapply(rules$columns, \(column) rep(column$codes[class$first], each = count)),
-    lapply(options, rep, class$levels)
+    lapply(rules$columns, \(column) rep(column$codes[pattern$first], each = count)),
+    lapply(options, rep, pattern$levels)
   )
-  allowed <- matrix(is_completable(rules, records, class$levels * count), count)
+  allowed <- matrix(is_completable(rules, records, pattern$levels * count), count)
   distinct <- code_patterns(lapply(seq_len(count), \(option) as.integer(allowed[option, ])))
   list(
-    class = as_codes(distinct$codes[class$codes], distinct$levels),
+    class = as_codes(distinct$codes[pattern$codes], distinct$levels),
     allowed = allowed[, distinct$first, drop = FALSE]
   )
 }

@@ -54,7 +54,7 @@ from_format_1.vcensus_dual_system <- function(x) {
   captures <- with_populations(x$captures, list(pool = as_codes(seq_len(rows), rows), whole = FALSE), assumptions)
   attach_diagnostics(x$diagnostics, result = new_dual_system(
     x$totals, x$census_name, x$counts, x$class, x$labels, captures, x$ratios, x$sample, assumptions,
-    whole_classes(x$class, captures$class, x$counts), surveyed = NULL, tables = NULL
+    whole_post_strata(x$class, captures$class, x$counts), surveyed = NULL, tables = NULL
   ))
 }
 

@@ -13,7 +13,7 @@ steps_of_format_2 <- function(x) {
     count <- if (!has_effects(old$target)) length(c(old$target$estimates$coefficients, old$matching$coefficients))
     influence <- if (isTRUE(count > 0L)) influence_of_format_2(x$basis, first + seq_len(count))
     steps[[index]] <- step_of_format_2(old, index, x, steps, influence)
-    registered <- registered_classes(steps, x$sampled$row, registered)
+    registered <- registered_profiles(steps, x$sampled$row, registered)
     first <- first + (count %||% 0L)
   }
   variables <- lapply(
@@ -26,8 +26,8 @@ steps_of_format_2 <- function(x) {
   })
   response <- chained_response(steps, chances, x)
   basis <- linearization_basis(response$sample, no_unit_rows(0L, length(x$sample$weights)))
-  chain <- new_chain(x$sampled, response$represented, registered, basis, x$rules, x$declared)
-  new_mass_imputation(x$data, x$count, x$frequencies, response$sample, steps, x$hierarchies, chain = chain)
+  common <- new_common_parts(x$sampled, response$represented, registered, basis, x$rules, x$declared)
+  new_mass_imputation(x$data, x$count, x$frequencies, response$sample, steps, x$hierarchies, common = common)
 }
 
 # A `.` in a formula left out the ids, whose names the fit does not keep.
@@ -54,7 +54,7 @@ step_of_format_2 <- function(old, index, x, earlier, influence) {
   all <- x$classes$pattern[[index]]
   own <- as_codes(all[x$class$codes], max(all))
   has_parents <- length(old$parents) > 0L
-  # A row was a pattern of a regression or a class of donors. Matching had its patterns apart.
+  # A row was a pattern of a regression or a donor class. Matching had its patterns apart.
   row <- if (has_parents) old$rows else own$codes
   pattern <- old$matching$pattern %||% as_codes(row, old$target$patterns$count %||% length(old$pools$pool))
   pattern$codes <- pattern$codes[seq_along(row)]
@@ -84,13 +84,14 @@ step_of_format_2 <- function(old, index, x, earlier, influence) {
   )
 }
 
-# Each `row` of the `old` step becomes a class with one bin, and has a `pattern`.
+# Each `row` of the `old` step becomes a donor class with one bin, and has a `pattern`.
 donors_of_format_2 <- function(old, pattern, row) {
   pools <- old$pools
   count <- length(pools$pool)
-  class <- as_codes(replace(rep(1L, pattern$levels), pattern$codes, row), count)
+  donor_class <- as_codes(replace(rep(1L, pattern$levels), pattern$codes, row), count)
   rules <- if (!is.null(old$allowed)) {
-    list(class = as_codes(old$allowed$class[class$codes], ncol(old$allowed$kinds)), allowed = old$allowed$kinds)
+    rule_group <- as_codes(old$allowed$class[donor_class$codes], ncol(old$allowed$kinds))
+    list(rule_group = rule_group, allowed = old$allowed$kinds)
   }
   matching <- with_matrices(old$matching)
   if (!is.null(matching)) {
@@ -101,5 +102,5 @@ donors_of_format_2 <- function(old, pattern, row) {
       mean_rows = as_sparse_rows(matching$mean_rows), slope = donor_slopes(matching$slopes, pools$members, y)
     )
   }
-  new_donors(class, as_codes(pools$pool, pools$count), pools$members, pools$donors$row, rules, matching)
+  new_donors(donor_class, as_codes(pools$pool, pools$count), pools$members, pools$donors$row, rules, matching)
 }

@@ -174,13 +174,13 @@ impute_households <- function(plan) {
 # - `ids` names the columns that identify them, and `code` has the codes of each record's household.
 # - With a database, a household stands for a `count` of like ones, and a member is split into several records by its
 #   draws. Those have the same number in `member`. Both are NULL for unit rows.
-# - `data`, `steps`, `chain` and `tables` are those of the households' own fit, or NULL if no target is a household's.
-#   The steps lack the fields that they have in common with the persons' first steps.
+# - `data`, `steps`, `common` parts and `tables` are those of the households' own fit, or NULL if no target is a
+#   household's. The steps lack the fields that they have in common with the persons' first steps.
 new_households <- function(ids, code, count = NULL, member = NULL, own = NULL, tables = NULL) {
   steps <- if (!is.null(own)) lapply(own$steps, \(step) step[!names(step) %in% common_step_fields])
   list(
     ids = ids, code = code, count = count, member = member, data = own$data, steps = steps,
-    chain = own$chain[names(own$chain) != "basis"], tables = tables
+    common = own$common[names(own$common) != "basis"], tables = tables
   )
 }
 

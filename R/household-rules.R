@@ -24,7 +24,7 @@ household_rules <- function(plan, count, members) {
   is_barred <- \(option) as.integer(sum_by(members$household, as.double(!found$allowed[option, found$class$codes])) > 0)
   barred <- lapply(seq_len(nrow(options)), is_barred)
   check_household_options(Reduce(`&`, barred), names, members)
-  class <- code_patterns(barred)
+  rule_group <- code_patterns(barred)
 
   has_value <- function(name, kind) {
     step <- shared[[steps_using(shared, name)]]
@@ -34,13 +34,15 @@ household_rules <- function(plan, count, members) {
     call("%in%", as.name(name), set_expression(unique(values[!is.na(values)])))
   }
   of_option <- function(option) {
-    classes <- which(barred[[option]][class$first] == 1L)
-    parts <- c(call("%in%", as.name(members_name), set_expression(classes)), Map(has_value, names, options[option, ]))
+    rule_groups <- which(barred[[option]][rule_group$first] == 1L)
+    is_in_groups <- call("%in%", as.name(members_name), set_expression(rule_groups))
+    parts <- c(is_in_groups, Map(has_value, names, options[option, ]))
     is_needed <- all(vapply(parts, \(part) length(part[[3]]) > 1L, logical(1)))
     if (is_needed) call("!", call("(", Reduce(\(a, b) call("&", a, b), parts)))
   }
   edits <- Filter(length, lapply(seq_len(nrow(options)), of_option))
-  list(edits = new_edits(with_declared_levels(edits)), columns = rlang::set_names(list(class$codes), members_name))
+  columns <- rlang::set_names(list(rule_group$codes), members_name)
+  list(edits = new_edits(with_declared_levels(edits)), columns = columns)
 }
 
 members_name <- "(the members' rules)"

@@ -35,17 +35,17 @@ among_households <- function(fit, requests) {
   # The flags of imputed columns and the errors of earlier steps are those of persons.
   known <- data[setdiff(names(data), members$targets)]
   fit$persons <- if (is.null(fit[["input"]])) fit["data"] else with_household_columns(fit, known, first)
-  fit[c("steps", "chain")] <- household_steps(fit)
+  fit[c("steps", "common")] <- household_steps(fit)
   frequencies <- if (!is.null(fit$frequencies)) fit$frequencies["dropped"]
   fit[c("data", "count", "frequencies", "households")] <- list(data, households$count, frequencies, NULL)
   list(fit = fit, requests = requests)
 }
 
-# The `steps` and the `chain` of the households' own fit.
+# The `steps` and the `common` parts of the households' own fit.
 household_steps <- function(fit) {
   own <- fit$households
   steps <- Map(\(step, lifted) c(step, lifted[common_step_fields]), own$steps, Filter(is_shared_step, fit$steps))
-  list(steps = steps, chain = c(own$chain, fit$chain["basis"]))
+  list(steps = steps, common = c(own$common, fit$common["basis"]))
 }
 
 # A fit whose persons also have their households' `data`, and the column `(first)`, which flags one member of each: that
@@ -74,8 +74,8 @@ household_records <- function(fit, population, counting) {
   scale <- if (!is.null(fit$count)) fit$count[rows] / sqrt(fit$households$count[household$codes])
   values <- lapply(fit$steps, known_values, rows)
   amounts <- lapply(record_factors(counting, rows, values), \(x) if (is.null(x)) scale else x * (scale %||% 1))
-  class <- select_codes(population$class, population$record$codes[rows] %||% rows)
-  records <- new_counted_records(rows, values, class, population$classes, counting, population$seed)
+  profile <- select_codes(population$profile, population$record$codes[rows] %||% rows)
+  records <- new_counted_records(rows, values, profile, population$profiles, counting, population$seed)
   c(records, list(sums = core_amounts(amounts), products = list(), household = household))
 }
 

@@ -54,14 +54,14 @@ check_count_total <- function(counts, source) {
 split_off_sampled <- function(listed, sampled, units, order) {
   counts <- listed$counts
   rest <- which(!listed$in_register & counts > 0)
-  classes <- match_by_values(take_rows(listed$data[listed$keys], rest), sampled[listed$keys])
-  available <- sum_by(classes$listed, counts[rest])
-  left <- available - sum_by(classes$wanted)
-  check_enough_units(left, available, classes$wanted$codes, sampled[listed$keys])
+  matched <- match_by_values(take_rows(listed$data[listed$keys], rest), sampled[listed$keys])
+  available <- sum_by(matched$listed, counts[rest])
+  left <- available - sum_by(matched$wanted)
+  check_enough_units(left, available, matched$wanted$codes, sampled[listed$keys])
 
-  class_rows <- rest[match(seq_along(left), classes$listed$codes)]
+  first_rows <- rest[match(seq_along(left), matched$listed$codes)]
   register_part <- which(listed$in_register)
-  rows <- c(class_rows[classes$wanted$codes], class_rows[left > 0], register_part)
+  rows <- c(first_rows[matched$wanted$codes], first_rows[left > 0], register_part)
   list(
     data = take_rows(listed$data, rows), count = c(rep(1, length(units)), left[left > 0], counts[register_part]),
     frequencies = c(listed$frequencies, list(origin = rows)), in_register = listed$in_register[rows], order = order,
@@ -112,14 +112,14 @@ match_by_values <- function(listed, wanted) {
   )
 }
 
-check_enough_units <- function(left, available, classes, sample) {
+check_enough_units <- function(left, available, pattern, sample) {
   short <- which(left < 0)
   if (length(short) > 0L) {
     first <- short[1]
     fail("count", c(
       "{.arg design} has more units than {.arg population} for
        {counted(length(short), 'combination')} of values.",
-      x = "For {describe_row(sample, match(first, classes))} it has
+      x = "For {describe_row(sample, match(first, pattern))} it has
            {big(available[first] - left[first])} outside the register, against {big(available[first])}.",
       i = "The counts must include the sampled units."
     ))

@@ -71,7 +71,7 @@ step_response <- function(steps, sources) {
   for (earlier in head(steps, -1L)) {
     known <- lapply(earlier$values$codes, `[`, earlier$values$sampled[is_asked])
     is_registered <- !is.na(known[[1]]) & !earlier$values$answered[is_asked]
-    values <- c(values, lapply(c(known, list(is_registered + 0L)), response_classes))
+    values <- c(values, lapply(c(known, list(is_registered + 0L)), coarse_answers))
   }
   names(values) <- sprintf("x%d", seq_along(values))
   pattern <- code_patterns(unlist(lapply(values, matrix_columns), recursive = FALSE), length(asked$row))
@@ -83,7 +83,7 @@ step_response <- function(steps, sources) {
 }
 
 # The codes of a target as a factor. Over 50 of them are merged into bands, and a missing value is a level of its own.
-response_classes <- function(codes) {
+coarse_answers <- function(codes) {
   if (length(unique(codes)) > 50L) {
     codes <- value_bands(codes, codes[!is.na(codes)])
   }
@@ -146,8 +146,8 @@ has_selective_answers <- function(sources, targets, terms, pattern) {
       return(FALSE)
     }
     answers <- as_model_value(plain_column(take_values(answers, own), name), name)
-    classes <- response_classes(code_patterns(list(answers))$codes)
-    any(response_gaps(units[own, ], classes, terms)$p_values < 0.01 / length(targets))
+    groups <- coarse_answers(code_patterns(list(answers))$codes)
+    any(response_gaps(units[own, ], groups, terms)$p_values < 0.01 / length(targets))
   }
   selective <- Filter(is_selective, targets)
   note("uneven_response", selective, "Whether a unit answered the other targets depends on its answer to this one, so
@@ -155,21 +155,21 @@ has_selective_answers <- function(sources, targets, terms, pattern) {
   length(selective) > 0L
 }
 
-# If response followed the model's `terms`, the respondents among the `units` would stand for each of some `classes`.
+# If response followed the model's `terms`, the respondents among the `units` would stand for each of some `groups`.
 # This returns the `shares` by which they miss them, with their `p_values` after Holm's correction.
-response_gaps <- function(units, classes, terms) {
-  classes <- code_patterns(list(classes))
+response_gaps <- function(units, groups, terms) {
+  groups <- code_patterns(list(groups))
   chances <- fitted_response(cbind(units, stratum = 1L), terms)
-  gaps <- sum_by(classes, units$weight * (units$responded / chances - 1))
-  se <- sqrt(sum_by(classes, units$weight^2 * (1 / chances - 1)))
+  gaps <- sum_by(groups, units$weight * (units$responded / chances - 1))
+  se <- sqrt(sum_by(groups, units$weight^2 * (1 / chances - 1)))
   list(
-    shares = gaps / sum_by(classes, units$weight),
+    shares = gaps / sum_by(groups, units$weight),
     p_values = stats::p.adjust(2 * stats::pnorm(-abs(divide_or_zero(gaps, se))), "holm")
   )
 }
 
-# The classes that get an intercept of their own: the design's strata within groups. Small strata are
-# pooled, those that were mostly taken apart from the rest.
+# The design's strata within groups, each of which gets an intercept of its own. Small strata are pooled, but those that
+# were mostly sampled stay apart from the rest.
 response_strata <- function(design, unit, group, smallest = 20, most = 500) {
   if (!inherits(design, "survey.design2")) {
     return(group)
@@ -182,17 +182,17 @@ response_strata <- function(design, unit, group, smallest = 20, most = 500) {
 }
 
 fitted_response <- function(units, terms) {
-  classes <- code_patterns(units[c("pattern", "stratum")])
-  rows <- call_core("model_rows", terms = core_terms(terms), patterns = units$pattern[classes$first])
-  strata <- code_patterns(list(units$stratum[classes$first]))
+  cells <- code_patterns(units[c("pattern", "stratum")])
+  rows <- call_core("model_rows", terms = core_terms(terms), patterns = units$pattern[cells$first])
+  strata <- code_patterns(list(units$stratum[cells$first]))
   rows <- sparse_rows(
-    c(seq_len(classes$levels), entry_rows(rows)), c(strata$codes, strata$levels + rows$columns),
-    c(rep(1, classes$levels), rows$values), classes$levels, strata$levels + rows$width
+    c(seq_len(cells$levels), entry_rows(rows)), c(strata$codes, strata$levels + rows$columns),
+    c(rep(1, cells$levels), rows$values), cells$levels, strata$levels + rows$width
   )
-  counts <- rbind(sum_by(classes, units$weight * !units$responded), sum_by(classes, units$weight * units$responded))
+  counts <- rbind(sum_by(cells, units$weight * !units$responded), sum_by(cells, units$weight * units$responded))
   chances <- call_core("logit_probabilities", rows = rows, counts = c(counts), unit_weight = mean(units$weight))
   # Nobody stands for more units than were sampled.
-  pmax(chances[classes$codes], 1 / nrow(units))
+  pmax(chances[cells$codes], 1 / nrow(units))
 }
 
 response_chances <- function(sample) {

@@ -70,8 +70,8 @@ uneven_domains <- function(respondents, domain, sizes, basis, degrees) {
 size_variances <- function(respondents, basis, domain, wanted) {
   count <- domain$levels
   unit <- respondents$unit
-  class <- spread_to_sample(as.integer(domain$codes), unit, 1L)
-  direct <- unit_rows(identity_rows(count), class, spread_to_sample(represented_units(respondents), unit))
+  unit_domain <- spread_to_sample(as.integer(domain$codes), unit, 1L)
+  direct <- unit_rows(identity_rows(count), unit_domain, spread_to_sample(represented_units(respondents), unit))
   totals <- new_linearized_totals(empty_rows(count, basis$shared$rows$width), direct)
   linearized_covariances(basis, totals, identity_rows(count), list(first = wanted, second = wanted))
 }

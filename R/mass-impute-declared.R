@@ -66,26 +66,26 @@ grouped_factor <- function(grouping, x) {
 }
 
 # The stages of a continuation-ratio model add up to a declared cell only if they know which categories the rules leave
-# each unit. So that `rule_class` joins every set whose own variables do not settle it.
-with_rule_class <- function(declared, rule_class) {
-  cells <- \(factors) code_patterns(factors, length(rule_class))$levels
+# each unit. So that `rule_group` joins every set whose own variables do not settle it.
+with_rule_group <- function(declared, rule_group) {
+  cells <- \(factors) code_patterns(factors, length(rule_group))$levels
   settles <- function(set) {
     own <- declared$factors[intersect(set, names(declared$factors))]
-    cells(c(own, list(rule_class))) == cells(own)
+    cells(c(own, list(rule_group))) == cells(own)
   }
-  open <- if (nlevels(rule_class) > 1L) which(!vapply(declared$sets, settles, logical(1)))
+  open <- if (nlevels(rule_group) > 1L) which(!vapply(declared$sets, settles, logical(1)))
   if (length(open) > 0L) {
-    declared$factors[[rule_class_name]] <- rule_class
-    declared$sets[open] <- lapply(declared$sets[open], c, rule_class_name)
+    declared$factors[[rule_group_name]] <- rule_group
+    declared$sets[open] <- lapply(declared$sets[open], c, rule_group_name)
   }
   declared
 }
 
-rule_class_name <- "(rules)"
+rule_group_name <- "(rules)"
 
-# Each pattern's class under the rules, as a factor whose labels flag the allowed categories. It has the same levels in
+# Each pattern's rule group, as a factor whose labels flag the allowed categories. It has the same levels in
 # any data.
-rule_class_factor <- function(restrictions) {
+rule_group_factor <- function(restrictions) {
   if (!is.null(restrictions)) {
     labels <- apply(restrictions$categories + 0L, 2L, paste, collapse = "")
     new_factor(as.integer(restrictions$class$codes), labels)

@@ -1,4 +1,4 @@
-# Edit rules in mass imputation: each record has a class, which allows some of the categories.
+# Edit rules in mass imputation: each record lies in a rule group, which allows some of the categories.
 
 # With several steps the `target` has the `open` values of the later targets. The rules were checked on all the data
 # before, and a step sees only some of it.
@@ -45,15 +45,15 @@ restriction_factor <- function(restrictions) {
   if (!is.null(restrictions)) list(code_factor(restrictions$class))
 }
 
-# The rules by pattern: each pattern's `class`, and for each class the `categories` that the rules allow. `allowed` is
-# the same for the model's categories alone. A class that allows none of those is `closed`: none of its units is
-# imputed, and the model treats it as unrestricted.
-pattern_restrictions <- function(restrictions, class, modelled) {
+# The rules by pattern: `class` has each pattern's rule group, and each group has the `categories` that the rules allow.
+# `allowed` is the same for the model's categories alone. A group that allows none of those is `closed`: none of its
+# units is imputed, and the model treats it as unrestricted.
+pattern_restrictions <- function(restrictions, rule_group, modelled) {
   if (is.null(restrictions)) {
     return(NULL)
   }
   allowed <- restrictions$allowed[seq_len(modelled), , drop = FALSE]
   closed <- colSums(allowed) == 0
   allowed[, closed] <- TRUE
-  list(class = as_codes(class), allowed = c(allowed), closed = closed, categories = restrictions$allowed)
+  list(class = as_codes(rule_group), allowed = c(allowed), closed = closed, categories = restrictions$allowed)
 }

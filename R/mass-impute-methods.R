@@ -15,7 +15,7 @@ filled_records <- function(x) {
     imputed <- c(imputed, lapply(step$values$filled, \(rows) replace(is_imputed, rows, TRUE)))
   }
   data <- fill_in(x$data, columns, imputed)
-  sampled <- x$chain$sampled %||% lapply(target_of(x)$respondents[c("unit", "row")], `[[`, "codes")
+  sampled <- x$common$sampled %||% lapply(target_of(x)$respondents[c("unit", "row")], `[[`, "codes")
   for (variable in unlist(lapply(x$steps, \(step) step$values$variables), recursive = FALSE)) {
     if (!is.null(variable$observed)) {
       rows <- sampled$row[match(variable$units, sampled$unit)]
@@ -25,11 +25,6 @@ filled_records <- function(x) {
     }
   }
   data
-}
-
-# The rows of `completed()`, without the work where they are those of the population.
-completed_records <- function(fit) {
-  if (is.null(fit$frequencies) && is_one_regression(fit$steps)) fit$data else completed(fit)
 }
 
 #' The model behind a mass imputation
@@ -88,7 +83,8 @@ predict_units <- function(fit, target, newdata) {
     model <- target$model
     check_transferable(c(model$terms$variables, model$by, model$effects$variables), fit$data, newdata)
   }
-  data <- newdata %||% completed_records(fit)
+  # One regression on unit rows uses no imputed covariate, so the population need not be completed.
+  data <- newdata %||% if (is.null(fit$frequencies) && is_one_regression(fit$steps)) fit$data else completed(fit)
   condition <- target$applies$condition
   rows <- seq_len(nrow(data))
   needed <- intersect(all.vars(condition), c(names(fit$data), step_names(fit$steps)))
@@ -122,9 +118,9 @@ predict_records <- function(fit, target, newdata) {
   steps <- fit$steps[seq_len(index)]
   values <- replace(lapply(steps, \(step) step$draws$codes), index, list(rep(NA_integer_, nrow(fit$data))))
   pattern <- code_patterns(c(list(target$records$pattern$codes), values[target$parents]))
-  classes <- new_classes(steps, pattern$first, lapply(values, `[`, pattern$first))
-  classes$draws <- rep(Inf, pattern$levels)
-  found <- call_core("steps_chances", steps = lapply(steps, core_step), classes = classes, index = index)
+  profiles <- new_profiles(steps, pattern$first, lapply(values, `[`, pattern$first))
+  profiles$draws <- rep(Inf, pattern$levels)
+  found <- call_core("steps_chances", steps = lapply(steps, core_step), profiles = profiles, index = index)
   probabilities <- matrix(found$probabilities, ncol = pattern$levels)[seq_len(target$variable$modelled), , drop = FALSE]
   # The core gives no chances where a step with parents lacks a level. Other steps take the first level in its place.
   unknown <- colSums(probabilities) == 0 | target$draws$codes[pattern$first] %in% absent_value(target)
@@ -161,7 +157,7 @@ recode_model <- function(target, data, strict) {
   declared <- coded$extra[length(model$by) + seq_along(model$effects$variables)]
   groupings <- model$groupings[intersect(names(model$groupings), names(model$effects$levels))]
   declared[names(groupings)] <- lapply(groupings, \(grouping) grouped_factor(grouping, declared[[grouping$name]]))
-  declared[[rule_class_name]] <- rule_class_factor(restrictions)
+  declared[[rule_group_name]] <- rule_group_factor(restrictions)
   declared <- recode_values(declared[names(model$effects$levels)], model$effects$levels, count, strict)
   unknown <- values$unknown | declared$unknown | (restrictions$closed[restrictions$class$codes] %||% FALSE)
   group <- NULL

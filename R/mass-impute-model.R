@@ -98,7 +98,7 @@ specify_imputation <- function(terms, groups, family, sources, variable, edits, 
   check_model_size(terms, values, together, stages * max(length(group$labels), 1L), "Or leave such terms to `tables`.")
   restrictions <- pattern_restrictions(restrictions, coded$extra[[length(extra)]], variable$modelled)
   if (family == "continuation_ratio") {
-    model$declared <- with_rule_class(model$declared, rule_class_factor(restrictions))
+    model$declared <- with_rule_group(model$declared, rule_group_factor(restrictions))
   }
   effects <- specify_effects(model$declared, terms, values, groups)
   check_size(

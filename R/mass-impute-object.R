@@ -6,18 +6,17 @@
 # - `steps` come from `new_fitted_step()`, in the order of their imputation.
 # - `hierarchies` are the default ones of its tables, or NULL.
 # - `condensed` is a short version of the records of one regression, for tables of the model's own variables, or NULL.
-# - `chain` comes from `new_chain()`, and is NULL for one regression.
+# - `common` comes from `new_common_parts()`, and is NULL for one regression.
 # - `households` comes from `new_households()`, and is NULL without them.
 # - `revision` counts the fits through which its values have been kept by `previous`, or is NULL.
 # - `tables` is the formula or the list of formulas that the user declared, or NULL.
 # - `formula` is the user's model, or NULL in a fit of format 1. `mass_impute()` fills in both.
 new_mass_imputation <- function(data, count, frequencies, sample, steps, hierarchies = NULL, condensed = NULL,
-                                chain = NULL, households = NULL, revision = NULL) {
+                                common = NULL, households = NULL, revision = NULL) {
   new_result(list(
     data = data, count = count, frequencies = frequencies, sample = sample, degrees = design_degrees(sample),
-    steps = steps, hierarchies = hierarchies, condensed = condensed, chain = chain, households = households,
-    revision = revision, tables = NULL,
-    formula = NULL
+    steps = steps, hierarchies = hierarchies, condensed = condensed, common = common, households = households,
+    revision = revision, tables = NULL, formula = NULL
   ), c("vcensus_mass_imputation", "vcensus_fit"))
 }
 
@@ -25,11 +24,11 @@ new_mass_imputation <- function(data, count, frequencies, sample, steps, hierarc
 #
 # - `sampled` has the `unit` in the design and the record's `row` of every sampled unit.
 # - `represented` has, for each step, the number of units that each of those stands for: see `chained_response()`.
-# - `registered` has the records' classes, from `registered_classes()`.
+# - `registered` has the records' profiles, from `registered_profiles()`.
 # - `basis` is prepared for the variances of the design: see `linearization_basis()`.
 # - `rules` are the edit rules on the kinds of all steps, or NULL.
 # - `declared` names the fully known variables of the declared tables.
-new_chain <- function(sampled, represented, registered, basis, rules, declared) {
+new_common_parts <- function(sampled, represented, registered, basis, rules, declared) {
   list(
     sampled = sampled, represented = represented, registered = registered, basis = basis, rules = rules,
     declared = declared
@@ -108,7 +107,7 @@ new_imputation_model <- function(family, terms, levels, columns, by, groups, edi
 }
 
 # Each cell of the `margins` has a random effect. They are sets of names of the `variables`, which have these `levels`.
-# A name may stand for a level of a hierarchy instead, or for the class under the rules: see `with_rule_class()`.
+# A name may stand for a level of a hierarchy instead, or for the rule group: see `with_rule_group()`.
 new_effects_model <- function(variables, levels, margins) {
   list(variables = variables, levels = levels, margins = margins)
 }

@@ -51,9 +51,9 @@ direct_comparison <- function(fit, formula) {
     known <- target$records$known
   } else {
     table <- step_tabulation(request, fit)
-    represented <- fit$chain$represented[[max(table$drawn$used, 1L)]]
+    represented <- fit$common$represented[[max(table$drawn$used, 1L)]]
     is_known <- Reduce(`&`, lapply(fit$steps[table$drawn$used], \(step) !is.na(step$records$known$codes)), TRUE)
-    weights <- replace(weights * is_known, fit$chain$sampled$row[represented > 0], represented[represented > 0])
+    weights <- replace(weights * is_known, fit$common$sampled$row[represented > 0], represented[represented > 0])
     drawn <- known <- table$drawn$category
   }
   cells <- \(category, count) sum_by_cell(table, tally_categories(table$coded, category, count)$totals)

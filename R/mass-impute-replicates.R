@@ -44,7 +44,7 @@ table_replicates <- function(target, fit, options) {
   } else {
     size <- wanted * length(target$estimates$coefficients)
     check_size(size, "coefficients times replicates", "The bootstrap", "Use fewer replicates.")
-    simulate_replicates(target, fit$sample, fit$chain$basis %||% target$basis, wanted, options$plan$seed)
+    simulate_replicates(target, fit$sample, fit$common$basis %||% target$basis, wanted, options$plan$seed)
   }
   list(count = wanted, blocks = blocks)
 }

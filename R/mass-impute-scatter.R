@@ -154,9 +154,10 @@ is_balanced_tier <- function(tier) {
   !is.null(tier$rounding)
 }
 
-# A part of the scatter is the `covariance` of the totals in the domains of some `tier`. It applies to the `users`.
-new_scatter_part <- function(covariance, tier, users) {
-  list(covariance = covariance, domain = tier$domain, users = users)
+# A part of the scatter is the `covariance` of the totals in the domains of some `tier`. The tiers with these
+# `tier_numbers` get it.
+new_scatter_part <- function(covariance, tier, tier_numbers) {
+  list(covariance = covariance, domain = tier$domain, tier_numbers = tier_numbers)
 }
 
 # The parts that the draws give, from the core's `moments`.
@@ -165,14 +166,14 @@ scatter_of_draws <- function(table, target, moments) {
   if (length(sets) == 0L || length(moments) == 0L) {
     return(list())
   }
-  part <- function(users) {
-    tier <- table$tiers[[users[1]]]
+  part <- function(tier_numbers) {
+    tier <- table$tiers[[tier_numbers[1]]]
     covariance <- call_core(
       "imputation_scatter", moments = moments, values = length(table$coded$values), categories = table$coded$categories,
       balanced = any(vapply(table$tiers, is_balanced_tier, logical(1))), group = tier$domain,
       rounding = tier$rounding
     )
-    new_scatter_part(covariance, tier, users)
+    new_scatter_part(covariance, tier, tier_numbers)
   }
   has_own <- seq_along(sets) > 1L & vapply(sets, \(set) is_balanced_tier(table$tiers[[set[1]]]), logical(1))
   lapply(c(list(unlist(sets[!has_own])), sets[has_own]), part)
@@ -182,7 +183,7 @@ scatter_of_draws <- function(table, target, moments) {
 joined_scatter <- function(table, parts) {
   block <- length(table$coded$values) * table$coded$categories
   statistics <- function(part) {
-    rows <- tier_statistics(table, part$users)
+    rows <- tier_statistics(table, part$tier_numbers)
     domain <- table$map$domain[rows$columns]
     rows$columns <- rows$columns + (part$domain$codes[domain] - domain) * block
     rows$width <- part$domain$levels * block

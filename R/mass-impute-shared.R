@@ -11,8 +11,8 @@ share_records <- function(fit, requests) {
   }
   outside <- lapply(unname(requests), outside_variables, fit)
   share <- function(index) {
-    users <- which(vapply(outside, identical, logical(1), outside[[index]]))
-    if (users[1] == index && length(users) >= fewest_sharing && can_share(outside[[index]], fit)) {
+    sharing <- which(vapply(outside, identical, logical(1), outside[[index]]))
+    if (sharing[1] == index && length(sharing) >= fewest_sharing && can_share(outside[[index]], fit)) {
       shared_records(fit, requests[[index]], outside[[index]])
     }
   }

@@ -27,7 +27,7 @@ vcov.vcensus_mass_imputation <- function(object, ...) {
     rows <- which(grid$step == index)
     step <- fit$steps[[index]]
     own <- grid$position[rows]
-    covariance[rows, rows] <- fixed_covariance(step, fit$chain$basis %||% step$basis, fit$sample)[own, own]
+    covariance[rows, rows] <- fixed_covariance(step, fit$common$basis %||% step$basis, fit$sample)[own, own]
   }
   covariance
 }
@@ -103,12 +103,12 @@ coefficient_basis <- function(fit) {
   parts <- Filter(Negate(is.null), lapply(fit$steps, `[[`, "influence"))
   weights <- fit$sample$weights
   relative <- lapply(parts, \(part) divide_or_zero(part$scores$scale, weights))
-  class <- code_patterns(c(lapply(parts, \(part) part$scores$class), lapply(relative, signif, 12L)))
+  score_row <- code_patterns(c(lapply(parts, \(part) part$scores$class), lapply(relative, signif, 12L)))
   of_part <- function(part, scale) {
-    columns <- as_columns(part$scores$rows)[, part$scores$class[class$first], drop = FALSE]
-    scale_columns(columns[seq_len(rows_height(part$inverse)), , drop = FALSE], scale[class$first])
+    columns <- as_columns(part$scores$rows)[, part$scores$class[score_row$first], drop = FALSE]
+    scale_columns(columns[seq_len(rows_height(part$inverse)), , drop = FALSE], scale[score_row$first])
   }
-  shared <- unit_rows(as_sparse_rows(Reduce(rbind, Map(of_part, parts, relative))), class$codes, weights)
+  shared <- unit_rows(as_sparse_rows(Reduce(rbind, Map(of_part, parts, relative))), score_row$codes, weights)
   inverses <- lapply(parts, \(part) replace(part$inverse, "width", rows_height(part$inverse)))
   with_transform(linearization_basis(fit$sample, shared), join_rows(inverses, diagonal = TRUE))
 }

@@ -12,7 +12,7 @@ fit_for_tables.vcensus_mass_imputation <- function(fit, requests, options) {
   fit$clusters <- if (options$variance != "none") sample_clusters(fit$sample$design)
   if (!is_one_regression(fit$steps)) {
     seed <- fit$steps[[1]]$stream$seed
-    fit$multipliers <- if (options$variance != "none") design_multipliers(fit$sample, fit$chain$basis, seed)
+    fit$multipliers <- if (options$variance != "none") design_multipliers(fit$sample, fit$common$basis, seed)
     return(fit)
   }
   if (options$variance == "double_sum" && options$correct_bias) {

@@ -37,13 +37,13 @@ double_sum_errors <- function(table, fit) {
 # The products of two covariances, as parts of the scatter. They are summed within domains only, so each tier needs
 # those of its own domains. `linear` has the ones of the inner domains.
 double_sum_products <- function(fit, table, options, linear) {
-  part <- function(users) {
-    tier <- table$tiers[[users[1]]]
-    own <- if (users[1] == 1L) linear else linearize_table(fit, table, options, tier)
+  part <- function(tier_numbers) {
+    tier <- table$tiers[[tier_numbers[1]]]
+    own <- if (tier_numbers[1] == 1L) linear else linearize_table(fit, table, options, tier)
     factored <- length(own$factored_domains)
     note("factored_double_sum", table$layout$name[factored > 0L], "In {counted(factored, 'domain')} with over 1,000
          covariate patterns, the products of two covariances were left out.")
-    new_scatter_part(own$products, tier, users)
+    new_scatter_part(own$products, tier, tier_numbers)
   }
   if (options$variance == "double_sum") lapply(tiers_by_domain(table, target_of(fit)), part)
 }

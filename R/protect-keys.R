@@ -84,7 +84,7 @@ inner_keys <- function(request, fit, halves) {
   if (!counts_units(request)) {
     fail_unprotectable(
       "It sums a number, and noise of a few units does not hide one unit's value.",
-      "Count the units in classes made with `cut()`, or give a condition as `total`."
+      "Count the units in intervals made with `cut()`, or give a condition as `total`."
     )
   }
   request[c("margins", "hierarchies")] <- list(FALSE, list())

@@ -137,7 +137,7 @@ check_protectable <- function(protect, fit, requests, options) {
   }
   for (request in requests) {
     if (!is.null(request$quantile)) {
-      fail_unprotectable("A quantile is some unit's own value.", "Count the units in classes made with `cut()`.")
+      fail_unprotectable("A quantile is some unit's own value.", "Count the units in intervals made with `cut()`.")
     }
     if (protect$column %in% request_columns(request)) {
       fail_unprotectable("It uses the keys themselves, which must stay secret.", "Leave their column out of the table.")

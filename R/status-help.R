@@ -34,25 +34,26 @@
 #'   regard to that target. Impute both in one step, or give `milc()` a better indicator for the sample.
 #' - `never_observed`: The cell holds units from a range or level in which no sampled unit has the target. If the target
 #'   does not apply to them, say so in `applies` of [mass_impute()]. Else nothing in the sample says what they have.
-#' - `no_like_donor`: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
-#'   model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
-#' - `no_matches`: The cell holds persons of a class of [dual_system()] in which nobody was matched, so its coverage is
-#'   unknown. Check the linkage and the fieldwork, or merge the class with another.
+#' - `no_like_donor`: Many of the cell's units lie in a donor class without donors, or are predicted beyond every donor.
+#'   No model can say what their values are. Extend the sample, or use coarser donor classes if you take them to be
+#'   alike.
+#' - `no_matches`: The cell holds persons of a post-stratum of [dual_system()] in which nobody was matched, so its
+#'   coverage is unknown. Check the linkage and the fieldwork, or merge it with another.
 #' - `doubtful_totals`: After [calibrated_impute()], the cell rests on `totals` that have the status `model_bias`, or
 #'   lies wholly in totals with the status `no_sample`. Remove the cause in the table of totals, or use a coarser one.
 #' - `significant_bias`: After [mass_impute()], the cell's `bias` is significant and over half its standard error.
 #'   Declare the table in `tables`, put a summed variable in the formula, or use `correct_bias = TRUE`.
 #' - `failed_fit`: The model does not fit the sample somewhere in this table. Declare the table in `tables`. For donors,
 #'   put its variables in their formula.
-#' - `few_per_coefficient`: The model of [mass_impute()] is too large for its sample, or its classes have too few
+#' - `few_per_coefficient`: The model of [mass_impute()] is too large for its sample, or its donor classes have too few
 #'   donors or clusters, so `se` is too small. Use fewer terms.
 #' - `uneven_weights`: The respondents' weights are far from the number of units that they should stand for. Adjust
 #'   them for nonresponse, or keep the nonrespondents in the design: see [vcensus-input].
 #' - `uneven_response`: The strata differ in response, and the model of [calibrated_weight()] does not explain it. Add
 #'   the strata to the model. Or, with several targets, answering one depends on the answer to another. Weight each
 #'   target alone, or use [mass_impute()].
-#' - `incomplete_variance`: The cell lies in classes of [dual_system()] that have one sampling unit, or were mostly
-#'   sampled, so the variance misses most of its error. Use coarser classes in `by`.
+#' - `incomplete_variance`: The cell lies in post-strata of [dual_system()] that have one sampling unit, or were mostly
+#'   sampled, so the variance misses most of its error. Use coarser post-strata in `by`.
 #' - `excess_holes`: After [calibrated_impute()], the cell had more missing values than the bootstrap gives it. Add the
 #'   variables that explain why values are missing.
 #' - `not_identified`: The data cannot identify the model of [milc()]. Add an indicator or a covariate, or use fewer
@@ -69,8 +70,9 @@
 #'   quantile, the cell has too few units on one side of it. Merge categories.
 #' - `high_cv`: The coefficient of variation is `max_cv` or more. Merge categories.
 #' - `few_respondents`: A weighted cell has fewer than `min_sample` respondents. Merge categories, or use
-#'   [mass_impute()] with `tables`. Or a cell's donors come from fewer than `min_sample` clusters. Use coarser classes.
-#'   Or a cell that is protected by [cell_key()] is small, or is estimated from fewer than `min_sample` respondents.
+#'   [mass_impute()] with `tables`. Or a cell's donors come from fewer than `min_sample` clusters. Use coarser donor
+#'   classes. Or a cell that is protected by [cell_key()] is small, or is estimated from fewer than `min_sample`
+#'   respondents.
 #' - `no_variance`: The table was made with `variance = "none"`, so neither this estimate's precision nor its model was
 #'   checked. Make it with a variance before you publish it.
 #'
@@ -120,7 +122,7 @@
 #' - `unmatched`: Sampled units that the population lacks were left out of the model. If they are more than it can have
 #'   missed, check that both sources write their ids alike.
 #' - `unused_argument`: An argument has no effect with this variance. Leave it out.
-#' - `unused_class`: A class was sampled but has no census count. Check the labels in `totals`.
+#' - `unused_class`: A post-stratum was sampled but has no census count. Check the labels in `totals`.
 #' - `unused_formula`: A variable has a formula but no missing values. Leave the formula out.
 #' - `unused_hierarchy`: A table has an expression of a column, to which the column's hierarchy does not apply. Name the
 #'   hierarchy by that expression.
@@ -133,7 +135,7 @@
 #' - `lonely_psu`: A stratum has one sampling unit, and adds no variance. Merge it with another.
 #' - `no_fpc`: Much of the population was sampled, but the design has no finite population correction, so standard
 #'   errors are too large. Give `fpc` to [survey::svydesign()].
-#' - `single_area`: A coverage ratio rests on one sampling unit, so it has no variance. Use coarser classes.
+#' - `single_area`: A coverage ratio rests on one sampling unit, so it has no variance. Use coarser post-strata.
 #' - `unclustered_design`: Whole households were sampled, but the design takes their members as independent. Name the
 #'   households as clusters in [survey::svydesign()].
 #' - `weight_total`: The weights add up to far more or less than the population. Check that both cover the same units,
@@ -143,10 +145,10 @@
 #' - `aliased`: A column of the model is empty or follows from the others. Predictions are not affected, and you can
 #'   leave the term out.
 #' - `boundary`: A probability of a latent class model is estimated at zero. Use a `prior` above zero.
-#' - `coarser_donors`: A class had no donor, and took them from a coarser one. Put the variables that matter least at
-#'   the right of the formula.
+#' - `coarser_donors`: A donor class had no donor, and took them from a coarser one. Put the variables that matter least
+#'   at the right of the formula.
 #' - `constant_term`: A variable has one value only. Leave it out.
-#' - `donor_reuse`: A few donors give their values to very many units. Use coarser classes.
+#' - `donor_reuse`: A few donors give their values to very many units. Use coarser donor classes.
 #' - `low_entropy`: The indicators separate the latent classes poorly. Add an indicator or a covariate.
 #' - `model_bias`: A table has cells of that status. The message says how to fit again.
 #' - `negative_weights`: Linear calibration gave negative weights. Use raking or `bounds`.

@@ -3,7 +3,7 @@
 # `sizes` has the number of units in each domain.
 impossible_step_cells <- function(fit, table, sizes) {
   drawn <- table$drawn
-  rules <- fit$chain$rules
+  rules <- fit$common$rules
   is_ruled <- drawn$used %in% steps_using(fit$steps, names(rules$levels))
   if (!any(is_ruled)) {
     return(list(empty_domain = sum_by_cell(table, sizes[table$map$domain]) == 0))
@@ -36,11 +36,11 @@ doubted_cells <- function(fit, table, expected, sampled, options) {
 
 # For each cell, whether its tier uses the step with this `index`, or a later step that rests on it.
 depends_on_step <- function(fit, table, index) {
-  users <- index
+  dependent <- index
   for (later in seq_along(fit$steps)) {
-    users <- c(users, if (any(fit$steps[[later]]$parents %in% users)) later)
+    dependent <- c(dependent, if (any(fit$steps[[later]]$parents %in% dependent)) later)
   }
-  by_tier(table, \(tier) any(steps_of_tier(tier, fit) %in% users))
+  by_tier(table, \(tier) any(steps_of_tier(tier, fit) %in% dependent))
 }
 
 # Flags the cells whose imputed units rest mostly on a regression with under 20 respondents for each coefficient, or for
@@ -53,7 +53,7 @@ rests_on_thin_step <- function(fit, table, expected, index) {
   excess <- expected$thin[[index]] - expected$imputed * if (takes_donors(step)) 0.1 else 0.5
   flags <- depends_on_step(fit, table, index) & sum_by_cell(table, excess) > 1e-6
   cause <- if (takes_donors(step)) {
-    paste0("many classes with one donor", if (!is.null(fit$clusters)) " or one cluster of donors")
+    paste0("many donor classes with one donor", if (!is.null(fit$clusters)) " or one cluster of donors")
   } else {
     "under 20 respondents for each coefficient"
   }
@@ -105,7 +105,7 @@ lacks_like_donors <- function(fit, table, expected, sampled, index) {
   flags <- is_large(unsupported, expected$imputed) | is_large(in_domain(unsupported), in_domain(expected$imputed))
   flags <- flags & depends_on_step(fit, table, index)
   step <- fit$steps[[index]]
-  cause <- if (step$family == "matching") "are predicted beyond every donor" else "lie in a class without donors"
+  cause <- if (step$family == "matching") "are predicted beyond every donor" else "lie in a donor class without donors"
   note("no_like_donor", table$layout$name[any(flags)], "In {counted(sum(flags), 'cell')}, many units that get
        {.var {step$names}} {cause}. Nothing in the sample says what their values are.")
   flags
@@ -115,14 +115,14 @@ lacks_like_donors <- function(fit, table, expected, sampled, index) {
 has_uneven_step_weights <- function(fit, table) {
   index <- max(table$drawn$used, 1L)
   step <- fit$steps[[index]]
-  counted <- which(fit$chain$represented[[index]] > 0)
-  sampled <- lapply(fit$chain$sampled, `[`, counted)
-  is_outside <- replace(is.na(step$records$known$codes), fit$chain$sampled$row[step$values$answered], TRUE)
+  counted <- which(fit$common$represented[[index]] > 0)
+  sampled <- lapply(fit$common$sampled, `[`, counted)
+  is_outside <- replace(is.na(step$records$known$codes), fit$common$sampled$row[step$values$answered], TRUE)
   unit <- as_codes(sampled$unit, length(fit$sample$weights))
   has_uneven_weights(
-    table, new_respondents(unit, NULL, fit$chain$represented[[index]][counted], NULL),
+    table, new_respondents(unit, NULL, fit$common$represented[[index]][counted], NULL),
     select_codes(table$coded$domain, sampled$row), sum_by(table$coded$domain, as.double(is_outside), fit$count),
-    fit$chain$basis, fit$degrees
+    fit$common$basis, fit$degrees
   )
 }
 
@@ -178,8 +178,8 @@ fails_step_tests <- function(table, tier) {
   test <- function(cases) {
     factors <- tier_factors(table, tier, cases$factors)
     margins <- Filter(\(margin) length(margin) > 0L || !is.null(cases$value), tested_margins(names(factors)))
-    users <- c(tier$request$variables, if (is.null(cases$residuals)) tier$request$values)
-    is_listed <- length(using_targets(users, cases$names)) > 0L && ncol(cases$probabilities) > 1L
+    variables <- c(tier$request$variables, if (is.null(cases$residuals)) tier$request$values)
+    is_listed <- length(using_targets(variables, cases$names)) > 0L && ncol(cases$probabilities) > 1L
     if (length(margins) > 0L && length(cases$row) > 0L) {
       c(
         if (is_listed) category_p_values(cases, factors, margins),

@@ -13,7 +13,7 @@ checked_combinations <- 3e5
 # - `terms`, `groups` and `declared` are the step's model as it applies to those rows. Some of their variables have
 #   become columns there, and `originals` lists what those were.
 # - `pattern` has each real record's pattern of the known covariates, `respondents` has the real rows of those, and
-#   `registered` comes from `registered_classes()`. These are NULL without parents.
+#   `registered` comes from `registered_profiles()`. These are NULL without parents.
 # - `lookups` come from `new_lookup()`, with the number of a row in place of each pattern.
 new_step_covariates <- function(sources, known, terms, groups, declared, originals = NULL, pattern = NULL,
                                 respondents = NULL, registered = NULL, lookups = list(new_lookup())) {
@@ -38,7 +38,7 @@ lookup_numbers <- function(step, names) {
   vapply(names, number, integer(1), USE.NAMES = FALSE)
 }
 
-# `sources` have the respondents on whom the model rests, and `registered` the classes of the `earlier` steps.
+# `sources` have the respondents on whom the model rests, and `registered` the profiles of the `earlier` steps.
 # `records` comes from `known_covariates()`.
 step_covariates <- function(step, sources, plan, earlier, registered, records) {
   declared <- declared_for_step(step, plan$declared)
@@ -47,14 +47,14 @@ step_covariates <- function(step, sources, plan, earlier, registered, records) {
   }
   step$records$pattern <- records$pattern
   steps <- c(earlier, list(step))
-  registered <- registered_classes(steps, plan$linked$sampled$row, registered)
+  registered <- registered_profiles(steps, plan$linked$sampled$row, registered)
   parents <- earlier[step$parents]
   respondents <- sources$sampled$row
-  needed <- needed_rows(steps, list(registered$classes, partly_answered(steps, plan$linked$sampled$row)))
-  if (!is.null(step$applies$class)) {
+  needed <- needed_rows(steps, list(registered$profiles, partly_answered(steps, plan$linked$sampled$row)))
+  if (!is.null(step$applies$condition_group)) {
     kinds <- replace(vector("list", length(earlier)), step$parents, needed$kinds)
-    class <- step$applies$class$codes[records$pattern$first[needed$pattern]]
-    needed$is_imputed <- needed$is_imputed & applies_in(step$applies, class, earlier, kinds)
+    condition_group <- step$applies$condition_group$codes[records$pattern$first[needed$pattern]]
+    needed$is_imputed <- needed$is_imputed & applies_in(step$applies, condition_group, earlier, kinds)
   }
   made <- covering_rows(needed, step_lookups(step, plan, records), step, earlier, respondents[1])
   rows <- c(records$pattern$first[made$pattern], respondents)
@@ -104,7 +104,7 @@ known_columns <- function(step, plan) {
   ruled <- if (has_rules(step, plan)) intersect(edit_variables(plan$edits), plan$columns)
   keys <- c(
     categories, column_keys(unclass(data)[raw]), declared_for_step(step, plan$declared)$factors,
-    if (length(ruled) > 0L) lapply(plan$rules$columns, `[[`, "codes"), step$applies$class["codes"]
+    if (length(ruled) > 0L) lapply(plan$rules$columns, `[[`, "codes"), step$applies$condition_group["codes"]
   )
   columns <- c(unclass(data)[union(raw, ruled)], categories)
   list(columns = columns[!duplicated(names(columns))], keys = keys[!is_repeated(keys)])
@@ -130,27 +130,27 @@ step_lookups <- function(step, plan, records) {
   variables <- c(using_targets(step$terms$variables, step_names(plan$steps)), step$tabled)
   variables <- variables[!duplicated(plain_names(names(variables)))]
   ruled <- if (has_rules(step, plan)) intersect(step$parents, steps_using(plan$steps, edit_variables(plan$edits)))
-  # The classes of matching follow from the rules and the groups together.
+  # The donor classes of matching follow from the rules and the groups together.
   keys <- c(lapply(plan$rules$columns, `[[`, "codes"), records$columns[names(plan$groups)])
-  of_rules <- if (length(ruled) > 0L) list(new_lookup(rule_class_name, coded(lapply(keys, `[`, first)), ruled))
+  of_rules <- if (length(ruled) > 0L) list(new_lookup(rule_group_name, coded(lapply(keys, `[`, first)), ruled))
   c(list(new_lookup(known = whole)), unname(Map(of_variable, variables, names(variables))), of_rules)
 }
 
-# The combinations in which the last of some `steps` is imputed or is evidence on a parent, in any of the classes in the
-# list `parts`. Each has its `pattern`, the `kinds` of the parents, and says whether the step `is_imputed` there.
+# The combinations in which the last of some `steps` is imputed or is evidence on a parent, in any of the profiles in
+# the list `parts`. Each has its `pattern`, the `kinds` of the parents, and says whether the step `is_imputed` there.
 needed_rows <- function(steps, parts) {
   step <- steps[[length(steps)]]
   earlier <- lapply(head(steps, -1L), core_step)
-  of_part <- function(classes) {
-    classes <- select_classes(classes, which(lacks_any(classes, c(step$parents, length(steps)))))
-    count <- length(classes$kinds[[1]]$codes)
+  of_part <- function(profiles) {
+    profiles <- select_profiles(profiles, which(lacks_any(profiles, c(step$parents, length(steps)))))
+    count <- length(profiles$kinds[[1]]$codes)
     found <- call_core(
       "steps_reachable", steps = earlier, wanted = step$parents,
-      classes = c(lapply(classes, head, -1L), list(draws = rep(ceiling(checked_combinations / count), count)))
+      profiles = c(lapply(profiles, head, -1L), list(draws = rep(ceiling(checked_combinations / count), count)))
     )
     list(
-      pattern = classes$patterns[[length(steps)]]$codes[found$class], kinds = found$kinds,
-      is_imputed = is.na(classes$kinds[[length(steps)]]$codes)[found$class]
+      pattern = profiles$patterns[[length(steps)]]$codes[found$profile], kinds = found$kinds,
+      is_imputed = is.na(profiles$kinds[[length(steps)]]$codes)[found$profile]
     )
   }
   needed <- do.call(Map, c(list(c), lapply(parts, of_part)))

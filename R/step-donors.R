@@ -1,14 +1,14 @@
-# Steps that take their values from donors. Each class of donors has a pool, from which a donor is drawn in proportion
-# to its weight. Matching splits the classes into bins with a pool each. In a hot deck a class is its own one bin.
+# Steps that take their values from donors. Each donor class has a pool, from which a donor is drawn in proportion
+# to its weight. Matching splits the donor classes into bins with a pool each. In a hot deck each is a single bin.
 
-# - `class` has the codes of each pattern's class, and `pool` those of each bin's pool.
+# - `donor_class` has a code for each pattern, and `pool` one for each bin.
 # - `members` pairs each `pool`, in ascending order, with each of its donors and the `share` that is its chance to be
 #   drawn. A `donor` is the number of a respondent, and `bin` has each respondent's own bin.
-# - `rules` has the codes of each pattern's `class` under the rules, and a matrix of the kinds that each class has
+# - `rules` has the codes of each pattern's `rule_group`, and a matrix of the kinds that each group has
 #   `allowed`. It is NULL without rules.
 # - `matching` comes from `new_matching()`, and is NULL in a hot deck.
-new_donors <- function(class, pool, members, bin, rules, matching) {
-  list(class = class, pool = pool, members = members, bin = bin, rules = rules, matching = matching)
+new_donors <- function(donor_class, pool, members, bin, rules, matching) {
+  list(donor_class = donor_class, pool = pool, members = members, bin = bin, rules = rules, matching = matching)
 }
 
 # Returns the step's `donors`, the `pattern` of each row of the `covariates`, their `sources`, the `groupings` of its
@@ -27,12 +27,14 @@ fit_donors <- function(step, covariates, plan, index) {
   balanced <- if (plan$balance) declared$factors
   value <- covariates$known$codes[sources$sampled$row]
   weight <- sources$sample$weights[sources$sampled$unit]
-  classify <- if (step$family == "matching") match_predictions else deck_classes
-  found <- classify(step, covariates, fixed, balanced)
+  find_donor_classes <- if (step$family == "matching") match_predictions else hot_deck_donor_classes
+  found <- find_donor_classes(step, covariates, fixed, balanced)
 
   pattern <- found$pattern
   bin <- found$bin$codes[pattern$codes[sources$sampled$row]]
-  rules <- if (!is.null(restrictions)) list(class = as.integer(found$keys[[1]]), allowed = restrictions$allowed)
+  rules <- if (!is.null(restrictions)) {
+    list(rule_group = as.integer(found$keys[[1]]), allowed = restrictions$allowed)
+  }
   pools <- donor_pools(found$keys, bin, found$bin$levels)
   pools <- without_forbidden_donors(pools, rules, kinds_of(step, value))
   recipients <- sum_by(found$bin, sum_by(pattern, as.double(is.na(covariates$known$codes))))
@@ -45,49 +47,48 @@ fit_donors <- function(step, covariates, plan, index) {
     new_matching(found$regression, found$bins, pool, members, bin, found$merged)
   }
   if (!is.null(rules)) {
-    rules$class <- as_codes(rules$class[found$bin$codes], ncol(rules$allowed))
+    rules$rule_group <- as_codes(rules$rule_group[found$bin$codes], ncol(rules$allowed))
   }
   declared$factors <- found$balanced
   list(
-    donors = new_donors(found$class, pool, members, bin, rules, matching), pattern = pattern, sources = sources,
+    donors = new_donors(found$donor_class, pool, members, bin, rules, matching), pattern = pattern, sources = sources,
     groupings = declared$groupings, influence = found$regression$influence, unsampled = \() list(),
     balancing = if (plan$balance && step$values$kind$levels > 1L) donor_balance(declared, found$keys)
   )
 }
 
-# Sorts the rows of the `covariates` into the classes of a hot deck, within those that the `fixed` factors make.
+# Sorts the rows of the `covariates` into the donor classes of a hot deck, within those that the `fixed` factors make.
 #
-# - `pattern` has each row's code. Each pattern has a `class`, a `bin` and a level of the `balanced` factors.
+# - `pattern` has each row's code. Each pattern has a `donor_class`, a `bin` and a level of the `balanced` factors.
 # - `keys` is a data frame that describes the bins.
-deck_classes <- function(step, covariates, fixed, balanced) {
+hot_deck_donor_classes <- function(step, covariates, fixed, balanced) {
   sources <- covariates$sources
-  own <- lapply(covariates$terms$variables, donor_class, sources$data, source_of(sources, "population"), sources$count)
+  source <- source_of(sources, "population")
+  units <- sum(sources$count %||% nrow(sources$data))
+  own <- lapply(covariates$terms$variables, function(variable) {
+    discrete_variable(variable, sources$data, source, units, "The donor classes have", "use `model = \"matching\"`")
+  })
   pattern <- code_patterns(c(fixed, own, balanced), nrow(sources$data))
   keys <- take_rows(c(fixed, own), pattern$first)
-  class <- code_patterns(keys, pattern$levels)
+  donor_class <- code_patterns(keys, pattern$levels)
   list(
-    pattern = pattern, class = class[c("codes", "levels")], bin = class, keys = take_rows(keys, class$first),
-    balanced = as.list(take_rows(balanced, pattern$first))
+    pattern = pattern, donor_class = donor_class[c("codes", "levels")], bin = donor_class,
+    keys = take_rows(keys, donor_class$first), balanced = as.list(take_rows(balanced, pattern$first))
   )
 }
 
-donor_class <- function(variable, data, source, count) {
-  units <- sum(count %||% nrow(data))
-  discrete_variable(variable, data, source, units, "The donor classes have", "use `model = \"matching\"`")
-}
-
-# Gives each of so many rows the `pool` of the donors that agree with it in all the `classes`. Where there are none, the
-# classes are dropped from the right. `donor_rows` has each donor's own row, and `depth` says how many classes a pool
+# Gives each of so many rows the `pool` of the donors that agree with it in all the `keys`. Where there are none, the
+# keys are dropped from the right. `donor_rows` has each donor's own row, and `depth` says how many keys a pool
 # uses.
-donor_pools <- function(classes, donor_rows, rows) {
+donor_pools <- function(keys, donor_rows, rows) {
   pool <- rep(NA_integer_, rows)
   members <- list(pool = integer(), donor = integer())
   depths <- integer()
-  for (depth in rev(seq(0L, length(classes)))) {
+  for (depth in rev(seq(0L, length(keys)))) {
     if (anyNA(pool)) {
-      class <- code_patterns(classes[seq_len(depth)], rows)$codes
-      used <- sort(intersect(class[is.na(pool)], class[donor_rows]))
-      own <- match(class, used) + length(depths)
+      donor_class <- code_patterns(keys[seq_len(depth)], rows)$codes
+      used <- sort(intersect(donor_class[is.na(pool)], donor_class[donor_rows]))
+      own <- match(donor_class, used) + length(depths)
       pool[is.na(pool)] <- own[is.na(pool)]
       donor <- order(own[donor_rows], na.last = NA)
       members <- list(pool = c(members$pool, own[donor_rows[donor]]), donor = c(members$donor, donor))
@@ -97,29 +98,29 @@ donor_pools <- function(classes, donor_rows, rows) {
   list(pool = pool, count = length(depths), members = members, depth = depths)
 }
 
-# The class under the rules is the first of the classes, and its own donors pass the rules. Rows that had to drop it get
+# The rule group is the first of the keys, and its own donors pass the rules. Rows that had to drop it get
 # a pool of all the donors whose `kind` it allows.
 without_forbidden_donors <- function(pools, rules, kind) {
   if (is.null(rules) || !0L %in% pools$depth) {
     return(pools)
   }
   rows <- which(pools$pool == pools$count)
-  classes <- sort(unique(rules$class[rows]))
-  donors <- lapply(classes, \(class) which(rules$allowed[kind, class]))
+  rule_groups <- sort(unique(rules$rule_group[rows]))
+  donors <- lapply(rule_groups, \(rule_group) which(rules$allowed[kind, rule_group]))
   kept <- pools$members$pool < pools$count
-  added <- pools$count - 1L + seq_along(classes)
+  added <- pools$count - 1L + seq_along(rule_groups)
   list(
-    pool = replace(pools$pool, rows, added[match(rules$class[rows], classes)]), count = max(added),
+    pool = replace(pools$pool, rows, added[match(rules$rule_group[rows], rule_groups)]), count = max(added),
     members = list(
       pool = c(pools$members$pool[kept], rep(added, lengths(donors))),
       donor = c(pools$members$donor[kept], unlist(donors))
     ),
-    depth = c(head(pools$depth, -1L), integer(length(classes)))
+    depth = c(head(pools$depth, -1L), integer(length(rule_groups)))
   )
 }
 
-# `is_needed` flags the rows with units to impute. The class under the rules, if it is among the `classes`, has no name.
-note_coarser_pools <- function(step, pools, classes, is_needed, has_rule_class) {
+# `is_needed` flags the rows with units to impute. The rule group, if it is among the `keys`, has no name.
+note_coarser_pools <- function(step, pools, keys, is_needed, has_rule_group) {
   if (any(is_needed & !pools$pool %in% pools$members$pool)) {
     fail("edits", c(
       "The rules leave some units only values of {.var {step$names}} that no donor has.",
@@ -127,12 +128,12 @@ note_coarser_pools <- function(step, pools, classes, is_needed, has_rule_class) 
     ))
   }
   depth <- pools$depth[pools$pool]
-  names(classes)[seq_len(has_rule_class)] <- rule_class_name
-  for (kept in setdiff(depth[is_needed], length(classes))) {
+  names(keys)[seq_len(has_rule_group)] <- rule_group_name
+  for (kept in setdiff(depth[is_needed], length(keys))) {
     rows <- which(is_needed & depth == kept)
-    shown <- unique(describe_row(classes[seq_along(classes) > has_rule_class], rows))
-    note("coarser_donors", step_label(step), "{counted(length(shown), 'class', 'classes')} had no donor, and took them
-         without regard to {.var {names(classes)[seq_along(classes) > kept]}}: {few(shown, 3L)}.")
+    shown <- unique(describe_row(keys[seq_along(keys) > has_rule_group], rows))
+    note("coarser_donors", step_label(step), "{counted(length(shown), 'donor class', 'donor classes')} had no donor,
+         and took them without regard to {.var {names(keys)[seq_along(keys) > kept]}}: {few(shown, 3L)}.")
   }
 }
 
@@ -186,7 +187,7 @@ note_heavy_donors <- function(step, recipients) {
   heavy <- which(uses >= max(10, 5 * mean(uses)))
   note("donor_reuse", step_label(step)[length(heavy) > 0L], "{counted(length(heavy), 'donor')} can expect up to
        {big(round(max(uses)))} units each, against {signif(mean(uses), 2L)} on average: see
-       {name_rows(units[heavy[order(-uses[heavy])]])} of `design`. Coarser classes would spread the use.")
+       {name_rows(units[heavy[order(-uses[heavy])]])} of `design`. Coarser donor classes would spread the use.")
 }
 
 # The donors that a step's units draw from: each has a `group`, which is its pool and its kind, a `weight` and the

@@ -10,13 +10,13 @@ new_draws <- function(rows, count, values, origin = if (!is.null(rows)) seq_alon
 }
 
 # Returns the population as it is afterwards: its `data`, `count` and `frequencies`, the `sampled` units, the
-# `registered` classes, the `rules` and the `steps` with their `draws` and the `origin` of split records. The first
+# `registered` profiles, the `rules` and the `steps` with their `draws` and the `origin` of split records. The first
 # steps may have been drawn for `households`.
 draw_steps <- function(steps, balancings, registered, plan, households = NULL) {
   linked <- plan$linked
   rows <- if (!is.null(linked$count)) seq_along(linked$count)
   drawn <- households$draws %||% new_draws(rows, linked$count, lapply(steps, \(step) step$records$known$codes))
-  informed <- if (length(steps) > 1L) informed_classes(steps, linked$sampled$row, registered)
+  informed <- if (length(steps) > 1L) informed_profiles(steps, linked$sampled$row, registered)
   for (index in setdiff(seq_along(steps), seq_along(households$steps))) {
     drawn <- with_drawn_absence(drawn, steps, index)
     chances <- step_chances(steps, index, drawn, informed, balancings[[index]])
@@ -39,16 +39,16 @@ draw_steps <- function(steps, balancings, registered, plan, households = NULL) {
   if (is.null(rows)) population else with_split_records(population, drawn$rows)
 }
 
-# The class of each record that holds evidence, and zero for the others. It is NULL if none does.
-informed_classes <- function(steps, sampled, registered) {
-  if (any(has_evidence(registered$classes, steps)) || any(has_evidence(partly_answered(steps, sampled), steps))) {
-    all <- answered_classes(steps, sampled, registered)
-    all$class$codes * has_evidence(all$classes, steps)[all$class$codes]
+# The profile of each record that holds evidence, and zero for the others. It is NULL if none does.
+informed_profiles <- function(steps, sampled, registered) {
+  if (any(has_evidence(registered$profiles, steps)) || any(has_evidence(partly_answered(steps, sampled), steps))) {
+    all <- answered_profiles(steps, sampled, registered)
+    all$profile$codes * has_evidence(all$profiles, steps)[all$profile$codes]
   }
 }
 
 # The chances of the step with this `index`. Records with the same `group` have the same ones, and the same `bin` of
-# donors. `arguments` gives them to the core's draws. `informed` comes from `informed_classes()`.
+# donors. `arguments` gives them to the core's draws. `informed` comes from `informed_profiles()`.
 step_chances <- function(steps, index, drawn, informed, balancing) {
   step <- steps[[index]]
   present <- \(x) if (is.null(drawn$rows)) x else x[drawn$rows]
@@ -72,12 +72,12 @@ step_chances <- function(steps, index, drawn, informed, balancing) {
     as.double(group$levels) * count, "patterns times categories", paste("The imputation of", step_label(step)),
     "Group continuous covariates with `cut()`."
   )
-  classes <- new_classes(steps, drawn$rows[group$first] %||% group$first, lapply(drawn$values, `[`, group$first))
-  classes$draws <- rep(Inf, group$levels)
-  found <- call_core("steps_chances", steps = lapply(steps, core_step), classes = classes, index = index)
+  profiles <- new_profiles(steps, drawn$rows[group$first] %||% group$first, lapply(drawn$values, `[`, group$first))
+  profiles$draws <- rep(Inf, group$levels)
+  found <- call_core("steps_chances", steps = lapply(steps, core_step), profiles = profiles, index = index)
   places <- matrix(found$places, ncol = group$levels)
   if (takes_donors(step)) {
-    recipients <- sum_by(group, drawn$count) * is.na(classes$kinds[[index]]$codes)
+    recipients <- sum_by(group, drawn$count) * is.na(profiles$kinds[[index]]$codes)
     note_heavy_donors(step, sum_by(select_codes(step$donors$pool, places[1L, ]), recipients))
   }
   if (!is.null(balance)) {
@@ -144,9 +144,9 @@ turn_keys <- function(steps, rows) {
     step <- steps[[index]]
     pattern <- step$records$pattern$codes[rows]
     if (step$family == "matching" && length(step$parents) == 0L) {
-      classes <- new_classes(steps[index], rows, list(rep(NA_integer_, length(rows))))
-      classes$draws <- rep(Inf, length(rows))
-      found <- call_core("steps_chances", steps = list(core_step(step)), classes = classes, index = 1L)
+      profiles <- new_profiles(steps[index], rows, list(rep(NA_integer_, length(rows))))
+      profiles$draws <- rep(Inf, length(rows))
+      found <- call_core("steps_chances", steps = list(core_step(step)), profiles = profiles, index = 1L)
       pattern <- matrix(found$places, ncol = length(rows))[1L, ]
     }
     list(pattern, known_values(step, rows))
@@ -162,7 +162,7 @@ with_split_records <- function(population, rows) {
   }
   population$steps <- lapply(population$steps, split)
   if (!is.null(population$registered)) {
-    population$registered$class <- select_codes(population$registered$class, rows)
+    population$registered$profile <- select_codes(population$registered$profile, rows)
   }
   population$sampled$row <- match(population$sampled$row, rows)
   population$frequencies$origin <- population$frequencies$origin[rows]

@@ -17,13 +17,14 @@ mixed_steps <- function(steps) {
 # A table's standard errors have a simulation error of at most 5%, and of 1% in a small fit. The number of replicates
 # follows from the work that one of them takes in the `population` and the `sample`, which does not depend on the table.
 replicates_for <- function(fit, population, sample) {
-  completions <- function(classes, draws) {
-    sizes <- lapply(classes$kinds, \(kinds) 1 + (kinds$levels - 1) * is.na(kinds$codes))
+  completions <- function(profiles, draws) {
+    sizes <- lapply(profiles$kinds, \(kinds) 1 + (kinds$levels - 1) * is.na(kinds$codes))
     sum(pmin(Reduce(`*`, sizes), draws))
   }
   work <- length(fit$sample$weights) * (length(fit$steps) + 1) + length(fit$multipliers$root) / 10
   if (work < 2e5) {
-    work <- work + completions(population$classes, population$fewer) + completions(sample$classes, sample$classes$draws)
+    work <- work + completions(population$profiles, population$fewer) +
+      completions(sample$profiles, sample$profiles$draws)
   }
   replicates_per_block * min(max(round(2.5e6 / work), 13), 313)
 }
@@ -32,7 +33,7 @@ replicates_for <- function(fit, population, sample) {
 # design's own multipliers, and take random effects as given.
 step_errors <- function(fit, tables, options) {
   mixed <- if (uses_replicates(options)) mixed_steps(fit$steps)
-  fit$steps[mixed] <- lapply(fit$steps[mixed], with_replicates, fit$sample, fit$chain$basis)
+  fit$steps[mixed] <- lapply(fit$steps[mixed], with_replicates, fit$sample, fit$common$basis)
   simulated <- lapply(fit$steps[mixed], table_replicates, fit, options)
   blocks <- if (length(mixed) > 0L) replace(vector("list", length(fit$steps)), mixed, lapply(simulated, `[[`, "blocks"))
   count <- tables[[1]]$details$units$replicates
@@ -124,7 +125,7 @@ table_estimand <- function(fit, tables, options, kept, is_modelled = FALSE) {
     residuals <- sample_residuals(fit, sample, sample$own - sample$bias, -1)
     return(new_estimand(tables, kept, population, weighted_sample(sample, -sample$bias), residuals, TRUE))
   }
-  population$classes$draws <- population$fewer
+  population$profiles$draws <- population$fewer
   if (is_modelled) {
     return(new_estimand(tables, kept, population))
   }
@@ -137,7 +138,7 @@ table_estimand <- function(fit, tables, options, kept, is_modelled = FALSE) {
 # zero.
 sample_residuals <- function(fit, sample, times, sign) {
   units <- length(fit$sample$weights)
-  sampled <- as_codes(fit$chain$sampled$unit, units)
+  sampled <- as_codes(fit$common$sampled$unit, units)
   represented <- if (sign != 0) sample$represented
   through <- \(weighted) c(do.call(rbind, lapply(sample$factors, \(x) sign * sum_by(sample$record, weighted, x))))
   through_means <- vapply(

@@ -7,7 +7,7 @@ impute_steps <- function(plan) {
 }
 
 # Fits the steps of a `plan` that follow some fitted `steps`, which have these `chances` of response. Returns all
-# `steps` with their `chances` and `balancings`, the `registered` classes, the `sample`, its `basis` and the units that
+# `steps` with their `chances` and `balancings`, the `registered` profiles, the `sample`, its `basis` and the units that
 # each sampled one has `represented`.
 fit_steps <- function(plan, steps = NULL, chances = NULL) {
   is_alone <- is_one_regression(plan$steps)
@@ -20,7 +20,7 @@ fit_steps <- function(plan, steps = NULL, chances = NULL) {
   for (index in seq_along(plan$steps)) {
     planned <- plan$steps[[index]]
     if (is_given[index]) {
-      registered <- registered_classes(steps[seq_len(index)], plan$linked$sampled$row, registered)
+      registered <- registered_profiles(steps[seq_len(index)], plan$linked$sampled$row, registered)
       next
     }
     # The first regression models response by its own terms, when it has coded them.
@@ -33,7 +33,7 @@ fit_steps <- function(plan, steps = NULL, chances = NULL) {
     steps[[index]] <- fitted$step
     balancings[index] <- list(fitted$balancing)
     if (!is_alone) {
-      registered <- covariates$registered %||% registered_classes(steps, plan$linked$sampled$row, registered)
+      registered <- covariates$registered %||% registered_profiles(steps, plan$linked$sampled$row, registered)
     }
   }
   response <- if (!is_alone) chained_response(steps, chances, plan$linked)
@@ -49,8 +49,8 @@ fit_steps <- function(plan, steps = NULL, chances = NULL) {
 draw_fit <- function(plan, fitted, households = NULL) {
   is_alone <- is_one_regression(plan$steps)
   drawn <- draw_steps(fitted$steps, fitted$balancings, fitted$registered, plan, households)
-  chain <- if (!is_alone) {
-    new_chain(
+  common <- if (!is_alone) {
+    new_common_parts(
       drawn$sampled, fitted$represented, drawn$registered, fitted$basis, drawn$rules, names(plan$declared$factors)
     )
   }
@@ -58,8 +58,8 @@ draw_fit <- function(plan, fitted, households = NULL) {
     drawn$data, drawn$count, drawn$frequencies, fitted$sample, drawn$steps,
     hierarchies = if (length(plan$hierarchies) > 0L) plan$hierarchies,
     # Condensed records would not know their households.
-    condensed = if (is_alone && is.null(plan$household)) condense_records(drawn$steps[[1]], drawn$data), chain = chain,
-    households = kept_households(plan, households, drawn$origin), revision = plan$revision$number
+    condensed = if (is_alone && is.null(plan$household)) condense_records(drawn$steps[[1]], drawn$data),
+    common = common, households = kept_households(plan, households, drawn$origin), revision = plan$revision$number
   )
 }
 
@@ -118,8 +118,8 @@ fit_step <- function(planned, covariates, plan, index) {
     respondents$row <- as_codes(covariates$respondents, nrow(plan$linked$data))
     lookups <- with_model_patterns(lookups, pattern, fitted$unsampled())
   }
-  if (!is.null(planned$applies$class)) {
-    planned$applies$class <- select_codes(planned$applies$class, covariates$pattern$first)
+  if (!is.null(planned$applies$condition_group)) {
+    planned$applies$condition_group <- select_codes(planned$applies$condition_group, covariates$pattern$first)
   }
   records <- new_target_records(covariates$pattern %||% pattern, planned$records$known)
   list(

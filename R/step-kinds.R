@@ -10,7 +10,7 @@ with_kinds <- function(steps, formulas, edits, linked, other = NULL) {
   variables <- unlist(c(lapply(steps, \(step) step$terms$variables), lapply(formulas, formula_variables, "tables")))
   variables <- c(variables, unlist(lapply(steps, \(step) required_parts(step$applies$condition))))
   columns <- c(names(linked$data), step_names(steps), other)
-  classify <- function(step) {
+  sort_into_kinds <- function(step) {
     count <- nrow(step$values$table)
     is_few <- count <= 100L && !any(vapply(step$values$variables, \(x) is.null(x$categories), logical(1)))
     if (takes_donors(step) && !is_few && is.null(linked$count)) {
@@ -24,7 +24,7 @@ with_kinds <- function(steps, formulas, edits, linked, other = NULL) {
     check_kinds(step, linked)
     step
   }
-  lapply(steps, classify)
+  lapply(steps, sort_into_kinds)
 }
 
 # The parts of a `condition` that `&` joins, as quosures.

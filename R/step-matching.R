@@ -7,9 +7,10 @@ donors_per_bin <- function(donors) {
   ceiling(max(5, donors^0.4, donors / 500))
 }
 
-# Fits the regression, and returns what `deck_classes()` does. It adds the `regression` for `new_matching()`, and the
-# `bins`. Those of each class begin after its entry in `starts`, and each takes the predictions below its `upper` limit.
-# A prediction from its class's `lowest` to its `highest` has a donor's within a tenth of the residuals' spread.
+# Fits the regression, and returns what `hot_deck_donor_classes()` does. It adds the `regression` for `new_matching()`,
+# and the `bins`. Those of each donor class begin after its entry in `starts`, and each takes the predictions below its
+# `upper` limit. A prediction from its donor class's `lowest` to its `highest` has a donor's within a tenth of the
+# residuals' spread.
 match_predictions <- function(step, covariates, fixed, balanced) {
   sources <- covariates$sources
   source <- source_of(sources, "population")
@@ -35,29 +36,30 @@ match_predictions <- function(step, covariates, fixed, balanced) {
   predictions <- call_core(
     "model_predictors", terms = core_terms(terms), patterns = count, coefficients = regression$coefficients
   )
-  class <- code_patterns(fixed, count)
+  donor_class <- code_patterns(fixed, count)
   # Equal predictions must share a bin, whatever the rounding errors.
   grain <- max(1e-10 * abs(predictions[sampled]), 1e-300)
-  by_class <- split(round(predictions[sampled] / grain), code_factor(select_codes(class, sampled)))
-  breaks <- lapply(unname(by_class), \(own) grain * bin_breaks(own, donors_per_bin(length(sampled))))
+  by_donor_class <- split(round(predictions[sampled] / grain), code_factor(select_codes(donor_class, sampled)))
+  breaks <- lapply(unname(by_donor_class), \(own) grain * bin_breaks(own, donors_per_bin(length(sampled))))
   starts <- c(0L, cumsum(lengths(breaks) + 1L))
-  bin <- if (class$levels == 1L) {
+  bin <- if (donor_class$levels == 1L) {
     findInterval(predictions, breaks[[1]])
   } else {
-    unsplit(Map(findInterval, split(predictions, code_factor(class)), breaks), code_factor(class))
+    unsplit(Map(findInterval, split(predictions, code_factor(donor_class)), breaks), code_factor(donor_class))
   }
   rank <- sequence(diff(starts))
-  keys <- take_rows(fixed, rep(class$first, diff(starts)))
+  keys <- take_rows(fixed, rep(donor_class$first, diff(starts)))
   margin <- sqrt(mean((y - predictions[sampled])^2)) / 10 + 10 * grain
-  limit <- \(extreme, none) vapply(unname(by_class), \(own) if (length(own) > 0L) grain * extreme(own) else none, 1)
+  limit <- function(extreme, none) {
+    vapply(unname(by_donor_class), \(own) if (length(own) > 0L) grain * extreme(own) else none, 1)
+  }
   bins <- list(
     starts = starts, upper = unlist(lapply(breaks, c, Inf)), lowest = limit(min, -Inf) - margin,
     highest = limit(max, Inf) + margin
   )
   found <- list(
-    pattern = coded$pattern, class = class[c("codes", "levels")], bin = as_codes(
-      starts[class$codes] + bin + 1L, length(rank)
-    ),
+    pattern = coded$pattern, donor_class = donor_class[c("codes", "levels")],
+    bin = as_codes(starts[donor_class$codes] + bin + 1L, length(rank)),
     keys = new_frame(c(keys, list(prediction = new_factor(rank, as.character(seq_len(max(rank))))))),
     balanced = tail(coded$extra, length(balanced)), regression = regression, bins = bins
   )
@@ -69,13 +71,13 @@ match_predictions <- function(step, covariates, fixed, balanced) {
 # whether their `predictions` lie beyond every donor's. Each `merged` pattern has one of its records' `rows` of the
 # model matrix, and each record keeps its own `pattern`.
 with_merged_patterns <- function(found, predictions) {
-  limit <- \(x) if (length(x) > 1L) x[found$class$codes] else x
+  limit <- \(x) if (length(x) > 1L) x[found$donor_class$codes] else x
   is_beyond <- predictions < limit(found$bins$lowest) | predictions > limit(found$bins$highest)
   merged <- code_patterns(c(list(found$bin$codes, as.integer(is_beyond)), found$balanced))
   rows <- call_core("model_rows", terms = core_terms(found$regression$terms), patterns = merged$first)
   found$merged <- list(rows = rows, pattern = found$pattern[c("codes", "levels")])
   found$pattern <- select_codes(merged, found$pattern$codes)
-  found[c("class", "bin")] <- lapply(found[c("class", "bin")], select_codes, merged$first)
+  found[c("donor_class", "bin")] <- lapply(found[c("donor_class", "bin")], select_codes, merged$first)
   replace(found, "balanced", list(lapply(found$balanced, `[`, merged$first)))
 }
 
@@ -135,8 +137,8 @@ bin_breaks <- function(x, size) {
 #   model matrix and their `mean_rows`. `slope` has the derivative of each member's log chance by such a move.
 new_matching <- function(regression, bins, pool, members, bin, merged) {
   shares <- sparse_matrix(members$donor, members$pool, members$share, length(bin), pool$levels)
-  class <- findInterval(bin - 1L, bins$starts)
-  slopes <- pool_slopes(as.vector(regression$predictions %*% shares), pool$codes[bin], class)
+  donor_class <- findInterval(bin - 1L, bins$starts)
+  slopes <- pool_slopes(as.vector(regression$predictions %*% shares), pool$codes[bin], donor_class)
   c(regression[c("terms", "coefficients", "labels")], bins, list(
     merged = merged, mean_rows = as_sparse_rows(regression$rows %*% shares),
     slope = donor_slopes(slopes, members, regression$y)
@@ -145,15 +147,16 @@ new_matching <- function(regression, bins, pool, members, bin, merged) {
 
 # A matrix that turns the pools' means of anything into its derivatives by the prediction. For each pool it fits a line
 # through the neighbouring ones, which have these `means` of the predictions. Each donor has its `own` pool and a
-# `class`.
-pool_slopes <- function(means, own, class) {
+# `donor_class`.
+pool_slopes <- function(means, own, donor_class) {
   line <- function(index, pools) {
     near <- pools[abs(seq_along(pools) - index) <= ceiling(length(pools) / 8)]
     centred <- means[near] - mean(means[near])
     cbind(near, pools[index], divide_or_zero(centred, rep(sum(centred^2), length(near))))
   }
-  by_class <- lapply(split(own, class), \(pools) sort(unique(pools)))
-  entries <- do.call(rbind, unlist(lapply(by_class, \(pools) lapply(seq_along(pools), line, pools)), FALSE))
+  by_donor_class <- lapply(split(own, donor_class), \(pools) sort(unique(pools)))
+  lines <- lapply(by_donor_class, \(pools) lapply(seq_along(pools), line, pools))
+  entries <- do.call(rbind, unlist(lines, recursive = FALSE))
   sparse_matrix(entries[, 1], entries[, 2], entries[, 3], length(means), length(means))
 }
 

@@ -26,14 +26,15 @@ check_previous <- function(previous, population, count, id) {
 }
 
 # What the draws of a revision need of the `previous` fit, whose records have the columns of `old` as their ids and the
-# present records those of `new`. It has the fit's `steps` and `chain`, and the old `row` of each present record or NA.
+# present records those of `new`. It has the fit's `steps` and `common` parts, and the old `row` of each present record
+# or NA.
 new_revision <- function(previous, old, new, number) {
   ids <- lapply(list(old, new), \(columns) Map(as_id, columns, names(columns)))
   row <- call_core("link_ids", population = ids[[1]], sample = ids[[2]])$rows
   if (all(is.na(row))) {
     fail("id", c("{.arg previous} has none of the ids in {.var {names(new)}}.", i = "Units must keep their ids."))
   }
-  list(steps = previous$steps, chain = previous$chain, row = row, number = number)
+  list(steps = previous$steps, common = previous$common, row = row, number = number)
 }
 
 # The revisions of a `plan`'s persons and of its households. Either is NULL if it has nothing to keep.
@@ -85,7 +86,7 @@ earlier_draws <- function(step, known, revision) {
   old <- steps[[index]]
   values <- Map(\(own, place) if (place < index) own$draws$codes else own$records$known$codes, steps, seq_along(steps))
   drawn <- with_drawn_absence(new_draws(NULL, NULL, values), steps, index)
-  informed <- if (length(steps) > 1L) informed_classes(steps, revision$chain$sampled$row, revision$chain$registered)
+  informed <- if (length(steps) > 1L) informed_profiles(steps, revision$common$sampled$row, revision$common$registered)
   chances <- without_notes(step_chances(steps, index, drawn, informed, NULL))
   row <- replace(revision$row, !is.na(known) | !is.na(drawn$values[[index]][revision$row]), NA)
 

@@ -84,6 +84,6 @@ known_counts <- function(fit, table, units) {
   rows <- units$population$rows
   list(
     known = sums_by_targets(table, targets, \(own) count(own, rows, units$population$units %||% rep(1, length(rows)))),
-    sampled = sums_by_targets(in_denominator(table), targets, \(own) count(own, fit$chain$sampled$row, surveyed(own)))
+    sampled = sums_by_targets(in_denominator(table), targets, \(own) count(own, fit$common$sampled$row, surveyed(own)))
   )
 }

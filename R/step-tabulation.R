@@ -63,7 +63,7 @@ step_tabulation <- function(request, fit) {
   # Only the hierarchies of fully known variables can make a tier count as declared.
   groupings <- unlist(lapply(steps, `[[`, "groupings"), recursive = FALSE)
   groupings <- Filter(\(x) !any(all.vars(x$variable) %in% step_names(steps)), groupings[!duplicated(names(groupings))])
-  model <- list(declared = fit$chain$declared, groupings = groupings)
+  model <- list(declared = fit$common$declared, groupings = groupings)
   with_declared_tiers(table, fit, step_names(steps), model, \(levels, tier) step_rounding(levels, tier, table, fit))
 }
 

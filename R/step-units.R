@@ -69,28 +69,27 @@ new_counting <- function(fit, tables, categories, options) {
   variables <- all[!is_repeated(all)]
   number <- \(x) Position(\(other) identical(other, x), variables)
   list(
-    categories = categories, variables = variables, subsets = lapply(
-      own, \(factors) vapply(factors, number, integer(1))
-    ),
+    categories = categories, variables = variables,
+    subsets = lapply(own, \(factors) vapply(factors, number, integer(1))),
     known = tables[[1]]$drawn$known, donated = lapply(tables[[1]]$drawn$parts, `[[`, "amounts"),
     effort = if (options$correct_bias) 4 else 1
   )
 }
 
-# The number of completions that each of some `classes` draws if it cannot list them all. The classes have these `sizes`
-# in units. A unit gets 32 draws, or fewer if all classes together would exceed the `budget`. That rate is multiplied by
-# the `effort`, and never falls below `least`. Every class gets at least eight draws.
-completion_draws <- function(classes, sizes, effort, budget, least) {
-  rate <- max(effort * min(32, budget / sum(sizes[lacks_any(classes)])), least)
+# The number of completions that each of some `profiles` draws if it cannot list them all. The profiles have these
+# `sizes` in units. A unit gets 32 draws, or fewer if all profiles together would exceed the `budget`. That rate is
+# multiplied by the `effort`, and never falls below `least`. Every profile gets at least eight draws.
+completion_draws <- function(profiles, sizes, effort, budget, least) {
+  rate <- max(effort * min(32, budget / sum(sizes[lacks_any(profiles)])), least)
   pmin(pmax(ceiling(rate * sizes), 8 * effort), 2^20)
 }
 
 # What the core needs of some records, which stand for these `rows` of the population and know these `values` of each
-# step. They have the codes of their `class`, and the `classes` draw their completions from the `seed`.
-new_counted_records <- function(rows, values, class, classes, counting, seed) {
+# step. They have the codes of their `profile`, and the `profiles` draw their completions from the `seed`.
+new_counted_records <- function(rows, values, profile, profiles, counting, seed) {
   variables <- lapply(counting$variables, \(x) select_codes(as_codes(x), rows))
   list(
-    rows = rows, class = class[c("codes", "levels")], classes = classes, seed = seed,
+    rows = rows, profile = profile[c("codes", "levels")], profiles = profiles, seed = seed,
     categories = Map(select_codes, counting$categories, values),
     domains = core_margins(list(variables = variables, subsets = counting$subsets))
   )
@@ -110,20 +109,20 @@ record_factors <- function(counting, rows, values) {
   Map(of_value, counting$known, seq_along(counting$known))
 }
 
-# The population, where the records that have the same class and lie in the same cells are merged.
+# The population, where the records that have the same profile and lie in the same cells are merged.
 #
 # - Each has its number of `units`, the `sums` of their factors, and the sums of the `products` of those.
 # - `record` has the codes of the original records, or is NULL if they are too distinct to merge.
 # - A rare cell needs two completions for each unit to show its scatter. `fewer` has smaller numbers of draws, which
 #   suffice for the errors of the models.
 population_records <- function(fit, counting) {
-  all <- answered_classes(fit$steps, fit$chain$sampled$row, fit$chain$registered)
+  all <- answered_profiles(fit$steps, fit$common$sampled$row, fit$common$registered)
   known <- lapply(fit$steps, \(step) step$records$known$codes)
-  is_finer <- vapply(
-    counting$categories, `[[`, integer(1), "levels"
-  ) > 1L & !vapply(fit$steps, has_own_kinds, logical(1))
+  is_tabulated <- vapply(counting$categories, `[[`, integer(1), "levels") > 1L
+  is_finer <- is_tabulated & !vapply(fit$steps, has_own_kinds, logical(1))
   finer <- Map(\(category, values) category$codes[values], counting$categories[is_finer], known[is_finer])
-  record <- if (all$class$levels < nrow(fit$data) / 2) code_patterns(c(all$class["codes"], counting$variables, finer))
+  is_merged <- all$profile$levels < nrow(fit$data) / 2
+  record <- if (is_merged) code_patterns(c(all$profile["codes"], counting$variables, finer))
   rows <- record$first %||% seq_len(nrow(fit$data))
   total <- function(x) {
     if (!is.null(record)) sum_by(record, x, fit$count) else if (is.null(fit$count)) x else fit$count * (x %||% 1)
@@ -135,17 +134,17 @@ population_records <- function(fit, counting) {
     own <- Filter(\(index) !is.null(factors[[index]]), c(v, w))
     if (length(own) == 2L) total(factors[[v]] * factors[[w]]) else sums[[c(own, v)[1]]]
   }
-  class <- select_codes(all$class, rows)
-  sizes <- sum_by(class, units)
-  classes <- c(all$classes, list(draws = completion_draws(all$classes, sizes, counting$effort, 2^21, 2)))
-  c(new_counted_records(rows, lapply(known, `[`, rows), class, classes, counting, fit$steps[[1]]$stream$seed), list(
-    units = units, sums = core_amounts(sums), record = record, fewer = completion_draws(classes, sizes, 1, 2^19, 0),
+  profile <- select_codes(all$profile, rows)
+  sizes <- sum_by(profile, units)
+  profiles <- c(all$profiles, list(draws = completion_draws(all$profiles, sizes, counting$effort, 2^21, 2)))
+  c(new_counted_records(rows, lapply(known, `[`, rows), profile, profiles, counting, fit$steps[[1]]$stream$seed), list(
+    units = units, sums = core_amounts(sums), record = record, fewer = completion_draws(profiles, sizes, 1, 2^19, 0),
     products = core_amounts(if (length(sums) == 1L) list(product(1, 1)) else Map(product, c(1, 1, 2), c(1, 2, 2)))
   ))
 }
 
 # The sample, with an entry for each unit and each number of its first answers that the formulas above need. Entries
-# that have the same class and lie in the same cells are merged into a record.
+# that have the same profile and lie in the same cells are merged into a record.
 #
 # - An entry has its `record`, its `unit` in the design, its `row` in the population and its own `factors` of the
 #   values.
@@ -153,7 +152,7 @@ population_records <- function(fit, counting) {
 # - The steps have some distinct weights `represented`. The entry counts `weighted` times through each of them.
 # - A record's `units` count its respondents as they were before any answer. They give the expected sample in each cell.
 sample_records <- function(fit, counting) {
-  sampled <- fit$chain$sampled
+  sampled <- fit$common$sampled
   count <- length(sampled$row)
   answers <- Reduce(`+`, lapply(fit$steps, \(step) step$values$answered), integer(count), accumulate = TRUE)
   # Weights are kept by unit and number of answers. This moves a weight `x` of each unit `from` one number `to` another.
@@ -164,11 +163,11 @@ sample_records <- function(fit, counting) {
   none <- numeric(count * length(answers))
   own <- moved(none, rep(1, count), 0L, answers[[length(answers)]])
   # Successive steps with the same weights move them once, from before the first of them to after the last.
-  weights <- fit$chain$represented
-  ends <- which(!c(as.logical(Map(identical, head(weights, -1L), weights[-1])), FALSE))
-  weighted <- Map(
-    \(x, from, to) moved(none, x, from, to), weights[ends], answers[c(1L, head(ends, -1L) + 1L)], answers[ends + 1L]
-  )
+  weights <- fit$common$represented
+  is_like_next <- c(as.logical(Map(identical, head(weights, -1L), weights[-1])), FALSE)
+  ends <- which(!is_like_next)
+  starts <- c(1L, head(ends, -1L) + 1L)
+  weighted <- Map(\(x, from, to) moved(none, x, from, to), weights[ends], answers[starts], answers[ends + 1L])
   is_weighted <- Reduce(`|`, lapply(weighted, `!=`, 0))
   kept <- which(is_weighted | own != 0)
   # In the order of the design, the core reads the changes in the weights quickest.
@@ -179,22 +178,22 @@ sample_records <- function(fit, counting) {
   of_step <- \(step, answers) replace(step$values$sampled[unit], step$values$answered[unit] & answers[unit] > shown, NA)
   values <- Map(of_step, fit$steps, answers[-1])
 
-  # Entries that lack nothing need no model, so they all get the class of the first.
+  # Entries that lack nothing need no model, so they all get the profile of the first.
   is_open <- Reduce(`|`, lapply(values, is.na))
   listed <- c(which(is_open), head(which(!is_open), 1L))
-  classes <- new_classes(fit$steps, rows[listed], lapply(values, `[`, listed))
-  distinct <- distinct_classes(classes)
-  class <- replace(rep(distinct$codes[length(listed)], length(rows)), listed, distinct$codes)
-  classes <- select_classes(classes, distinct$first)
-  classes$draws <- completion_draws(classes, sum_by(distinct), counting$effort, 2^19, 1)
+  profiles <- new_profiles(fit$steps, rows[listed], lapply(values, `[`, listed))
+  distinct <- distinct_profiles(profiles)
+  profile <- replace(rep(distinct$codes[length(listed)], length(rows)), listed, distinct$codes)
+  profiles <- select_profiles(profiles, distinct$first)
+  profiles$draws <- completion_draws(profiles, sum_by(distinct), counting$effort, 2^19, 1)
   categories <- Map(\(category, own) if (category$levels > 1L) category$codes[own], counting$categories, values)
   variables <- lapply(counting$variables, \(x) unclass(x)[rows])
-  record <- code_patterns(c(list(class), variables, Filter(length, categories)))
+  record <- code_patterns(c(list(profile), variables, Filter(length, categories)))
   first <- record$first
   weighted <- lapply(weighted, `[`, kept)
   seed <- fit$steps[[1]]$stream$seed + 2^48
-  class <- as_codes(class[first], distinct$levels)
-  c(new_counted_records(rows[first], lapply(values, `[`, first), class, classes, counting, seed), list(
+  profile <- as_codes(profile[first], distinct$levels)
+  c(new_counted_records(rows[first], lapply(values, `[`, first), profile, profiles, counting, seed), list(
     record = record, unit = sampled$unit[unit], row = rows, factors = record_factors(counting, rows, values),
     own = own[kept], bias = own[kept] - Reduce(`+`, weighted), represented = weights[ends], weighted = weighted,
     units = sum_by(record, as.double(shown == 0L & is_weighted[kept]))
@@ -209,17 +208,18 @@ weighted_sample <- function(sample, weights = NULL) {
 }
 
 # The `units` of a fit whose matching steps with these `numbers` have merged patterns. An error in the coefficients
-# moves each unit by its own covariates. So every record becomes a class, with the mean row of its units as its pattern.
+# moves each unit by its own covariates. So every record becomes a profile, with the mean row of its units as its
+# pattern.
 with_mean_rows <- function(units, fit, numbers, effort) {
   parts <- units[c("population", "sample")]
   for (name in names(parts)) {
     own <- parts[[name]]
     count <- length(own$rows)
-    share <- divide_or_zero(own$units %||% rep(1, count), sum_by(own$class, own$units)[own$class$codes])
-    part_of <- \(draws) pmax(ceiling(share * draws[own$class$codes]), 8 * effort)
-    own$classes <- c(select_classes(own$classes, own$class$codes), list(draws = part_of(own$classes$draws)))
+    share <- divide_or_zero(own$units %||% rep(1, count), sum_by(own$profile, own$units)[own$profile$codes])
+    part_of <- \(draws) pmax(ceiling(share * draws[own$profile$codes]), 8 * effort)
+    own$profiles <- c(select_profiles(own$profiles, own$profile$codes), list(draws = part_of(own$profiles$draws)))
     own$fewer <- if (!is.null(own$fewer)) part_of(own$fewer)
-    parts[[name]] <- replace(own, "class", list(as_codes(seq_len(count), count)))
+    parts[[name]] <- replace(own, "profile", list(as_codes(seq_len(count), count)))
   }
   sizes <- vapply(parts, \(own) length(own$rows), integer(1))
   for (index in numbers) {
@@ -231,16 +231,18 @@ with_mean_rows <- function(units, fit, numbers, effort) {
       )
     }
     rows <- cbind(
-      means(matching$merged$pattern, parts$population$record %||% parts$population$class, fit$count),
+      means(matching$merged$pattern, parts$population$record %||% parts$population$profile, fit$count),
       means(select_codes(matching$merged$pattern, parts$sample$row), parts$sample$record, NULL)
     )
-    patterns <- unlist(lapply(parts, \(own) own$classes$patterns[[index]]$codes), use.names = FALSE)
+    patterns <- unlist(lapply(parts, \(own) own$profiles$patterns[[index]]$codes), use.names = FALSE)
     step$donors$matching$merged$rows <- as_sparse_rows(rows)
-    step$donors$class <- select_codes(step$donors$class, patterns)
-    step$donors$rules$class <- if (!is.null(step$donors$rules)) select_codes(step$donors$rules$class, patterns)
+    step$donors$donor_class <- select_codes(step$donors$donor_class, patterns)
+    step$donors$rules$rule_group <- if (!is.null(step$donors$rules)) {
+      select_codes(step$donors$rules$rule_group, patterns)
+    }
     units$steps[[index]] <- counted_step(step, fit)
-    parts$population$classes$patterns[[index]] <- as_codes(seq_len(sizes[1]), sum(sizes))
-    parts$sample$classes$patterns[[index]] <- as_codes(sizes[1] + seq_len(sizes[2]), sum(sizes))
+    parts$population$profiles$patterns[[index]] <- as_codes(seq_len(sizes[1]), sum(sizes))
+    parts$sample$profiles$patterns[[index]] <- as_codes(sizes[1] + seq_len(sizes[2]), sum(sizes))
   }
   replace(units, names(parts), parts)
 }

@@ -20,7 +20,8 @@ new_step_values <- function(variables, codes, sampled, answered, filled, kind = 
 # `sampled` has the rows of all the fit's sampled units.
 read_step_values <- function(request, sources, sampled, earlier, edits, stream) {
   read <- function(name) {
-    own <- replace(sources, "sampled", list(answering(sources, name)))
+    has_answered <- is_known(sources$sample$data[[name]])[sources$sampled$unit]
+    own <- replace(sources, "sampled", list(lapply(sources$sampled, `[`, has_answered)))
     is_number <- is_donated_number(request, name, own)
     variable <- if (is_number) read_number(name, own) else read_target(name, own, request$family)
     variable$units <- if (!is.null(variable$observed)) own$sampled$unit
@@ -45,11 +46,6 @@ read_step_values <- function(request, sources, sampled, earlier, edits, stream) 
   variables <- lapply(variables, \(variable) variable[names(variable) != "known"])
   answered <- !is.na(known$codes[sampled]) & !sources$in_register[sampled]
   list(values = new_step_values(variables, codes, known$codes[sampled], answered, filled), known = known)
-}
-
-# The sampled units that have a value for one target.
-answering <- function(sources, name) {
-  lapply(sources$sampled, `[`, is_known(sources$sample$data[[name]])[sources$sampled$unit])
 }
 
 # A labelled column holds numbers unless all its values have labels.
@@ -103,7 +99,7 @@ with_partial_answers <- function(before, step, sources, earlier, edits, stream) 
   if (any(partial)) {
     check_partial_answers(step, edits, sum(partial))
     columns <- setdiff(intersect(all.vars(step$formula[[3]]), names(sources$data)), earlier)
-    classes <- Map(as_category, take_rows(unclass(sources$data)[columns], sources$sampled$row), columns)
+    known_factors <- Map(as_category, take_rows(unclass(sources$data)[columns], sources$sampled$row), columns)
   }
   # These draws must not share their random numbers with those of any step.
   seed <- stream_seed(stream) + 2^48
@@ -111,7 +107,8 @@ with_partial_answers <- function(before, step, sources, earlier, edits, stream) 
   weight <- sources$sample$weights[sources$sampled$unit[donors]]
   for (units in split(which(partial), answered$codes[partial])) {
     given <- Filter(\(codes) !is.na(codes[units[1]]), before)
-    pools <- donor_pools(lapply(c(classes, given), `[`, c(donors, units)), seq_along(donors), length(c(donors, units)))
+    keys <- lapply(c(known_factors, given), `[`, c(donors, units))
+    pools <- donor_pools(keys, seq_along(donors), length(c(donors, units)))
     pool <- as_codes(pools$pool[-seq_along(donors)], pools$count)
     own <- pools$members$donor
     members <- list(group = pools$members$pool, weight = weight[own], code = donors[own])

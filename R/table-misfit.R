@@ -68,16 +68,16 @@ rejects <- function(p_values, level = misfit_level) {
 categorical_residuals <- function(probabilities, row, observed, factors, weight = NULL, cluster = NULL, count = NULL) {
   weight <- weight %||% rep(1, length(row))
   domain <- code_patterns(factors, length(row))
-  classes <- code_patterns(list(domain$codes, row, observed))
+  patterns <- code_patterns(list(domain$codes, row, observed))
   size <- ncol(probabilities)
-  p <- probabilities[row[classes$first], , drop = FALSE]
-  rows <- full_rows(outer(observed[classes$first], seq_len(size), `==`) - p)
-  rows$columns <- rows$columns + rep((domain$codes[classes$first] - 1L) * size, each = size)
+  p <- probabilities[row[patterns$first], , drop = FALSE]
+  rows <- full_rows(outer(observed[patterns$first], seq_len(size), `==`) - p)
+  rows$columns <- rows$columns + rep((domain$codes[patterns$first] - 1L) * size, each = size)
   rows$width <- domain$levels * size
-  squares <- sum_by(classes, weight^2, count)
+  squares <- sum_by(patterns, weight^2, count)
   residuals <- new_residuals(
-    unit_rows(rows, classes$codes, weight), as_codes(rep(seq_len(size), domain$levels), size),
-    c(t(rowsum(squares * p, domain$codes[classes$first]))), sum(squares) / sum(count %||% length(row)), cluster, count
+    unit_rows(rows, patterns$codes, weight), as_codes(rep(seq_len(size), domain$levels), size),
+    c(t(rowsum(squares * p, domain$codes[patterns$first]))), sum(squares) / sum(count %||% length(row)), cluster, count
   )
   list(residuals = residuals, factors = lapply(factors, \(x) rep(x[domain$first], each = size)))
 }

@@ -195,14 +195,14 @@ in_empty_domain <- function(table) {
   in_all_inner_cells(table, contradicts_conditions(table) | (is_empty %||% FALSE))
 }
 
-# The flags of the cells in which no unit can fall, for a table with drawn variables. Each record has a `class` under
-# the edit rules, and `allowed` is a matrix of categories by classes.
-impossible_cells <- function(table, class, allowed) {
+# The flags of the cells in which no unit can fall, for a table with drawn variables. Each record has a `rule_group`,
+# and `allowed` is a matrix of categories by those groups.
+impossible_cells <- function(table, rule_group, allowed) {
   domain <- table$coded$domain
-  pairs <- code_patterns(list(domain$codes, class))
+  pairs <- code_patterns(list(domain$codes, rule_group))
   present <- as.integer(domain$codes[pairs$first])
   possible <- matrix(FALSE, domain$levels, nrow(allowed))
-  possible[sort(unique(present)), ] <- rowsum(t(allowed)[class[pairs$first], , drop = FALSE] + 0, present) > 0
+  possible[sort(unique(present)), ] <- rowsum(t(allowed)[rule_group[pairs$first], , drop = FALSE] + 0, present) > 0
   list(
     empty_domain = sum_by_cell(table, table$map$domain %in% present) == 0,
     edit_rule = sum_by_cell(table, possible[cbind(table$map$domain, table$map$category)]) == 0

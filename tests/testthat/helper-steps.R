@@ -26,13 +26,13 @@ known_of <- function(name, design, population = listed_workers) {
 
 # The linearised standard errors of some totals, from numerical derivatives. `expected(weights)` gives the totals that
 # the file can expect, `direct` has each sampled unit's own contribution, and `scatter` the variances of the draws.
-numerical_errors <- function(expected, direct, scatter, design, classes = seq_len(nrow(design))) {
+numerical_errors <- function(expected, direct, scatter, design, groups = seq_len(nrow(design))) {
   weights <- weights(design)
   slope <- function(unit) {
     moved <- \(step) expected(replace(weights, unit, weights[unit] + step))
     (moved(0.01) - moved(-0.01)) / 0.02
   }
-  slopes <- do.call(rbind, lapply(which(!duplicated(classes)), slope))[match(classes, unique(classes)), , drop = FALSE]
+  slopes <- do.call(rbind, lapply(which(!duplicated(groups)), slope))[match(groups, unique(groups)), , drop = FALSE]
   unname(sqrt(diag(vcov(survey::svytotal(slopes + direct / weights, design))) + scatter))
 }
 

@@ -133,7 +133,7 @@ test_that("one seed gives the same replicates in all tables", {
   expect_equal(rowSums(replicates(quiet_table(by_home, ~tenure))), rowSums(replicates(quiet_table(by_home, ~sex))))
 })
 
-test_that("classes have the dual system's error, and other cells also the scatter and the rounding", {
+test_that("post-strata have the dual system's error, and other cells also the scatter and the rounding", {
   for (x in list(dual, world_dual(world, dependence = c(estimate = 1.5, se = 0.3), tables = ~region))) {
     fit <- adjust_coverage(x, register, ~person, household = ~home, seed = 1)
     expect_equal(quiet_table(fit, ~age)$se, quiet_table(x, ~age)$se, tolerance = 0.02)
@@ -179,7 +179,7 @@ test_that("kept records come back, and like ones go in their place", {
 test_that("impossible targets and other counts are reported", {
   adjust <- \(data, ...) adjust_coverage(dual, data, ~person, ..., seed = 1)
   refused <- \(code, text) expect_error(code, text, class = "vcensus_error")
-  refused(adjust(register[register$age == "old", ]), "no record to copy in 1 class")
+  refused(adjust(register[register$age == "old", ]), "no record to copy in 1 post-stratum")
   refused(adjust(register[c(TRUE, FALSE), ]), "add up to")
   refused(adjust(transform(register, region = replace(region, 1, 9L))), "no census count for 1 record")
   refused(adjust(register[names(register) != "age"]), "lacks a column")

@@ -14,7 +14,7 @@ estimate_coverage <- function(..., data = sampled, totals = listed) {
   quietly(dual_system(survey::svydesign(~area, weights = ~w, data = data), ~a, ~b, ~m, ~sex, totals, ...))
 }
 
-test_that("declared areas are nearer the truth, cover it, and add up to their classes", {
+test_that("declared areas are nearer the truth, cover it, and add up to their post-strata", {
   truth <- c(xtabs(persons ~ authority, surveyed))
   synthetic <- expect_noted(census_table(estimate_coverage(), ~authority, variance = "jackknife"), "model_bias")
   expect_true(all(synthetic$reason == "failed_fit"))
@@ -68,7 +68,7 @@ test_that("impossible assumptions are named", {
   expect_cause(estimate_coverage(dependence = cbind(by_sex("male"), age = 1)), "column", "age")
 })
 
-test_that("thin rows are pooled in their areas, and thin areas in their classes", {
+test_that("thin rows are pooled in their areas, and thin areas in their post-strata", {
   withr::local_seed(1)
   thin <- transform(sampled[rep(seq_len(nrow(sampled)), 30), ], persons = rpois(7200, 1.5))
   thin <- transform(thin, a = rbinom(7200, persons, 0.8))

@@ -43,7 +43,7 @@ test_that("totals may be a table or a named vector, in any order", {
   expect_equal(tabulated(cover(), ~sex, within = ~1, variance = "none")$estimate, proportions(estimate()))
 })
 
-test_that("impossible counts and unsampled classes are named", {
+test_that("impossible counts and unsampled post-strata are named", {
   expect_cause(cover(within(counted_areas, m[3] <- b[3] + 1)), "count", "row 3")
   expect_cause(cover(within(counted_areas, a[2] <- -1)), "count", "negative")
   expect_cause(cover(within(counted_areas, a[2] <- NA)), "missing")
@@ -66,6 +66,6 @@ test_that("cells whose variance resampling cannot show are flagged", {
 
 test_that("a coverage fit prints and summarises", {
   expect_snapshot(summary(cover()))
-  expect_output(print(cover()), "4 classes")
+  expect_output(print(cover()), "4 post-strata")
   expect_named(coef(cover(by = ~sex)), c("sex = female", "sex = male"))
 })

@@ -5,18 +5,18 @@ donors <- design$variables
 rows <- match(donors$person, workers$person)
 hot_deck <- \(formula, design) mass_impute(formula, persons, design, ~person, model = "hot_deck", seed = 1)
 
-test_that("a hot deck has the errors of its classes' weighted means", {
+test_that("a hot deck has the errors of its donor classes' weighted means", {
   fit <- impute_workers(hours ~ sex + age, design = design, model = "hot_deck")
-  class <- as.integer(interaction(workers$sex, workers$age))
-  recipients <- table(class[-rows], workers$region[-rows])
+  donor_class <- as.integer(interaction(workers$sex, workers$age))
+  recipients <- table(donor_class[-rows], workers$region[-rows])
   w <- weights(design)
-  class_means <- \(y) c(rowsum(w * y, class[rows]) / rowsum(w, class[rows]))
+  pool_means <- \(y) c(rowsum(w * y, donor_class[rows]) / rowsum(w, donor_class[rows]))
   expected_errors <- function(y) {
-    residuals <- y - class_means(y)[class[rows]]
-    n <- tabulate(class[rows])[class[rows]]
-    influence <- recipients[class[rows], ] * residuals / (n * w) * sqrt(n / (n - 1))
+    residuals <- y - pool_means(y)[donor_class[rows]]
+    n <- tabulate(donor_class[rows])[donor_class[rows]]
+    influence <- recipients[donor_class[rows], ] * residuals / (n * w) * sqrt(n / (n - 1))
     z <- unclass(influence) + model.matrix(~ 0 + region, donors) * residuals / w
-    unname(sqrt(diag(vcov(survey::svytotal(z, design))) + colSums(recipients * class_means(residuals^2))))
+    unname(sqrt(diag(vcov(survey::svytotal(z, design))) + colSums(recipients * pool_means(residuals^2))))
   }
   table <- tabulated(fit, ~region, total = ~hours)
   expect_ratio(table$se, expected_errors(donors$hours), 0.035)
@@ -24,13 +24,13 @@ test_that("a hot deck has the errors of its classes' weighted means", {
   expect_ratio(tabulated(fit, ~ region + cut(hours, c(0, 35, 99)))$se[1:3], expected_errors(donors$hours <= 35), 0.035)
   long <- tabulated(fit, ~ region + I(hours > 35), total = ~hours)
   expect_ratio(long$se[4:6], expected_errors(donors$hours * (donors$hours > 35)), 0.035)
-  residuals <- donors$hours - class_means(donors$hours)[class[rows]]
+  residuals <- donors$hours - pool_means(donors$hours)[donor_class[rows]]
   expect_equal(table$bias, unname(c(rowsum((1 - 6000 / nrow(donors)) * residuals, donors$region))))
   means <- \(...) tabulated(fit, ~region, total = ~hours, denominator = ~1, ...)$se
   expect_ratio(means(variance = "bootstrap", replicates = 600, seed = 1), means(), 0.12)
 })
 
-test_that("donors are drawn from the unit's class by their weights, and give all their variables", {
+test_that("donors are drawn from the unit's donor class by their weights, and give all their variables", {
   design <- worker_designs$stratified
   named <- with_columns(design, \(x) transform(x, donor = as.character(person), born = .Date(hours %/% 1)))
   filled <- completed(impute_workers(hours + donor + born + commute ~ sex + age, design = named, model = "hot_deck"))
@@ -41,7 +41,7 @@ test_that("donors are drawn from the unit's class by their weights, and give all
   expect_equal(c(shares), c(proportions(tapply(weights(design), design$variables$region, sum))), tolerance = 0.05)
 })
 
-test_that("a class without donors falls back from the right, and heavy reuse is reported", {
+test_that("a donor class without donors falls back from the right, and heavy reuse is reported", {
   lacking <- design[!(donors$sex == "male" & donors$age == "old"), ]
   fit <- expect_noted(hot_deck(hours ~ sex + age, lacking), "coarser_donors")
   expect_match(diagnostics(fit)$message, "without regard to `age`.*sex = male, age = old", all = FALSE)
@@ -127,7 +127,7 @@ test_that("a donated target's column without any value is no register", {
   }
 })
 
-test_that("units of a class without donors are flagged in every table and margin that they move", {
+test_that("units of a donor class without donors are flagged in every table and margin that they move", {
   lacking <- update(design, hours = replace(hours, sex == "male" & age == "old", NA))
   fit <- impute_workers(hours ~ sex + age, design = lacking, model = "hot_deck")
   table <- tabulated(fit, ~sex, total = ~hours, margins = TRUE)
@@ -166,27 +166,27 @@ test_that("an expression may join donated numbers with the targets of other form
   expect_equal(both$se^2 + difference$se^2, 2 * sum(parts$se^2))
 })
 
-test_that("the errors of a class allow for its few clusters, and its cells are flagged", {
+test_that("the errors of a donor class allow for its few clusters, and its cells are flagged", {
   withr::local_seed(1)
   clusters <- c(one = 1, three = 3, many = 96)
   all <- data.frame(person = 1:20000, cluster = rep(1:1000, each = 20))
-  all$class <- factor(rep(names(clusters), 200 * clusters), names(clusters))
+  all$donor_class <- factor(rep(names(clusters), 200 * clusters), names(clusters))
   all$y <- rnorm(1000)[all$cluster] + rnorm(20000)
   sampled <- all[all$cluster %% 10 == 0, ]
   fit <- mass_impute(
-    y ~ class, all[1:3], survey::svydesign(~cluster, weights = rep(10, 2000), data = sampled), ~person,
+    y ~ donor_class, all[1:3], survey::svydesign(~cluster, weights = rep(10, 2000), data = sampled), ~person,
     model = "hot_deck", seed = 1
   )
-  table <- tabulated(fit, ~class, total = ~y, denominator = ~1)
+  table <- tabulated(fit, ~donor_class, total = ~y, denominator = ~1)
   expect_identical(as.character(table$reason[1]), "few_per_coefficient")
   means <- c(tapply(sampled$y, sampled$cluster, mean))[2:4]
   expect_ratio(table$se[2], sd(means) / sqrt(3), 0.06)
-  lenient <- \(...) as.character(tabulated(fit, ~class, total = ~ I(y + 100), ...)$reason[2:3])
+  lenient <- \(...) as.character(tabulated(fit, ~donor_class, total = ~ I(y + 100), ...)$reason[2:3])
   expect_identical(lenient(), c("few_respondents", NA))
   expect_identical(lenient(min_sample = 3), c(NA_character_, NA))
 })
 
-test_that("a class that is a stratum is not corrected twice for its few clusters", {
+test_that("a donor class that is a stratum is not corrected twice for its few clusters", {
   withr::local_seed(2)
   all <- data.frame(person = 1:8000, cluster = rep(1:400, each = 20), stratum = factor(rep(1:4, each = 2000)))
   all$y <- 3 * rnorm(400)[all$cluster] + rnorm(8000)

@@ -132,9 +132,9 @@ test_that("a joint table has the errors of both models, with the evidence of a k
   full <- \(weights) posterior(weights, known$education, known$job, workers$sex)
   p <- unclass(full(weights(design)))
   registered <- with(listed_workers[rows, ], posterior(weights(design), education, job, sex))
-  classes <- with(listed_workers[rows, ], paste(sex, is.na(education), is.na(job), sample$education, sample$job))
+  groups <- with(listed_workers[rows, ], paste(sex, is.na(education), is.na(job), sample$education, sample$job))
   direct <- p[rows, ] - unclass(registered)
-  expected <- numerical_errors(\(x) colSums(full(x)), direct, colSums(p * (1 - p)), design, classes)
+  expected <- numerical_errors(\(x) colSums(full(x)), direct, colSums(p * (1 - p)), design, groups)
 
   fit <- impute_workers(list(education ~ sex, job ~ education), design = design)
   table <- tabulated(fit, ~ education + job)

@@ -87,7 +87,7 @@ pub fn bootstrap(arguments: &Record, session: &Session) -> Result<Value> {
         &records,
         &completed,
         &kept,
-        arguments.codes("class")?,
+        arguments.codes("response_group")?,
         arguments.seed()?,
         arguments.size("population")?,
     );

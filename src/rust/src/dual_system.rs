@@ -12,7 +12,7 @@ use crate::value::Value;
 fn captures<'r>(arguments: &Record<'r>) -> Result<Captures<'r>> {
     let record = arguments.record("captures")?;
     Ok(Captures {
-        class: record.codes("class")?,
+        post_stratum: record.codes("class")?,
         weight: record.reals("weight")?,
         census: record.reals("census")?,
         population: record.reals("population")?,

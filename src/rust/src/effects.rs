@@ -2,8 +2,8 @@
 //! its tables.
 
 use vcensus_core::mass_imputation::{
-    self as core, Block, CellErrors, CellSums, Classes, EffectEstimates, Effects, FittedEffects,
-    Propagation, Source, Statistics,
+    self as core, Block, CellErrors, CellSums, EffectEstimates, Effects, FittedEffects,
+    MergedRecords, Propagation, Source, Statistics,
 };
 use vcensus_core::mixed::{Dependence, Estimates};
 
@@ -160,7 +160,7 @@ pub fn propagate(arguments: &Record, session: &Session) -> Result<Value> {
         (arguments.reals("probabilities")?, arguments.size("categories")?);
     let replicates = arguments.size("replicates")?;
     let errors = session.run(|monitor| {
-        let classes = Classes::new(
+        let records = MergedRecords::new(
             &specification,
             &population,
             (&variables, &values),
@@ -170,7 +170,7 @@ pub fn propagate(arguments: &Record, session: &Session) -> Result<Value> {
         let propagation = Propagation {
             specification: &specification,
             probabilities,
-            classes: &classes,
+            records: &records,
             levels: variables.iter().map(|variable| variable.levels).collect(),
             values: values.len(),
             categories,

@@ -18,9 +18,10 @@ pub fn specification<'r>(arguments: &Record<'r>) -> Result<Specification<'r>> {
     let families =
         [("continuation_ratio", Family::ContinuationRatio), ("multinomial", Family::Multinomial)];
     let restrictions = match record.optional("restrictions", Record::record)? {
-        Some(rules) => {
-            Some(Restrictions { class: rules.codes("class")?, allowed: rules.flags("allowed")? })
-        }
+        Some(rules) => Some(Restrictions {
+            rule_group: rules.codes("rule_group")?,
+            allowed: rules.flags("allowed")?,
+        }),
         None => None,
     };
     Ok(Specification {

@@ -143,7 +143,7 @@ impl<'r> Record<'r> {
         let record = self.record(name)?;
         Ok(UnitRows {
             rows: record.sparse_rows("rows")?,
-            class: record.positions("class")?,
+            pattern: record.positions("class")?,
             scale: record.reals("scale")?.to_vec(),
         })
     }

@@ -12,7 +12,7 @@ use crate::failure::Result;
 use crate::patterns::margins;
 use crate::record::Record;
 use crate::resampling::design_multipliers;
-use crate::steps::{classes, step};
+use crate::steps::{profiles, step};
 use crate::value::{Value, fields};
 
 fn amounts<'r>(record: &Record<'r>, name: &str) -> Result<Vec<Amounts<'r>>> {
@@ -38,9 +38,9 @@ fn tables<'r>(arguments: &Record<'r>, steps: &'r [Step<'r>]) -> Result<Tables<'r
 fn population<'r>(arguments: &Record<'r>, name: &str) -> Result<Population<'r>> {
     let record = arguments.record(name)?;
     Ok(Population {
-        classes: classes(&record)?,
+        profiles: profiles(&record)?,
         seed: record.seed()?,
-        records: record.codes("class")?.members(),
+        records: record.codes("profile")?.members(),
         domains: margins(&record, "domains")?,
         categories: record.each("categories", Record::as_codes)?,
         units: record.amounts("units")?,

@@ -1,7 +1,7 @@
 //! These routines read the steps of a mass imputation, and give what their fits and draws need.
 
 use vcensus_core::mass_imputation::steps::{
-    self as core, Classes, Donors, Lookup, Matching, Method, Pools, Regression, Rules, Step,
+    self as core, Donors, Lookup, Matching, Method, Pools, Profiles, Regression, Rules, Step,
 };
 
 use crate::boundary::Session;
@@ -21,7 +21,7 @@ pub fn step<'r>(record: &Record<'r>) -> Result<Step<'r>> {
     };
     let rules = |record: &Record<'r>, name: &str| {
         let rules = record.record(name)?;
-        Ok(Rules { class: rules.codes("class")?, allowed: rules.flags("allowed")? })
+        Ok(Rules { rule_group: rules.codes("rule_group")?, allowed: rules.flags("allowed")? })
     };
     let method = match record.optional("donors", Record::record)? {
         Some(pools) => Method::Donors(Box::new(Pools::new(
@@ -40,7 +40,7 @@ pub fn step<'r>(record: &Record<'r>) -> Result<Step<'r>> {
         parents: record.indices("parents")?,
         lookups: record.each("lookups", lookup)?,
         factor_lookups: record.indices("factor_lookups")?,
-        class_lookup: record.size("class_lookup")? - 1,
+        rule_group_lookup: record.size("rule_group_lookup")? - 1,
         rules: record.optional("rules", rules)?,
         absent: record.optional("absent", Record::size)?.map(|kind| kind - 1),
         applies: record.optional("applies", |record, name| lookup(&record.record(name)?))?,
@@ -51,7 +51,7 @@ pub fn step<'r>(record: &Record<'r>) -> Result<Step<'r>> {
 
 fn donors<'r>(record: &Record<'r>) -> Result<Donors<'r>> {
     Ok(Donors {
-        class: record.codes("class")?,
+        donor_class: record.codes("donor_class")?,
         pool: record.codes("pool")?,
         own_pool: record.codes("own_pool")?,
         kind: record.codes("kind")?,
@@ -78,9 +78,9 @@ fn matching<'r>(arguments: &Record<'r>, name: &str) -> Result<Matching<'r>> {
     })
 }
 
-pub fn classes<'r>(arguments: &Record<'r>) -> Result<Classes<'r>> {
-    let record = arguments.record("classes")?;
-    Ok(Classes {
+pub fn profiles<'r>(arguments: &Record<'r>) -> Result<Profiles<'r>> {
+    let record = arguments.record("profiles")?;
+    Ok(Profiles {
         patterns: record.each("patterns", Record::as_codes)?,
         kinds: record.each("kinds", Record::as_codes)?,
         draws: record.reals("draws")?,
@@ -88,15 +88,15 @@ pub fn classes<'r>(arguments: &Record<'r>) -> Result<Classes<'r>> {
 }
 
 pub fn chances(arguments: &Record, session: &Session) -> Result<Value> {
-    let (steps, classes) = (arguments.each("steps", step)?, classes(arguments)?);
+    let (steps, profiles) = (arguments.each("steps", step)?, profiles(arguments)?);
     let index = arguments.size("index")? - 1;
-    let found = session.run(|monitor| core::step_chances(&steps, &classes, index, monitor))?;
+    let found = session.run(|monitor| core::step_chances(&steps, &profiles, index, monitor))?;
     Ok(fields! { probabilities: found.probabilities, places: found.places })
 }
 
 pub fn reachable(arguments: &Record, session: &Session) -> Result<Value> {
-    let (steps, classes) = (arguments.each("steps", step)?, classes(arguments)?);
+    let (steps, profiles) = (arguments.each("steps", step)?, profiles(arguments)?);
     let wanted = arguments.indices("wanted")?;
-    let found = session.run(|monitor| core::reachable(&steps, &classes, &wanted, monitor))?;
-    Ok(fields! { class: Value::positions(found.class), kinds: Value::positions(found.kinds) })
+    let found = session.run(|monitor| core::reachable(&steps, &profiles, &wanted, monitor))?;
+    Ok(fields! { profile: Value::positions(found.profile), kinds: Value::positions(found.kinds) })
 }

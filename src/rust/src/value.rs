@@ -103,6 +103,6 @@ impl From<SparseRows> for Value {
 
 impl From<UnitRows> for Value {
     fn from(units: UnitRows) -> Self {
-        fields! { rows: units.rows, class: Self::positions(units.class), scale: units.scale }
+        fields! { rows: units.rows, class: Self::positions(units.pattern), scale: units.scale }
     }
 }

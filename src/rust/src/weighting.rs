@@ -18,7 +18,7 @@ fn weighting<'r>(arguments: &Record<'r>) -> Result<Weighting<'r>> {
         [("linear", Distance::Linear), ("raking", Distance::Raking), ("logit", Distance::Logit)];
     Ok(Weighting {
         rows: record.sparse_rows("rows")?,
-        class: record.codes("class")?,
+        pattern: record.codes("class")?,
         unit: record.codes("unit")?,
         start: record.reals("start")?,
         margins: record.reals("margins")?,

@@ -4,7 +4,7 @@ use crate::patterns::{Amounts, Codes};
 
 /// Each row holds the counts of one group of persons in one sampled area.
 pub struct Captures<'a> {
-    pub class: Codes<'a>,
+    pub post_stratum: Codes<'a>,
     pub weight: &'a [f64],
     pub census: &'a [f64],
     /// This is the row's estimated population.
@@ -12,12 +12,12 @@ pub struct Captures<'a> {
 }
 
 impl Captures<'_> {
-    /// Returns for each class the estimated population over the estimated census count, or NaN
+    /// Returns for each post-stratum the estimated population over the estimated census count, or NaN
     /// where that count is zero.
     pub fn ratios(&self, multipliers: Amounts) -> Vec<f64> {
         let weight = |row: usize| self.weight[row] * multipliers.at(row);
-        let populations = self.class.sums(|row| weight(row) * self.population[row]);
-        let counted = self.class.sums(|row| weight(row) * self.census[row]);
+        let populations = self.post_stratum.sums(|row| weight(row) * self.population[row]);
+        let counted = self.post_stratum.sums(|row| weight(row) * self.census[row]);
         let ratio = |(population, counted): (&f64, f64)| {
             if counted > 0.0 { population / counted } else { f64::NAN }
         };
@@ -33,7 +33,7 @@ mod tests {
     #[test]
     fn ratios_weigh_areas_and_are_nan_without_a_census_count() {
         let captures = Captures {
-            class: codes(&[1, 1, 2]),
+            post_stratum: codes(&[1, 1, 2]),
             weight: &[2.0, 3.0, 1.0],
             census: &[9.0, 5.0, 0.0],
             population: &[15.0, 5.0, 7.0],

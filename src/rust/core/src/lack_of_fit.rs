@@ -62,12 +62,12 @@ impl Residuals<'_> {
         let units = self.units;
         let Some(cluster) = self.cluster else {
             let sums = |power| {
-                units.class_sums(|unit| self.count.at(unit) * units.scale[unit].powi(power))
+                units.pattern_sums(|unit| self.count.at(unit) * units.scale[unit].powi(power))
             };
             return Groups { rows: units.rows.clone(), powers: [1, 2, 4].map(sums) };
         };
         let entries = (0..units.units())
-            .map(|unit| (cluster.at(unit), units.class[unit] as usize, units.scale[unit]));
+            .map(|unit| (cluster.at(unit), units.pattern[unit] as usize, units.scale[unit]));
         let rows = SparseRows::from_entries(cluster.levels, units.rows.height(), entries)
             .times(&units.rows);
         Groups { rows, powers: [(); 3].map(|()| vec![1.0; cluster.levels]) }
@@ -145,7 +145,7 @@ mod tests {
         let domain: Vec<i32> = (0..2 * DOMAINS as i32).map(|total| total / 2 + 1).collect();
         let category = [1, 2].repeat(DOMAINS);
         let residuals = Residuals {
-            units: &UnitRows { rows, class: (0..2000).collect(), scale },
+            units: &UnitRows { rows, pattern: (0..2000).collect(), scale },
             count: Amounts(None),
             cluster: clustered.then(|| codes(&cluster)),
             category: codes(&category),

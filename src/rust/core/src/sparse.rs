@@ -356,15 +356,15 @@ impl Accumulator {
     }
 }
 
-/// This matrix has a row per sampled unit. Units whose rows are equal up to a factor form a class,
+/// This matrix has a row per sampled unit. Units whose rows are equal up to a factor form a pattern,
 /// and share one stored row.
 #[derive(Clone, Debug)]
 pub struct UnitRows {
-    /// Each class has one row here.
+    /// Each pattern has one row here.
     pub rows: SparseRows,
-    pub class: Vec<u32>,
-    /// A unit's row is that of its class times this factor. A unit with factor zero has an empty
-    /// row, whatever its class.
+    pub pattern: Vec<u32>,
+    /// A unit's row is that of its pattern times this factor. A unit with factor zero has an empty
+    /// row, whatever its pattern.
     pub scale: Vec<f64>,
 }
 
@@ -373,21 +373,21 @@ impl UnitRows {
         self.scale.len()
     }
 
-    /// Returns a unit's factor and the row of its class.
+    /// Returns a unit's factor and the row of its pattern.
     #[inline]
     pub fn unit(&self, unit: usize) -> (f64, Row<'_>) {
         let scale = self.scale[unit];
         if scale == 0.0 {
             return (0.0, Row { columns: &[], values: &[] });
         }
-        (scale, self.rows.row(self.class[unit] as usize))
+        (scale, self.rows.row(self.pattern[unit] as usize))
     }
 
-    /// Sums `value(unit)` by class, over the units whose factor is not zero.
-    pub fn class_sums(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
+    /// Sums `value(unit)` by pattern, over the units whose factor is not zero.
+    pub fn pattern_sums(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut sums = vec![0.0; self.rows.height()];
         for unit in (0..self.units()).filter(|&unit| self.scale[unit] != 0.0) {
-            sums[self.class[unit] as usize] += value(unit);
+            sums[self.pattern[unit] as usize] += value(unit);
         }
         sums
     }
@@ -398,13 +398,13 @@ impl UnitRows {
         vectorized(
             #[inline(always)]
             || {
-                let mut classes: Vec<Lanes> = vec![Lanes::default(); self.rows.height()];
+                let mut patterns: Vec<Lanes> = vec![Lanes::default(); self.rows.height()];
                 for (unit, &scale) in self.scale.iter().enumerate().filter(|own| *own.1 != 0.0) {
-                    classes[self.class[unit] as usize] += factors[unit].times(scale);
+                    patterns[self.pattern[unit] as usize] += factors[unit].times(scale);
                 }
-                for (row, class) in self.rows.rows().zip(&classes) {
+                for (row, pattern) in self.rows.rows().zip(&patterns) {
                     for (column, value) in row.entries() {
-                        sums[column] += class.times(value);
+                        sums[column] += pattern.times(value);
                     }
                 }
             },

@@ -6,10 +6,10 @@ use crate::patterns::{Amounts, Codes, Column, Members, Patterns, Table};
 use crate::sparse::SparseRows;
 
 pub struct Weighting<'a> {
-    /// Each class of respondents has a row of the weighting model.
+    /// Each pattern of respondents has a row of the weighting model.
     pub rows: SparseRows,
-    /// Each respondent has a class, a place in the whole sample and a starting weight.
-    pub class: Codes<'a>,
+    /// Each respondent has a pattern, a place in the whole sample and a starting weight.
+    pub pattern: Codes<'a>,
     pub unit: Codes<'a>,
     pub start: &'a [f64],
     pub margins: &'a [f64],
@@ -22,14 +22,14 @@ impl Weighting<'_> {
         let start = self.start.iter().enumerate();
         let mut weights: Vec<f64> =
             start.map(|(r, start)| start * multipliers.at(self.unit.at(r))).collect();
-        let calibration = self.calibrate_classes(&self.class.sums(|r| weights[r]));
+        let calibration = self.calibrate_patterns(&self.pattern.sums(|r| weights[r]));
         for (respondent, weight) in weights.iter_mut().enumerate() {
-            *weight *= calibration.factors[self.class.at(respondent)];
+            *weight *= calibration.factors[self.pattern.at(respondent)];
         }
         (weights, calibration)
     }
 
-    fn calibrate_classes(&self, weights: &[f64]) -> Calibration {
+    fn calibrate_patterns(&self, weights: &[f64]) -> Calibration {
         Problem { rows: &self.rows, weights, margins: self.margins, method: self.method }.solve()
     }
 
@@ -41,7 +41,7 @@ impl Weighting<'_> {
 }
 
 /// The weighted totals of some tables without drawn variables. A group of respondents shares its
-/// class and its domain in every table, so a replicate passes over the sample just once for all
+/// pattern and its domain in every table, so a replicate passes over the sample just once for all
 /// counts, and once more for each summed value.
 pub struct Totals<'a> {
     weighting: &'a Weighting<'a>,
@@ -53,8 +53,8 @@ pub struct Totals<'a> {
     start: Vec<f64>,
     /// Each table has those starting weights times each of its values, or `None` for a count.
     values: Vec<Vec<Option<Vec<f64>>>>,
-    /// Each group has a class, and a domain in each table.
-    class: Vec<i32>,
+    /// Each group has a pattern, and a domain in each table.
+    pattern: Vec<i32>,
     domains: Vec<Vec<i32>>,
 }
 
@@ -66,7 +66,7 @@ impl<'a> Totals<'a> {
         let places = place.unwrap_or(*unit).levels;
         let members = Members::new(places, start.len(), |r| Some(place_of(r)));
         let order: Vec<usize> = (0..places).flat_map(|place| members.of(place)).collect();
-        let keys = tables.iter().map(|table| table.domain).chain([weighting.class]);
+        let keys = tables.iter().map(|table| table.domain).chain([weighting.pattern]);
         let columns: Vec<Column> = keys.map(|key| Column::Whole(key.codes)).collect();
         let groups = Patterns::of(&columns, start.len());
         let by_group = |key: Codes| groups.first.iter().map(|&r| key.codes[r as usize]).collect();
@@ -83,7 +83,7 @@ impl<'a> Totals<'a> {
             place: order.iter().map(|&r| place_of(r) as u32).collect(),
             group: order.iter().map(|&r| groups.as_codes().at(r) as u32).collect(),
             start: order.iter().map(|&r| start[r]).collect(),
-            class: by_group(weighting.class),
+            pattern: by_group(weighting.pattern),
             domains: tables.iter().map(|table| by_group(table.domain)).collect(),
         }
     }
@@ -91,9 +91,9 @@ impl<'a> Totals<'a> {
     /// Returns a replicate's totals, one table after another, or `None` if its weights cannot meet
     /// the margins.
     pub fn replicate(&self, multipliers: &[f64]) -> Option<Vec<f64>> {
-        let class = Codes { codes: &self.class, ..self.weighting.class };
+        let pattern = Codes { codes: &self.pattern, ..self.weighting.pattern };
         let sizes = self.group_sums(multipliers, &self.start);
-        let calibration = self.weighting.calibrate_classes(&class.sums(|group| sizes[group]));
+        let calibration = self.weighting.calibrate_patterns(&pattern.sums(|group| sizes[group]));
         if !calibration.missed.is_empty() {
             return None;
         }
@@ -103,7 +103,7 @@ impl<'a> Totals<'a> {
                 let own = value.as_ref().map(|amounts| self.group_sums(multipliers, amounts));
                 let sums = own.as_ref().unwrap_or(&sizes);
                 Codes { codes, ..table.domain }
-                    .sums(|group| sums[group] * calibration.factors[class.at(group)])
+                    .sums(|group| sums[group] * calibration.factors[pattern.at(group)])
             };
             let sums: Vec<Vec<f64>> = values.iter().map(by_domain).collect();
             for domain in 0..table.domain.levels {
@@ -115,7 +115,7 @@ impl<'a> Totals<'a> {
 
     /// Sums the respondents' `amounts` times their `multipliers` by group.
     fn group_sums(&self, multipliers: &[f64], amounts: &[f64]) -> Vec<f64> {
-        let mut sums = vec![0.0; self.class.len()];
+        let mut sums = vec![0.0; self.pattern.len()];
         for ((&group, &place), amount) in self.group.iter().zip(&self.place).zip(amounts) {
             sums[group as usize] += amount * multipliers[place as usize];
         }
@@ -129,11 +129,11 @@ mod tests {
     use crate::calibration::Distance;
     use crate::testing::{assert_close, codes};
 
-    /// Four respondents, in two classes, out of a sample of five.
+    /// Four respondents, in two patterns, out of a sample of five.
     fn weighting(rows: &[f64], margins: &'static [f64], distance: Distance) -> Weighting<'static> {
         Weighting {
             rows: SparseRows::from_dense(rows, margins.len()),
-            class: codes(&[1, 2, 1, 2]),
+            pattern: codes(&[1, 2, 1, 2]),
             unit: codes(&[1, 2, 4, 5]),
             start: &[1.0, 2.0, 3.0, 4.0],
             margins,
@@ -150,7 +150,7 @@ mod tests {
     }
 
     #[test]
-    fn a_replicate_is_post_stratified_unless_it_empties_a_class() {
+    fn a_replicate_is_post_stratified_unless_it_empties_a_pattern() {
         let weighting = weighting(&[1.0, 0.0, 0.0, 1.0], &[10.0, 30.0], Distance::Raking);
         let weights = weighting.replicate_weights(&[2.0, 0.0, 9.0, 1.0, 1.0]).unwrap();
         assert_close(&weights, &[4.0, 0.0, 6.0, 30.0], 1e-9);

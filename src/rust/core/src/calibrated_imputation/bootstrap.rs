@@ -2,7 +2,7 @@
 //!
 //! The paper copies the complete records. A model that meets a record's copies imputes it too well,
 //! so here all records are copied in which the variables of interest were observed. Copying and
-//! dealing happen within classes of records, so that the holes may depend on the other variables.
+//! dealing happen within response groups, so that the holes may depend on the other variables.
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -22,27 +22,27 @@ pub struct PseudoFile<'a> {
     completed: &'a Records,
     /// Each record of the pseudo-file is a copy of the real record with this number.
     pub donors: Vec<usize>,
-    /// Each class lists its real records. The pseudo-file has as many copies, class after class.
-    classes: Vec<Vec<usize>>,
+    /// Each response group lists its real records. The pseudo-file has as many copies, in that order.
+    response_groups: Vec<Vec<usize>>,
     seed: Seed,
 }
 
 impl<'a> PseudoFile<'a> {
     /// Copies the records in which all `observed` columns are known, as evenly as possible. Every
-    /// `class` must have such a record.
+    /// `response_group` must have such a record.
     pub fn new(
         real: &'a Records,
         completed: &'a Records,
         observed: &[usize],
-        class: Codes,
+        response_group: Codes,
         seed: Seed,
         index: usize,
     ) -> Self {
         let is_observed =
             |&row: &usize| observed.iter().all(|&column| real.row(row)[column] != UNKNOWN);
-        let members = class.members();
-        let classes: Vec<Vec<usize>> =
-            (0..class.levels).map(|class| members.of(class).collect()).collect();
+        let members = response_group.members();
+        let response_groups: Vec<Vec<usize>> =
+            (0..response_group.levels).map(|group| members.of(group).collect()).collect();
         let mut stream = seed.stream(Purpose::PseudoPopulation, index);
         let copy = |rows: &Vec<usize>| {
             let candidates: Vec<usize> = rows.iter().copied().filter(is_observed).collect();
@@ -51,7 +51,13 @@ impl<'a> PseudoFile<'a> {
             donors.sort_unstable();
             donors
         };
-        Self { real, completed, donors: classes.iter().flat_map(copy).collect(), classes, seed }
+        Self {
+            real,
+            completed,
+            donors: response_groups.iter().flat_map(copy).collect(),
+            response_groups,
+            seed,
+        }
     }
 
     /// Fits the models to this whole file, from the `coefficients` that they had in the real one.
@@ -90,7 +96,7 @@ impl<'a> PseudoFile<'a> {
             patterns.shuffle(&mut stream);
             patterns
         };
-        let patterns: Vec<&[u32]> = self.classes.iter().flat_map(deal).collect();
+        let patterns: Vec<&[u32]> = self.response_groups.iter().flat_map(deal).collect();
         let no_counts = |variable: &Variable| {
             variable.grouping.map(|(_, groups)| vec![0.0; groups * variable.categories])
         };

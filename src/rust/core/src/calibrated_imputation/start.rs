@@ -74,9 +74,9 @@ struct Start<'a> {
     completions_cache: Vec<HashMap<Vec<u32>, Levels>>,
 }
 
-/// The records of a class are interchangeable when one variable is balanced.
+/// The records of a profile are interchangeable when one variable is balanced.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Class {
+struct Profile {
     value: usize,
     /// A level is `open` if it goes with the values set so far, and `possible` if it goes with the
     /// observed values alone.
@@ -123,9 +123,9 @@ impl Start<'_> {
         self.holes[column].rows().try_for_each(|row| self.draw(row, column))
     }
 
-    /// Sorts the holes of a group into classes, and shuffles both the classes and their records.
-    fn classes(&mut self, column: usize, group: usize) -> Result<Vec<(Class, Vec<usize>)>> {
-        let mut classes: BTreeMap<Class, Vec<usize>> = BTreeMap::new();
+    /// Sorts the holes of a group into profiles, and shuffles both the profiles and their records.
+    fn profiles(&mut self, column: usize, group: usize) -> Result<Vec<(Profile, Vec<usize>)>> {
+        let mut profiles: BTreeMap<Profile, Vec<usize>> = BTreeMap::new();
         for &row in &self.holes[column].groups[group] {
             let mut record = self.records.row(row).to_vec();
             let value = record[column] as usize;
@@ -133,15 +133,15 @@ impl Start<'_> {
             self.holes_with_totals(row).into_iter().for_each(|other| record[other] = UNKNOWN);
             let (open, possible) =
                 (self.open_levels(row, column)?, self.completions(record, column)?);
-            classes
-                .entry(Class { value, open, possible, values_with_totals })
+            profiles
+                .entry(Profile { value, open, possible, values_with_totals })
                 .or_default()
                 .push(row);
         }
-        let mut classes: Vec<_> = classes.into_iter().collect();
-        classes.shuffle(self.stream);
-        classes.iter_mut().for_each(|(_, rows)| rows.shuffle(self.stream));
-        Ok(classes)
+        let mut profiles: Vec<_> = profiles.into_iter().collect();
+        profiles.shuffle(self.stream);
+        profiles.iter_mut().for_each(|(_, rows)| rows.shuffle(self.stream));
+        Ok(profiles)
     }
 
     fn needed(&self, column: usize, group: usize) -> Vec<f64> {
@@ -159,9 +159,10 @@ impl Start<'_> {
     /// Checks whether a variable's totals could be met if no other variable had totals.
     fn check_alone(&mut self, variable: usize) -> Result<Option<Unmet>> {
         for group in 0..self.holes[variable].groups.len() {
-            let (classes, needed) = (self.classes(variable, group)?, self.needed(variable, group));
+            let (profiles, needed) =
+                (self.profiles(variable, group)?, self.needed(variable, group));
             if let Some(crowded) =
-                allocation(&classes, needed.len(), |class| &class.possible).rebalance(&needed)
+                allocation(&profiles, needed.len(), |profile| &profile.possible).rebalance(&needed)
             {
                 return Ok(Some(Unmet::Alone { variable, group, crowded }));
             }
@@ -188,26 +189,27 @@ impl Start<'_> {
     /// Moves a group's holes between categories towards the totals. Returns whether the totals were
     /// met without changing another variable.
     fn balance(&mut self, column: usize, group: usize) -> Result<bool> {
-        let (classes, needed) = (self.classes(column, group)?, self.needed(column, group));
-        let mut allocation = allocation(&classes, needed.len(), |class| &class.open);
+        let (profiles, needed) = (self.profiles(column, group)?, self.needed(column, group));
+        let mut allocation = allocation(&profiles, needed.len(), |profile| &profile.open);
         let settled = allocation.rebalance(&needed).is_none();
         if !settled {
             // Each move that would force another variable to change is allowed with probability one
             // half, so that the rounds do not repeat themselves.
-            let possible = classes.iter().flat_map(|(class, _)| class.possible.iter());
+            let possible = profiles.iter().flat_map(|(profile, _)| profile.possible.iter());
             for (allowed, possible) in allocation.allowed.iter_mut().zip(possible) {
                 *allowed |= possible & self.stream.random_bool(0.5);
             }
             allocation.rebalance(&needed);
         }
-        for ((class, rows), counts) in classes.iter().zip(allocation.counts.chunks(needed.len())) {
+        for ((profile, rows), counts) in profiles.iter().zip(allocation.counts.chunks(needed.len()))
+        {
             let values = counts
                 .iter()
                 .enumerate()
                 .flat_map(|(value, &count)| std::iter::repeat_n(value, count as usize));
             for (&row, value) in rows.iter().zip(values) {
                 self.records.row_mut(row)[column] = value as u32;
-                if !class.open[value] {
+                if !profile.open[value] {
                     self.repair_others(row, column)?;
                 }
             }
@@ -235,14 +237,15 @@ impl Start<'_> {
 }
 
 fn allocation(
-    classes: &[(Class, Vec<usize>)],
+    profiles: &[(Profile, Vec<usize>)],
     categories: usize,
-    levels: impl Fn(&Class) -> &Levels,
+    levels: impl Fn(&Profile) -> &Levels,
 ) -> Allocation {
-    let mut counts = vec![0.0; classes.len() * categories];
-    for ((class, rows), counts) in classes.iter().zip(counts.chunks_mut(categories)) {
-        counts[class.value] = rows.len() as f64;
+    let mut counts = vec![0.0; profiles.len() * categories];
+    for ((profile, rows), counts) in profiles.iter().zip(counts.chunks_mut(categories)) {
+        counts[profile.value] = rows.len() as f64;
     }
-    let allowed = classes.iter().flat_map(|(class, _)| levels(class).iter().copied()).collect();
+    let allowed =
+        profiles.iter().flat_map(|(profile, _)| levels(profile).iter().copied()).collect();
     Allocation { categories, allowed, counts }
 }

@@ -129,9 +129,16 @@ fn totals_that_are_only_impossible_together_are_reported() {
 #[test]
 fn a_pseudo_file_copies_the_observed_records_evenly() {
     let (truth, holed) = files(2);
-    let one_class = vec![1; holed.count()];
-    let donors =
-        PseudoFile::new(&holed, &truth, &[0], crate::testing::codes(&one_class), Seed(1), 0).donors;
+    let one_response_group = vec![1; holed.count()];
+    let donors = PseudoFile::new(
+        &holed,
+        &truth,
+        &[0],
+        crate::testing::codes(&one_response_group),
+        Seed(1),
+        0,
+    )
+    .donors;
     let fewest = ROWS / holed.column(0).filter(|&value| value != UNKNOWN).count();
     assert_eq!(donors.len(), ROWS);
     for (row, value) in holed.column(0).enumerate() {
@@ -143,9 +150,15 @@ fn a_pseudo_file_copies_the_observed_records_evenly() {
 #[test]
 fn replicates_differ_but_meet_the_totals_of_their_pseudo_file() {
     let ((truth, holed), method) = (files(3), method(Adjustment::Poisson, true));
-    let one_class = vec![1; holed.count()];
-    let file =
-        PseudoFile::new(&holed, &truth, &[0, 1], crate::testing::codes(&one_class), Seed(1), 0);
+    let one_response_group = vec![1; holed.count()];
+    let file = PseudoFile::new(
+        &holed,
+        &truth,
+        &[0, 1],
+        crate::testing::codes(&one_response_group),
+        Seed(1),
+        0,
+    );
     let copied = truth.select(&file.donors);
     let monitor = Monitor::default();
     let zeros: Vec<Vec<f64>> =

@@ -50,7 +50,7 @@ impl<'a> Basis<'a> {
         let block_totals = |(_, block): &(usize, &UnitRows)| {
             let entries = (0..block.units())
                 .filter(|&unit| partition.factors[groups.at(unit)] != 0.0)
-                .map(|unit| (block.class[unit] as usize, groups.at(unit), block.scale[unit]));
+                .map(|unit| (block.pattern[unit] as usize, groups.at(unit), block.scale[unit]));
             let scales = SparseRows::from_entries(block.rows.height(), groups.levels, entries);
             scales.transposed().times(&block.rows)
         };

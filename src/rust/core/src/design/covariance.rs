@@ -37,7 +37,7 @@ struct Prepared<'s> {
     /// These are the same loadings on the basis' own columns, where it has a transform.
     own_loadings: Vec<f64>,
     /// Each partition has a row with the statistic's direct total in each group or, where units are
-    /// groups of their own, its direct entry in each class. With [`Squares::OfTotals`] it is the
+    /// groups of their own, its direct entry in each pattern. With [`Squares::OfTotals`] it is the
     /// weights times that triangle instead. A last row holds the extra covariance
     /// with each total.
     sums: SparseRows,
@@ -202,10 +202,10 @@ impl<'a> Covariances<'a> {
         sum: &mut Accumulator,
     ) -> Prepared<'s> {
         let width = self.basis.width;
-        let mut classes = SparseRows::new(0);
-        sum.add_combination(weights, &self.direct.classes);
-        sum.finish_row(&mut classes);
-        self.calibrate(classes.row(0), &mut own_loadings);
+        let mut patterns = SparseRows::new(0);
+        sum.add_combination(weights, &self.direct.patterns);
+        sum.finish_row(&mut patterns);
+        self.calibrate(patterns.row(0), &mut own_loadings);
         let shared = self.basis.blocks[0].1.rows.width;
         loadings[shared..].copy_from_slice(&own_loadings[shared..]);
 
@@ -214,7 +214,7 @@ impl<'a> Covariances<'a> {
         for (index, partition) in self.direct.partitions.iter().enumerate() {
             match partition {
                 PartitionSums::Groups(totals) => {
-                    sum.add_combination(classes.row(0), totals);
+                    sum.add_combination(patterns.row(0), totals);
                     sum.finish_row(&mut sums);
                     for (group, total) in sums.row(index).entries() {
                         let scale = self.basis.design.partitions[index].factors[group] * total;
@@ -228,10 +228,10 @@ impl<'a> Covariances<'a> {
                         sum.add_combination(weights, upper);
                         sum.finish_row(&mut sums);
                     } else {
-                        sums.append(&classes);
+                        sums.append(&patterns);
                     }
                     self.direct.add_blocks(
-                        classes.row(0),
+                        patterns.row(0),
                         crosses,
                         &self.basis.blocks,
                         &mut direct_covariance,
@@ -288,7 +288,7 @@ impl<'a> Covariances<'a> {
     ) -> f64 {
         let factors = match &self.direct.partitions[partition] {
             PartitionSums::Groups(_) => self.basis.design.partitions[partition].factors,
-            PartitionSums::Units { squares: Squares::OfClasses(squares), .. } => squares,
+            PartitionSums::Units { squares: Squares::OfPatterns(squares), .. } => squares,
             PartitionSums::Units { .. } => {
                 let half = |a: &Prepared, b: &Prepared| {
                     a.weights.sum_products(b.sums.row(partition), |_, product| size(product))
@@ -303,11 +303,11 @@ impl<'a> Covariances<'a> {
     /// Replaces a statistic by its residual from each calibration in turn. The calibration's
     /// columns are in the basis, so it is enough to subtract the regression coefficients from their
     /// loadings.
-    fn calibrate(&self, classes: Row, loadings: &mut [f64]) {
+    fn calibrate(&self, patterns: Row, loadings: &mut [f64]) {
         let adjustments = &self.basis.design.adjustments;
         let mut projected = vec![0.0; loadings.len()];
         self.direct.add_blocks(
-            classes,
+            patterns,
             &self.direct.projections,
             &self.basis.blocks[1..],
             &mut projected,
@@ -423,7 +423,7 @@ mod tests {
     fn unit_rows(dense: &[f64], width: usize) -> UnitRows {
         let rows = SparseRows::from_dense(dense, width);
         let units = rows.height();
-        UnitRows { rows, class: (0..units as u32).collect(), scale: vec![1.0; units] }
+        UnitRows { rows, pattern: (0..units as u32).collect(), scale: vec![1.0; units] }
     }
 
     #[test]

@@ -1,5 +1,5 @@
-//! The direct contributions, summed once over each class of alike units. A statistic then costs time
-//! in proportion to its classes, not to its units. Where many statistics draw on the same classes, the
+//! The direct contributions, summed once over the units of each pattern. A statistic then costs time
+//! in proportion to its patterns, not to its units. Where many statistics draw on the same patterns, the
 //! sums are carried further, to each total.
 
 use rayon::prelude::*;
@@ -7,39 +7,39 @@ use rayon::prelude::*;
 use super::Basis;
 use crate::sparse::{Accumulator, Row, SparseRows, UnitRows};
 
-/// The sums are carried to the totals if the statistics would read every class this often.
+/// The sums are carried to the totals if the statistics would read every pattern this often.
 const REREADS: usize = 16;
-/// That takes the products of a class's entries, so its row may have at most this many on average.
+/// That takes the products of a pattern's entries, so its row may have at most this many on average.
 const SHORT_ROW: usize = 16;
 /// Rows are read into the cache this many at a time.
 const PRELOADED: usize = 32;
 
-/// These sums have a row or an entry for each class of units. Below, s is a unit's scale and f is
+/// These sums have a row or an entry for each pattern of units. Below, s is a unit's scale and f is
 /// its factor in the partition.
 pub(super) enum PartitionSums {
-    /// Each class has the sum of s in each group.
+    /// Each pattern has the sum of s in each group.
     Groups(SparseRows),
-    /// Where units are groups of their own, each class has the sum of f s^2. For each block of the
+    /// Where units are groups of their own, each pattern has the sum of f s^2. For each block of the
     /// basis it also has the sum of f s times the units' rows, as weights on that block's distinct
     /// rows.
     Units { squares: Squares, crosses: Vec<SparseRows> },
 }
 
 pub(super) enum Squares {
-    OfClasses(Vec<f64>),
+    OfPatterns(Vec<f64>),
     /// Different totals share units, so they have a matrix of products. This is its upper triangle,
     /// with half its diagonal.
     OfTotals(SparseRows),
 }
 
 pub(super) struct DirectSums {
-    /// Each total has a row with its direct entry in each class.
-    pub classes: SparseRows,
+    /// Each total has a row with its direct entry in each pattern.
+    pub patterns: SparseRows,
     pub partitions: Vec<PartitionSums>,
-    /// For each calibration, a class has the sum of s times its units' rows of A, as weights on the
+    /// For each calibration, a pattern has the sum of s times its units' rows of A, as weights on the
     /// calibration's distinct rows.
     pub projections: Vec<SparseRows>,
-    /// Where the sums were carried to the totals, each total is a class. The crosses and projections
+    /// Where the sums were carried to the totals, each total is a pattern. The crosses and projections
     /// are then sums of rows, and no weights on them.
     by_total: bool,
 }
@@ -47,64 +47,64 @@ pub(super) struct DirectSums {
 impl DirectSums {
     /// Sums the `direct` contributions in the way that suits these `statistics`.
     pub fn new(basis: &Basis, direct: &UnitRows, statistics: &SparseRows) -> Self {
-        let sums = Self::by_class(basis, direct);
+        let sums = Self::by_pattern(basis, direct);
         let entries = direct.rows.values.len();
         let reads =
-            statistics.columns.iter().map(|&total| sums.classes.row(total as usize).values.len());
+            statistics.columns.iter().map(|&total| sums.patterns.row(total as usize).values.len());
         let pays =
             reads.sum::<usize>() > REREADS * entries && entries <= SHORT_ROW * direct.rows.height();
         if pays { sums.carried_to_totals(basis, &direct.rows) } else { sums }
     }
 
-    fn by_class(basis: &Basis, direct: &UnitRows) -> Self {
+    fn by_pattern(basis: &Basis, direct: &UnitRows) -> Self {
         let partitions = basis.design.partitions.par_iter().map(|partition| {
             let factors = partition.factors;
             let cross = |(_, block): &(usize, &UnitRows)| {
                 on_block(direct, block, |unit| factors[unit] * block.scale[unit])
             };
             match partition.groups {
-                Some(groups) => PartitionSums::Groups(by_class(direct, groups.levels, |unit| {
+                Some(groups) => PartitionSums::Groups(by_pattern(direct, groups.levels, |unit| {
                     (groups.at(unit), 1.0)
                 })),
                 None => PartitionSums::Units {
-                    squares: Squares::OfClasses(
-                        direct.class_sums(|unit| factors[unit] * direct.scale[unit].powi(2)),
+                    squares: Squares::OfPatterns(
+                        direct.pattern_sums(|unit| factors[unit] * direct.scale[unit].powi(2)),
                     ),
                     crosses: basis.blocks.iter().map(cross).collect(),
                 },
             }
         });
         let steps = basis.design.adjustments.steps.iter();
-        let (classes, partitions) =
+        let (patterns, partitions) =
             rayon::join(|| direct.rows.transposed(), || partitions.collect());
         let projections =
             steps.map(|step| on_block(direct, &step.outer, |unit| step.inner[unit])).collect();
-        Self { classes, partitions, projections, by_total: false }
+        Self { patterns, partitions, projections, by_total: false }
     }
 
-    /// `rows` has each class's entries in the totals.
+    /// `rows` has each pattern's entries in the totals.
     fn carried_to_totals(self, basis: &Basis, rows: &SparseRows) -> Self {
-        let classes = &self.classes;
+        let patterns = &self.patterns;
         let expand = |weights: &[SparseRows], blocks: &[(usize, &UnitRows)]| -> Vec<SparseRows> {
             let pairs = weights.iter().zip(blocks);
-            pairs.map(|(weights, (_, block))| classes.times(weights).times(&block.rows)).collect()
+            pairs.map(|(weights, (_, block))| patterns.times(weights).times(&block.rows)).collect()
         };
         let carry = |partition: &PartitionSums| match partition {
-            PartitionSums::Groups(totals) => PartitionSums::Groups(classes.times(totals)),
+            PartitionSums::Groups(totals) => PartitionSums::Groups(patterns.times(totals)),
             PartitionSums::Units { squares, crosses } => {
                 let (squares, crosses) = rayon::join(
-                    || squares.of_totals(classes, rows),
+                    || squares.of_totals(patterns, rows),
                     || expand(crosses, &basis.blocks),
                 );
                 PartitionSums::Units { squares, crosses }
             }
         };
-        let mut identity = SparseRows::new(classes.height());
-        (0..classes.height()).for_each(|total| identity.push_row([(total, 1.0)]));
+        let mut identity = SparseRows::new(patterns.height());
+        (0..patterns.height()).for_each(|total| identity.push_row([(total, 1.0)]));
         Self {
             partitions: self.partitions.par_iter().map(carry).collect(),
             projections: expand(&self.projections, &basis.blocks[1..]),
-            classes: identity,
+            patterns: identity,
             by_total: true,
         }
     }
@@ -120,11 +120,11 @@ impl DirectSums {
         for (combination, (offset, block)) in combinations.iter().zip(blocks) {
             // Finding the scattered rows in a loop of its own lets the processor overlap those reads.
             let mut rows = Vec::new();
-            for (class, weight) in weights.entries() {
+            for (pattern, weight) in weights.entries() {
                 if self.by_total {
-                    rows.push((combination.row(class), weight));
+                    rows.push((combination.row(pattern), weight));
                 } else {
-                    let entries = combination.row(class).entries();
+                    let entries = combination.row(pattern).entries();
                     rows.extend(
                         entries.map(|(row, factor)| (block.rows.row(row), weight * factor)),
                     );
@@ -139,15 +139,17 @@ impl DirectSums {
 }
 
 impl Squares {
-    fn of_totals(&self, classes: &SparseRows, rows: &SparseRows) -> Self {
-        let Self::OfClasses(squares) = self else { unreachable!("the sums are carried only once") };
+    fn of_totals(&self, patterns: &SparseRows, rows: &SparseRows) -> Self {
+        let Self::OfPatterns(squares) = self else {
+            unreachable!("the sums are carried only once")
+        };
         let (mut upper, mut sum) = (SparseRows::new(rows.width), Accumulator::new(rows.width));
-        for (total, own) in classes.rows().enumerate() {
-            for (class, entry) in own.entries() {
-                for (other, x) in rows.row(class).entries().filter(|other| other.0 >= total) {
+        for (total, own) in patterns.rows().enumerate() {
+            for (pattern, entry) in own.entries() {
+                for (other, x) in rows.row(pattern).entries().filter(|other| other.0 >= total) {
                     sum.add(
                         other,
-                        squares[class] * entry * if other == total { x / 2.0 } else { x },
+                        squares[pattern] * entry * if other == total { x / 2.0 } else { x },
                     );
                 }
             }
@@ -157,20 +159,24 @@ impl Squares {
     }
 }
 
-/// Builds a row per class. `entry(unit)` gives a column and a value, which is added there times the
+/// Builds a row per pattern. `entry(unit)` gives a column and a value, which is added there times the
 /// unit's scale.
-fn by_class(direct: &UnitRows, width: usize, entry: impl Fn(usize) -> (usize, f64)) -> SparseRows {
+fn by_pattern(
+    direct: &UnitRows,
+    width: usize,
+    entry: impl Fn(usize) -> (usize, f64),
+) -> SparseRows {
     let entries = (0..direct.units()).filter(|&unit| direct.scale[unit] != 0.0).map(|unit| {
         let (column, value) = entry(unit);
-        (direct.class[unit] as usize, column, direct.scale[unit] * value)
+        (direct.pattern[unit] as usize, column, direct.scale[unit] * value)
     });
     SparseRows::from_entries(direct.rows.height(), width, entries)
 }
 
-/// Builds a row per class, in which each unit adds its scale times `factor(unit)` at the number of
+/// Builds a row per pattern, in which each unit adds its scale times `factor(unit)` at the number of
 /// its own row in `block`.
 fn on_block(direct: &UnitRows, block: &UnitRows, factor: impl Fn(usize) -> f64) -> SparseRows {
-    by_class(direct, block.rows.height(), |unit| {
-        (block.class[unit] as usize, if block.scale[unit] == 0.0 { 0.0 } else { factor(unit) })
+    by_pattern(direct, block.rows.height(), |unit| {
+        (block.pattern[unit] as usize, if block.scale[unit] == 0.0 { 0.0 } else { factor(unit) })
     })
 }

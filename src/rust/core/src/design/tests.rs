@@ -29,10 +29,10 @@ fn textbook(a: &[f64], b: &[f64], cluster_size: usize) -> f64 {
     (0..STRATA).map(|h| (1.0 - SAMPLING_FRACTIONS[h]) * n / (n - 1.0) * products(h)).sum()
 }
 
-/// Takes the residuals of post-stratification by a unit's number modulo `classes`.
-fn post_stratify(contributions: &mut [f64], classes: usize) {
-    for class in 0..classes {
-        let units = (class..UNITS).step_by(classes);
+/// Takes the residuals of post-stratification by a unit's number modulo `strata`.
+fn post_stratify(contributions: &mut [f64], strata: usize) {
+    for stratum in 0..strata {
+        let units = (stratum..UNITS).step_by(strata);
         let mean = units.clone().map(|unit| contributions[unit]).sum::<f64>()
             / units.clone().map(weight).sum::<f64>();
         units.for_each(|unit| contributions[unit] -= weight(unit) * mean);
@@ -42,11 +42,11 @@ fn post_stratify(contributions: &mut [f64], classes: usize) {
 /// Gives each unit the row of its number modulo the number of rows, times its weight.
 fn unit_rows(dense: &[f64], width: usize) -> UnitRows {
     let rows = SparseRows::from_dense(dense, width);
-    let class = (0..UNITS).map(|unit| (unit % rows.height()) as u32).collect();
-    UnitRows { rows, class, scale: (0..UNITS).map(weight).collect() }
+    let pattern = (0..UNITS).map(|unit| (unit % rows.height()) as u32).collect();
+    UnitRows { rows, pattern, scale: (0..UNITS).map(weight).collect() }
 }
 
-/// Checks a design whose calibrations, to two and to three classes, apply in the given `order`.
+/// Checks a design whose calibrations, to two and to three post-strata, apply in the given `order`.
 fn check(cluster_size: usize, order: &[usize]) {
     let mut stream = stream(1);
     let [shared, loadings, direct] = [7 * 2, TOTALS * 2, 11 * TOTALS]
@@ -76,8 +76,8 @@ fn check(cluster_size: usize, order: &[usize]) {
     let identity = |size: usize| {
         (0..size * size).map(|cell| f64::from(cell / size == cell % size)).collect::<Vec<_>>()
     };
-    let step = |classes| Adjustment {
-        outer: unit_rows(&identity(classes), classes),
+    let step = |patterns| Adjustment {
+        outer: unit_rows(&identity(patterns), patterns),
         inner: &[1.0; UNITS],
     };
     let design = Design {

@@ -29,16 +29,16 @@ pub struct Bootstrap<'a> {
     pub corrected: bool,
 }
 
-/// A class holds respondents that no table and no covariate tells apart, so it is imputed in one
+/// A group holds respondents that no table and no covariate tells apart, so it is imputed in one
 /// draw.
-struct Classes {
+struct AlikeGroups {
     rows: Vec<usize>,
-    /// Each respondent is counted at this place in a table by class and category.
+    /// Each respondent is counted at this place in a table by group and category.
     places: Vec<u32>,
     size: usize,
 }
 
-impl Classes {
+impl AlikeGroups {
     fn counts(&self, count: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut counts = vec![0.0; self.size];
         for (respondent, &place) in self.places.iter().enumerate() {
@@ -58,11 +58,11 @@ impl Bootstrap<'_> {
         let Self { model, respondents, .. } = *self;
         let support = Support::new(model.specification, self.population, respondents, self.unseen);
         let estimator = Estimator::new(model.specification, &support);
-        let classes = self.classes();
+        let groups = self.groups();
         let Respondents { unit, weight, .. } = respondents;
         let true_counts = |population: &PseudoPopulation| {
             let multipliers = population.multipliers();
-            classes.counts(|r| respondents.represented(r) * multipliers[unit.at(r)])
+            groups.counts(|r| respondents.represented(r) * multipliers[unit.at(r)])
         };
         frame.replicate(plan, monitor, true_counts, |truth, resample| {
             let counts = support.counts(|r| weight[r] * resample.multipliers[unit.at(r)]);
@@ -71,29 +71,29 @@ impl Bootstrap<'_> {
                     Err(Error::NoConvergence) => return Ok(None),
                     other => other?,
                 };
-            let Some(mut predicted) = self.known_counts(frame, &classes, truth, resample) else {
+            let Some(mut predicted) = self.known_counts(frame, &groups, truth, resample) else {
                 return Ok(None);
             };
             predicted.iter_mut().zip(truth).for_each(|(known, truth)| *known = truth - *known);
             let refitted = Model { coefficients: &coefficients, ..model };
-            Ok(Some(self.errors(refitted, &classes, &predicted, plan, resample.index)))
+            Ok(Some(self.errors(refitted, &groups, &predicted, plan, resample.index)))
         })
     }
 
-    fn classes(&self) -> Classes {
+    fn groups(&self) -> AlikeGroups {
         let domains = self.tables.iter().map(|table| table.domain);
         let codes: Vec<_> = std::iter::once(self.population.pattern).chain(domains).collect();
         let values: Vec<_> = self.tables.iter().flat_map(|table| table.values.clone()).collect();
-        let classes = self.respondents.classes(&codes, &values);
+        let groups = self.respondents.alike_groups(&codes, &values);
         let categories = self.model.specification.categories;
         let place = |respondent: usize| {
             let category = self.population.known.at(self.respondents.row.at(respondent));
-            (classes.as_codes().at(respondent) * categories + category) as u32
+            (groups.as_codes().at(respondent) * categories + category) as u32
         };
-        Classes {
-            rows: self.respondents.class_rows(&classes),
+        AlikeGroups {
+            rows: self.respondents.group_rows(&groups),
             places: (0..self.respondents.count()).map(place).collect(),
-            size: classes.count() * categories,
+            size: groups.count() * categories,
         }
     }
 
@@ -103,7 +103,7 @@ impl Bootstrap<'_> {
     fn known_counts(
         &self,
         frame: &Frame,
-        classes: &Classes,
+        groups: &AlikeGroups,
         truth: &[f64],
         resample: &Resample,
     ) -> Option<Vec<f64>> {
@@ -111,22 +111,22 @@ impl Bootstrap<'_> {
         if !self.corrected {
             let factor = |r: usize| resample.response_factors.get(unit.at(r)).unwrap_or(&1.0);
             return Some(
-                classes.counts(|r| f64::from(resample.drawn[frame.psu.at(unit.at(r))]) * factor(r)),
+                groups.counts(|r| f64::from(resample.drawn[frame.psu.at(unit.at(r))]) * factor(r)),
             );
         }
         let weights =
-            classes.counts(|r| respondents.represented(r) * resample.multipliers[unit.at(r)]);
+            groups.counts(|r| respondents.represented(r) * resample.multipliers[unit.at(r)]);
         let scale = truth.iter().sum::<f64>() / weights.iter().sum::<f64>();
         scale.is_finite().then(|| weights.iter().map(|weight| weight * scale).collect())
     }
 
-    /// Returns the errors from predicting units whose true counts by class and category are
+    /// Returns the errors from predicting units whose true counts by group and category are
     /// `predicted`. Those counts need not be whole: the draws are made for the nearest whole
     /// number.
     fn errors(
         &self,
         model: Model,
-        classes: &Classes,
+        groups: &AlikeGroups,
         predicted: &[f64],
         plan: Plan,
         index: usize,
@@ -137,7 +137,7 @@ impl Bootstrap<'_> {
         let mut replicate: Replicate =
             self.tables.iter().map(|table| vec![0.0; table.totals()]).collect();
         let (mut errors, mut expected_errors) = (vec![0.0; categories], vec![0.0; categories]);
-        for (&row, truth) in classes.rows.iter().zip(predicted.chunks(categories)) {
+        for (&row, truth) in groups.rows.iter().zip(predicted.chunks(categories)) {
             let probabilities = &prediction.at(self.population.pattern.at(row)).categories;
             let size: f64 = truth.iter().sum();
             let draws = if self.corrected { 0.0 } else { size.round().max(0.0) };

@@ -87,24 +87,24 @@ pub fn fit(
 }
 
 fn represented_units(respondents: &Respondents) -> UnitRows {
-    let one_class = respondents.classes(&[], &[]);
+    let one_group = respondents.alike_groups(&[], &[]);
     let rows = SparseRows::from_dense(&[1.0], 1);
-    respondents.spread(rows, &one_class, |respondent| respondents.represented(respondent))
+    respondents.spread(rows, &one_group, |respondent| respondents.represented(respondent))
 }
 
 fn scores(model: Model, population: &Population, respondents: &Respondents) -> UnitRows {
     let count = model.coefficients.len();
-    let mut classes = respondents.classes(&[population.pattern, population.known], &[]);
+    let mut alike = respondents.alike_groups(&[population.pattern, population.known], &[]);
     if let Some(uplift) = respondents.uplift.0 {
-        let columns = [Column::Whole(classes.as_codes().codes), Column::Real(uplift)];
-        classes = Patterns::of(&columns, uplift.len());
+        let columns = [Column::Whole(alike.as_codes().codes), Column::Real(uplift)];
+        alike = Patterns::of(&columns, uplift.len());
     }
     let mut rows = SparseRows::new(count + 1);
     let mut prediction = Prediction::new(model);
-    for respondent in classes.first.iter().map(|&first| first as usize) {
+    for respondent in alike.first.iter().map(|&first| first as usize) {
         let (row, uplift) = (respondents.row.at(respondent), respondents.uplift.at(respondent));
         let (at, category) = (prediction.at(population.pattern.at(row)), population.known.at(row));
         rows.push_row(at.scores(category).chain([(count, uplift)]));
     }
-    respondents.spread(rows, &classes, |respondent| respondents.weight[respondent])
+    respondents.spread(rows, &alike, |respondent| respondents.weight[respondent])
 }

@@ -51,7 +51,7 @@ pub fn fixture(family: Family, rows: usize, restricted: bool) -> Fixture {
             group: None,
             effects: None,
             restrictions: restricted.then(|| Restrictions {
-                class: codes(&[1, 1, 2]),
+                rule_group: codes(&[1, 1, 2]),
                 allowed: vec![true, true, true, true, false, true],
             }),
         },

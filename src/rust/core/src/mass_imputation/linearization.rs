@@ -86,18 +86,21 @@ pub fn linearize(
     Request { table, estimand, balanced }: Request,
     monitor: &Monitor,
 ) -> Result<Linearization> {
-    // A single value is a factor of all that a respondent contributes, so it need not split classes.
+    // A single value is a factor of all that a respondent contributes, so it need not split groups.
     let (factor, splitting) = match table.values[..] {
         [value] => (value, &[][..]),
         _ => (Amounts(None), &table.values[..]),
     };
     let factors: Vec<f64> =
         (0..respondents.count()).map(|r| factor.at(respondents.row.at(r))).collect();
-    let (classes, imputed) = rayon::join(
-        || respondents.classes(&[table.domain, population.pattern, population.known], splitting),
+    let (groups, imputed) = rayon::join(
+        || {
+            respondents
+                .alike_groups(&[table.domain, population.pattern, population.known], splitting)
+        },
         || Imputed::new(table, population),
     );
-    let rows = respondents.class_rows(&classes);
+    let rows = respondents.group_rows(&groups);
     let linearizer = Linearizer {
         model,
         population,
@@ -106,13 +109,13 @@ pub fn linearize(
         scatter: Scatter { values: table.values.len(), categories: table.categories, balanced },
         has_effects: model.specification.effects.is_some(),
         imputed,
-        domain_classes: Members::new(table.domain.levels, rows.len(), |class| {
-            Some(table.domain.at(rows[class]))
+        domain_groups: Members::new(table.domain.levels, rows.len(), |group| {
+            Some(table.domain.at(rows[group]))
         }),
-        class_counts: classes.as_codes().sums(|_| 1.0),
-        class_amounts: classes.as_codes().sums(|r| factors[r]),
-        class_weights: classes.as_codes().sums(|r| factors[r] * respondents.represented(r)),
-        class_rows: rows,
+        group_counts: groups.as_codes().sums(|_| 1.0),
+        group_amounts: groups.as_codes().sums(|r| factors[r]),
+        group_weights: groups.as_codes().sums(|r| factors[r] * respondents.represented(r)),
+        group_rows: rows,
         total_weight: (0..respondents.count()).map(|r| respondents.represented(r)).sum(),
     };
     let domains = table.domain.levels;
@@ -135,7 +138,7 @@ pub fn linearize(
         whole.products.append(&part.products);
         whole.factored_domains.extend(part.factored_domains);
     }
-    whole.residuals = respondents.spread(whole.residuals.rows, &classes, |r| factors[r]);
+    whole.residuals = respondents.spread(whole.residuals.rows, &groups, |r| factors[r]);
     Ok(whole)
 }
 
@@ -147,14 +150,14 @@ struct Linearizer<'a> {
     scatter: Scatter,
     has_effects: bool,
     imputed: Imputed,
-    /// Each domain lists its classes of alike respondents. Classes are numbered domain by domain,
+    /// Each domain lists its groups of alike respondents. Groups are numbered domain by domain,
     /// so their residuals are appended in order.
-    domain_classes: Members,
-    class_rows: Vec<usize>,
-    /// Each class has a number of respondents, and their sums of the common factor and of w times it.
-    class_counts: Vec<f64>,
-    class_amounts: Vec<f64>,
-    class_weights: Vec<f64>,
+    domain_groups: Members,
+    group_rows: Vec<usize>,
+    /// Each group has a number of respondents, and their sums of the common factor and of w times it.
+    group_counts: Vec<f64>,
+    group_amounts: Vec<f64>,
+    group_weights: Vec<f64>,
     total_weight: f64,
 }
 
@@ -179,7 +182,7 @@ impl Linearizer<'_> {
             bias_loadings: SparseRows::new(shared),
             residuals: UnitRows {
                 rows: SparseRows::new(totals),
-                class: Vec::new(),
+                pattern: Vec::new(),
                 scale: Vec::new(),
             },
             scatter: Vec::new(),
@@ -214,10 +217,10 @@ impl Linearizer<'_> {
                     },
                 );
             }
-            let pattern = |class: usize| self.population.pattern.at(self.class_rows[class]);
-            self.model.specification.preload(self.domain_classes.of(domain).map(pattern));
-            for class in self.domain_classes.of(domain) {
-                let residuals = self.add_respondents(class, &mut work);
+            let pattern = |group: usize| self.population.pattern.at(self.group_rows[group]);
+            self.model.specification.preload(self.domain_groups.of(domain).map(pattern));
+            for group in self.domain_groups.of(domain) {
+                let residuals = self.add_respondents(group, &mut work);
                 part.residuals.rows.push_row((domain * block..).zip(residuals));
             }
             self.finish_domain(domain, &mut work, &mut part);
@@ -268,12 +271,12 @@ impl Linearizer<'_> {
         }
     }
 
-    /// Adds a class of respondents to the domain's sums, and returns the residuals of one of them
+    /// Adds a group of respondents to the domain's sums, and returns the residuals of one of them
     /// without the common factor.
-    fn add_respondents(&self, class: usize, work: &mut DomainWorkspace) -> Vec<f64> {
-        let (row, count) = (self.class_rows[class], self.class_counts[class]);
-        let (amount, pattern) = (self.class_amounts[class], self.population.pattern.at(row));
-        let excess = self.class_weights[class] - amount;
+    fn add_respondents(&self, group: usize, work: &mut DomainWorkspace) -> Vec<f64> {
+        let (row, count) = (self.group_rows[group], self.group_counts[group]);
+        let (amount, pattern) = (self.group_amounts[group], self.population.pattern.at(row));
+        let excess = self.group_weights[group] - amount;
         let values =
             if self.table.values.len() == 1 { [1.0, 0.0] } else { self.table.values_at(row) };
         let prediction = work.prediction.at(pattern);

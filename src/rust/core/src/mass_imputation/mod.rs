@@ -2,7 +2,6 @@
 
 mod balanced;
 mod bootstrap;
-mod classes;
 mod double_sum;
 mod draw;
 mod effects;
@@ -14,6 +13,7 @@ mod model;
 mod moments;
 mod pass;
 mod propagation;
+mod records;
 mod replicates;
 mod scatter;
 pub mod steps;
@@ -22,7 +22,6 @@ mod table;
 
 pub use balanced::{Balance, balance_counts, balance_units};
 pub use bootstrap::{Bootstrap, Replicate};
-pub use classes::Classes;
 pub use draw::{Chances, Donors, draw_counts, draw_units};
 pub use effects::{EffectEstimates, Effects};
 pub use fit::{Fit, fit};
@@ -30,6 +29,7 @@ pub use linearization::{Estimand, Linearization, Request, TotalSums, linearize};
 pub use model::{Family, Model, Restrictions, Specification};
 pub use moments::{Moments, Statistics, moments};
 pub use propagation::{CellErrors, CellSums, Propagation, Source};
+pub use records::MergedRecords;
 pub use replicates::{Block, FittedEffects, Replicates};
 pub use scatter::Scatter;
 pub use table::{Tally, tally};
@@ -69,8 +69,8 @@ impl Respondents<'_> {
         self.weight[respondent] * self.uplift.at(respondent)
     }
 
-    /// Sorts respondents into classes that agree on some columns of the population.
-    fn classes(&self, codes: &[Codes], amounts: &[Amounts]) -> Patterns {
+    /// Sorts respondents into groups that agree on some columns of the population.
+    fn alike_groups(&self, codes: &[Codes], amounts: &[Amounts]) -> Patterns {
         let rows = || (0..self.count()).map(|respondent| self.row.at(respondent));
         let whole: Vec<Vec<i32>> =
             codes.iter().map(|c| rows().map(|row| c.codes[row]).collect()).collect();
@@ -87,24 +87,24 @@ impl Respondents<'_> {
         Patterns::of(&columns, self.count())
     }
 
-    /// Returns the population row of the first respondent in each class.
-    fn class_rows(&self, classes: &Patterns) -> Vec<usize> {
-        classes.first.iter().map(|&respondent| self.row.at(respondent as usize)).collect()
+    /// Returns the population row of the first respondent in each group.
+    fn group_rows(&self, groups: &Patterns) -> Vec<usize> {
+        groups.first.iter().map(|&respondent| self.row.at(respondent as usize)).collect()
     }
 
-    /// Makes a row for every unit of the whole sample. A respondent gets the row of its class times
+    /// Makes a row for every unit of the whole sample. A respondent gets the row of its group times
     /// `scale(respondent)`, and any other unit an empty row.
     fn spread(
         &self,
         rows: SparseRows,
-        classes: &Patterns,
+        groups: &Patterns,
         scale: impl Fn(usize) -> f64,
     ) -> UnitRows {
         let units = self.unit.levels;
-        let mut spread = UnitRows { rows, class: vec![0; units], scale: vec![0.0; units] };
+        let mut spread = UnitRows { rows, pattern: vec![0; units], scale: vec![0.0; units] };
         for respondent in 0..self.count() {
             let unit = self.unit.at(respondent);
-            spread.class[unit] = classes.as_codes().at(respondent) as u32;
+            spread.pattern[unit] = groups.as_codes().at(respondent) as u32;
             spread.scale[unit] = scale(respondent);
         }
         spread

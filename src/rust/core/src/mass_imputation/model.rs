@@ -27,7 +27,7 @@ pub enum Family {
 /// The restrictions say which categories the edit rules leave open.
 pub struct Restrictions<'a> {
     /// Each pattern uses this row of `allowed`, which has a flag for every category.
-    pub class: Codes<'a>,
+    pub rule_group: Codes<'a>,
     pub allowed: Vec<bool>,
 }
 
@@ -100,8 +100,8 @@ impl Specification<'_> {
     }
 
     pub(super) fn allowed(&self, pattern: usize) -> Option<&[bool]> {
-        let Restrictions { class, allowed } = self.restrictions.as_ref()?;
-        Some(&allowed[class.at(pattern) * self.categories..][..self.categories])
+        let Restrictions { rule_group, allowed } = self.restrictions.as_ref()?;
+        Some(&allowed[rule_group.at(pattern) * self.categories..][..self.categories])
     }
 }
 

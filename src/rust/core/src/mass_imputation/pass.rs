@@ -1,11 +1,11 @@
-//! One pass over the classes of units, which takes a block of replicates to the totals of all tables.
+//! One pass over the records of units, which takes a block of replicates to the totals of all tables.
 //!
 //! In the continuation-ratio model, a stage has the chance R of being reached and q of stopping there.
 //! A change d in its predictor moves R q (1 - q) d into its category, and the later categories share
 //! that loss. In the multinomial model, p d moves into the category and all categories share the loss.
 //! Independent draws have the covariances of such moves, with the root of each factor times noise.
 //!
-//! A chunk of classes is summed in single precision, and the chunks in double. So a total is the same
+//! A chunk of records is summed in single precision, and the chunks in double. So a total is the same
 //! to seven digits in whichever table it stands.
 
 use std::ops::Range;
@@ -17,17 +17,17 @@ use crate::patterns::{Codes, Margins};
 use crate::random::{Purpose, Stream};
 use crate::{Monitor, Result};
 
-/// The cells of this many classes are looked up at a time.
+/// The cells of this many records are looked up at a time.
 pub(super) const CHUNK: usize = 512;
-/// The changes of this many classes are held at a time.
+/// The changes of this many records are held at a time.
 const PART: usize = 16;
 /// This many stages or categories are summed together, in registers.
 const TOGETHER: usize = 6;
-/// A class of at most this many units gets signs for its scatter, which are quicker than normal draws.
-const SMALL_CLASS: f64 = 8.0;
+/// A record of at most this many units gets signs for its scatter, which are quicker than normal draws.
+const SMALL_RECORD: f64 = 8.0;
 
 /// A grid holds the cells of some tables in an order that suits the cache: the variable that changes
-/// most often from class to class changes fastest.
+/// most often from record to record changes fastest.
 pub(super) struct Grid<'a> {
     pub margins: Margins<'a>,
     /// The cells of the tables in their usual order have these places.
@@ -54,11 +54,11 @@ impl<'a> Grid<'a> {
         Self { margins: Margins::new(variables, &sorted), places }
     }
 
-    /// Overwrites `cells` with the place of each of some classes in every table, class after class.
+    /// Overwrites `cells` with the place of each of some records in every table, record after record.
     #[inline(always)]
-    fn look_up(&self, classes: Range<usize>, cells: &mut Vec<u32>) {
-        cells.resize(classes.len() * self.margins.count(), 0);
-        self.margins.fill_cells(classes, cells);
+    fn look_up(&self, records: Range<usize>, cells: &mut Vec<u32>) {
+        cells.resize(records.len() * self.margins.count(), 0);
+        self.margins.fill_cells(records, cells);
     }
 }
 
@@ -68,7 +68,7 @@ pub(super) struct Pass<'a> {
     domains: &'a Grid<'a>,
     /// Each place among the model's cells has an error in every stage, as a multiple of its step.
     multiples: Vec<[i16; LANES]>,
-    /// The fixed part has these errors in the current run of classes.
+    /// The fixed part has these errors in the current run of records.
     run: Option<u32>,
     fixed: Vec<Lanes>,
     /// Each place among the domains has the errors of its totals.
@@ -118,7 +118,7 @@ enum Variation<'a> {
     Scatter(Box<Stream>),
 }
 
-/// This is a category's part in the changes of one class.
+/// This is a category's part in the changes of one record.
 #[derive(Clone, Copy, Default)]
 struct Move {
     /// This factor turns the change in a predictor into the move.
@@ -190,13 +190,13 @@ impl<'a> Pass<'a> {
         variation: &mut Variation,
         monitor: &Monitor,
     ) -> Result<()> {
-        let (classes, count) = (self.job.classes.sizes.len(), self.job.specification.categories);
+        let (records, count) = (self.job.records.sizes.len(), self.job.specification.categories);
         let (mut cells, mut domains) = (Vec::new(), Vec::new());
         let mut moves = vec![Move::default(); CHUNK * count];
         let mut changes = vec![Lanes::default(); PART * count];
-        for first in (0..classes).step_by(CHUNK) {
-            let chunk = first..classes.min(first + CHUNK);
-            // Each step has a loop of its own, so that the processor can overlap successive classes.
+        for first in (0..records).step_by(CHUNK) {
+            let chunk = first..records.min(first + CHUNK);
+            // Each step has a loop of its own, so that the processor can overlap successive records.
             vectorized(
                 #[inline(always)]
                 || {
@@ -204,8 +204,8 @@ impl<'a> Pass<'a> {
                     self.model.look_up(chunk.clone(), &mut cells);
                     self.domains.look_up(chunk.clone(), &mut domains);
                     self.partial.open(&mut domains);
-                    for (class, moves) in chunk.clone().zip(moves.chunks_exact_mut(count)) {
-                        self.set_moves(class, moves);
+                    for (record, moves) in chunk.clone().zip(moves.chunks_exact_mut(count)) {
+                        self.set_moves(record, moves);
                     }
                     let (tables, outputs) =
                         (self.model.margins.count(), self.domains.margins.count());
@@ -214,24 +214,24 @@ impl<'a> Pass<'a> {
                         let moves = moves[offset * count..].chunks_exact(count);
                         let inputs =
                             part.clone().zip(cells[offset * tables..].chunks_exact(tables));
-                        for ((class, cells), (moves, changes)) in
+                        for ((record, cells), (moves, changes)) in
                             inputs.zip(moves.zip(changes.chunks_exact_mut(count)))
                         {
                             match variation {
                                 Variation::Coefficients(block) => {
-                                    self.move_by_errors(block, (class, cells), moves, changes)
+                                    self.move_by_errors(block, (record, cells), moves, changes)
                                 }
                                 Variation::Scatter(stream) => {
-                                    self.move_by_noise(stream, class, moves, changes)
+                                    self.move_by_noise(stream, record, moves, changes)
                                 }
                             }
                             self.share_losses(moves, changes);
                         }
                         let domains = domains[offset * outputs..].chunks_exact(outputs);
-                        for (class, (domains, changes)) in
+                        for (record, (domains, changes)) in
                             part.zip(domains.zip(changes.chunks_exact(count)))
                         {
-                            self.add_to_totals(class, domains, changes);
+                            self.add_to_totals(record, domains, changes);
                         }
                     }
                     self.partial.add_to(&mut self.totals);
@@ -248,8 +248,8 @@ impl<'a> Pass<'a> {
     }
 
     #[inline(always)]
-    fn set_moves(&self, class: usize, moves: &mut [Move]) {
-        let first = self.job.classes.pattern[class] as usize * moves.len();
+    fn set_moves(&self, record: usize, moves: &mut [Move]) {
+        let first = self.job.records.pattern[record] as usize * moves.len();
         let (probabilities, mut later) = (&self.job.probabilities[first..][..moves.len()], 0.0);
         let is_chain = self.is_chain();
         for (own, &p) in moves.iter_mut().zip(probabilities).rev() {
@@ -264,21 +264,21 @@ impl<'a> Pass<'a> {
         }
     }
 
-    /// Overwrites `changes` with the moves that the errors of a `block` cause in a class. That class lies
+    /// Overwrites `changes` with the moves that the errors of a `block` cause in a record. That record lies
     /// in these `cells` of the model.
     #[inline(always)]
     fn move_by_errors(
         &mut self,
         block: &Block,
-        (class, cells): (usize, &[u32]),
+        (record, cells): (usize, &[u32]),
         moves: &[Move],
         changes: &mut [Lanes],
     ) {
-        let (run, stages) = (self.job.classes.run[class], moves.len() - 1);
+        let (run, stages) = (self.job.records.run[record], moves.len() - 1);
         if self.run.replace(run) != Some(run) {
             for (stage, fixed) in self.fixed.iter_mut().enumerate() {
                 let mut sum = block.common_error(stage);
-                for (column, x) in self.job.classes.fixed.row(run as usize).entries() {
+                for (column, x) in self.job.records.fixed.row(run as usize).entries() {
                     sum += block.fixed_error(stage, column).times(x);
                 }
                 *fixed = sum.map(|error| error as f32);
@@ -313,14 +313,14 @@ impl<'a> Pass<'a> {
     fn move_by_noise(
         &self,
         stream: &mut Stream,
-        class: usize,
+        record: usize,
         moves: &[Move],
         changes: &mut [Lanes],
     ) {
-        let size = self.job.classes.sizes[class];
+        let size = self.job.records.sizes[record];
         for (change, own) in changes.iter_mut().zip(moves) {
             let draw =
-                if size <= SMALL_CLASS { Lanes::signs(stream) } else { Lanes::normals(stream) };
+                if size <= SMALL_RECORD { Lanes::signs(stream) } else { Lanes::normals(stream) };
             *change = draw.times((f64::from(own.factor) / size).sqrt());
         }
     }
@@ -345,10 +345,10 @@ impl<'a> Pass<'a> {
     }
 
     #[inline(always)]
-    fn add_to_totals(&mut self, class: usize, domains: &[u32], changes: &[Lanes]) {
+    fn add_to_totals(&mut self, record: usize, domains: &[u32], changes: &[Lanes]) {
         let (values, categories) = (self.job.values, self.job.categories);
         let sums = &mut self.partial.sums[..];
-        for (value, &amount) in self.job.classes.sums[class].iter().enumerate().take(values) {
+        for (value, &amount) in self.job.records.sums[record].iter().enumerate().take(values) {
             for first in (0..changes.len()).step_by(TOGETHER) {
                 let (mut amounts, count) =
                     ([Lanes::default(); TOGETHER], TOGETHER.min(changes.len() - first));

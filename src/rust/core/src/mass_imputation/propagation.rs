@@ -1,15 +1,15 @@
 //! From replicates to the errors of tables.
 //!
 //! A replicate changes each unit's linear predictors, and through them its chances. The error of a
-//! total is the sum of those changes over its units to impute. One pass over the classes serves a
-//! block of replicates and all tables, so the cost is in proportion to classes times tables.
+//! total is the sum of those changes over its units to impute. One pass over the records serves a
+//! block of replicates and all tables, so the cost is in proportion to records times tables.
 
 use std::ops::Range;
 
 use rayon::prelude::*;
 
 use super::pass::{CHUNK, Grid, Pass};
-use super::{Block, Classes, Specification};
+use super::{Block, MergedRecords, Specification};
 use crate::lanes::{LANES, Lanes};
 use crate::linalg::{add_scaled, long_dot};
 use crate::memory::{filled, with_room};
@@ -78,7 +78,7 @@ pub struct Propagation<'a> {
     pub specification: &'a Specification<'a>,
     /// Each pattern has a probability for every category of the model.
     pub probabilities: &'a [f64],
-    pub classes: &'a Classes,
+    pub records: &'a MergedRecords,
     /// The tables' variables have these numbers of levels.
     pub levels: Vec<usize>,
     /// Each domain has a total for so many values and categories.
@@ -99,17 +99,17 @@ impl Propagation<'_> {
     ) -> Result<Vec<CellErrors>> {
         let effects = self.specification.tables();
         let model = Grid::new(
-            &self.classes.model_codes,
+            &self.records.model_codes,
             effects.variables().iter().map(|variable| variable.levels),
             (0..effects.count()).map(|table| effects.variables_of(table).collect()).collect(),
         );
         let domains = Grid::new(
-            &self.classes.table_codes,
+            &self.records.table_codes,
             self.levels.iter().copied(),
             self.variables.clone(),
         );
         let blocks: Vec<usize> = (0..replicates.div_ceil(LANES)).collect();
-        monitor.expect(blocks.len() * self.classes.sizes.len().div_ceil(CHUNK));
+        monitor.expect(blocks.len() * self.records.sizes.len().div_ceil(CHUNK));
         let size = domains.places.len() * self.values * self.categories;
         let affordable = (WORKING_BYTES / size_of::<Lanes<f64>>() / size.max(1)).max(1);
         let together = rayon::current_num_threads().min(affordable).min(blocks.len());

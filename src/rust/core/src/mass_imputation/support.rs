@@ -38,30 +38,30 @@ impl Support {
         respondents: &Respondents,
         unseen: &[usize],
     ) -> Self {
-        let classes = respondents.classes(&[population.pattern], &[]);
-        let weights = classes.as_codes().sums(|respondent| respondents.weight[respondent]);
-        let counts = classes.as_codes().sums(|_| 1.0);
+        let by_pattern = respondents.alike_groups(&[population.pattern], &[]);
+        let weights = by_pattern.as_codes().sums(|respondent| respondents.weight[respondent]);
+        let counts = by_pattern.as_codes().sums(|_| 1.0);
         let sampled =
-            respondents.class_rows(&classes).into_iter().map(|row| population.pattern.at(row));
+            respondents.group_rows(&by_pattern).into_iter().map(|row| population.pattern.at(row));
         let patterns: Vec<usize> = sampled.chain(unseen.iter().copied()).collect();
 
         let mut members = vec![Vec::new(); specification.groups()];
-        for (class, &pattern) in patterns.iter().enumerate() {
-            members[specification.group_of(pattern)].push(class);
+        for (index, &pattern) in patterns.iter().enumerate() {
+            members[specification.group_of(pattern)].push(index);
         }
         let (mut slots, mut next_slot) = (vec![0; patterns.len()], 0);
-        let group = |classes: Vec<usize>| {
-            let total = |of: &[f64]| classes.iter().filter_map(|&class| of.get(class)).sum::<f64>();
+        let group = |indices: Vec<usize>| {
+            let total = |of: &[f64]| indices.iter().filter_map(|&index| of.get(index)).sum::<f64>();
             let unit_weight = total(&weights) / total(&counts);
             let first_slot = next_slot;
-            classes.iter().zip(first_slot..).for_each(|(&class, slot)| slots[class] = slot);
-            next_slot += classes.len();
-            let patterns: Vec<usize> = classes.iter().map(|&class| patterns[class]).collect();
+            indices.iter().zip(first_slot..).for_each(|(&index, slot)| slots[index] = slot);
+            next_slot += indices.len();
+            let patterns: Vec<usize> = indices.iter().map(|&index| patterns[index]).collect();
             GroupSupport {
                 rows: specification.matrix.rows(patterns.iter().copied()),
-                sizes: classes
+                sizes: indices
                     .iter()
-                    .map(|&class| *weights.get(class).unwrap_or(&unit_weight))
+                    .map(|&index| *weights.get(index).unwrap_or(&unit_weight))
                     .collect(),
                 patterns,
                 unit_weight,
@@ -71,7 +71,8 @@ impl Support {
         let groups = members.into_iter().map(group).collect();
         let place = |respondent: usize| {
             let category = population.known.at(respondents.row.at(respondent));
-            (slots[classes.as_codes().at(respondent)] * specification.categories + category) as u32
+            (slots[by_pattern.as_codes().at(respondent)] * specification.categories + category)
+                as u32
         };
         let places = (0..respondents.count()).map(place).collect();
         Self { groups, places, table_size: next_slot * specification.categories }

@@ -95,14 +95,14 @@ impl Imputed {
         let (rows, patterns) = (population.known.rows(), population.pattern.levels);
         let domain_of =
             |row: usize| population.known.get(row).is_none().then(|| table.domain.at(row));
-        let classes = table.domain.levels * patterns;
-        if classes <= TALLIED_NUMBERS && table.values.iter().all(|value| value.0.is_none()) {
+        let combinations = table.domain.levels * patterns;
+        if combinations <= TALLIED_NUMBERS && table.values.iter().all(|value| value.0.is_none()) {
             return Self::Counted(count_imputed(table.domain, population));
         }
-        if classes * size_of::<Sums>() > TALLIED_NUMBERS * size_of::<f64>() {
+        if combinations * size_of::<Sums>() > TALLIED_NUMBERS * size_of::<f64>() {
             return Self::Listed(Members::new(table.domain.levels, rows, domain_of));
         }
-        let mut sums = vec![Sums::default(); classes];
+        let mut sums = vec![Sums::default(); combinations];
         for row in 0..rows {
             if let Some(domain) = domain_of(row) {
                 sums[domain * patterns + population.pattern.at(row)]

@@ -114,10 +114,11 @@ impl Frame<'_> {
         for &step in &self.adjustments.order {
             let outer = &self.adjustments.steps[step].outer;
             let mut margins = vec![0.0; outer.rows.width];
-            for (row, total) in outer.rows.rows().zip(outer.class_sums(|unit| outer.scale[unit])) {
+            for (row, total) in outer.rows.rows().zip(outer.pattern_sums(|unit| outer.scale[unit]))
+            {
                 row.add_to(&mut margins, total);
             }
-            let weights = &outer.class_sums(|unit| outer.scale[unit] * multipliers[unit]);
+            let weights = &outer.pattern_sums(|unit| outer.scale[unit] * multipliers[unit]);
             let problem =
                 Problem { rows: &outer.rows, weights, margins: &margins, method: Method::RAKING };
             let calibration = problem.solve();
@@ -126,7 +127,7 @@ impl Frame<'_> {
             }
             for (unit, multiplier) in multipliers.iter_mut().enumerate() {
                 if outer.scale[unit] != 0.0 {
-                    *multiplier *= calibration.factors[outer.class[unit] as usize];
+                    *multiplier *= calibration.factors[outer.pattern[unit] as usize];
                 }
             }
         }

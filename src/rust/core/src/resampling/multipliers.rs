@@ -73,8 +73,8 @@ impl<'a> Multipliers<'a> {
         seed: Seed,
     ) -> Self {
         let factor = |Adjustment { outer, inner }: &Adjustment| {
-            let weights = outer.class_sums(|unit| outer.scale[unit] * inner[unit]);
-            Cholesky::new(weighted_gram(&outer.rows, |class| weights[class]), 1e-10)
+            let weights = outer.pattern_sums(|unit| outer.scale[unit] * inner[unit]);
+            Cholesky::new(weighted_gram(&outer.rows, |pattern| weights[pattern]), 1e-10)
         };
         let factors = adjustments.steps.iter().map(factor).collect();
         Self { units, stages, root, adjustments, factors, bootstrap, seed }
@@ -114,14 +114,14 @@ impl<'a> Multipliers<'a> {
         let sums: Vec<f64> = outer.column_sums(changes).iter().flat_map(|sums| sums.0).collect();
         let mut solutions = transposed(&sums, LANES);
         self.factors[step].solve(&mut solutions);
-        let of_class = |row: Row| {
+        let of_pattern = |row: Row| {
             Lanes(std::array::from_fn(|lane| row.dot(&solutions[lane * outer.rows.width..])))
                 .narrowed()
         };
-        let fitted: Vec<Lanes> = outer.rows.rows().map(of_class).collect();
+        let fitted: Vec<Lanes> = outer.rows.rows().map(of_pattern).collect();
         for (unit, change) in changes.iter_mut().enumerate().filter(|own| outer.scale[own.0] != 0.0)
         {
-            *change += fitted[outer.class[unit] as usize].times(-inner[unit]);
+            *change += fitted[outer.pattern[unit] as usize].times(-inner[unit]);
         }
     }
 }

@@ -73,13 +73,13 @@ fn the_other_strata_make_up_for_a_lonely_psu() {
 
 #[test]
 fn replicates_are_calibrated_again_or_fail() {
-    // Only the first PSU has the last class, so the replicate that deletes it cannot be calibrated.
-    let class: Vec<u32> =
+    // Only the first PSU has the last pattern, so the replicate that deletes it cannot be calibrated.
+    let pattern: Vec<u32> =
         (0..14).map(|unit| if unit == 0 { 2 } else { u32::from(unit % 3 == 0) }).collect();
     let rows = SparseRows::from_dense(&[1., 0., 0., 0., 1., 0., 0., 0., 1.], 3);
     let outer = UnitRows {
         rows,
-        class: class.clone(),
+        pattern: pattern.clone(),
         scale: (0..14).map(|unit| COPIES[unit / 2]).collect(),
     };
     let adjustments =
@@ -92,7 +92,7 @@ fn replicates_are_calibrated_again_or_fail() {
     let margins = |multipliers: &[f64]| {
         [0, 1, 2].map(|own| {
             (0..14)
-                .filter(|&unit| class[unit] == own)
+                .filter(|&unit| pattern[unit] == own)
                 .map(|unit| multipliers[unit] * COPIES[unit / 2])
                 .sum()
         })

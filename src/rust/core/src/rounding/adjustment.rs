@@ -43,16 +43,16 @@ pub fn adjust(
 fn close_unusable_cells(p: &mut [f64], totals: &[f64]) -> Option<Refusal> {
     let categories = totals.len();
     let mut allocation = Allocation { categories, allowed: Vec::new(), counts: Vec::new() };
-    let mut class_starts: HashMap<Vec<bool>, usize> = HashMap::new();
+    let mut profile_starts: HashMap<Vec<bool>, usize> = HashMap::new();
     let mut starts = Vec::new();
     for row in p.chunks(categories) {
-        let start = *class_starts.entry(row.iter().map(|&p| p > 0.0).collect()).or_insert_with_key(
-            |allowed| {
+        let start = *profile_starts
+            .entry(row.iter().map(|&p| p > 0.0).collect())
+            .or_insert_with_key(|allowed| {
                 allocation.allowed.extend(allowed);
                 allocation.counts.resize(allocation.allowed.len(), 0.0);
                 allocation.allowed.len() - categories
-            },
-        );
+            });
         allocation.counts[start + row.iter().position(|&p| p > 0.0).unwrap_or(0)] += 1.0;
         starts.push(start);
     }

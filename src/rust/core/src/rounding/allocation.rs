@@ -1,4 +1,4 @@
-//! A flow of units from classes to the categories that each class allows.
+//! A flow of units from profiles to the categories that each profile allows.
 
 use std::collections::VecDeque;
 
@@ -9,14 +9,14 @@ const NOTHING: f64 = 1e-9;
 
 pub struct Allocation {
     pub categories: usize,
-    /// A flag says for each class and category whether units of the class may be put there.
+    /// A flag says for each profile and category whether units of the profile may be put there.
     pub allowed: Vec<bool>,
-    /// Each class has this many units in each category.
+    /// Each profile has this many units in each category.
     pub counts: Vec<f64>,
 }
 
 /// An arrival says how the search reached a category. `From` holds the category before it, and the
-/// class whose units can move between the two.
+/// profile whose units can move between the two.
 #[derive(Clone, Copy)]
 enum Arrival {
     Start,
@@ -42,8 +42,8 @@ impl Allocation {
                 return crowded.contains(&true).then_some(crowded);
             };
             let (mut moves, mut start) = (Vec::new(), end);
-            while let Some(Arrival::From(origin, class)) = arrivals[start] {
-                moves.push((class * self.categories + origin, class * self.categories + start));
+            while let Some(Arrival::From(origin, profile)) = arrivals[start] {
+                moves.push((profile * self.categories + origin, profile * self.categories + start));
                 start = origin;
             }
             let amount = moves
@@ -60,8 +60,8 @@ impl Allocation {
         None
     }
 
-    /// Flags the allowed cells that some allocation with the present totals uses. A class can enter
-    /// a category only if a chain of moves leads from there back to the class.
+    /// Flags the allowed cells that some allocation with the present totals uses. A profile can enter
+    /// a category only if a chain of moves leads from there back to the profile.
     pub fn usable(&self) -> Vec<bool> {
         let mut usable = self.allowed.clone();
         for category in 0..self.categories {
@@ -90,14 +90,16 @@ impl Allocation {
         let mut queue: VecDeque<usize> = (0..size).filter(|&category| is_start(category)).collect();
         let mut seen = vec![false; self.counts.len() / size];
         while let Some(origin) = queue.pop_front() {
-            for (class, seen) in seen.iter_mut().enumerate() {
-                if self.counts[class * size + origin] <= NOTHING || std::mem::replace(seen, true) {
+            for (profile, seen) in seen.iter_mut().enumerate() {
+                if self.counts[profile * size + origin] <= NOTHING || std::mem::replace(seen, true)
+                {
                     continue;
                 }
-                for (category, &allowed) in self.allowed[class * size..][..size].iter().enumerate()
+                for (category, &allowed) in
+                    self.allowed[profile * size..][..size].iter().enumerate()
                 {
                     if allowed && arrivals[category].is_none() {
-                        arrivals[category] = Some(Arrival::From(origin, class));
+                        arrivals[category] = Some(Arrival::From(origin, profile));
                         queue.push_back(category);
                         if is_goal(category) {
                             return arrivals;

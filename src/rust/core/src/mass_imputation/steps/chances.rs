@@ -1,4 +1,4 @@
-//! The chances of a step's kinds, given a class and the kinds of the step's parents.
+//! The chances of a step's kinds, given a profile and the kinds of the step's parents.
 
 use std::ops::Range;
 
@@ -9,10 +9,10 @@ use crate::mass_imputation::model::Prediction;
 
 /// The model has too few respondents here for its standard errors to hold.
 pub(super) const THIN: u8 = 1;
-/// No donor is like the unit: its own class has none, or its prediction lies beyond theirs.
+/// No donor is like the unit: its donor class has none, or its prediction lies beyond theirs.
 pub(super) const UNSUPPORTED: u8 = 2;
 
-/// Each step remembers at most this many evaluations of the current class.
+/// Each step remembers at most this many evaluations of the current profile.
 const REMEMBERED: usize = 1 << 14;
 
 /// An evaluation is one step's model at one combination of its covariates.
@@ -25,10 +25,10 @@ pub(super) struct Evaluation {
     pub row: Range<usize>,
     /// A regression's probabilities by stage begin here in [`Chances::stages`].
     pub first_stage: usize,
-    /// Donors come from this bin, or from this class if there are no bins.
+    /// Donors come from this bin. In a hot deck, each donor class is one bin.
     pub bin: usize,
-    /// The rules apply with this class.
-    pub rule_class: Option<usize>,
+    /// The units lie in this rule group, if the step has rules.
+    pub rule_group: Option<usize>,
     pub doubts: u8,
     /// Says that the step does not apply, so that its absent kind is the only choice.
     pub is_absent: bool,
@@ -43,13 +43,13 @@ pub(super) struct Choice {
     pub group: u32,
 }
 
-/// This holds the evaluations of one class, and reuses its buffers for the next.
+/// This holds the evaluations of one profile, and reuses its buffers for the next.
 pub(super) struct Chances<'a> {
     steps: &'a [Step<'a>],
     predictions: Vec<Option<Prediction<'a>>>,
-    /// For each step, a place holds the class, the parents' kinds and the number of an evaluation.
+    /// For each step, a place holds the profile, the parents' kinds and the number of an evaluation.
     remembered: Vec<Vec<(u64, u64, usize)>>,
-    class: u64,
+    profile: u64,
     /// The last evaluation found these patterns through the step's lookups.
     pub patterns: Vec<Option<usize>>,
     row: Vec<(usize, f64)>,
@@ -91,7 +91,7 @@ impl<'a> Chances<'a> {
             steps,
             predictions: steps.iter().map(prediction).collect(),
             remembered: steps.iter().map(places).collect(),
-            class: 1,
+            profile: 1,
             patterns: Vec::new(),
             row: Vec::new(),
             evaluations: Vec::new(),
@@ -102,9 +102,9 @@ impl<'a> Chances<'a> {
         }
     }
 
-    /// Forgets the evaluations of the last class.
+    /// Forgets the evaluations of the last profile.
     pub fn clear(&mut self) {
-        self.class += 1;
+        self.profile += 1;
         self.evaluations.clear();
         self.choices.clear();
         self.chances.clear();
@@ -120,11 +120,11 @@ impl<'a> Chances<'a> {
             key.wrapping_mul(self.steps[parent].kinds as u64 | 1).wrapping_add(kinds[parent] as u64)
         });
         let place = key as usize & (self.remembered[index].len() - 1);
-        let (class, found, evaluation) = self.remembered[index][place];
-        if (class, found) == (self.class, key) {
+        let (profile, found, evaluation) = self.remembered[index][place];
+        if (profile, found) == (self.profile, key) {
             return evaluation;
         }
-        self.remembered[index][place] = (self.class, key, self.evaluations.len());
+        self.remembered[index][place] = (self.profile, key, self.evaluations.len());
         self.evaluate(index, known, kinds);
         self.evaluations.len() - 1
     }
@@ -133,13 +133,13 @@ impl<'a> Chances<'a> {
         let (steps, step) = (self.steps, &self.steps[index]);
         self.patterns.clear();
         self.patterns.extend(step.lookups.iter().map(|lookup| lookup.find(steps, known, kinds)));
-        let rule_class = step.rules.as_ref().zip(self.patterns[step.class_lookup]);
+        let rule_group = step.rules.as_ref().zip(self.patterns[step.rule_group_lookup]);
         let mut evaluation = Evaluation {
             step: index,
             choices: self.choices.len()..self.choices.len(),
             row: self.entries.len()..self.entries.len(),
             first_stage: self.stages.len(),
-            rule_class: rule_class.map(|(rules, pattern)| rules.class.at(pattern)),
+            rule_group: rule_group.map(|(rules, pattern)| rules.rule_group.at(pattern)),
             ..Evaluation::default()
         };
         let applies =
@@ -175,7 +175,7 @@ impl<'a> Chances<'a> {
         let of_variable = |variable: usize| pattern(regression.effect_lookups[variable]);
         let cells = (0..tables.count()).map(|table| tables.cell_at(table, of_variable));
         tables.push_entries(cells, tables.members_at(of_variable), first, row);
-        prediction.predict_row(specification.allowed(pattern(step.class_lookup)));
+        prediction.predict_row(specification.allowed(pattern(step.rule_group_lookup)));
 
         self.entries.extend(&prediction.row);
         self.stages.extend(&prediction.stages);
@@ -192,8 +192,8 @@ impl<'a> Chances<'a> {
     fn find_pool(&mut self, pools: &Pools, evaluation: &mut Evaluation) {
         let step = &self.steps[evaluation.step];
         let pattern = |lookup: usize| self.patterns[lookup].unwrap_or_default();
-        let class = pools.donors.class.at(pattern(step.class_lookup));
-        evaluation.bin = class;
+        let donor_class = pools.donors.donor_class.at(pattern(step.rule_group_lookup));
+        evaluation.bin = donor_class;
         if let Some(matching) = &pools.matching {
             let at = |factor: usize| pattern(step.factor_lookups[factor]);
             if let Some(rows) = matching.rows {
@@ -203,10 +203,13 @@ impl<'a> Chances<'a> {
                 matching.matrix.fill_row_at(at, &mut self.row);
             }
             let prediction: f64 = self.row.iter().map(|&(j, x)| x * matching.coefficients[j]).sum();
-            let bins = matching.starts[class] as usize..matching.starts[class + 1] as usize;
+            let bins =
+                matching.starts[donor_class] as usize..matching.starts[donor_class + 1] as usize;
             evaluation.bin =
                 bins.start + matching.upper[bins].partition_point(|&x| x <= prediction);
-            if prediction < matching.lowest[class] || prediction > matching.highest[class] {
+            if prediction < matching.lowest[donor_class]
+                || prediction > matching.highest[donor_class]
+            {
                 evaluation.doubts = UNSUPPORTED;
             }
             self.entries.extend(&self.row);
@@ -224,8 +227,8 @@ impl<'a> Chances<'a> {
 impl Step<'_> {
     /// Says whether the step applies in an evaluation, and the rules allow a kind there.
     pub(super) fn allows(&self, evaluation: &Evaluation, kind: usize) -> bool {
-        let rules = self.rules.as_ref().zip(evaluation.rule_class);
+        let rules = self.rules.as_ref().zip(evaluation.rule_group);
         !evaluation.is_absent
-            && rules.is_none_or(|(rules, class)| rules.allowed[class * self.kinds + kind])
+            && rules.is_none_or(|(rules, rule_group)| rules.allowed[rule_group * self.kinds + kind])
     }
 }

@@ -1,4 +1,4 @@
-//! What a block of replicates does to the totals of one class.
+//! What a block of replicates does to the totals of one profile.
 //!
 //! A replicate gives every step's parameters a small error d. Let s be the derivative of a completion's
 //! log probability p by those parameters, and h its contribution to a total. The expected total of a
@@ -20,7 +20,7 @@ use crate::random::Stream;
 
 type Errors = Lanes<f64>;
 
-/// This holds one block of replicates on its way through the classes.
+/// This holds one block of replicates on its way through the profiles.
 pub(super) struct Block<'a> {
     pub parameters: &'a [Parameters],
     /// Each record of the sample counts this much more in each summed value.
@@ -55,20 +55,20 @@ pub(super) struct Buffers {
     means: Vec<[f64; 2]>,
 }
 
-/// This is the class whose `outcomes` were listed last.
-pub(super) struct Class<'a> {
+/// This is the profile whose `outcomes` were listed last.
+pub(super) struct Profile<'a> {
     pub estimand: &'a Estimand<'a>,
     pub tables: &'a Tables<'a>,
     pub population: &'a Population<'a>,
     pub outcomes: &'a Outcomes<'a>,
 }
 
-impl Class<'_> {
+impl Profile<'_> {
     fn views(&self) -> impl Iterator<Item = (usize, (&Table<'_>, &View))> {
         self.tables.tables.iter().zip(&self.outcomes.views).enumerate()
     }
 
-    /// Adds the changes in the class's expected totals, so many `times`.
+    /// Adds the changes in the profile's expected totals, so many `times`.
     #[inline(always)]
     pub fn add_changes(&self, blocks: &mut [Block], times: f64, buffers: &mut Buffers) {
         if self.population.sums.is_empty()

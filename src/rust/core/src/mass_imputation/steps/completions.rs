@@ -1,4 +1,4 @@
-//! The completions of a class, with their probabilities given all that the class knows.
+//! The completions of a profile, with their probabilities given all that the profile knows.
 //!
 //! A step that is known although one of its parents is not is evidence on that parent, by Bayes' rule.
 //! A person's step is no evidence on the household's, whose own model has the members' known values.
@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::chances::{Chances, Choice};
-use super::{Classes, Step};
+use super::{Profiles, Step};
 use crate::random::{Purpose, Seed, Stream, multinomial};
 use crate::{Error, Result};
 
@@ -17,7 +17,7 @@ const NO_PICK: u32 = u32::MAX;
 /// What the rules allow has at least this chance as evidence, so that a value which no respondent has
 /// rules nothing out.
 const LEAST_CHANCE: f64 = 1e-9;
-/// Evidence may need this many completions in one class, and this many in all classes together.
+/// Evidence may need this many completions in one profile, and this many in all profiles together.
 const MOST_INFORMED: [f64; 2] = [5e6, 2e9];
 /// A household with too many completions draws this number of them, and a member at least this number for each.
 const HOUSEHOLD_DRAWS: f64 = 64.0;
@@ -34,7 +34,7 @@ enum Role {
     Free,
 }
 
-/// Overwrites `roles` with that of each step in a class, where only the `wanted` steps are needed.
+/// Overwrites `roles` with that of each step in a profile, where only the `wanted` steps are needed.
 fn find_roles(steps: &[Step], known: &[Option<usize>], wanted: &[bool], roles: &mut Vec<Role>) {
     roles.clear();
     roles.extend(
@@ -72,15 +72,15 @@ fn combinations(steps: &[Step], roles: &[Role], role: Role) -> f64 {
     steps.iter().zip(roles).filter(|own| *own.1 == role).map(|own| own.0.kinds as f64).product()
 }
 
-/// Fails if the evidence in some `classes` would need too many completions.
-pub(super) fn check_evidence(steps: &[Step], classes: &Classes, wanted: &[bool]) -> Result<()> {
+/// Fails if the evidence in some `profiles` would need too many completions.
+pub(super) fn check_evidence(steps: &[Step], profiles: &Profiles, wanted: &[bool]) -> Result<()> {
     if steps.iter().map(|step| step.kinds as f64).product::<f64>() <= 100.0 {
         return Ok(());
     }
     let (mut known, mut roles, mut all) = (Vec::new(), Vec::new(), 0.0);
-    for class in 0..classes.count() {
+    for profile in 0..profiles.count() {
         known.clear();
-        known.extend(classes.kinds.iter().map(|kinds| kinds.get(class)));
+        known.extend(profiles.kinds.iter().map(|kinds| kinds.get(profile)));
         find_roles(steps, &known, wanted, &mut roles);
         let own = combinations(steps, &roles, Role::Informed);
         all += own;
@@ -91,11 +91,11 @@ pub(super) fn check_evidence(steps: &[Step], classes: &Classes, wanted: &[bool])
     Ok(())
 }
 
-/// This holds the completions of one class, and reuses its buffers for the next.
+/// This holds the completions of one profile, and reuses its buffers for the next.
 pub(super) struct Completions<'a> {
     steps: &'a [Step<'a>],
     pub chances: Chances<'a>,
-    /// Each step has this kind in the class, unless it must be imputed.
+    /// Each step has this kind in the profile, unless it must be imputed.
     pub known: Vec<Option<usize>>,
     roles: Vec<Role>,
     /// Each completion has this probability.
@@ -125,17 +125,17 @@ impl<'a> Completions<'a> {
         }
     }
 
-    /// Lists the completions of a class, as far as the `wanted` steps need them. Any draws follow from
-    /// the `seed` and the number of the class.
+    /// Lists the completions of a profile, as far as the `wanted` steps need them. Any draws follow from
+    /// the `seed` and the number of the profile.
     pub fn list(
         &mut self,
-        classes: &Classes,
-        class: usize,
+        profiles: &Profiles,
+        profile: usize,
         wanted: &[bool],
         seed: Seed,
     ) -> Result<()> {
         self.known.clear();
-        self.known.extend(classes.kinds.iter().map(|kinds| kinds.get(class)));
+        self.known.extend(profiles.kinds.iter().map(|kinds| kinds.get(profile)));
         find_roles(self.steps, &self.known, wanted, &mut self.roles);
         self.chances.clear();
         self.weights.clear();
@@ -144,20 +144,20 @@ impl<'a> Completions<'a> {
         self.picks.resize(self.steps.len(), NO_PICK);
         for index in 0..self.steps.len() {
             if matches!(self.roles[index], Role::Evidence | Role::Informed) {
-                self.extend(index, classes.patterns[index].at(class), None);
+                self.extend(index, profiles.patterns[index].at(profile), None);
             }
         }
         let is_shared = |index: &usize| self.steps[*index].is_shared;
         let own = (0..self.steps.len()).take_while(is_shared).count()..self.steps.len();
-        let draws = classes.draws[class];
+        let draws = profiles.draws[profile];
         if self.free(0..own.start) > 1.0 {
-            return self.list_in_household(classes, class, own, seed);
+            return self.list_in_household(profiles, profile, own, seed);
         }
         let (all, free) = (0..own.end, self.free(own));
         self.draws =
             (free > 1.0 && free * self.weights.len() as f64 > 2.0 * draws).then_some(draws);
-        let stream = self.draws.map(|_| seed.stream(Purpose::Completion, class));
-        self.extend_free(classes, class, all, stream.map(|stream| (stream, draws)))
+        let stream = self.draws.map(|_| seed.stream(Purpose::Completion, profile));
+        self.extend_free(profiles, profile, all, stream.map(|stream| (stream, draws)))
     }
 
     /// Lists the free steps of a member, whose `own` steps follow those of its household. All members get
@@ -165,29 +165,29 @@ impl<'a> Completions<'a> {
     /// show their scatter.
     fn list_in_household(
         &mut self,
-        classes: &Classes,
-        class: usize,
+        profiles: &Profiles,
+        profile: usize,
         own: Range<usize>,
         seed: Seed,
     ) -> Result<()> {
         let key = (0..own.start).fold(0_usize, |key, step| {
-            key.wrapping_mul(0x0100_0193).wrapping_add(classes.patterns[step].at(class))
+            key.wrapping_mul(0x0100_0193).wrapping_add(profiles.patterns[step].at(profile))
         });
         let is_drawn = self.free(0..own.start) > 2.0 * HOUSEHOLD_DRAWS;
         let stream =
             is_drawn.then(|| (seed.stream(Purpose::HouseholdCompletion, key), HOUSEHOLD_DRAWS));
-        self.extend_free(classes, class, 0..own.start, stream)?;
-        let draws = (classes.draws[class] / self.weights.len() as f64).ceil().max(MEMBER_DRAWS);
+        self.extend_free(profiles, profile, 0..own.start, stream)?;
+        let draws = (profiles.draws[profile] / self.weights.len() as f64).ceil().max(MEMBER_DRAWS);
         self.draws = (self.free(own.clone()) > 2.0 * draws).then_some(draws);
         if self.draws.is_none() {
-            return self.extend_free(classes, class, own, None);
+            return self.extend_free(profiles, profile, own, None);
         }
         let chances = self.weights.clone();
         self.weights.fill(draws);
-        let mut stream = seed.stream(Purpose::Completion, class);
+        let mut stream = seed.stream(Purpose::Completion, profile);
         for index in own {
             if self.roles[index] == Role::Free {
-                self.extend(index, classes.patterns[index].at(class), Some(&mut stream));
+                self.extend(index, profiles.patterns[index].at(profile), Some(&mut stream));
             }
         }
         // The draws of each completion of the household follow each other.
@@ -208,8 +208,8 @@ impl<'a> Completions<'a> {
     /// Takes the completions through the free ones among some `steps`: in full, or by so many random draws.
     fn extend_free(
         &mut self,
-        classes: &Classes,
-        class: usize,
+        profiles: &Profiles,
+        profile: usize,
         steps: Range<usize>,
         mut random: Option<(Stream, f64)>,
     ) -> Result<()> {
@@ -223,7 +223,7 @@ impl<'a> Completions<'a> {
             if self.roles[index] == Role::Free {
                 self.extend(
                     index,
-                    classes.patterns[index].at(class),
+                    profiles.patterns[index].at(profile),
                     random.as_mut().map(|own| &mut own.0),
                 );
             }

@@ -6,7 +6,7 @@
 use rand::RngExt;
 use rayon::prelude::*;
 
-use super::changes::{Block, Buffers, Class, in_run};
+use super::changes::{Block, Buffers, Profile, in_run};
 use super::completions::check_evidence;
 use super::outcomes::Outcomes;
 use super::parameters::{Parameters, StepErrors};
@@ -22,14 +22,14 @@ use crate::{Monitor, Result};
 
 /// The blocks of replicates that one thread works on together may hold about this many bytes.
 const WORKING_BYTES: usize = 1 << 29;
-/// A population with more classes than this is thinned, and the blocks of replicates form so many runs.
+/// A population with more profiles than this is thinned, and the blocks of replicates form so many runs.
 ///
-/// Each class of at most `SMALL_CLASS` units then counts in only one run, and there for all of them. That
+/// Each profile of at most `SMALL_PROFILE` units then counts in only one run, and there for all of them. That
 /// adds to a cell's mean square a few times the sum of the squared errors of single units' chances, which
 /// is about a hundredth of its scatter. Each household's scatter likewise enters only one run.
-const MANY_CLASSES: usize = 200_000;
+const MANY_PROFILES: usize = 200_000;
 const RUNS: usize = 4;
-const SMALL_CLASS: f64 = 4.0;
+const SMALL_PROFILE: f64 = 4.0;
 
 /// This says how the sampled units change the records of the sample directly.
 pub struct Residuals<'a> {
@@ -109,10 +109,10 @@ pub struct Replicated {
 
 impl Replication<'_> {
     pub fn run(&self, monitor: &Monitor) -> Result<Replicated> {
-        let (steps, mut classes) = (self.tables.steps, 0);
+        let (steps, mut profiles) = (self.tables.steps, 0);
         for (population, _) in self.estimands.iter().flat_map(Estimand::parts) {
-            check_evidence(steps, &population.classes, &vec![true; steps.len()])?;
-            classes += population.classes.count();
+            check_evidence(steps, &population.profiles, &vec![true; steps.len()])?;
+            profiles += population.profiles.count();
         }
         let totals: usize =
             self.tables.tables.iter().map(|table| table.domains * table.block()).sum();
@@ -122,7 +122,7 @@ impl Replication<'_> {
         let (blocks, threads): (Vec<usize>, _) =
             ((0..self.replicates.div_ceil(LANES)).collect(), rayon::current_num_threads());
         let together = blocks.len().div_ceil(threads).min(WORKING_BYTES / bytes).max(1);
-        monitor.expect(blocks.len().div_ceil(together) * classes);
+        monitor.expect(blocks.len().div_ceil(together) * profiles);
 
         let empty = |estimand: &Estimand| estimand.cells.iter().map(CellErrors::new).collect();
         let mut all = Replicated {
@@ -185,7 +185,7 @@ impl Replication<'_> {
             };
             let mut blocks: Vec<Block> =
                 numbers.iter().enumerate().map(start).collect::<Result<_>>()?;
-            self.add_classes(estimand, &mut blocks, monitor)?;
+            self.add_profiles(estimand, &mut blocks, monitor)?;
             for ((block, number), own) in blocks.into_iter().zip(numbers).zip(&mut all) {
                 let of_table = |(cells, totals): (&CellSums, &Vec<_>)| {
                     cells.errors(totals, number * LANES..self.replicates)
@@ -198,7 +198,7 @@ impl Replication<'_> {
 
     fn runs(&self, estimand: &Estimand) -> usize {
         let is_large =
-            estimand.population.as_ref().is_some_and(|own| own.classes.count() > MANY_CLASSES);
+            estimand.population.as_ref().is_some_and(|own| own.profiles.count() > MANY_PROFILES);
         if is_large && estimand.scatter == 0.0 && self.replicates >= 3 * RUNS * LANES {
             RUNS
         } else {
@@ -206,7 +206,7 @@ impl Replication<'_> {
         }
     }
 
-    fn add_classes(
+    fn add_profiles(
         &self,
         estimand: &Estimand,
         blocks: &mut [Block],
@@ -215,13 +215,13 @@ impl Replication<'_> {
         let (mut outcomes, mut buffers) = (Outcomes::new(self.tables)?, Buffers::default());
         let (present, runs) = (blocks[0].run..=blocks[blocks.len() - 1].run, self.runs(estimand));
         for (population, is_sample) in estimand.parts() {
-            for number in 0..population.classes.count() {
+            for number in 0..population.profiles.count() {
                 monitor.step_every(number)?;
                 let records = || population.records.of(number);
                 let is_known =
-                    population.classes.kinds.iter().all(|kinds| kinds.get(number).is_some());
+                    population.profiles.kinds.iter().all(|kinds| kinds.get(number).is_some());
                 let is_small =
-                    || records().map(|own| population.units.at(own)).sum::<f64>() <= SMALL_CLASS;
+                    || records().map(|own| population.units.at(own)).sum::<f64>() <= SMALL_PROFILE;
                 let run = (runs > 1 && !is_sample && is_small()).then_some(number % runs);
                 let is_present = match estimand.households {
                     Some(households) => {
@@ -233,22 +233,22 @@ impl Replication<'_> {
                     continue;
                 }
                 outcomes.list(population, number)?;
-                let class =
-                    Class { estimand, tables: self.tables, population, outcomes: &outcomes };
+                let profile =
+                    Profile { estimand, tables: self.tables, population, outcomes: &outcomes };
                 vectorized(
                     #[inline(always)]
                     || {
                         match (estimand.households, run) {
                             (Some(own), _) => {
-                                class.add_household_scatter((own, runs), blocks, &mut buffers)
+                                profile.add_household_scatter((own, runs), blocks, &mut buffers)
                             }
                             (None, Some(run)) => {
-                                class.add_changes(in_run(blocks, run), runs as f64, &mut buffers)
+                                profile.add_changes(in_run(blocks, run), runs as f64, &mut buffers)
                             }
-                            (None, None) => class.add_changes(blocks, 1.0, &mut buffers),
+                            (None, None) => profile.add_changes(blocks, 1.0, &mut buffers),
                         }
                         if is_sample {
-                            class.add_residuals(blocks, &mut buffers);
+                            profile.add_residuals(blocks, &mut buffers);
                         }
                     },
                 );

@@ -5,7 +5,7 @@
 //! times that g is drawn gets the error z(g) sqrt(p(g)) - p(g) sum of z sqrt(p). These errors have the
 //! covariances of one draw. The signs follow from the household's code, so its members need not meet.
 
-use super::changes::{Block, Buffers, Class, in_run};
+use super::changes::{Block, Buffers, Profile, in_run};
 use super::tables::per_value;
 use crate::lanes::{Lanes, Value};
 use crate::patterns::Codes;
@@ -18,8 +18,8 @@ fn mixed(x: u64) -> u64 {
     x ^ (x >> 31)
 }
 
-impl Class<'_> {
-    /// Adds that scatter for the records of the class, each of which lies in one of the `households`. A
+impl Profile<'_> {
+    /// Adds that scatter for the records of the profile, each of which lies in one of the `households`. A
     /// household enters one of so many `runs` of blocks.
     #[inline(always)]
     pub fn add_household_scatter(

@@ -2,10 +2,10 @@
 //!
 //! A step may use the values of earlier steps, which are its parents. A kind is a set of a step's
 //! values that no later model, rule or declared table tells apart.
-//! A class holds the units that have the same known covariates
-//! and the same known kinds. A completion is one way to give a class the kinds that it lacks.
+//! A profile holds the units that have the same known covariates
+//! and the same known kinds. A completion is one way to give a profile the kinds that it lacks.
 //!
-//! Draws, expected totals and their errors are all sums over completions. A class lists all its
+//! Draws, expected totals and their errors are all sums over completions. A profile lists all its
 //! completions where they are few, and else a random sample of them. The cost therefore grows with
 //! the sum of the steps' kinds, and not with their product.
 //!
@@ -44,8 +44,8 @@ pub struct Step<'a> {
     pub lookups: Vec<Lookup<'a>>,
     /// Each factor of the model's terms is read through this lookup.
     pub factor_lookups: Vec<usize>,
-    /// The class under the rules, and a class of donors, are read through this lookup.
-    pub class_lookup: usize,
+    /// The rule group and the donor class are read through the lookup with this number.
+    pub rule_group_lookup: usize,
     pub rules: Option<Rules<'a>>,
     /// A step that does not apply to all units has this kind for the others. Its value is the last one.
     pub absent: Option<usize>,
@@ -70,7 +70,7 @@ pub struct Lookup<'a> {
 
 pub struct Rules<'a> {
     /// Each pattern uses this row of `allowed`, which has a flag for every kind.
-    pub class: Codes<'a>,
+    pub rule_group: Codes<'a>,
     pub allowed: Vec<bool>,
 }
 
@@ -88,33 +88,33 @@ pub struct Regression<'a> {
     pub thin: Vec<bool>,
 }
 
-/// Predictive mean matching splits each class of donors into bins of their predictions.
+/// Predictive mean matching splits each donor class into bins of the predictions.
 pub struct Matching<'a> {
     pub matrix: ModelMatrix<'a>,
     /// Where a pattern stands for units with different covariates, this has their mean row instead.
     pub rows: Option<BorrowedRows<'a>>,
     pub coefficients: &'a [f64],
-    /// The bins of each class begin here, and a last number says where those of the last class end.
+    /// The bins of each donor class begin here, and a last number says where the last bins end.
     pub starts: &'a [i32],
     /// Each bin takes the predictions below this one.
     pub upper: &'a [f64],
-    /// In each class, the donors reach from the `lowest` prediction to the `highest`.
+    /// In each donor class, the donors' predictions run from the `lowest` to the `highest`.
     pub lowest: &'a [f64],
     pub highest: &'a [f64],
     /// Each pool has the mean of its donors' rows of the model matrix.
     pub mean_rows: BorrowedRows<'a>,
 }
 
-pub struct Classes<'a> {
-    /// In every step, each class has a pattern of the known covariates.
+pub struct Profiles<'a> {
+    /// In every step, each profile has a pattern of the known covariates.
     pub patterns: Vec<Codes<'a>>,
     /// It also has a kind, which is missing where the step must be imputed.
     pub kinds: Vec<Codes<'a>>,
-    /// A class with too many completions draws this number of them.
+    /// A profile with too many completions draws this number of them.
     pub draws: &'a [f64],
 }
 
-impl Classes<'_> {
+impl Profiles<'_> {
     fn count(&self) -> usize {
         self.draws.len()
     }

@@ -1,4 +1,4 @@
-//! The completions of a class, as the tables see them.
+//! The completions of a profile, as the tables see them.
 //!
 //! An outcome is a completion together with a share of each group of donors that it chose. So it has a
 //! category in every step that a table uses. The outcomes that agree in the household's steps make up
@@ -10,25 +10,25 @@ use super::tables::{Placed, Population, Tables, pairs};
 use crate::memory::filled;
 use crate::{Error, Result};
 
-/// One class may have this many outcomes.
+/// One profile may have this many outcomes.
 const MOST_OUTCOMES: usize = 20_000_000;
 const UNUSED: u32 = u32::MAX;
 
-/// This says how one table sees the current class.
+/// This says how one table sees the current profile.
 pub(super) struct View {
     /// Each outcome has the number of its entry in `offsets`.
     pub slots: Vec<u32>,
     /// These are the distinct sums of the offsets of the imputed steps.
     pub offsets: Vec<usize>,
     pub placed: Vec<Placed>,
-    /// Says whether the class must impute a step that the table uses.
+    /// Says whether the profile must impute a step that the table uses.
     pub is_imputed: bool,
     slot_of_offset: Vec<u32>,
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Shared {
-    /// All members of a household have the same key for it, whatever their classes.
+    /// All members of a household have the same key for it, whatever their profiles.
     pub key: u64,
     pub chance: f64,
     count: usize,
@@ -38,7 +38,7 @@ pub(super) struct Outcomes<'a> {
     tables: &'a Tables<'a>,
     wanted: Vec<bool>,
     pub completions: Completions<'a>,
-    /// These steps are used by some table, and are imputed from donors in the class.
+    /// These steps are used by some table, and are imputed from donors in the profile.
     pub donating: Vec<usize>,
     /// Each outcome has a completion, and the number of a share in each of the `donating` steps.
     pub completion: Vec<u32>,
@@ -63,8 +63,8 @@ impl<'a> Outcomes<'a> {
         };
         Ok(Self {
             tables,
-            // All steps are completed, so that a class has the same completions in every table. With
-            // households that would cost too much, since nearly every person is a class.
+            // All steps are completed, so that a profile has the same completions in every table. With
+            // households that would cost too much, since nearly every person is a profile.
             wanted: tables
                 .used
                 .iter()
@@ -85,8 +85,8 @@ impl<'a> Outcomes<'a> {
         })
     }
 
-    pub fn list(&mut self, population: &Population, class: usize) -> Result<()> {
-        self.completions.list(&population.classes, class, &self.wanted, population.seed)?;
+    pub fn list(&mut self, population: &Population, profile: usize) -> Result<()> {
+        self.completions.list(&population.profiles, profile, &self.wanted, population.seed)?;
         let (tables, known) = (self.tables, &self.completions.known);
         let donates = |&step: &usize| {
             tables.used[step] && known[step].is_none() && tables.shares[step].is_some()
@@ -97,7 +97,7 @@ impl<'a> Outcomes<'a> {
         self.find_shared();
         for (number, table) in tables.tables.iter().enumerate() {
             self.find_slots(number);
-            population.place(class, (number, table), &mut self.views[number].placed);
+            population.place(profile, (number, table), &mut self.views[number].placed);
         }
         Ok(())
     }

@@ -12,8 +12,9 @@ use crate::lanes::{Lanes, Value};
 use crate::patterns::Codes;
 
 pub struct Donors<'a> {
-    /// Each pattern of the model has this class. Each class, or each of its bins, has a `pool`.
-    pub class: Codes<'a>,
+    /// Each pattern of the model lies in this donor class. Each donor class, or in matching each of
+    /// its bins, has a `pool`.
+    pub donor_class: Codes<'a>,
     pub pool: Codes<'a>,
     /// The donors of all pools are listed by their pool, and within that by their kind.
     pub own_pool: Codes<'a>,
@@ -25,7 +26,7 @@ pub struct Donors<'a> {
     pub share: &'a [f64],
     /// In matching, this is the derivative of the logarithm of that chance by the prediction.
     pub slope: Option<&'a [f64]>,
-    /// A flag says for each pool whether it stands in for a class without donors.
+    /// A flag says for each pool whether it stands in for a donor class without donors.
     pub coarser: Vec<bool>,
     /// Each pool's residuals hide this part of the variance of its mean. Without clusters it is left
     /// out, and is the sum of the squared shares.

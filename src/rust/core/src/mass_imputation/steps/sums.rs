@@ -13,7 +13,7 @@ use crate::memory::filled;
 use crate::patterns::Amounts;
 use crate::{Monitor, Result};
 
-/// The classes are split into at most this many tasks, whose sums hold at most this many numbers.
+/// The profiles are split into at most this many tasks, whose sums hold at most this many numbers.
 const MOST_TASKS: usize = 8;
 const MOST_NUMBERS: usize = 1 << 25;
 
@@ -33,7 +33,7 @@ pub fn table_sums(
     with_covariances: bool,
     monitor: &Monitor,
 ) -> Result<Vec<TableSums>> {
-    check_evidence(tables.steps, &population.classes, &vec![true; tables.steps.len()])?;
+    check_evidence(tables.steps, &population.profiles, &vec![true; tables.steps.len()])?;
     let columns = 2 + 2 * tables.steps.len();
     let sizes = |table: &Table| {
         let squares = if with_covariances { table.block().pow(2) } else { 0 };
@@ -43,20 +43,20 @@ pub fn table_sums(
         let [totals, units, covariances] = sizes(table).map(|size| filled(0.0, size));
         Ok(TableSums { totals: totals?, units: units?, covariances: covariances? })
     };
-    let classes = population.classes.count();
+    let profiles = population.profiles.count();
     let numbers: usize = tables.tables.iter().flat_map(sizes).sum();
-    let tasks = (classes / 16).min(MOST_NUMBERS / numbers.max(1)).clamp(1, MOST_TASKS);
-    monitor.expect(classes);
+    let tasks = (profiles / 16).min(MOST_NUMBERS / numbers.max(1)).clamp(1, MOST_TASKS);
+    monitor.expect(profiles);
     let of_task = |task: usize| {
         let mut sums: Vec<TableSums> = tables.tables.iter().map(empty).collect::<Result<_>>()?;
         let (mut outcomes, mut adder) =
             (Outcomes::new(tables)?, Adder { columns, ..Adder::default() });
-        for class in task * classes / tasks..(task + 1) * classes / tasks {
-            monitor.step_every(class)?;
-            if population.records.of(class).len() == 0 {
+        for profile in task * profiles / tasks..(task + 1) * profiles / tasks {
+            monitor.step_every(profile)?;
+            if population.records.of(profile).len() == 0 {
                 continue;
             }
-            outcomes.list(population, class)?;
+            outcomes.list(population, profile)?;
             for ((table, view), sums) in tables.tables.iter().zip(&outcomes.views).zip(&mut sums) {
                 for (shared, members) in outcomes.by_shared() {
                     adder.sum_slots(&outcomes, view, (shared.chance, members));

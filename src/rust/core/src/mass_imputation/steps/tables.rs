@@ -4,7 +4,7 @@
 //! combination of the steps' categories. A factor that does not apply is one.
 
 use super::pools::Shares;
-use super::{Classes, Method, Step};
+use super::{Method, Profiles, Step};
 use crate::patterns::{Amounts, Codes, Margins, Members};
 use crate::random::Seed;
 
@@ -87,12 +87,12 @@ impl<'a> Tables<'a> {
     }
 }
 
-/// A record stands for units of one class that every table places alike.
+/// A record stands for units of one profile that every table places alike.
 pub struct Population<'a> {
-    pub classes: Classes<'a>,
-    /// Any random completions of the classes follow from this seed.
+    pub profiles: Profiles<'a>,
+    /// Any random completions of the profiles follow from this seed.
     pub seed: Seed,
-    /// Each class has these records.
+    /// Each profile has these records.
     pub records: Members,
     /// Each table has a margin here, whose cells are its domains.
     pub domains: Margins<'a>,
@@ -121,11 +121,11 @@ impl Placed {
 }
 
 impl Population<'_> {
-    /// Overwrites `placed` with the records of a class in the table with this `number`. Those that are
+    /// Overwrites `placed` with the records of a profile in the table with this `number`. Those that are
     /// placed alike follow each other.
-    pub(super) fn place(&self, class: usize, table: (usize, &Table), placed: &mut Vec<Placed>) {
+    pub(super) fn place(&self, profile: usize, table: (usize, &Table), placed: &mut Vec<Placed>) {
         placed.clear();
-        placed.extend(self.records.of(class).map(|record| self.place_record(record, table)));
+        placed.extend(self.records.of(profile).map(|record| self.place_record(record, table)));
         placed.sort_unstable_by_key(|own| (own.domain, own.offset, own.record));
     }
 

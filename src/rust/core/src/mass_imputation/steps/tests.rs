@@ -33,7 +33,7 @@ fn chain(length: usize) -> Vec<Step<'static>> {
             lookups: vec![Lookup { known: None, parents: parents.clone(), pattern }],
             parents,
             factor_lookups: vec![0],
-            class_lookup: 0,
+            rule_group_lookup: 0,
             rules: None,
             absent: None,
             applies: None,
@@ -49,16 +49,16 @@ fn chain(length: usize) -> Vec<Step<'static>> {
     (0..length).map(step).collect()
 }
 
-/// One class, which has these `known` kinds.
-fn class<'a>(known: &'a [i32], draws: &'a [f64]) -> Classes<'a> {
+/// One profile, which has these `known` kinds.
+fn one_profile<'a>(known: &'a [i32], draws: &'a [f64]) -> Profiles<'a> {
     let kinds = known.chunks(1).map(|codes| Codes { codes, levels: 2 }).collect();
-    Classes { patterns: vec![codes(&[1]); known.len()], kinds, draws }
+    Profiles { patterns: vec![codes(&[1]); known.len()], kinds, draws }
 }
 
 #[test]
 fn a_known_later_step_informs_an_earlier_one_by_bayes_rule() {
-    let classes = class(&[MISSING, MISSING, 2], &[f64::INFINITY]);
-    let found = step_chances(&chain(3), &classes, 0, &Monitor::default()).unwrap();
+    let profiles = one_profile(&[MISSING, MISSING, 2], &[f64::INFINITY]);
+    let found = step_chances(&chain(3), &profiles, 0, &Monitor::default()).unwrap();
     let joint = |first: usize| {
         (0..2)
             .map(|second| chance(first, 0) * chance(second, first) * chance(1, second))
@@ -72,7 +72,8 @@ fn a_known_later_step_informs_an_earlier_one_by_bayes_rule() {
 fn evidence_on_too_many_steps_is_refused() {
     let mut known = vec![MISSING; 40];
     known[39] = 1;
-    let found = step_chances(&chain(40), &class(&known, &[f64::INFINITY]), 0, &Monitor::default());
+    let found =
+        step_chances(&chain(40), &one_profile(&known, &[f64::INFINITY]), 0, &Monitor::default());
     assert_eq!(found.err(), Some(crate::Error::TooManyCompletions));
 }
 
@@ -83,10 +84,10 @@ fn last_step_sums(length: usize, draws: f64) -> TableSums {
     let values = (0..length).map(|_| StepValues { category: codes(&[1, 2]), amounts: ones() });
     let offsets = vec![(length - 1, &[0, 1][..])];
     let table = Table { domains: 1, offsets, category: codes(&[1, 2]), amounts: ones() };
-    let classes = class(&known, &draws);
+    let profiles = one_profile(&known, &draws);
     let population = Population {
-        categories: classes.kinds.clone(),
-        classes,
+        categories: profiles.kinds.clone(),
+        profiles,
         seed: Seed(1),
         records: codes(&[1]).members(),
         domains: Margins::new(Vec::new(), &[Vec::new()]),

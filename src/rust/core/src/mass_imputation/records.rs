@@ -1,4 +1,4 @@
-//! The units to impute, merged into classes that all tables of one call treat alike.
+//! The units to impute, merged into records that all tables of one call treat alike.
 
 use rayon::prelude::*;
 
@@ -8,24 +8,24 @@ use crate::patterns::{Amounts, Codes, Column, Patterns};
 use crate::sparse::SparseRows;
 use crate::{Monitor, Result};
 
-/// A class holds units with the same pattern and the same categories in the tables' variables. The
-/// classes are sorted by pattern, so that successive ones lie in nearly the same cells.
-pub struct Classes {
+/// A record holds units with the same pattern and the same categories in the tables' variables. The
+/// records are sorted by pattern, so that successive ones lie in nearly the same cells.
+pub struct MergedRecords {
     pub(super) pattern: Vec<u32>,
-    /// Each class has this number of units, and these sums of the tables' values.
+    /// Each record has this number of units, and these sums of the tables' values.
     pub(super) sizes: Vec<f64>,
     pub(super) sums: Vec<PerValue>,
-    /// Each variable of the model's effects, and each of the tables, has a code for every class.
+    /// Each variable of the model's effects, and each of the tables, has a code for every record.
     pub(super) model_codes: Vec<Vec<i32>>,
     pub(super) table_codes: Vec<Vec<i32>>,
-    /// Successive classes with the same fixed entries form a run. Each run has a row in `fixed`.
+    /// Successive records with the same fixed entries form a run. Each run has a row in `fixed`.
     pub(super) run: Vec<u32>,
     pub(super) fixed: SparseRows,
 }
 
-impl Classes {
+impl MergedRecords {
     /// `variables` and `values` are those of the tables, by row of the population. With `by_value`,
-    /// the units of a class also have the same values.
+    /// the units of a record also have the same values.
     pub fn new(
         specification: &Specification,
         population: &Population,
@@ -34,7 +34,7 @@ impl Classes {
         monitor: &Monitor,
     ) -> Result<Self> {
         let rows = population.known.rows();
-        let by_pattern = |variable: &Codes| Ok(codes_by_class(*variable, population.pattern));
+        let by_pattern = |variable: &Codes| Ok(codes_by_record(*variable, population.pattern));
         let mut codes: Vec<(Vec<i32>, bool)> = variables
             .par_iter()
             .map(|x| monitor.check().and_then(|()| by_pattern(x)))
@@ -47,19 +47,20 @@ impl Classes {
         );
         let finer = (columns.len() > 1).then(|| Patterns::of(&columns, rows));
         monitor.check()?;
-        let class = finer.as_ref().map_or(population.pattern, Patterns::as_codes);
+        let record = finer.as_ref().map_or(population.pattern, Patterns::as_codes);
         if finer.is_some() {
-            codes = variables.par_iter().map(|variable| codes_by_class(*variable, class)).collect();
+            codes =
+                variables.par_iter().map(|variable| codes_by_record(*variable, record)).collect();
         }
 
-        let (mut sizes, mut sums) = (vec![0.0; class.levels], vec![[0.0; 2]; class.levels]);
+        let (mut sizes, mut sums) = (vec![0.0; record.levels], vec![[0.0; 2]; record.levels]);
         for row in (0..rows).filter(|&row| population.known.get(row).is_none()) {
-            let (own, count) = (class.at(row), population.count.at(row));
+            let (own, count) = (record.at(row), population.count.at(row));
             sizes[own] += count;
             sums[own].iter_mut().zip(values).for_each(|(sum, value)| *sum += count * value.at(row));
         }
         monitor.check()?;
-        let kept: Vec<usize> = (0..class.levels).filter(|&own| sizes[own] > 0.0).collect();
+        let kept: Vec<usize> = (0..record.levels).filter(|&own| sizes[own] > 0.0).collect();
         let pattern_of = |&own: &usize| {
             finer.as_ref().map_or(own, |finer| population.pattern.at(finer.first[own] as usize))
                 as u32
@@ -84,11 +85,11 @@ fn selected<T: Copy>(values: &[T], kept: &[usize]) -> Vec<T> {
     kept.iter().map(|&index| values[index]).collect()
 }
 
-/// Returns the code of a `variable` in some row of each class, and whether all rows of the class have
+/// Returns the code of a `variable` in some row of each record, and whether all rows of the record have
 /// that code.
-fn codes_by_class(variable: Codes, class: Codes) -> (Vec<i32>, bool) {
-    let (mut codes, mut differences) = (vec![0; class.levels], 0_usize);
-    for (&code, &own) in variable.codes.iter().zip(class.codes) {
+fn codes_by_record(variable: Codes, record: Codes) -> (Vec<i32>, bool) {
+    let (mut codes, mut differences) = (vec![0; record.levels], 0_usize);
+    for (&code, &own) in variable.codes.iter().zip(record.codes) {
         let earlier = std::mem::replace(&mut codes[(own - 1) as usize], code);
         differences += usize::from((earlier != 0) & (earlier != code));
     }
