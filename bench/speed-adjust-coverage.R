@@ -27,7 +27,7 @@ dual <- dual_system(design, ~census, ~survey, ~matched, ~ sex + age, totals)
 for (household in list(NULL, ~home)) {
   adjusting <- seconds(fit <- adjust_coverage(dual, population, ~person, household = household, seed = 1), 3)
   report(paste("Copying", if (is.null(household)) "persons," else "households,", "seconds"), adjusting)
-  report("  times the floor", adjusting / floor, at_most = 20, limit = 8)
+  report("  times the floor", adjusting / floor, at_most = 20, limit = 14)
   report("  largest root mean square miss of a margin", max(summary(fit)$margins$rms_miss))
   report("  the completed file, seconds", seconds(completed(fit), 1))
   report("  a table with 200 replicates, seconds", seconds(census_table(fit, ~ region + industry, seed = 1), 1))

@@ -48,7 +48,7 @@ time <- seconds(census_table(impute_census(inputs, formula = continuous), census
 report("With a continuous covariate, seconds", time)
 report("  times faster than the baseline", slow / time, at_least = 5, limit = 3)
 report("  and than the baseline with that covariate",
-       seconds(baseline(persons, inputs$simple, continuous[-2]), 1) / time, at_least = 5)
+       seconds(baseline(persons, inputs$simple, continuous[-2]), 1) / time, at_least = 5, limit = 4)
 
 work <- function(inputs) {
   source("bench/census-workload.R")

@@ -35,9 +35,9 @@ that decide the coverage ratios, and should have the counts of those \code{total
 
 \item{household}{The columns that identify a household, if whole households are to be copied and removed.}
 
-\item{tables}{The tables whose estimated counts the file must meet, beside the classes of \code{x}: a formula or a list of
-them, in columns of its \code{totals}. By default this is the one table of all columns that \code{totals} and \code{population}
-share.}
+\item{tables}{The tables whose estimated counts the file must meet, beside the post-strata of \code{x}: a formula or a
+list of them, in columns of its \code{totals}. By default this is the one table of all columns that \code{totals} and
+\code{population} share.}
 
 \item{seed}{A seed. The order of the rows does not change the result.}
 }
@@ -50,9 +50,9 @@ Copies and removes whole records, or whole households, so that the file meets th
 estimated. All tables of that file agree with each other, and may use any of its columns.
 }
 \details{
-\strong{The missed are taken to be like the counted of their class.} If they differ in a variable that neither the classes
-nor the declared tables of \code{x} hold, tables by that variable are biased, and their standard errors do not show it.
-In particular nothing estimates the number of households: it grows with the persons in them.
+\strong{The missed are taken to be like the counted of their post-stratum.} If they differ in a variable that neither the
+post-strata nor the declared tables of \code{x} hold, tables by that variable are biased, and their standard errors do not
+show it. In particular nothing estimates the number of households: it grows with the persons in them.
 }
 \section{Method}{
 
@@ -60,7 +60,7 @@ A record's multiplicity is the number of times that it stands in the file. It st
 or at the mean ratio of a household's members, and is raked to the estimated counts. It is then rounded up or down
 at random, so that it keeps its expectation and the cells and all their margins stay near their counts: typically
 within two persons, or five where households are copied. Raking can remove some households although every ratio is
-above one, if their members' classes were counted better than those of the other households.
+above one, if their members' post-strata were counted better than those of the other households.
 }
 
 \section{Tables}{
@@ -69,9 +69,9 @@ above one, if their members' classes were counted better than those of the other
 is \code{"bootstrap"}, and one \code{seed} gives the same replicates in all tables. They hold three errors.
 \itemize{
 \item The error of the coverage ratios, with that of the area effects and the assumptions.
-\item The scatter of the number that the census truly missed in a cell, given the classes and declared cells of \code{x}. With
-\code{household}, members are taken to be missed together, which is on the safe side if many were missed singly. Without
-it they are taken to be missed independently, which is too hopeful for variables that members share.
+\item The scatter of the number that the census truly missed in a cell, given the post-strata and declared cells of \code{x}.
+With \code{household}, members are taken to be missed together, which is on the safe side if many were missed singly.
+Without it they are taken to be missed independently, which is too hopeful for variables that members share.
 \item What the rounding left in the cell.
 }
 

@@ -21,11 +21,9 @@ Changes each unit's probabilities so that they add up to one, and over the units
 total of each category. Zeros stay zero.
 }
 \details{
-\code{"ipf"} is the limit of iterative proportional fitting. The other methods first replace each
-\eqn{p} by \eqn{p / (p + (1 - p) R)}, which approximates its probability given the total \eqn{k}.
-With \eqn{m} units, of which the others have probabilities that sum to \eqn{\lambda}, \code{"poisson"}
-takes \eqn{R = \lambda / k} and \code{"binomial"} \eqn{R = (m - k) / k \cdot \lambda / (m - 1 - \lambda)}.
-Proportional fitting follows, because those do not meet the totals by themselves.
+\code{"ipf"} is the limit of iterative proportional fitting. \code{"poisson"} and \code{"binomial"} first approximate each unit's
+probability given the total, by the distribution of that name, and then fit proportionally too. \code{vignette("methods")}
+has the formulas.
 }
 \examples{
 p <- rbind(c(0.5, 0.25, 0.25), c(0.25, 0.5, 0.25), c(0.25, 0.5, 0.25), c(0.25, 0.25, 0.5))

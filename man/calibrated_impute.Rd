@@ -84,8 +84,8 @@ not of any sampling of the file.
 
 Those authors assume that values are missing completely at random. Here they need only be missing at random. If a
 logistic model on the other variables predicts a table variable's holes, significantly at 1\%, records are copied and
-patterns dealt within up to 40 classes of that chance. A cell gets the status \code{model_bias} if its odds of a missing
-value are over 1.5 times those of its classes, and significantly higher at 5\% after Holm's correction.
+patterns dealt within up to 40 groups of that chance. A cell gets the status \code{model_bias} if its odds of a missing
+value are over 1.5 times those of its groups, and significantly higher at 5\% after Holm's correction.
 }
 
 \section{Totals that are estimates}{

@@ -29,9 +29,8 @@ calibrated_weight(
 \arguments{
 \item{formula}{The targets on the left, joined by \code{+}, and the weighting model on the right.}
 
-\item{population}{A data frame or database table with a row per unit and the covariates. Units
-whose target is known here form the register; the column may be absent. See \link{vcensus-input}. It may
-also be an earlier fit: see \link{vcensus-chains}.}
+\item{population}{A data frame or database table with a row per unit and the covariates (see \link{vcensus-input}), or an
+earlier fit (see \link{vcensus-chains}). Units whose target is known here form the register; the column may be absent.}
 
 \item{design}{A survey design with the whole sample, the targets and the id. A sampled unit in
 the register keeps the register's values and gets no weight.}
@@ -40,13 +39,14 @@ the register keeps the register's values and gets no weight.}
 
 \item{...}{Must be empty.}
 
-\item{register}{A condition that is true for the register's rows, such as
-\code{~ source == "register"}. It is needed where the target in \code{population} also holds the survey's
-values. It may be a list that is named by target.}
+\item{register}{A condition that is true for the register's rows, such as \code{~ source == "register"}. It is needed
+where the target in \code{population} also holds the survey's values. \code{mass_impute()} also takes a list, named by
+target.}
 
 \item{count}{For a population given as a frequency table, the column of counts.}
 
-\item{keep}{With \code{count} or a database, the table variables that are needed beyond the model's.}
+\item{keep}{With \code{count} or a database, the table variables that are needed beyond those of the model and of any
+declared tables.}
 
 \item{method}{The calibration function.}
 
@@ -61,28 +61,24 @@ A fit of class \code{vcensus_reweighting}, for \code{\link[=census_table]{census
 register and for those that lack a target.
 }
 \description{
-Estimates a total as the register's total plus the weighted total of the sampled units outside
-the register, \eqn{\sum_R y_k + \sum_{s'} w_k y_k}. The weights are calibrated to the margins of
-the population outside the register.
+Estimates a total as the register's total plus the weighted total of the sampled units outside the register. The
+weights are calibrated to the margins of the population outside the register. \code{vignette("methods")} has the formulas.
 }
 \section{Calibration}{
 
-A weight is the design's weight times \eqn{F(x' \lambda)}, where \eqn{x} is the unit's row of the
-weighting model. \eqn{F(u)} is \eqn{1 + u} for \code{"linear"} and \eqn{e^u} for \code{"raking"}, both cut
-off at any bounds, and a logistic curve between the bounds for \code{"logit"}. The weights equal those
-of \code{\link[survey:calibrate]{survey::calibrate()}}. Margins that cannot be met are an error.
+\code{"linear"} can give negative weights, which \code{"raking"} never does. Both cut the change in a weight off at any
+\code{bounds}, while \code{"logit"} keeps it between them smoothly. The weights equal those of \code{\link[survey:calibrate]{survey::calibrate()}}. Margins
+that cannot be met are an error.
 }
 
 \section{Variances}{
 
 \itemize{
-\item \code{"bootstrap"}, the default, is that of Kuijvenhoven and Scholtus (2010): see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}. The
-pseudo-population is built from the whole sample, so the overlap with the register is random, and every replicate
-is calibrated again.
-\item \code{"linearization"} is the design variance of the weighted calibration residuals.
-\item \code{"jackknife"} deletes each primary sampling unit in turn and calibrates again. It equals the
-survey package's JKn with its default centring, except that it adds a term for any
-\link[=vcensus-input]{nonresponse}.
+\item \code{"bootstrap"}, the default, is that of Kuijvenhoven and Scholtus (2010): see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}. It also gives
+percentile intervals.
+\item \code{"linearization"} needs no replicates, and so is the quickest.
+\item \code{"jackknife"} is for comparison with the survey package's JKn, and takes a replicate for each primary sampling
+unit.
 }
 }
 

@@ -29,21 +29,14 @@ An object for \code{protect} in \code{\link[=census_table]{census_table()}}.
 Describes the cell-key method for the argument \code{protect} of \code{\link[=census_table]{census_table()}}. It adds a small noise to every count,
 and gives a cell the same noise in every table that holds it.
 }
-\section{Method}{
+\section{The noise}{
 
-Each record has a fixed random key between 0 and 1. A cell's key is the fractional part of the sum of its records'
-keys. The cell takes the first row of the perturbation table that has its count as \code{i} and a \code{p_int_ub} above its
-key, and gets the noise \code{v} of that row. The largest \code{i} serves all larger counts, and zero stays zero. Margins get
-their own noise, so a protected table does not add up. A share or rate is the ratio of two protected counts, so a
-share can exceed one.
+Each record has a fixed random key, and the keys of a cell's records pick its noise from a perturbation table.
+Without \code{ptable}, that table is made from \code{max_noise}, \code{variance} and \code{threshold}. \code{vignette("methods")} describes
+both steps.
 
-Keys are rounded to multiples of \eqn{2^{-32}} and summed exactly. A household's key is the sum of its members' keys.
-The first copy that \code{\link[=adjust_coverage]{adjust_coverage()}} makes of a record gets the fractional part of 69,069 times the record's key,
-and each further copy gets the same from the copy before it.
-
-Without \code{ptable}, each count gets the noise of the largest entropy that has mean zero, keeps within \code{max_noise} and
-\code{variance}, and gives no result that is negative or from 1 to \code{threshold}. Where a count may stay as it is, a larger
-fall is never more likely than a smaller one. These are the default tables of the package ptable.
+Zero stays zero. Margins get their own noise, so a protected table does not add up. A share or rate is the ratio of
+two protected counts, so a share can exceed one.
 }
 
 \section{What can be protected}{

@@ -22,29 +22,20 @@
 A matrix with a row per cell and the two limits.
 }
 \description{
-With estimate \eqn{\theta}, standard error \eqn{s} and normal quantile \eqn{z}:
+Gives each cell an interval of one of these types. \code{vignette("methods")} has the formulas.
 }
 \details{
 \itemize{
-\item \code{"normal"} is \eqn{\theta \pm z s}.
-\item \code{"t"} uses Student's quantile with the design's degrees of freedom, primary sampling units less
-strata. After \code{\link[=milc]{milc()}} they are \eqn{m - 1}.
-\item \code{"log"} is \eqn{\theta \exp(\pm z s / \theta)}, which stays above zero. An estimate of zero
-gets \eqn{[0, z s]}. \code{\link[=milc]{milc()}} has its own rule for counts, and uses Student's quantile.
-\item \code{"gamma"} is for weighted counts (Fay and Feuer, 1997). Let \eqn{R} be the register's count, \eqn{y} the weighted
-part, and \eqn{w} the weights' sum of squares over their sum. The lower limit is \eqn{R} plus a quantile of the
-gamma distribution with mean \eqn{y} and variance \eqn{s^2}. The upper one uses the mean \eqn{y + w / 2} and the
-variance \eqn{s^2 + w^2 / 2}, which allows for units that the sample missed. It is
-meant for cells with few respondents or none.
-\item \code{"percentile"} takes quantiles of the bootstrap replicates, interpolated on the normal scale.
-Use 1,000 replicates or more for this type and the next two.
-\item \code{"bc"} moves each tail's normal quantile \eqn{z} to \eqn{2 z_0 + z}, where \eqn{\Phi(z_0)} is the
-share of replicates below the estimate. Those equal to it count for half.
-\item \code{"bca"} moves it to \eqn{z_0 + (z_0 + z) / (1 - a (z_0 + z))}. The acceleration is
-\eqn{a = \sum (1 - f)(1 - 2f) L^3 / (6 (\sum (1 - f) L^2)^{3/2})}, with sampling fractions \eqn{f}
-and the jackknife's influence values \eqn{L}, centred and scaled by \eqn{(n_h - 1) / n_h} in
-each stratum. Where the sampling units outnumber both 200 and the replicates, that jackknife
-deletes them in 100 groups.
+\item \code{"normal"} is symmetric around the estimate, and suits cells with many respondents.
+\item \code{"t"} is wider, to allow for a standard error that rests on few primary sampling units, or on few imputations of
+\code{\link[=milc]{milc()}}.
+\item \code{"log"} never reaches below zero, which suits small counts.
+\item \code{"gamma"} is for weighted counts (Fay and Feuer, 1997). It allows for units that the sample missed, and is meant
+for cells with few respondents or none.
+\item \code{"percentile"} takes quantiles of the bootstrap replicates. Use 1,000 replicates or more for this type and the next
+two.
+\item \code{"bc"} corrects those quantiles for replicates that are not centred on the estimate.
+\item \code{"bca"} also corrects them for skewness.
 }
 
 No limit of a count lies below the number of units that the sources have already observed in the cell. The limits

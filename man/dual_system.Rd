@@ -31,7 +31,7 @@ dual_system(
 
 \item{census, survey, matched}{The columns with the three counts, such as \code{~census}.}
 
-\item{by}{The classes that each get a coverage ratio, such as \code{~ age + sex}; \code{~1} for one.}
+\item{by}{The post-strata, which each get a coverage ratio, such as \code{~ age + sex}; \code{~1} for one.}
 
 \item{totals}{The census counts of the whole population: a data frame with the columns of \code{by},
 any finer ones, and the column that \code{census} names. A table or a named vector also works.}
@@ -54,56 +54,48 @@ A fit of class \code{vcensus_dual_system}, for \code{\link[=census_table]{census
 gives the coverage ratios.
 }
 \description{
-A coverage survey counts some areas again, and its records are matched to the census. With \eqn{a}
-persons in the census, \eqn{b} in the survey and \eqn{m} in both, Chapman's estimate of an area's
-population is \eqn{(a + 1)(b + 1) / (m + 1) - 1}. In each class of \code{by}, the weighted sum of these
-over the weighted sum of \eqn{a} is the coverage ratio. It multiplies that class's census counts.
+A coverage survey counts some areas again, and its records are matched to the census. The three counts give Chapman's
+estimate of each sampled area's population. The groups of \code{by} are the \emph{post-strata}. Each gets a coverage ratio from
+those estimates, which multiplies its census counts. \code{vignette("methods")} has the formulas.
 }
 \section{Dependence and overcount}{
 
 By default the two counts are taken to miss persons independently, and the census to count nobody twice. The data
 cannot show otherwise, and intervals miss badly if it is not so. A printed fit or table therefore states what was
-assumed. With the odds ratio \eqn{t} of \code{dependence}, the estimate is \eqn{a + b - m + t (a - m)(b - m) / (m + 1)}.
-The share \code{overcount} is first taken off \eqn{a}. The standard errors of both enter every variance.
+assumed. Give what you know from other sources in \code{dependence} and \code{overcount}, whose standard errors enter every
+variance.
 }
 
 \section{Areas}{
 
-Finer areas get the ratio of their class, unless they are declared in \code{tables}. Each margin of a declared table then
-gets area effects (Fay and Herriot, 1979), from the coarsest margin to the finest. An effect is the ratio of a cell's
-estimate from its own sample to its estimate from the classes. It is shrunk towards one, the more so the noisier it
-is. The areas still add up to their classes. The error of the effects enters every variance, so intervals cover on
-average over the areas. \code{summary()} shows each margin's standard deviation and shrinkage.
+Finer areas get the ratio of their post-stratum, unless they are declared in \code{tables}. They then get effects of their
+own (Fay and Herriot, 1979), and still add up to their post-strata. Their intervals cover on average over the areas,
+and not in each one. \code{summary()} shows how much the effects vary in each margin, and how far they were shrunk.
 
 An undeclared table is \link[=vcensus_table]{tested} by those of its variables that \code{design} has too, and gets the status
-\code{model_bias} if coverage differs between its cells. Its areas also get an F test at 5\%. A variable that \code{design}
-lacks is reported in \code{\link[=diagnostics]{diagnostics()}}.
+\code{model_bias} if coverage differs between its cells. A variable that \code{design} lacks is reported in \code{\link[=diagnostics]{diagnostics()}}.
 }
 
 \section{Thin rows}{
 
-Chapman's estimate is too low where a row may well have no match. If over 2\% of a class's inhabited rows have none,
-and ten or more in all, that class's rows are pooled within their primary sampling unit. If that is not enough, the
-factor \eqn{(a - m) / (m + 1)} comes from the whole class. \code{\link[=diagnostics]{diagnostics()}} reports both.
+Chapman's estimate is too low where a row of \code{design} may well have no match. Such rows are pooled, and
+\code{\link[=diagnostics]{diagnostics()}} says where.
 }
 
 \section{Tables}{
 
-\code{\link[=census_table]{census_table()}} tabulates by any columns of \code{totals}. \code{n_sample} counts the design's rows in the
-classes that a cell draws on. \code{total} and \code{denominator} take values per person.
+\code{\link[=census_table]{census_table()}} tabulates by any columns of \code{totals}. \code{n_sample} counts the design's rows in the post-strata that a
+cell draws on. \code{total} and \code{denominator} take values per person.
 }
 
 \section{Variances}{
 
-\code{"bootstrap"}, the default, resamples whole primary sampling units (see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}),
-and its default interval is BCa. \code{"jackknife"} deletes each in turn. Both keep the covariances
-between classes. Resampling within the areas too would count their variation twice. The errors of \code{dependence},
-\code{overcount} and the area effects are drawn anew in each bootstrap replicate, and get further replicates of their own
-in the jackknife.
+\code{"bootstrap"}, the default, resamples whole primary sampling units (see \code{\link[=pseudo_bootstrap]{pseudo_bootstrap()}}), and its default
+interval is BCa. \code{"jackknife"} deletes each in turn.
 
-Both miss most of the variance of a class that has one sampling unit, or over half its persons in the
-sampled areas. A cell that lies mostly in such classes gets the status \code{model_bias}. So does any cell that holds
-persons of a class without a single match, whose ratio means nothing.
+Both miss most of the variance of a post-stratum that has one sampling unit, or over half its persons in the sampled
+areas. A cell that lies mostly in such post-strata gets the status \code{model_bias}. So does any cell that holds persons
+of a post-stratum without a single match, whose ratio means nothing.
 }
 
 \examples{

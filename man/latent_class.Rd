@@ -71,13 +71,9 @@ Where sources measure the same variable and disagree, a latent class model takes
 as unobserved and estimates each source's error rates. \code{\link[=milc]{milc()}} imputes from such a model.
 }
 \details{
-With true classes \eqn{x}, indicators \eqn{y} and covariates \eqn{q}, the likelihood of a record is
-\deqn{P(y | q) = \sum_x P(x | q) \prod_l P(y_l | x_{h(l)}),}
-where \eqn{h(l)} is the latent variable that indicator \eqn{l} measures. Missing indicators drop
-out of the product. \eqn{P(x | q)} is log-linear, with the covariates' effects on each latent
-variable, a term for each pair of them, and zeros where the rules forbid a combination. So sources
-are assumed to err independently of each other and of the covariates, given the true value. With \code{errors}, each group
-has error rates of its own.
+Sources are assumed to err independently of each other and of the covariates, given the true value. With \code{errors},
+each group has error rates of its own. Indicators may be missing. \code{vignette("methods")} has the likelihood and the
+details of the tests.
 
 Two indicators identify a model only with the help of covariates or of other latent variables.
 Where that help is weak and the cases are few, estimates are biased, lean on the \code{prior}, and their
@@ -96,19 +92,14 @@ times classes count towards the limit of 4,000 parameters.
 \section{Survey designs}{
 
 Where the sampled indicators come from a survey with unequal weights or clusters, give its \code{design}. The likelihood
-is then weighted, with weights that add up to Kish's effective sample size, so \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} are only a rough
-guide. Where all rows are fitted, each counts once with the indicators that the whole population has, and the weights
-apply to what the sampled indicators add.
+is then weighted, so \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} are only a rough guide.
 }
 
 \section{Test of fit}{
 
-Each indicator, and each pair of indicators of one variable, is \link[=vcensus_table]{compared with the model} overall and
-by each covariate. A numeric covariate is cut at its deciles. Where all rows are fitted, pairs of covariates are
-tested too, because interactions that the class model lacks then bend the error rates. Where \code{milc()} fits the
-complete cases without a \code{design}, their registers are also compared with the population's. \code{summary()} lists the
-p-values after Bonferroni's correction, and \code{\link[=diagnostics]{diagnostics()}} reports those below 3\%, or 5\% for that last test. A model
-with as many parameters as the data has cells fits perfectly, so these tests say nothing about it.
+The indicators are \link[=vcensus_table]{compared with the model}, overall and by each covariate. \code{summary()} lists the
+p-values, and \code{\link[=diagnostics]{diagnostics()}} reports the tests that fail. A model with as many parameters as the data has cells fits
+perfectly, so these tests say nothing about it.
 }
 
 \examples{

@@ -78,30 +78,23 @@ are not stored: each is drawn again from its parameters and the seed.
 }
 \section{Tables}{
 
-\code{\link[=census_table]{census_table()}} takes latent and observed variables, and averages the \code{m} tables. The variance, \code{"between"}, is
-\eqn{(1 + 1/m)} times the variance between them, as in equation (2.7) of Boeschoten and others (2022). It has \eqn{m
-- 1} degrees of freedom, so use \code{m = 20} or more for standard errors that you publish.
-\code{n_sample} is the mean number of a cell's units that have all their indicators.
-
-Counts get \code{"log"} intervals by default, from the variance of the logarithms of the \code{m} values. If
-one of those is zero, a half is added to all and taken off the limits again. No limit exceeds the
-number of units that could fall in the cell.
+\code{\link[=census_table]{census_table()}} takes latent and observed variables, and averages the \code{m} tables. The variance, \code{"between"}, comes
+from the differences between them, so use \code{m = 20} or more for standard errors that you publish. Counts get \code{"log"}
+intervals by default. \code{n_sample} is the mean number of a cell's units that have all their indicators.
+\code{vignette("methods")} has the formulas.
 
 Without a \code{design}, the bootstrap suits a simple or stratified random sample with the strata among the covariates.
-With one it resamples primary sampling units within strata, including those that a \code{subset()} of the design left
-out. Each refit also draws the error of shrinking any random effects. No variance includes the bias of a table that
-the model lacks, so an undeclared table is \link[=vcensus_table]{tested} against the indicators, and gets the status
-\code{model_bias} if the model fails there.
+Give the \code{design} of any other sample. No variance includes the bias of a table that the model lacks, so an
+undeclared table is \link[=vcensus_table]{tested} against the indicators, and gets the status \code{model_bias} if the model
+fails there.
 }
 
 \section{Doubtful models}{
 
 If the model is not identified, fails its \link[=latent_class]{test of fit}, or may have swapped labels, tables of the
-latent variables concerned get the status
-\code{model_bias}. So do tables of a variable that is \emph{weakly identified}: it has two indicators, and the
-standard deviations of their error rates over the \code{m} fits add up to over 30\% of the rates themselves,
-with each class weighted by its share. Its estimates then tend to split the sources' disagreement too
-evenly, and its intervals can cover far too rarely. A small \code{m} misses some such cases.
+latent variables concerned get the status \code{model_bias}. So do tables of a variable that is \emph{weakly identified}: it
+has two indicators, and the \code{m} fits disagree widely on their error rates. Its intervals can cover far too rarely,
+and a small \code{m} misses some such cases.
 }
 
 \examples{

@@ -36,22 +36,13 @@ Builds a population from copies of the sampled units, draws samples from it as t
 drawn, and computes the statistic on each.
 }
 \details{
-Each primary sampling unit (PSU) is copied as often as the inverse of its inclusion probability,
-rounded by Fellegi's method. Samples are drawn without replacement, in the same strata, with
-probabilities in proportion to the original ones. Certainty units always stay. A calibrated
-design is raked to its margins again in every replicate.
+The resamples follow the design's strata, clusters, inclusion probabilities and calibration. \code{vignette("methods")}
+says how they are drawn.
 
-Resampling \eqn{n} PSUs gives only \eqn{(n - 1) / n} of the variance. A stratum with fewer than 30
-therefore draws one fewer with probability \eqn{(1 - f)^2}, where \eqn{f} is its sampling
-fraction. That makes the variance of a total unbiased under simple random sampling.
+Clusters are resampled whole. Where a large share of them was sampled, that leaves out part of the variance within
+them, which \code{\link[=diagnostics]{diagnostics()}} reports when it passes 5\%.
 
-Clusters are resampled whole, except those taken with certainty: there the next stage is
-resampled. This leaves out a share \eqn{f} of the later stages' variance, which \code{\link[=diagnostics]{diagnostics()}}
-reports when it passes 5\%.
-
-Replicates are shifted by the difference between the statistic in the sample and in the
-pseudo-population, which rounding causes. BCa intervals need a jackknife, so the statistic is
-called up to \code{max(200, replicates * populations)} more times.
+BCa intervals need a jackknife, so the statistic is called up to \code{max(200, replicates * populations)} more times.
 }
 \examples{
 mean_income <- function(weights, data) weighted.mean(data$income, weights)

@@ -20,9 +20,8 @@ reweight(
 \arguments{
 \item{formula}{The targets on the left, joined by \code{+}, and the weighting model on the right.}
 
-\item{population}{A data frame or database table with a row per unit and the covariates. Units
-whose target is known here form the register; the column may be absent. See \link{vcensus-input}. It may
-also be an earlier fit: see \link{vcensus-chains}.}
+\item{population}{A data frame or database table with a row per unit and the covariates (see \link{vcensus-input}), or an
+earlier fit (see \link{vcensus-chains}). Units whose target is known here form the register; the column may be absent.}
 
 \item{design}{A survey design with the whole sample, the targets and the id. A sampled unit in
 the register keeps the register's values and gets no weight.}
@@ -31,13 +30,14 @@ the register keeps the register's values and gets no weight.}
 
 \item{...}{Passed to survey's function. With a formula it must be empty.}
 
-\item{register}{A condition that is true for the register's rows, such as
-\code{~ source == "register"}. It is needed where the target in \code{population} also holds the survey's
-values. It may be a list that is named by target.}
+\item{register}{A condition that is true for the register's rows, such as \code{~ source == "register"}. It is needed
+where the target in \code{population} also holds the survey's values. \code{mass_impute()} also takes a list, named by
+target.}
 
 \item{count}{For a population given as a frequency table, the column of counts.}
 
-\item{keep}{With \code{count} or a database, the table variables that are needed beyond the model's.}
+\item{keep}{With \code{count} or a database, the table variables that are needed beyond those of the model and of any
+declared tables.}
 
 \item{method}{The calibration function.}
 

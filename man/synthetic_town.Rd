@@ -27,10 +27,7 @@ table(synthetic_town$age, synthetic_town$education)
 survey::svytotal(~education, town$design)
 }
 \references{
-Scholtus, S. and Daalmans, J. (2020). Variance estimation after mass imputation with
-an application to the Dutch population census. UNECE Workshop on Statistical Data Editing.
-
-Yang, S. and Kim, J. K. (2020). Asymptotic theory and inference of predictive mean matching imputation using a
-superpopulation model framework. Scandinavian Journal of Statistics, 47, 839-861.
+Scholtus, S. and Daalmans, J. (2020). Variance estimation after mass imputation with an application to
+the Dutch population census. UNECE Workshop on Statistical Data Editing.
 }
 \keyword{datasets}

@@ -15,15 +15,11 @@ variance, and \code{completed()} has the flags of all steps. A step after \code{
 
 Pass the fit, and not its completed file. If a data frame has flags such as \code{education_imp}, the cells that use
 \code{education} get the status \code{model_bias}, since its error is then unknown.
-}
-\section{How errors are carried}{
 
-An earlier step gives replicates of its own table, by the table's variables and by the imputed variables that later
-models use. The error in each of those cells is spread over the later targets as the cell's units are. The steps
-count as independent, so a step that is adjusted to known totals does not undo an earlier error, and two steps that
-rest on one survey have no covariance. \code{replicates} and \code{seed} of \code{\link[=census_table]{census_table()}} apply to these replicates.
+The steps count as independent, so a step that is adjusted to known totals does not undo an earlier error, and two
+steps that rest on one survey have no covariance. \code{replicates} and \code{seed} of \code{\link[=census_table]{census_table()}} apply to the replicates
+that carry the earlier errors: see \code{vignette("methods")}.
 }
-
 \section{Imputed covariates}{
 
 A covariate that was imputed without regard to a target is unrelated to it, so respondents with such a value would

@@ -52,20 +52,13 @@ centres them with the others, which makes the linearised variance too large.
 \section{Nonresponse}{
 
 For \code{\link[=mass_impute]{mass_impute()}} and \code{\link[=calibrated_weight]{calibrated_weight()}}, either adjust the design's weights for nonresponse, or keep the
-nonrespondents in the design with a missing target. In the second case each unit is taken to respond
-independently, with a chance \eqn{r} from a logistic regression on the model's terms and the strata. Strata
-with under 20 sampled units, and all but the 500 largest, are pooled in it. Put what else explains response
-in the model. \code{\link[=calibrated_weight]{calibrated_weight()}} makes up for nonresponse through its model alone: if that lacks strata which
-differ in response, its tables get the status \code{model_bias}. So they do if it has several targets, and answering one
-depends on the answer to another. In \code{\link[=mass_impute]{mass_impute()}} each later target, and any that takes donors, has a regression
-of its own on the main effects of the known variables and of the earlier targets.
+nonrespondents in the design with a missing target. In the second case the chance of response is estimated from the
+model's terms and the strata, so put what else explains response in the model. The standard errors allow for the
+nonresponse: see \code{vignette("methods")}.
 
-Models and calibration start from the design's weights \eqn{w}, while the bias and the pseudo-population use
-\eqn{w / r}. A finite population correction \eqn{f} would take away variance that is due to nonresponse, so a
-respondent's squared contribution is added \eqn{f (1 - r)} times. The bootstrap of a
-clustered design adds that part through random factors on the respondents' weights, and its jackknife through 200
-further replicates with such factors. The chances count as
-known, which overstates the variance of a corrected table where strata outside the model explain the target.
+\code{\link[=calibrated_weight]{calibrated_weight()}} makes up for nonresponse through its model alone: if that lacks strata which differ in
+response, its tables get the status \code{model_bias}. So they do if it has several targets, and answering one depends on
+the answer to another.
 
 After \code{\link[=mass_impute]{mass_impute()}}, the weights are compared with the known size of each \emph{domain}, which is a combination of a
 table's fully known variables. Where they are off by a fifth, and well beyond chance, the domain's bootstrapped or

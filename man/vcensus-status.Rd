@@ -46,25 +46,26 @@ fit, to see the reason and its remedy.
 regard to that target. Impute both in one step, or give \code{milc()} a better indicator for the sample.
 \item \code{never_observed}: The cell holds units from a range or level in which no sampled unit has the target. If the target
 does not apply to them, say so in \code{applies} of \code{\link[=mass_impute]{mass_impute()}}. Else nothing in the sample says what they have.
-\item \code{no_like_donor}: Many of the cell's units lie in a class without donors, or are predicted beyond every donor. No
-model can say what their values are. Extend the sample, or use coarser classes if you take them to be alike.
-\item \code{no_matches}: The cell holds persons of a class of \code{\link[=dual_system]{dual_system()}} in which nobody was matched, so its coverage is
-unknown. Check the linkage and the fieldwork, or merge the class with another.
+\item \code{no_like_donor}: Many of the cell's units lie in a donor class without donors, or are predicted beyond every donor.
+No model can say what their values are. Extend the sample, or use coarser donor classes if you take them to be
+alike.
+\item \code{no_matches}: The cell holds persons of a post-stratum of \code{\link[=dual_system]{dual_system()}} in which nobody was matched, so its
+coverage is unknown. Check the linkage and the fieldwork, or merge it with another.
 \item \code{doubtful_totals}: After \code{\link[=calibrated_impute]{calibrated_impute()}}, the cell rests on \code{totals} that have the status \code{model_bias}, or
 lies wholly in totals with the status \code{no_sample}. Remove the cause in the table of totals, or use a coarser one.
 \item \code{significant_bias}: After \code{\link[=mass_impute]{mass_impute()}}, the cell's \code{bias} is significant and over half its standard error.
 Declare the table in \code{tables}, put a summed variable in the formula, or use \code{correct_bias = TRUE}.
 \item \code{failed_fit}: The model does not fit the sample somewhere in this table. Declare the table in \code{tables}. For donors,
 put its variables in their formula.
-\item \code{few_per_coefficient}: The model of \code{\link[=mass_impute]{mass_impute()}} is too large for its sample, or its classes have too few
+\item \code{few_per_coefficient}: The model of \code{\link[=mass_impute]{mass_impute()}} is too large for its sample, or its donor classes have too few
 donors or clusters, so \code{se} is too small. Use fewer terms.
 \item \code{uneven_weights}: The respondents' weights are far from the number of units that they should stand for. Adjust
 them for nonresponse, or keep the nonrespondents in the design: see \link{vcensus-input}.
 \item \code{uneven_response}: The strata differ in response, and the model of \code{\link[=calibrated_weight]{calibrated_weight()}} does not explain it. Add
 the strata to the model. Or, with several targets, answering one depends on the answer to another. Weight each
 target alone, or use \code{\link[=mass_impute]{mass_impute()}}.
-\item \code{incomplete_variance}: The cell lies in classes of \code{\link[=dual_system]{dual_system()}} that have one sampling unit, or were mostly
-sampled, so the variance misses most of its error. Use coarser classes in \code{by}.
+\item \code{incomplete_variance}: The cell lies in post-strata of \code{\link[=dual_system]{dual_system()}} that have one sampling unit, or were mostly
+sampled, so the variance misses most of its error. Use coarser post-strata in \code{by}.
 \item \code{excess_holes}: After \code{\link[=calibrated_impute]{calibrated_impute()}}, the cell had more missing values than the bootstrap gives it. Add the
 variables that explain why values are missing.
 \item \code{not_identified}: The data cannot identify the model of \code{\link[=milc]{milc()}}. Add an indicator or a covariate, or use fewer
@@ -83,8 +84,9 @@ With the status \code{imprecise}:
 quantile, the cell has too few units on one side of it. Merge categories.
 \item \code{high_cv}: The coefficient of variation is \code{max_cv} or more. Merge categories.
 \item \code{few_respondents}: A weighted cell has fewer than \code{min_sample} respondents. Merge categories, or use
-\code{\link[=mass_impute]{mass_impute()}} with \code{tables}. Or a cell's donors come from fewer than \code{min_sample} clusters. Use coarser classes.
-Or a cell that is protected by \code{\link[=cell_key]{cell_key()}} is small, or is estimated from fewer than \code{min_sample} respondents.
+\code{\link[=mass_impute]{mass_impute()}} with \code{tables}. Or a cell's donors come from fewer than \code{min_sample} clusters. Use coarser donor
+classes. Or a cell that is protected by \code{\link[=cell_key]{cell_key()}} is small, or is estimated from fewer than \code{min_sample}
+respondents.
 \item \code{no_variance}: The table was made with \code{variance = "none"}, so neither this estimate's precision nor its model was
 checked. Make it with a variance before you publish it.
 }
@@ -140,7 +142,7 @@ punctuation. If that is the register, give it the target's name.
 \item \code{unmatched}: Sampled units that the population lacks were left out of the model. If they are more than it can have
 missed, check that both sources write their ids alike.
 \item \code{unused_argument}: An argument has no effect with this variance. Leave it out.
-\item \code{unused_class}: A class was sampled but has no census count. Check the labels in \code{totals}.
+\item \code{unused_class}: A post-stratum was sampled but has no census count. Check the labels in \code{totals}.
 \item \code{unused_formula}: A variable has a formula but no missing values. Leave the formula out.
 \item \code{unused_hierarchy}: A table has an expression of a column, to which the column's hierarchy does not apply. Name the
 hierarchy by that expression.
@@ -155,7 +157,7 @@ Use linearisation where the estimator has it.
 \item \code{lonely_psu}: A stratum has one sampling unit, and adds no variance. Merge it with another.
 \item \code{no_fpc}: Much of the population was sampled, but the design has no finite population correction, so standard
 errors are too large. Give \code{fpc} to \code{\link[survey:svydesign]{survey::svydesign()}}.
-\item \code{single_area}: A coverage ratio rests on one sampling unit, so it has no variance. Use coarser classes.
+\item \code{single_area}: A coverage ratio rests on one sampling unit, so it has no variance. Use coarser post-strata.
 \item \code{unclustered_design}: Whole households were sampled, but the design takes their members as independent. Name the
 households as clusters in \code{\link[survey:svydesign]{survey::svydesign()}}.
 \item \code{weight_total}: The weights add up to far more or less than the population. Check that both cover the same units,
@@ -167,10 +169,10 @@ About the model:
 \item \code{aliased}: A column of the model is empty or follows from the others. Predictions are not affected, and you can
 leave the term out.
 \item \code{boundary}: A probability of a latent class model is estimated at zero. Use a \code{prior} above zero.
-\item \code{coarser_donors}: A class had no donor, and took them from a coarser one. Put the variables that matter least at
-the right of the formula.
+\item \code{coarser_donors}: A donor class had no donor, and took them from a coarser one. Put the variables that matter least
+at the right of the formula.
 \item \code{constant_term}: A variable has one value only. Leave it out.
-\item \code{donor_reuse}: A few donors give their values to very many units. Use coarser classes.
+\item \code{donor_reuse}: A few donors give their values to very many units. Use coarser donor classes.
 \item \code{low_entropy}: The indicators separate the latent classes poorly. Add an indicator or a covariate.
 \item \code{model_bias}: A table has cells of that status. The message says how to fit again.
 \item \code{negative_weights}: Linear calibration gave negative weights. Use raking or \code{bounds}.

@@ -28,7 +28,7 @@
 }
 \description{
 For a list of formulas, \code{\link[=census_table]{census_table()}} gives a list of tables that can also be used as one result. \code{[} keeps that
-class, and \code{c()} and \code{lapply()} give plain lists.
+class, and \code{c()} and \code{lapply()} give plain lists. \code{dplyr::bind_rows()} needs a named list to be plain.
 }
 \details{
 \code{summary()} has the figures of a quality report. Its \code{cells} counts the cells by table, level and status. A level

@@ -4,11 +4,12 @@
 saved_variances <- function(x) {
   switch(class(x)[1],
     vcensus_mass_imputation = {
-      has_double_sum <- !any(grepl("multinomial|Declared|pools", utils::capture.output(print(x))))
+      has_double_sum <- length(x$steps) < 2L && !any(grepl("multinomial|Declared|pools", utils::capture.output(x)))
       c("linearization", if (has_double_sum) "double_sum", "bootstrap")
     },
     vcensus_reweighting = c("bootstrap", "linearization", "jackknife"),
     vcensus_dual_system = c("bootstrap", "jackknife"),
+    vcensus_coverage_adjustment = ,
     vcensus_calibrated_imputation = "bootstrap",
     vcensus_milc = "between"
   )
@@ -19,11 +20,22 @@ saved_values <- function(x) {
   if (inherits(x, "vcensus_edits")) {
     return(violations(x, synthetic_town))
   }
-  if (inherits(x, "vcensus_table")) {
-    return(list(as.data.frame(x), vcov(x), confint(x), diagnostics(x)))
+  if (inherits(x, "vcensus_cell_key")) {
+    keyed <- transform(town$population, key = (person * sqrt(2)) %% 1)
+    fit <- mass_impute(education ~ 1, keyed, town$design, ~person, seed = 1)
+    return(coef(census_table(fit, ~ sex + age, protect = x)))
   }
-  imputes <- inherits(x, c("vcensus_mass_imputation", "vcensus_calibrated_imputation", "vcensus_milc"))
-  is_model <- inherits(x, c("vcensus_mass_imputation", "vcensus_latent_class"))
+  if (inherits(x, "vcensus_tables")) {
+    return(list(lapply(x, saved_values), as.data.frame(x), summary(x)[c("cells", "sources")]))
+  }
+  if (inherits(x, "vcensus_table")) {
+    covariance <- tryCatch(vcov(x), vcensus_error_argument = \(error) "withheld")
+    return(list(as.data.frame(x), covariance, confint(x), diagnostics(x)))
+  }
+  imputes <- inherits(x, "vcensus_fit") && !inherits(x, c("vcensus_reweighting", "vcensus_dual_system"))
+  # Households that a database has counted cannot be predicted.
+  is_model <- inherits(x, c("vcensus_mass_imputation", "vcensus_latent_class")) &&
+    (is.null(x[["households"]]) || is.null(x[["frequencies"]]))
   table <- function(variance) {
     as.data.frame(suppressWarnings(census_table(x, ~ sex + education, variance = variance, replicates = 5, seed = 1)))
   }
@@ -52,7 +64,7 @@ seeded_inputs <- function() {
   simple <- \(data) survey::svydesign(~1, fpc = ~size, data = data[1:200, ])
   sources <- data.frame(people[c("sex", "age")], register = blurred(people$education))
   sources$survey <- holed(blurred(people$education), 0.3)
-  list(
+  inputs <- list(
     people = people, persons = transform(people, education = holed(education, 0.7)),
     holes = transform(people, education = holed(education, 0.3), age = holed(age, 0.1)),
     counts = as.data.frame(table(people[c("sex", "age")]), responseName = "n"), sources = sources,
@@ -62,6 +74,15 @@ seeded_inputs <- function() {
     clustered = survey::svydesign(~area, fpc = ~areas, data = asked[1:240, ]),
     rules = edit_rules(if (age == "young") education != "high")
   )
+  # The same persons in pairs, with record keys. The register lacks five of those who were sampled.
+  pairs <- transform(asked, home = rep(1:300, each = 2), key = runif(600), car = rep(runif(300) < 0.6, each = 2))
+  pairs$job <- factor(ifelse(pairs$age == "old", NA, sample(c("manual", "other"), 600, replace = TRUE)))
+  residents <- transform(pairs, education = holed(education, 0.7), sex = holed(sex, 0.1))
+  c(inputs, list(
+    homes = survey::svydesign(~area, fpc = ~areas, data = pairs[1:300, setdiff(names(pairs), "size")]),
+    members = transform(residents, sex = pairs$sex)[c("person", "home", "key", "sex", "age", "income", "education")],
+    residents = residents[-(1:5), c("person", "home", "key", "sex", "age")]
+  ))
 }
 
 # Every class of object, from calls with seeds. The calls are evaluated where they can keep no input.
@@ -70,7 +91,9 @@ seeded_objects <- function() {
   connection <- DBI::dbConnect(RSQLite::SQLite(), ":memory:")
   on.exit(DBI::dbDisconnect(connection))
   DBI::dbWriteTable(connection, "persons", inputs$persons)
+  DBI::dbWriteTable(connection, "members", inputs$members)
   inputs$database <- dplyr::tbl(connection, "persons")
+  inputs$stored_members <- dplyr::tbl(connection, "members")
   scope <- list2env(inputs, parent = globalenv())
   objects <- lapply(seeded_calls, \(call) suppressWarnings(eval(call, scope)))
   rm(list = ls(scope), envir = scope)
@@ -131,5 +154,44 @@ seeded_calls <- alist(
   milc_design = milc(
     education ~ register + asked, transform(sources, person = people$person, asked = replace(survey, -1:-240, NA)),
     covariates = ~age, tables = ~ sex + education, design = clustered, id = ~person, errors = ~sex, seed = 12
-  )
+  ),
+  households = housed <- mass_impute(
+    list(per_household(car ~ max(income)), education ~ sex + car, job ~ education), members, homes, ~person,
+    household = ~home, applies = list(job = ~ age != "old"), edits = rules, seed = 16,
+    tables = list(per_household(~ any(age == "old") + car), ~ sex + car + education)
+  ),
+  household_table = census_table(housed, per_household(~car)),
+  households_in_database = mass_impute(
+    list(per_household(car ~ sum(age == "old")), education ~ sex + car), stored_members, homes, ~person,
+    household = ~home, seed = 17
+  ),
+  unexplained_gap = mass_impute(list(education ~ sex + age, job ~ sex), members, homes, ~person, seed = 18),
+  revised = mass_impute(education ~ sex + age, persons[-600, ], nonresponse, ~person, previous = fit, seed = 19),
+  rates = census_table(housed, ~sex, total = ~ I(job == "manual"), denominator = ~1, subset = ~car),
+  medians = census_table(fit, ~education, quantile = ~income, probs = c(0.5, 0.75)),
+  cell_key = keys <- cell_key(~key, threshold = 1),
+  protected = census_table(housed, list(~ sex + education, ~car), margins = TRUE, protect = keys),
+  joint_totals = calibrated_impute(
+    holes, totals = census_table(filled, list(~education, ~age), replicates = 20, seed = 1), seed = 20
+  ),
+  adjusted = adjusted <- adjust_coverage(
+    dual_system(clustered, ~census, ~survey, ~matched, ~sex, table(members[c("sex", "age")])),
+    calibrated_impute(members[-6], formulas = education ~ sex, seed = 21), ~person, household = ~home,
+    tables = ~ sex + age, seed = 22
+  ),
+  adjusted_imputation = adjust_coverage(
+    adjusted$dual, mass_impute(education ~ sex, members, homes, ~person, seed = 29), ~person, seed = 30
+  ),
+  chain = last <- mass_impute(
+    education ~ sex + age, calibrated_impute(residents, formulas = sex ~ age, seed = 23), homes, ~person,
+    unmatched = "drop", seed = 24
+  ),
+  chain_table = census_table(last, ~ sex + education, replicates = 20, seed = 1),
+  weighted_chain = calibrated_weight(car ~ sex, adjusted, homes, ~person),
+  weakened_chain = mass_impute(
+    education ~ sex, calibrated_impute(transform(residents[-3], sex = replace(sex, 1:280, NA)), seed = 26), homes,
+    ~person, unmatched = "drop", seed = 27
+  ),
+  declared_classes = latent_class(education ~ register + survey, sources, tables = ~ sex + age + education, seed = 28),
+  flagged_input = mass_impute(education ~ sex, completed(last$input), homes, ~person, unmatched = "drop", seed = 25)
 )

@@ -126,3 +126,18 @@ test_that("a fit of format 2 with several targets and random effects gives its s
   expect_equal(again$estimate, old$joint_means$estimate)
   expect_ratio(again$se, old$joint_means$se, within = 0.15)
 })
+
+test_that("every field of a fit, a step and a table is filled in some object of the current fixture", {
+  objects <- fixture(current)$objects
+  tables <- c(Filter(is.data.frame, objects), objects$protected)
+  fits <- Filter(is_fit, objects)
+  parts <- c(
+    split(fits, vapply(fits, \(fit) class(fit)[1], "")),
+    list(steps = unlist(lapply(fits, `[[`, "steps"), recursive = FALSE), tables = lapply(tables, table_parts))
+  )
+  unfilled <- function(lists) {
+    fields <- unlist(lapply(unname(lists), \(x) lengths(unclass(x))))
+    setdiff(names(fields), names(fields)[fields > 0L])
+  }
+  expect_identical(unlist(lapply(parts, unfilled)), character())
+})
