@@ -83,11 +83,14 @@ alone <- function(fit) {
   among_persons(fit)
 }
 
-# Marks the notes of some `code` with the step that `fit` is. Its advice on its own tables is not about the user's.
+# Marks the notes of some `code` with the step that `fit` is. It drops that step's advice on its own tables, and notes
+# on the helper column `(first)`, since the user sees neither.
 about_earlier_step <- function(fit, code) {
   withCallingHandlers(code, vcensus_note = function(event) {
-    if (!event$rows$kind[1] %in% c("model_bias", "excess_holes", "left_out")) {
+    is_advice <- event$rows$kind[1] %in% c("model_bias", "excess_holes", "left_out")
+    if (!is_advice && !grepl("(first)", event$rows$message[1], fixed = TRUE)) {
       event$rows$step <- step_title(fit)
+      event$rows$message <- gsub(given_suffix, "", event$rows$message, fixed = TRUE)
       rlang::cnd_signal(event)
     }
     invokeRestart("vcensus_noted")

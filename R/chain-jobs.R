@@ -2,6 +2,8 @@
 
 # Further variables are added while the earlier table has at most this many cells, and five units for each.
 most_carried_cells <- 2e5
+# This sets the input's values of a column apart from those that a later fit estimates under the same name.
+given_suffix <- " (given)"
 
 # A job asks for the errors of the sums of some value by some `variables`, for the table with this `name`. The user sees
 # those that are `shown`, with these `margins` and `hierarchies`. A variable that no expression gives is in `given`.
@@ -35,7 +37,7 @@ plan_job <- function(job, index, fit, value) {
   budget <- min(most_carried_cells, nrow(fit$data) / 5) / prod(vapply(carried, \(x) nlevels(x$values), numeric(1)))
   left_out <- character()
   for (column in further) {
-    name <- if (column %in% estimated_columns(fit)) paste(column, "(given)") else column
+    name <- if (column %in% estimated_columns(fit)) paste0(column, given_suffix) else column
     more <- carried_variable(grouped_column(column, fit$data), name, fit)
     if (nlevels(more$values) <= budget || column == further[1]) {
       carried[[name]] <- more

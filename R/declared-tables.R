@@ -22,8 +22,8 @@ read_declared <- function(formulas, target, categories, data, source, count = NU
   }
   names_target <- vapply(formulas, \(formula) is.null(target) || any(target %in% all.vars(formula)), logical(1))
   tables <- known_table_variables(formulas, target)
-  note("table_without_target", names(tables)[!names_target], "This table does not name {.var {target}}, so it does not
-       shape the model.")
+  note("table_without_target", names(tables)[!names_target], "This table does not name {.or {.var {target}}}, so it
+       does not shape the model.")
   tables <- tables[names_target]
   variables <- factors <- list()
   for (name in names(tables)) {

@@ -12,8 +12,10 @@ fails_coverage_test <- function(fit, table, tier, rows) {
   surveyed <- Map(surveyed_factor, tier$request$variables, table$factors[names(listed)], list(fit$surveyed))
   factors <- tier_factors(table, tier, Filter(Negate(is.null), surveyed))
   untested <- names(Filter(\(x) !follows(x, fit$parts$listed), listed[setdiff(names(listed), names(factors))]))
-  note("untested", table$layout$name[length(untested) > 0L], "`design` lacks {.var {untested}}, so it is assumed without
-       a test that coverage does not differ by {?it/them} within post-strata.")
+  for (name in untested) {
+    note("untested", "design", "It lacks {.var {name}}, so it is assumed without a test that coverage does not differ by
+         that within post-strata.")
+  }
   areas <- factors[!vapply(listed[names(factors)], follows, logical(1), fit$class)]
   rows <- surveyed_rows(fit)
   length(factors) > 0L && rejects(coverage_p_values(rows, factors)) ||

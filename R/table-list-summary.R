@@ -88,8 +88,15 @@ summary.vcensus_tables <- function(object, ...) {
 
 #' @export
 print.summary.vcensus_tables <- function(x, ...) {
-  cat("Cells by table, level and status:\n")
-  print(Filter(\(column) any(column != 0), x$cells), row.names = FALSE)
+  cells <- x$cells
+  if (nrow(cells) > 30L) {
+    cat("Cells by table and status (`$cells` has each level):\n")
+    counts <- rowsum(cells[c("cells", cell_statuses)], cells$table, reorder = FALSE)
+    cells <- data.frame(table = rownames(counts), counts)
+  } else {
+    cat("Cells by table, level and status:\n")
+  }
+  print(Filter(\(column) any(column != 0), cells), row.names = FALSE)
   cat("\nValues by source:\n")
   print(format(x$sources, big.mark = ",", scientific = FALSE), row.names = FALSE)
   print_diagnostics(x$diagnostics)
@@ -118,6 +125,6 @@ plot.vcensus_tables <- function(x, ...) {
   }
   graphics::axis(2L, position, labels, las = 1, tick = FALSE, cex.axis = size, gap.axis = -1)
   graphics::text(0, position[!duplicated(cells$table)] - 1, unique(cells$table), adj = 0, font = 2, cex = size)
-  status_legend(factor(cell_statuses[colSums(cells[cell_statuses]) > 0], rev(cell_statuses)))
+  status_legend(factor(cell_statuses[colSums(cells[cell_statuses]) > 0], rev(cell_statuses)), outer = TRUE)
   invisible(x)
 }

@@ -7,7 +7,7 @@
 #' names the [cell_levels()] of the table's variables. Its `sources` says for each target of each step how many values
 #' came from the `register` or the `survey`, were `imputed`, or are `not_applicable`. Weighting and a dual system impute
 #' nothing, an adjustment for coverage imputes records, and [milc()] draws every value of a latent variable that has no
-#' exact indicator. If a table is protected, these numbers are rounded to tens.
+#' exact indicator. If a table is protected, these numbers are rounded to tens. Over 30 levels are printed by table.
 #'
 #' `plot()` shows the share of each status at each level, and so at which levels the tables can be published.
 #'

@@ -138,7 +138,7 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     plan = resampling_plan(replicates, populations, seed)
   )
   check_quantile(x, quantile, probs, !missing(probs), options)
-  formulas <- if (rlang::is_bare_list(formula)) formula else list(formula)
+  formulas <- if (rlang::is_bare_list(formula)) unname(formula) else list(formula)
   requests <- lapply(formulas, table_request, total, denominator, within, margins, subset, quantile, probs)
   if (length(requests) == 0L) {
     return(list())

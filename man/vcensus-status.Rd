@@ -138,7 +138,8 @@ many, impute both variables in one call of \code{\link[=mass_impute]{mass_impute
 \item \code{similar_codes}: A hierarchy has codes that are spelt almost alike. If they are one code, spell them alike.
 \item \code{similar_column}: The population lacks a target, but has a column whose name differs only in case, spaces or
 punctuation. If that is the register, give it the target's name.
-\item \code{table_without_target}: A declared table has no imputed variable, so it shapes no model. Add the target to it.
+\item \code{table_without_target}: A declared table has no imputed variable, so it shapes no model. Add the target if you
+meant to.
 \item \code{unmatched}: Sampled units that the population lacks were left out of the model. If they are more than it can have
 missed, check that both sources write their ids alike.
 \item \code{unused_argument}: An argument has no effect with this variance. Leave it out.

@@ -35,7 +35,7 @@ class, and \code{c()} and \code{lapply()} give plain lists. \code{dplyr::bind_ro
 names the \code{\link[=cell_levels]{cell_levels()}} of the table's variables. Its \code{sources} says for each target of each step how many values
 came from the \code{register} or the \code{survey}, were \code{imputed}, or are \code{not_applicable}. Weighting and a dual system impute
 nothing, an adjustment for coverage imputes records, and \code{\link[=milc]{milc()}} draws every value of a latent variable that has no
-exact indicator. If a table is protected, these numbers are rounded to tens.
+exact indicator. If a table is protected, these numbers are rounded to tens. Over 30 levels are printed by table.
 
 \code{plot()} shows the share of each status at each level, and so at which levels the tables can be published.
 

@@ -31,6 +31,13 @@ test_that("a later fit keeps the errors of an earlier one", {
   expect_setequal(tabled(fit, ~x, variance = "none")$reason, "no_variance")
 })
 
+test_that("the names of a list of tables change nothing in them", {
+  formulas <- list(first = ~ x + y, ~ k + y, first = ~x)
+  named <- tabled(fit, formulas)
+  expect_named(named, names(formulas))
+  expect_equal(unname(c(named)), c(tabled(fit, unname(formulas))))
+})
+
 test_that("an earlier error is spread over a later target by its shares", {
   holed$x[design$variables$id] <- design$variables$x
   filled <- calibrated_impute(holed, formulas = x ~ k, seed = 1)

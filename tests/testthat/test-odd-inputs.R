@@ -61,7 +61,7 @@ odd_rule <- function() {
 
 odd_edits <- \() if (runif(1) < 0.2) odd_rule()
 
-odd_tables <- \() mostly(one_of(NULL, ~ g + y, list(~ g + I(x > 1) + y, ~y)), ~ x + y, ~g, odd_value())
+odd_tables <- \() mostly(one_of(NULL, ~ g + y, list(a = ~ g + I(x > 1) + y, ~y)), ~ x + y, ~g, odd_value())
 
 odd_hierarchy <- function() {
   codes <- \(...) sample(c(...), 4, replace = TRUE)
@@ -79,6 +79,15 @@ odd_hierarchies <- \() mostly(one_of(NULL, NULL, list(g = odd_hierarchy()), list
 
 odd_assumption <- function(x) {
   mostly(one_of(x, c(estimate = x, se = 0.1), data.frame(g = letters[1:3], estimate = x, se = 0.1)), odd_value())
+}
+
+odd_ptable_lines <- function() {
+  fields <- rbind(c("i", "j", "p", "v", "p_int_ub"), c(0, 0, 1, 0, 1), c(1, 0, 0.5, -1, 0.5), c(1, 2, 0.5, 1, 1))
+  for (change in seq_len(one_of(0, 1, 1, 3))) {
+    fields[sample.int(length(fields), 1)] <- one_of("", "NA", "0,5", "1e999", "-1", "\"", "{", "i", "7", "\xff")
+  }
+  fields <- fields[one_of(1:4, 1:4, 1:4, 1, 2:4, c(1:4, 4)), one_of(1:5, 1:3, c(1, 4, 5), 1), drop = FALSE]
+  c(one_of(NULL, "", "# A remark"), apply(fields, 1, paste, collapse = one_of(";", ",", "\t", "  ")))
 }
 
 odd_matrix <- function(rows = one_of(0, 1, 4), columns = one_of(1, 3)) {
@@ -239,12 +248,14 @@ odd_calls <- list(
     pieces <- c("@", "@", "a", "b", "c", "", " ", ",", ";", "\"", "NA", "#", "{", "\u00e9", "\xff")
     lines <- replicate(one_of(0, 1, 3), paste(sample(pieces, one_of(1, 2, 3)), collapse = ""))
     writeLines(as.character(c(one_of(NULL, "A", "code,parent", "level;name", "x,y"), lines)), path, useBytes = TRUE)
-    read_hierarchy(mostly(path, odd_value()))
+    read_hierarchy(mostly(path, odd_value()), lead = one_of(NULL, NULL, NULL, "@", "#", "a", "{", odd_value()))
   },
   cell_key = function(key = mostly(~key, odd_value())) {
     own <- data.frame(i = mostly(1, odd_number(2)), v = c(-1, 1), p = mostly(0.5, odd_number(2), odd_category(2)))
-    if (runif(1) < 0.5) {
-      return(cell_key(key, ptable = one_of(own, own, odd_data(), odd_value())))
+    if (runif(1) < 0.7) {
+      path <- withr::local_tempfile()
+      writeLines(odd_ptable_lines(), path, useBytes = TRUE)
+      return(cell_key(key, ptable = one_of(own, path, path, path, odd_data(), odd_value())))
     }
     cell_key(key, max_noise = mostly(3, odd_value()), variance = one_of(2, odd_value()), threshold = one_of(0, 2, 9))
   },
@@ -269,6 +280,9 @@ odd_table <- function(x) {
   if (is.list(x) && !is.null(x[["households"]])) {
     cells <- one_of(cells, ~ g + v, ~ v + z, per_household(one_of(~ size + v, ~v, ~ max(x), ~1, ~z)))
   }
+  if (runif(1) < 0.2) {
+    cells <- one_of(list(cells), list(first = cells, ~g), list(a = cells, a = ~1), list(cells, odd_value()))
+  }
   correct <- inherits(x, "vcensus_mass_imputation") && runif(1) < 0.3
   levels <- list(margins = mostly(runif(1) < 0.3, odd_value()), hierarchies = odd_hierarchies())
   if (inherits(x, "vcensus_fit") && is.data.frame(x[["data"]]) && runif(1) < 0.25) {
@@ -292,23 +306,25 @@ odd_uses <- list(
   replicates = list("vcensus_table", replicates),
   write_completed = list("vcensus_mass_imputation", \(x) write_completed(x, odd_value(), odd_value())),
   cell_levels = list("vcensus_table", cell_levels),
-  write_sdmx = list("vcensus_table", function(x, path = withr::local_tempfile()) {
-    write_sdmx(
+  write_sdmx = list(c("vcensus_table", "vcensus_tables"), function(x, path = withr::local_tempfile()) {
+    suppressMessages(write_sdmx(
       mostly(x, list(x, x), odd_value()), mostly(path, NA, 1, tempdir()), mostly("A:B(1.0)", odd_value()),
-      variables = mostly(NULL, c(g = "G"), odd_value()), constants = mostly(NULL, c(T = 1), odd_value()),
+      variables = mostly(one_of(NULL, c(g = "GEO", y = "GEO")), c(note = "G", measure = "G"), odd_value()),
+      constants = mostly(NULL, c(T = 1), list(T = .Date(0)), odd_value()),
       codes = mostly(NULL, list(g = c(a = "A")), list(g = odd_value()), list(measure = odd_value()), odd_value()),
       sep = mostly(one_of(",", ";"), odd_value())
-    )
+    ))
   }),
-  diagnostics = list("vcensus_result", diagnostics)
+  diagnostics = list(c("vcensus_result", "vcensus_tables"), diagnostics)
 )
 odd_methods <- list(
   tidy = list("vcensus_table", \(x) tidy(x, conf.int = runif(1) < 0.5)),
   confint = list("vcensus_table", \(x) confint(x, type = sample(interval_types, 1))),
   vcov = list(c("vcensus_table", "vcensus_mass_imputation"), vcov),
   predict = list(c("vcensus_mass_imputation", "vcensus_latent_class"), \(x) predict(x, one_of(NULL, odd_data()))),
-  summary = list("vcensus_result", \(x) utils::capture.output(print(x), print(summary(x)))),
-  plot = list("vcensus_result", plot)
+  as.data.frame = list("vcensus_tables", as.data.frame),
+  summary = list(c("vcensus_result", "vcensus_tables"), \(x) utils::capture.output(print(x), print(summary(x)))),
+  plot = list(c("vcensus_result", "vcensus_tables"), plot)
 )
 
 has_nan <- function(x) {
@@ -338,6 +354,9 @@ is_valid_fit <- function(x) {
 }
 
 is_valid <- function(x, name) {
+  if (inherits(x, "vcensus_tables")) {
+    return(all(vapply(x, is_valid_table, TRUE)))
+  }
   if (inherits(x, "vcensus_table")) {
     return(is_valid_table(x))
   }

@@ -22,6 +22,13 @@ test_that("the summary counts cells and sources, and the cells stack", {
   expect_equal(summary(tables)$sources[source_names], round(found$sources[source_names], -1))
 })
 
+test_that("a summary of many levels is printed by table", {
+  expect_output(print(summary(tables)), "sex x ")
+  many <- summary(tables)
+  many$cells <- many$cells[rep(1:8, 4), ]
+  expect_output(print(many), "table +cells.*\n +a +60 .*\n +b +80 ")
+})
+
 test_that("the summary of protected tables has no raw count", {
   keyed <- impute(population = transform(persons, key = withr::with_seed(1, runif(nrow(persons)))))
   protected <- quietly(census_table(keyed, list(~ sex + education, ~education), protect = cell_key(~key)))
