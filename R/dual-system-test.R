@@ -13,8 +13,8 @@ fails_coverage_test <- function(fit, table, tier, rows) {
   factors <- tier_factors(table, tier, Filter(Negate(is.null), surveyed))
   untested <- names(Filter(\(x) !follows(x, fit$parts$listed), listed[setdiff(names(listed), names(factors))]))
   for (name in untested) {
-    note("untested", "design", "It lacks {.var {name}}, so it is assumed without a test that coverage does not differ by
-         that within post-strata.")
+    note("untested", "coverage survey", "It lacks {.var {name}}, so it is assumed without a test that coverage does not
+         differ by that within post-strata.")
   }
   areas <- factors[!vapply(listed[names(factors)], follows, logical(1), fit$class)]
   rows <- surveyed_rows(fit)

@@ -5,7 +5,8 @@
 #' @return The data that was given, in the same class and row order, filled in. For each imputed
 #'   variable a logical column `<variable>_imp` marks the imputed values. A population given as a
 #'   frequency table comes back as one, and so does a database table. [write_completed()] stores the
-#'   values of each person in the database.
+#'   values of each person in the database. A target that the survey has with haven's labels keeps its codes and labels,
+#'   and `haven::as_factor()` makes it a factor.
 #' @examples
 #' fit <- mass_impute(education ~ sex + age, town$population, town$design, ~person, seed = 1)
 #' head(completed(fit))

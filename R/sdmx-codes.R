@@ -144,7 +144,7 @@ dimension_in_table <- function(dimensions, layout) {
 
 # The code of each table's measure, or NULL if all have the same measure and the user gave no `codes` for it.
 measure_codes <- function(tables, codes) {
-  measures <- vapply(tables, \(x) paste(c(x$layout$measure, x$layout$where), collapse = " where "), character(1))
+  measures <- vapply(tables, \(x) paste(c(measure_label(x$layout), x$layout$where), collapse = " where "), character(1))
   labels <- unique(measures)
   if (length(labels) == 1L && length(codes) == 0L) {
     return(NULL)

@@ -7,8 +7,9 @@
 #' tables must therefore agree in the estimates that they share. Variables that `variables` maps to one column, such as
 #' regions and towns to `GEO`, share a dimension. They must be in different tables, and a code must mean one place.
 #'
-#' If the tables differ in their measure or subset, as counts and rates do, a dimension `MEASURE` tells them apart. Its
-#' codes are the measures in capitals, such as `COUNT`. Give your own as in `codes = list(measure = c(count = "NR"))`.
+#' If the tables differ in their measure, units or subset, as counts and rates do, a dimension `MEASURE` tells them
+#' apart. Its codes are the measures in capitals, such as `COUNT` and `COUNT_HOUSEHOLDS`. Give your own as in
+#' `codes = list(measure = c(count = "NR", "count (households)" = "HH"))`.
 #'
 #' The dimensions are followed by five columns:
 #'

@@ -132,7 +132,8 @@
 #' - `approximate_design`: A large sample with joint probabilities or two phases counts as drawn with replacement in the
 #'   errors of several targets or donors. Make the design with [survey::svydesign()] and its strata instead.
 #' - `later_stages`: Only whole primary sampling units are resampled, which leaves out part of the variance within them.
-#'   Use linearisation where the estimator has it.
+#'   The note gives the share, and the standard error loses about half of that. Linearisation includes that part, but
+#'   [dual_system()] has none, also as a step of a chain.
 #' - `lonely_psu`: A stratum has one sampling unit, and adds no variance. Merge it with another.
 #' - `no_fpc`: Much of the population was sampled, but the design has no finite population correction, so standard
 #'   errors are too large. Give `fpc` to [survey::svydesign()].
@@ -167,7 +168,7 @@
 #' - `unsampled_pattern`: The sample cannot predict some units, which get about the overall proportions and too small a
 #'   standard error. Move the variable from the formula to `tables`, or merge its levels.
 #' - `untested`: The coverage survey lacks a table's variable, so equal coverage across it is assumed. Add the variable
-#'   to `design`.
+#'   to the `design` of [dual_system()].
 #'
 #' About totals:
 #' - `doubtful_totals`: Some estimated totals were flagged in their own table. See the reason of this name.

@@ -86,12 +86,14 @@ describe_quantile <- function(number, probs) {
 # A layout has the request's `name` and `measure`, the `levels` of each variable and the number of `cells`. With margins
 # or groups, `ranks` says for each variable to which level of its hierarchy each category belongs. For a ratio,
 # `denominator` gives the statistic that divides each cell, and `shares` says that it is a sum of the numerators.
-# `is_proportion` says that the cells lie between zero and one, and `where` has any subset in words.
+# `is_proportion` says that the cells lie between zero and one, and `where` has any subset in words. `per_household` is
+# TRUE or NULL.
 table_layout <- function(request, levels, ranks = NULL) {
   cells <- prod(lengths(levels))
   check_size(cells, "cells", paste("The table", request$name), "Use fewer variables or fewer levels.")
   layout <- list(name = request$name, measure = request$measure, levels = levels, cells = as.integer(cells))
   layout$where <- request$where
+  layout$per_household <- if (isTRUE(request$per_household)) TRUE
   layout$ranks <- if (!all(unlist(ranks) == "finest")) ranks
   layout
 }
@@ -192,4 +194,9 @@ cell_changes <- function(layout, slopes, changes) {
     return(result)
   }
   result + slopes$denominator * changes[layout$denominator, , drop = FALSE]
+}
+
+# What the cells of a table measure, in words that tell households from persons.
+measure_label <- function(layout) {
+  paste0(layout$measure, if (isTRUE(layout$per_household)) " (households)")
 }

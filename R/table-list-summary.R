@@ -109,7 +109,7 @@ plot.vcensus_tables <- function(x, ...) {
   cells <- status_by_level(x)
   # Each table has a row for its title, above those of its levels.
   position <- seq_len(nrow(cells)) + cumsum(!duplicated(cells$table))
-  labels <- strtrim(cells$level, 40L)
+  labels <- strtrim(cells$level, 50L)
   old <- graphics::par(mai = replace(graphics::par("mai"), 2L, label_margin(labels)))
   on.exit(graphics::par(old))
   plot_frame(

@@ -59,7 +59,7 @@ table_heading <- function(table) {
   noun <- if (table$variance == "between") "imputation" else "replicate"
   source <- if (table$variance == "linearization") " of the fit"
   c(
-    paste0("<vcensus table> ", table$layout$measure, ", ", counted(table$layout$cells, "cell")),
+    paste0("<vcensus table> ", measure_label(table$layout), ", ", counted(table$layout$cells, "cell")),
     if (!is.null(table$layout$where)) paste("Subset:", table$layout$where),
     paste0(
       "Estimator: ", table$method, ". Variance: ", table$variance,

@@ -69,7 +69,8 @@
 #' @param denominator Divides each cell by its sum of this value. `~1` gives means.
 #' @param within Gives each cell as a share of its group, such as `~region`; `~1` is the whole table.
 #' @param variance How to estimate the variance: see the estimator's page for the choices and the
-#'   default. `"none"` skips it.
+#'   default. `"none"` skips it. After [mass_impute()] with `tables` or several targets, linearisation is done by
+#'   simulation, and the table's print gives the number of those "replicates of the fit".
 #' @param replicates,populations For the bootstrap only: the number of replicates from each
 #'   [pseudo-population][pseudo_bootstrap], and the number of pseudo-populations.
 #' @param correct_bias For [mass_impute()]: give the model-assisted estimate, which is nearly

@@ -44,7 +44,8 @@ declared to the fit.}
 \item{within}{Gives each cell as a share of its group, such as \code{~region}; \code{~1} is the whole table.}
 
 \item{variance}{How to estimate the variance: see the estimator's page for the choices and the
-default. \code{"none"} skips it.}
+default. \code{"none"} skips it. After \code{\link[=mass_impute]{mass_impute()}} with \code{tables} or several targets, linearisation is done by
+simulation, and the table's print gives the number of those "replicates of the fit".}
 
 \item{replicates, populations}{For the bootstrap only: the number of replicates from each
 \link[=pseudo_bootstrap]{pseudo-population}, and the number of pseudo-populations.}

@@ -15,7 +15,8 @@ completed(x, i = 1)
 The data that was given, in the same class and row order, filled in. For each imputed
 variable a logical column \verb{<variable>_imp} marks the imputed values. A population given as a
 frequency table comes back as one, and so does a database table. \code{\link[=write_completed]{write_completed()}} stores the
-values of each person in the database.
+values of each person in the database. A target that the survey has with haven's labels keeps its codes and labels,
+and \code{haven::as_factor()} makes it a factor.
 }
 \description{
 The completed data

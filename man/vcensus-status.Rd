@@ -154,7 +154,8 @@ About the design:
 \item \code{approximate_design}: A large sample with joint probabilities or two phases counts as drawn with replacement in the
 errors of several targets or donors. Make the design with \code{\link[survey:svydesign]{survey::svydesign()}} and its strata instead.
 \item \code{later_stages}: Only whole primary sampling units are resampled, which leaves out part of the variance within them.
-Use linearisation where the estimator has it.
+The note gives the share, and the standard error loses about half of that. Linearisation includes that part, but
+\code{\link[=dual_system]{dual_system()}} has none, also as a step of a chain.
 \item \code{lonely_psu}: A stratum has one sampling unit, and adds no variance. Merge it with another.
 \item \code{no_fpc}: Much of the population was sampled, but the design has no finite population correction, so standard
 errors are too large. Give \code{fpc} to \code{\link[survey:svydesign]{survey::svydesign()}}.
@@ -191,7 +192,7 @@ that, and nothing needs to change.
 \item \code{unsampled_pattern}: The sample cannot predict some units, which get about the overall proportions and too small a
 standard error. Move the variable from the formula to \code{tables}, or merge its levels.
 \item \code{untested}: The coverage survey lacks a table's variable, so equal coverage across it is assumed. Add the variable
-to \code{design}.
+to the \code{design} of \code{\link[=dual_system]{dual_system()}}.
 }
 
 About totals:

@@ -51,8 +51,9 @@ that a table lacks is \verb{_T} there, and a cell that several tables hold is wr
 tables must therefore agree in the estimates that they share. Variables that \code{variables} maps to one column, such as
 regions and towns to \code{GEO}, share a dimension. They must be in different tables, and a code must mean one place.
 
-If the tables differ in their measure or subset, as counts and rates do, a dimension \code{MEASURE} tells them apart. Its
-codes are the measures in capitals, such as \code{COUNT}. Give your own as in \code{codes = list(measure = c(count = "NR"))}.
+If the tables differ in their measure, units or subset, as counts and rates do, a dimension \code{MEASURE} tells them
+apart. Its codes are the measures in capitals, such as \code{COUNT} and \code{COUNT_HOUSEHOLDS}. Give your own as in
+\code{codes = list(measure = c(count = "NR", "count (households)" = "HH"))}.
 
 The dimensions are followed by five columns:
 \itemize{

@@ -136,3 +136,18 @@ test_that("only a regular file is replaced", {
   write_sdmx(table, paths[2], flow)
   expect_length(readLines(paths[3]), 16L)
 })
+
+test_that("households are told from persons, also in protected tables and quantiles", {
+  truth <- household_world(300)
+  truth$key <- withr::with_seed(1, runif(nrow(truth)))
+  known <- truth[names(truth) != "poverty"]
+  fit <- quietly(mass_impute(per_household(poverty ~ 1), known, sample_homes(truth), ~person, household = ~home))
+  path <- withr::local_tempfile()
+  for (options in list(list(), list(protect = cell_key(~key)), list(quantile = ~rent))) {
+    tables <- quietly(do.call(census_table, c(list(fit, list(~poverty, per_household(~poverty))), options)))
+    expect_output(print(tables[[2]]), "(households), 2 cells", fixed = TRUE)
+    rows <- utils::read.csv(suppressMessages(write_sdmx(tables, path, "A:B(1.0)")))
+    expect_identical(endsWith(rows$MEASURE, "_HOUSEHOLDS"), rep(c(FALSE, TRUE), each = 2))
+    expect_equal(rows$OBS_VALUE, as.data.frame(tables)$estimate)
+  }
+})
