@@ -8,7 +8,7 @@ chain_errors <- function(fit, requests, options) {
   set_phase("Carrying the errors of earlier steps")
   # A table of households counts the first member of each.
   persons <- fit[["persons"]]
-  first <- if (!is.null(persons)) list(`(first)` = rlang::quo(`(first)`))
+  first <- if (!is.null(persons)) list(`(first)` = column_variable("(first)"))
   job <- function(request) {
     given <- if (is.null(persons)) request$given else take_rows(request$given, persons$households$code$codes)
     shown <- setdiff(names(request$variables), request$hidden)

@@ -29,7 +29,7 @@ among_households <- function(fit, requests) {
   data <- household_frame(members)
   first <- (rows %||% seq_len(nrow(fit$data)))[members$first]
   if (!any(is_shared)) {
-    requests <- lapply(requests, \(x) replace(x, "subset", list(c(x$subset, rlang::quo(`(first)`)))))
+    requests <- lapply(requests, \(x) replace(x, "subset", list(c(x$subset, column_variable("(first)")))))
     return(list(fit = with_household_columns(fit, data, first), requests = requests))
   }
   # The flags of imputed columns and the errors of earlier steps are those of persons.

@@ -141,7 +141,7 @@ step_register <- function(step, linked, is_common, is_needed = NULL) {
   if (!is.null(register) && !is.null(is_needed)) {
     is_kept <- Reduce(`|`, lapply(listed, is_known), is_needed %in% TRUE)
     data <- new_frame(c(listed, list(`(register)` = register_flags(register, data, source) & is_kept)), nrow(data))
-    register <- rlang::quo(`(register)`)
+    register <- column_variable("(register)")
   }
   register_rows(step$names, data, register, source)
 }

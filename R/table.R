@@ -103,7 +103,7 @@
 #' census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))
 #'
 #' weighted <- calibrated_weight(education ~ sex + age, town$population, town$design, ~person)
-#' census_table(weighted, ~education, quantile = ~income, probs = c(0.5, 0.75), variance = "linearization")
+#' census_table(weighted, ~education, quantile = ~income, variance = "linearization")
 #' @export
 census_table <- function(x, formula, ..., total = NULL, denominator = NULL, within = NULL,
                          variance = NULL, replicates = 200, populations = 1, correct_bias = FALSE,
@@ -119,19 +119,10 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     formula <- x[["tables"]]
   }
   check_supplied("formula")
-  check_flag(correct_bias, "correct_bias")
-  if (correct_bias && !inherits(x, "vcensus_mass_imputation")) {
-    fail("argument", "{.arg correct_bias} applies only to {.fn mass_impute}.")
-  }
+  check_variance_options(x, variance, correct_bias)
   check_flag(margins, "margins")
   check_number(max_cv, "max_cv")
   check_whole_number(min_sample, "min_sample", min = 0)
-  if (identical(variance, "double_sum") && inherits(x, "vcensus_mass_imputation") && !is_one_regression(x$steps)) {
-    fail("argument", c(
-      "The double sum holds the error of one regression, so it does not suit several targets or donors.",
-      i = "Use {.val linearization} or {.val bootstrap}."
-    ))
-  }
   variance <- choose_option(variance, "variance", c(variance_methods(x), "none"))
   seed <- seed %||% if (variance == "bootstrap") replicates_seed(x) else 0
   options <- list(
@@ -158,6 +149,20 @@ census_table <- function(x, formula, ..., total = NULL, denominator = NULL, with
     return(new_table_list(rlang::set_names(tables, names(formula)), chain_sources(x)))
   }
   tables[[1]]
+}
+
+check_variance_options <- function(fit, variance, correct_bias) {
+  check_flag(correct_bias, "correct_bias")
+  is_imputation <- inherits(fit, "vcensus_mass_imputation")
+  if (correct_bias && !is_imputation) {
+    fail("argument", "{.arg correct_bias} applies only to {.fn mass_impute}.")
+  }
+  if (identical(variance, "double_sum") && is_imputation && !is_one_regression(fit$steps)) {
+    fail("argument", c(
+      "The double sum holds the error of one regression, so it does not suit several targets or donors.",
+      i = "Use {.val linearization} or {.val bootstrap}."
+    ))
+  }
 }
 
 # Gives each request the hierarchies of its variables. One list may serve many tables, so it may name other columns too,

@@ -13,8 +13,8 @@ misses <- function(table, truth) {
   !covered %in% TRUE
 }
 
-# The cells that are `judged` are by default those of ten or more persons. `most_silent` is the limit for the share that is
-# both `ok` and missed.
+# The cells that are `judged` are by default those of ten or more persons. `most_silent` is the limit for the share that
+# is both `ok` and missed.
 judge <- function(label, scene, count = runs, is_visible = TRUE, most_silent = 0.08) {
   set.seed(1)
   found <- replicate(count, {

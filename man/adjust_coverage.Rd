@@ -96,7 +96,8 @@ areas <- aggregate(cbind(census, survey, matched) ~ area + sex, people[people$ar
 design <- survey::svydesign(~area, fpc = ~size, data = cbind(areas, size = 400))
 register <- people[people$census, c("person", "sex", "employed")]
 
-coverage <- dual_system(design, ~census, ~survey, ~matched, by = ~sex, totals = table(register["sex"]))
+counts <- table(register["sex"])
+coverage <- dual_system(design, ~census, ~survey, ~matched, by = ~sex, totals = counts)
 fit <- adjust_coverage(coverage, register, ~person, seed = 1)
 tail(completed(fit))
 census_table(fit, ~ sex + employed, seed = 1)

@@ -152,7 +152,7 @@ ages <- data.frame(age = c("young", "middle", "old"), group = c("working age", "
 census_table(fit, ~ age + education, margins = TRUE, hierarchies = list(age = ages))
 
 weighted <- calibrated_weight(education ~ sex + age, town$population, town$design, ~person)
-census_table(weighted, ~education, quantile = ~income, probs = c(0.5, 0.75), variance = "linearization")
+census_table(weighted, ~education, quantile = ~income, variance = "linearization")
 }
 \references{
 Woodruff, R. S. (1952). Confidence intervals for medians and other position measures. Journal of the
