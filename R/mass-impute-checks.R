@@ -25,9 +25,13 @@ rests_on_thin_model <- function(table, fit, options) {
 }
 
 # For each group, the effective number of respondents over the number of coefficients, both summed over the stages.
+# Random effects are shrunk, so a model that has them always has enough.
 respondents_per_coefficient <- function(target, estimates) {
   rows <- target$respondents$row$codes
   groups <- max(length(target$model$groups), 1L)
+  if (has_effects(target)) {
+    return(rep(Inf, groups))
+  }
   group <- unclass(target$patterns$group$codes)[respondent_patterns(target)$codes] %||% rep(1L, length(rows))
   group <- as_codes(group, groups)
   stages <- length(stage_labels(target))

@@ -68,7 +68,7 @@ new_fitted_step <- function(planned, records, respondents, lookups, groupings, b
 # The first three are those of a `target` from `specify_imputation()`. Without one, all fields are NULL.
 new_regression <- function(target = NULL, estimates = NULL, basis = NULL) {
   thin <- if (!is.null(target)) {
-    !has_effects(target) & respondents_per_coefficient(target, estimates) < fewest_per_coefficient
+    respondents_per_coefficient(target, estimates) < fewest_per_coefficient
   }
   list(
     variable = target$variable, model = target$model, patterns = target$patterns, estimates = estimates, basis = basis,

@@ -113,7 +113,7 @@ plot_panels <- function(cells, layout, given) {
 plot_intervals <- function(cells, given, on_roots = FALSE) {
   scaled <- if (on_roots) \(x) sign(x) * sqrt(abs(x)) else identity
   position <- seq_len(nrow(cells))
-  limits <- range(cells$estimate, cells$lower, cells$upper, finite = TRUE)
+  limits <- signif(range(cells$estimate, cells$lower, cells$upper, finite = TRUE), 12L)
   if (!is.null(given$xlim)) {
     limits <- given$xlim
     given$xlim <- scaled(limits)

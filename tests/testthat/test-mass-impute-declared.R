@@ -17,6 +17,13 @@ test_that("every margin that the formula lacks is a random term", {
   ))
 })
 
+test_that("groups need not divide the number of random effects", {
+  expect_silent(fit <- suppressWarnings(classes = "vcensus_warning", mass_impute(
+    education ~ 1, town$population, town$design, ~person, by = ~age, tables = ~ sex + education, seed = 1
+  )))
+  expect_false(any(fit$steps[[1]]$thin))
+})
+
 test_that("for its variances the fit equals mgcv's with fixed penalties", {
   skip_if_not_installed("mgcv")
   fit <- impute_declared()
