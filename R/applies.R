@@ -196,7 +196,7 @@ with_drawn_absence <- function(drawn, steps, index) {
   drawn
 }
 
-# The same for the core, as a lookup that finds a pattern only where the step applies.
+# A step's applicability for the core, as a lookup that finds a pattern only where the step applies.
 applicability_lookup <- function(applies) {
   if (length(applies$parents) > 0L) {
     pattern <- as_codes(ifelse(c(applies$flags), 1L, NA), 1L)

@@ -172,7 +172,7 @@ choose_categories <- function(target, all_levels, in_rules) {
   target
 }
 
-# The targets as the fit keeps them.
+# Imputes the targets in the core, and returns them as the fit keeps them.
 run_sweeps <- function(targets, specified, adjustment, sweeps, seed) {
   outcome <- call_core("calibrated_impute", !!!core_sweeps(specified$problem, adjustment, sweeps), seed = seed)
   if (is.null(outcome$history)) {

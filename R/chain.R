@@ -101,7 +101,7 @@ estimated_columns <- function(fit) {
   as.character(c(step_names(fit[["steps"]]), names(fit[["targets"]]), names(fit[["model"]]$variables)))
 }
 
-# The same for all steps up to this one.
+# The columns that a fit or any earlier step of its chain imputes or estimates.
 chain_columns <- function(fit) {
   unique(unlist(lapply(chain_of(fit), estimated_columns)))
 }

@@ -159,7 +159,8 @@ summary_column <- function(variable, columns, members) {
   values
 }
 
-# The same for one of the `quick_summaries` of plain numbers in the members' `data`, and NULL for any other summary.
+# Each household's value of one of the `quick_summaries` of plain numbers in the members' `data`. It is NULL for any
+# other summary.
 summarise_at_once <- function(variable, data, members) {
   call <- rlang::quo_get_expr(variable)
   arguments <- as.list(call)[-1]

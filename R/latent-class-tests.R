@@ -83,8 +83,8 @@ modelled_outcomes <- function(estimates, responses, contexts) {
   }
 }
 
-# The same matrix, of the given `shape`, from the `counts` of patterns that each have a `row` and an `observed`
-# category.
+# The observed shares of an outcome's categories, as a matrix of this `shape`. They come from the `counts` of patterns
+# that each have a `row` and an `observed` category.
 counted_outcomes <- function(row, observed, counts, shape) {
   counts <- matrix(sum_by(as_codes(as.integer(row + shape[1] * (observed - 1L)), prod(shape)), counts), shape[1])
   divide_or_zero(counts, rowSums(counts)[row(counts)])

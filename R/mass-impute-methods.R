@@ -99,8 +99,8 @@ predict_units <- function(fit, target, newdata) {
   c(coded, list(probabilities = pattern_probabilities(target, coded$patterns)))
 }
 
-# The same from the fit's own patterns. Only those describe a household's members, and earlier targets that do not
-# apply.
+# Predicts a target from the fit's own patterns. New data cannot describe a household's members, or an earlier target
+# that does not apply.
 predict_records <- function(fit, target, newdata) {
   if (!is.null(newdata)) {
     fail("argument", c(

@@ -142,7 +142,7 @@ imputed_tiers <- function(table, targets) {
   which(vapply(table$tiers, \(tier) any(targets %in% request_columns(tier$request)), logical(1)))
 }
 
-# The same numbers, split by the domains that the tiers have. The inner domains come first.
+# The numbers of the tiers that use the target, split by their domains. The inner domains come first.
 tiers_by_domain <- function(table, target) {
   tiers <- imputed_tiers(table, target$variable$name)
   domains <- lapply(table$tiers[tiers], \(tier) tier$groups[domain_names(tier$request, target$variable$name)])

@@ -86,7 +86,8 @@ coefficient_grid <- function(target) {
   grid
 }
 
-# The same for matching, and empty for a hot deck. The core lists each term's columns group after group.
+# The coefficients of matching in the user's order. A hot deck has none. The core lists each term's columns group after
+# group.
 matching_grid <- function(labels, influence) {
   groups <- labels$groups %||% ""
   terms <- split(as.character(labels$columns), rep(seq_along(labels$widths), labels$widths))

@@ -109,7 +109,7 @@ describe_protection <- function(parameters) {
 }
 
 is_protected <- function(table) {
-  !is.null(table_parts(table)$protection)
+  !is.null(attr(table, "parts", exact = TRUE)$protection)
 }
 
 # Refuses the fits and the `requests` whose cells count no set of records.

@@ -37,7 +37,8 @@ registered_profiles <- function(steps, sampled, earlier = NULL) {
   ))
 }
 
-# The same with the answers. The `sampled` rows that gave any get profiles of their own, which follow the `registered`.
+# The records' profiles with the answers of the survey. The `sampled` rows that gave any get profiles of their own,
+# which follow the `registered`.
 answered_profiles <- function(steps, sampled, registered) {
   own <- which(Reduce(`|`, lapply(steps, \(step) step$values$answered)))
   profiles <- new_profiles(steps, sampled[own], lapply(steps, \(step) step$values$sampled[own]))

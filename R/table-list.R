@@ -27,7 +27,7 @@ NULL
 
 # `sources` comes from `chain_sources()`. The list must not hold exact counts beside protected tables.
 new_table_list <- function(tables, sources) {
-  if (any(vapply(tables, \(x) !is.null(attr(x, "parts", exact = TRUE)$protection), logical(1)))) {
+  if (any(vapply(tables, is_protected, logical(1)))) {
     sources[source_names] <- lapply(sources[source_names], round, -1L)
   }
   structure(tables, sources = sources, class = c("vcensus_tables", "list"))
