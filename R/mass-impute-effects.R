@@ -42,7 +42,10 @@ shared_groups <- function(keys) {
 
 # Each unit's code in the last stage of sampling that takes several units together, or NULL if that is the first stage.
 sample_households <- function(design) {
-  ids <- if (inherits(design, "survey.design2")) lapply(design$cluster, \(x) as.integer(xtfrm(as.factor(x))))
+  if (!inherits(design, "survey.design2") || length(design$cluster) < 2L) {
+    return(NULL)
+  }
+  ids <- lapply(design$cluster, \(x) as.integer(xtfrm(as.factor(x))))
   for (stage in rev(seq_along(ids)[-1])) {
     groups <- shared_groups(ids[seq_len(stage)])
     if (!is.null(groups)) {
