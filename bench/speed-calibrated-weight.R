@@ -18,7 +18,7 @@ work <- function(inputs, replicates = 500) {
 # The baseline gets only six cells, and its fixed cost is left out.
 slow <- report("Baseline, seconds per replicate", (seconds(baseline(22), 1) - seconds(baseline(2), 1)) / 20)
 ours <- report("Fit, 500 calibrated replicates and 1,152 cells, seconds", seconds(work(inputs), 3))
-report("  times faster per replicate", slow / (ours / 500), at_least = 700, limit = 270)
+report("  times faster per replicate", slow / (ours / 500), at_least = 700, limit = 350)
 report("  the same without our fixed cost", slow / ((seconds(work(inputs, 2500), 1) - ours) / 2000))
-report("Peak MB above the inputs", peak_megabytes(work, inputs), at_most = 500, limit = 380)
+report("Peak MB above the inputs", peak_megabytes(work, inputs), at_most = 500, limit = 360)
 finish()

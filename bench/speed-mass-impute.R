@@ -30,7 +30,7 @@ slow <- report("Baseline, seconds", seconds(baseline(persons, inputs$simple, ~ r
 floor <- report_floor(inputs)
 ours <- report("Fit, impute and table with errors, seconds", seconds(census_table(impute_census(inputs), census_cells)))
 report("  times faster than the baseline", slow / ours, at_least = 30, limit = 22)
-report("  times the floor", ours / floor, at_most = 2, limit = 2.6)
+report("  times the floor", ours / floor, at_most = 2)
 fit <- impute_census(inputs)
 report("Table by the double sum, seconds", seconds(census_table(fit, census_cells, variance = "double_sum"), 3))
 
@@ -59,7 +59,7 @@ memory <- function(inputs, formula = education ~ region + sex + age, variance = 
 }
 peak <- report("Peak MB above the inputs", memory(inputs), at_most = 500)
 report("  with the bootstrap", memory(inputs, variance = "bootstrap"), at_most = 500)
-report("  with a continuous covariate", memory(inputs, continuous), at_most = 500, limit = 680)
+report("  with a continuous covariate", memory(inputs, continuous), at_most = 500, limit = 640)
 
 tenth <- census_workload(0.1)
 report("Ten times the rows: times the time", ours / seconds(census_table(impute_census(tenth), census_cells)),

@@ -34,11 +34,11 @@ for (depth in c(1, 5)) {
 means <- \(fit) census_table(fit, ~ region + sex + age, total = ~hours, denominator = ~1)
 classes <- hours ~ region + sex + age + income_group
 deck <- report("Hot deck and 192 means with errors, seconds", seconds(means(impute(classes, model = "hot_deck")), 3))
-report("  times the floor", deck / floor, at_most = 3, limit = 5)
+report("  times the floor", deck / floor, at_most = 3, limit = 4)
 for (formula in list(classes, hours ~ region + sex + age + income)) {
   time <- seconds(means(impute(formula, model = "matching")), 3)
   report(paste("Matching with", tail(all.vars(formula), 1), "and that table, seconds"), time)
-  report("  times the floor", time / floor, at_most = 10, limit = if (identical(formula, classes)) 8 else 13)
+  report("  times the floor", time / floor, at_most = 10, limit = if (identical(formula, classes)) 8 else 10)
 }
 
 sample <- inputs$simple$variables
